@@ -5,33 +5,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sensbilevel.certify.certificate import Certificate as Certificate
-    from sensbilevel.certify.stability import Stability as Stability
+    from sensbilevel.certify.multipliers import Multipliers as Multipliers
+    from sensbilevel.certify.stability.modulus import Stability as Stability
     from sensbilevel.driver.compare import compare as compare
     from sensbilevel.driver.inspection import respond as respond
     from sensbilevel.driver.inspection import verify as verify
-    from sensbilevel.driver.result import Result as Result
     from sensbilevel.driver.solve import solve as solve
     from sensbilevel.driver.stability import stability as stability
     from sensbilevel.driver.sweep import sweep as sweep
     from sensbilevel.errors import ModelError as ModelError
     from sensbilevel.errors import OptionError as OptionError
     from sensbilevel.errors import SensbilevelError as SensbilevelError
-    from sensbilevel.follower.multipliers import Multipliers as Multipliers
     from sensbilevel.follower.response import Response as Response
-    from sensbilevel.methods.alm import AlmOptions as AlmOptions
+    from sensbilevel.methods.alm.method import AlmOptions as AlmOptions
     from sensbilevel.methods.base import Method as Method
     from sensbilevel.methods.base import Outcome as Outcome
     from sensbilevel.methods.kkt import KKTOptions as KKTOptions
-    from sensbilevel.methods.newton import NewtonOptions as NewtonOptions
-    from sensbilevel.methods.qvi_newton import QVINewtonOptions as QVINewtonOptions
+    from sensbilevel.methods.newton.qvi import QVINewtonOptions as QVINewtonOptions
+    from sensbilevel.methods.newton.value_function import NewtonOptions as NewtonOptions
     from sensbilevel.methods.registry import register_method as register_method
     from sensbilevel.model.builder import Model as Model
-    from sensbilevel.model.catalogue import catalogue as catalogue
-    from sensbilevel.model.columns import read_columns as read_columns
-    from sensbilevel.model.loading import load as load
+    from sensbilevel.model.files.catalogue import catalogue as catalogue
+    from sensbilevel.model.files.columns import read_columns as read_columns
+    from sensbilevel.model.files.loading import load as load
     from sensbilevel.model.problem import BilevelProblem as BilevelProblem
     from sensbilevel.model.qvi import QVIProblem as QVIProblem
     from sensbilevel.report.plots import plot as plot
+    from sensbilevel.results.result import Result as Result
     from sensbilevel.status import Status as Status
 
 __version__ = "0.1.0"
@@ -41,27 +41,27 @@ _HOMES = {
     "BilevelProblem": "model.problem",
     "QVIProblem": "model.qvi",
     "Model": "model.builder",
-    "load": "model.loading",
-    "catalogue": "model.catalogue",
-    "read_columns": "model.columns",
+    "load": "model.files.loading",
+    "catalogue": "model.files.catalogue",
+    "read_columns": "model.files.columns",
     "respond": "driver.inspection",
     "verify": "driver.inspection",
     "stability": "driver.stability",
     "solve": "driver.solve",
     "sweep": "driver.sweep",
     "compare": "driver.compare",
-    "Result": "driver.result",
+    "Result": "results.result",
     "Response": "follower.response",
-    "Multipliers": "follower.multipliers",
+    "Multipliers": "certify.multipliers",
     "Certificate": "certify.certificate",
-    "Stability": "certify.stability",
+    "Stability": "certify.stability.modulus",
     "Status": "status",
     "Method": "methods.base",
     "Outcome": "methods.base",
     "register_method": "methods.registry",
-    "AlmOptions": "methods.alm",
-    "NewtonOptions": "methods.newton",
-    "QVINewtonOptions": "methods.qvi_newton",
+    "AlmOptions": "methods.alm.method",
+    "NewtonOptions": "methods.newton.value_function",
+    "QVINewtonOptions": "methods.newton.qvi",
     "KKTOptions": "methods.kkt",
     "plot": "report.plots",
     "SensbilevelError": "errors",

@@ -17,8 +17,9 @@ import sensbilevel
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-LAYERS = {"model": 1, "follower": 2, "certify": 3, "methods": 3, "driver": 4, "report": 5, "cli": 6}
-LAYERS |= {"__main__": 7, "__init__": 7}  # the package's own front doors
+ORDER = "runtime numerics symbolic model solvers follower certify methods improve results driver report cli"
+LAYERS = {name: level for level, name in enumerate(ORDER.split(), 1)}
+LAYERS |= dict.fromkeys(("__main__", "__init__"), len(LAYERS) + 1)  # the package's own front doors
 
 
 def blocks(page):

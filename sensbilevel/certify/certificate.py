@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from sensbilevel.arrays import Array
+from sensbilevel.certify.multipliers import ArrayRecord, Multipliers
 from sensbilevel.certify.summary import certificate_table
-from sensbilevel.follower.multipliers import ArrayRecord, Multipliers
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.tables import as_html, as_text
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sensbilevel.arrays import Array
 from sensbilevel.follower.follower import Follower
-from sensbilevel.follower.nlp.solution import Limits, Solution
 from sensbilevel.follower.scaled import excess
 from sensbilevel.follower.scaling import Units
-from sensbilevel.follower.search import DISTINCT, THOROUGH
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.search.samples import DISTINCT, THOROUGH
+from sensbilevel.solvers.solution import Limits, Solution
 
 MAX_TIES = 16
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.convexity import is_positive
 from sensbilevel.follower.follower import Follower
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.convexity import is_positive
 
 ACTIVE = 1e-6  # a scaled slack or multiplier below this is zero
 SINGULAR = 1e-8

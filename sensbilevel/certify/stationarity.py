@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import nnls
 
-from sensbilevel.arrays import Array
 from sensbilevel.certify.regularity import ACTIVE
-from sensbilevel.follower.nlp.solution import Solution
 from sensbilevel.follower.workspace import Workspace
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.solution import Solution
 
 STATIONARY = 2e-5  # in scaled units
 MAX_BIACTIVE = 8  # branches are enumerated up to this many biactive pairs

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from sensbilevel.arrays import Array, frozen
 from sensbilevel.certify.certificate import Certificate, MPCCMultipliers
 from sensbilevel.certify.feasibility import Replies, failing, find_replies, gain, gap_tolerance
+from sensbilevel.certify.multipliers import Multipliers, in_user_units
 from sensbilevel.certify.regularity import Regularity, regularity
 from sensbilevel.certify.stationarity import Kind, stationarity
-from sensbilevel.follower.multipliers import Multipliers, in_user_units
 from sensbilevel.follower.scaled import excess
 from sensbilevel.follower.scaling import Units
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.tables import number, vector
 
 TOLERANCE = 1e-6

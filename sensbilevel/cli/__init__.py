@@ -13,7 +13,7 @@ from sensbilevel.cli.compare import compare_command
 from sensbilevel.cli.solve import solve_command, verify_command
 from sensbilevel.cli.terminal import BAD_INPUT, INTERRUPTED, note
 from sensbilevel.errors import SensbilevelError, suggestion
-from sensbilevel.follower.clock import interruptible
+from sensbilevel.runtime.clock import interruptible
 
 
 class _Commands(click.Group):

@@ -101,7 +101,7 @@ def run_flags(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def check_destinations(output: str | None, picture: str | None, inputs: Sequence[Any]) -> None:
     """Refuse, before any work is done, a file that cannot be written or whose loss would hurt."""
-    from sensbilevel.driver.files import check_writable
+    from sensbilevel.runtime.output import check_writable
 
     read = {_identity(path) for path in inputs if isinstance(path, str) and os.path.isfile(os.path.expanduser(path))}
     for flag, path in (("--output", output), ("--plot", picture)):

@@ -13,7 +13,7 @@ from sensbilevel.errors import OptionError, suggestion
 from sensbilevel.tables import Table, number
 
 if TYPE_CHECKING:
-    from sensbilevel.model.catalogue import Entry
+    from sensbilevel.model.files.catalogue import Entry
 
 
 @click.command("list", short_help="List the bundled problems.")
@@ -24,7 +24,7 @@ def list_command(text: str, as_json: bool) -> int:
 
     n and m count the leader's and the follower's variables. "best" is the best verified objective known.
     """
-    from sensbilevel.model.catalogue import entries
+    from sensbilevel.model.files.catalogue import entries
 
     everything = entries()
     found = [
@@ -57,12 +57,12 @@ def _entry_document(entry: "Entry") -> dict[str, Any]:
 @click.option("-v", "--verbose", is_flag=True, help="Print every row, however many.")
 def show_command(problem: str, parameters: dict[str, Any], source: bool, as_json: bool, verbose: bool) -> int:
     """Describe PROBLEM: a bundled name or a model file. Given a .json file, print the result saved in it."""
-    from sensbilevel.driver.result import Result
-    from sensbilevel.driver.storage import plain
-    from sensbilevel.model.catalogue import find_entry
-    from sensbilevel.model.loading import load
-    from sensbilevel.model.text import read_text
+    from sensbilevel.model.files.catalogue import find_entry
+    from sensbilevel.model.files.loading import load
+    from sensbilevel.model.files.text import read_text
     from sensbilevel.report.description import problem_document, problem_tables
+    from sensbilevel.results.result import Result
+    from sensbilevel.results.storage import plain
 
     if problem.lower().endswith(".json"):
         if parameters or source:

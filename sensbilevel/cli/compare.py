@@ -53,9 +53,9 @@ def compare_command(
         raise click.UsageError("Name at least one problem, or give --all.")
     from sensbilevel.cli.cluster import cluster_executor
     from sensbilevel.driver.compare import compare
-    from sensbilevel.driver.storage import plain
     from sensbilevel.methods.registry import method_names
-    from sensbilevel.model.catalogue import entries, find_file
+    from sensbilevel.model.files.catalogue import entries, find_file
+    from sensbilevel.results.storage import plain
 
     check_destinations(output, picture, [*problems, *settings["parameters"].values()])
     if everything:

@@ -24,8 +24,8 @@ from sensbilevel.status import Status
 from sensbilevel.tables import counted, number
 
 if TYPE_CHECKING:
-    from sensbilevel.driver.result import Result
     from sensbilevel.model.problem import Problem
+    from sensbilevel.results.result import Result
 
 
 @click.command("solve", short_help="Solve a problem and verify the answer.")
@@ -50,7 +50,7 @@ def solve_command(
     """Solve PROBLEM: a name from `sensbilevel list`, or a .toml or .py model file."""
     from sensbilevel.cli.cluster import cluster_executor
     from sensbilevel.driver.solve import solve
-    from sensbilevel.model.loading import load
+    from sensbilevel.model.files.loading import load
 
     check_destinations(output, picture, [problem, *parameters.values()])
     with results_only():
@@ -80,11 +80,11 @@ def solve_command(
 
 def print_result(result: "Result", as_json: bool, verbose: bool) -> None:
     if as_json:
-        from sensbilevel.driver.storage import plain
+        from sensbilevel.results.storage import plain
 
         print_json(plain(result))
     else:
-        from sensbilevel.driver.summary import result_tables
+        from sensbilevel.results.summary import result_tables
 
         print_tables(result_tables(result, verbose=verbose), verdict=result.success)
 
@@ -123,8 +123,8 @@ def verify_command(
     """
     from sensbilevel.certify.summary import certificate_table
     from sensbilevel.driver.inspection import verify
-    from sensbilevel.driver.storage import plain
-    from sensbilevel.model.loading import load
+    from sensbilevel.model.files.loading import load
+    from sensbilevel.results.storage import plain
 
     with results_only():
         loaded = load(problem, parameters)

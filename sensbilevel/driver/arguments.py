@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.arrays import Array, frozen
 from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.model.numbers import as_numbers
+from sensbilevel.numerics.arrays import Array, frozen
 
 MAX_STARTS = 1_000_000
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from sensbilevel.certify.verification import blank_certificate, certify
 from sensbilevel.driver.campaign import Campaign, Candidate, Start
-from sensbilevel.driver.readonly import read_only
-from sensbilevel.driver.result import Result
 from sensbilevel.driver.steps import Job
 from sensbilevel.methods.base import Outcome
+from sensbilevel.results.readonly import read_only
+from sensbilevel.results.result import Result
 from sensbilevel.status import Status
 from sensbilevel.tables import counted
 

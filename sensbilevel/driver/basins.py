@@ -4,8 +4,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from sensbilevel.arrays import Array, longest
 from sensbilevel.follower.scaled import Scaled
+from sensbilevel.numerics.arrays import Array, longest
 
 X_RADIUS, Y_RADIUS = 1e-3, 1e-2  # in scaled units
 Y_ENTRIES = 256  # of a large reply, only so many entries are compared

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sensbilevel.arrays import Array, longest
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.driver.basins import Basins
-from sensbilevel.driver.polish import Landing
 from sensbilevel.driver.steps import Steps
+from sensbilevel.improve.polish import Landing
 from sensbilevel.methods.base import Outcome
+from sensbilevel.numerics.arrays import Array, longest
 from sensbilevel.status import Status
 
 RETRIES = 3  # polishes of one point, each told of the better reply that refuted the last

@@ -16,21 +16,21 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.driver.arguments import check_settings
-from sensbilevel.driver.files import FilePath
-from sensbilevel.driver.ledger import COLUMNS, FINGERPRINT_LENGTH, Ledger, Row
-from sensbilevel.driver.pool import run_tasks
-from sensbilevel.driver.progress import Progress, reporter
 from sensbilevel.driver.solve import solve
-from sensbilevel.driver.storage import plain
 from sensbilevel.errors import ModelError, OptionError
-from sensbilevel.follower.clock import interruptible
 from sensbilevel.methods.base import Method
 from sensbilevel.methods.registry import check_accepts, find_method, make_options, method_names
 from sensbilevel.model.builder import Model
-from sensbilevel.model.catalogue import find_file
-from sensbilevel.model.loading import Source, load
+from sensbilevel.model.files.catalogue import find_file
+from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.results.ledger import COLUMNS, FINGERPRINT_LENGTH, Ledger, Row
+from sensbilevel.results.storage import plain
+from sensbilevel.runtime.clock import interruptible
+from sensbilevel.runtime.output import FilePath
+from sensbilevel.runtime.pool import run_tasks
+from sensbilevel.runtime.progress import Progress, reporter
 from sensbilevel.status import Status
 
 if TYPE_CHECKING:

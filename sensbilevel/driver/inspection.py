@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sensbilevel.arrays import Array, frozen
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import find_replies, gain
+from sensbilevel.certify.multipliers import in_user_units
 from sensbilevel.certify.regularity import ACTIVE, regularity
 from sensbilevel.certify.verification import TOLERANCE, certify
 from sensbilevel.driver.arguments import as_point
-from sensbilevel.driver.polish import Polisher
-from sensbilevel.driver.threads import numerics
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.equilibrium import equilibrium
-from sensbilevel.follower.multipliers import in_user_units
-from sensbilevel.follower.nlp.solution import Limits, Solution
 from sensbilevel.follower.response import Response, reply_jacobian
-from sensbilevel.follower.search import THOROUGH
 from sensbilevel.follower.workspace import Workspace, workspace
-from sensbilevel.model.loading import Source, load
+from sensbilevel.improve.polish import Polisher
+from sensbilevel.model.files.loading import Source, load
+from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.runtime.threads import numerics
+from sensbilevel.solvers.search.samples import THOROUGH
+from sensbilevel.solvers.solution import Limits, Solution
 
 
 def verify(

@@ -8,13 +8,13 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
-from sensbilevel.arrays import Array
 from sensbilevel.driver.campaign import Campaign
-from sensbilevel.driver.pool import run_tasks, width
 from sensbilevel.driver.steps import Steps
-from sensbilevel.driver.threads import numerics
 from sensbilevel.errors import OptionError
-from sensbilevel.follower import clock
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.runtime import clock
+from sensbilevel.runtime.pool import run_tasks, width
+from sensbilevel.runtime.threads import numerics
 
 CHUNKS_PER_WORKER = 25
 

@@ -9,21 +9,21 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sensbilevel.arrays import Array
 from sensbilevel.driver.arguments import as_point, check_settings
 from sensbilevel.driver.assembly import Assembler
 from sensbilevel.driver.campaign import Campaign
-from sensbilevel.driver.progress import Progress, reporter
-from sensbilevel.driver.result import Result
 from sensbilevel.driver.starts import starting_points
 from sensbilevel.driver.steps import Job, Steps
-from sensbilevel.driver.threads import numerics, one_thread
 from sensbilevel.driver.widening import widen
 from sensbilevel.errors import OptionError
-from sensbilevel.follower import clock
 from sensbilevel.methods.base import Method
 from sensbilevel.methods.registry import check_accepts, find_method, make_options
-from sensbilevel.model.loading import Source, load
+from sensbilevel.model.files.loading import Source, load
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.results.result import Result
+from sensbilevel.runtime import clock
+from sensbilevel.runtime.progress import Progress, reporter
+from sensbilevel.runtime.threads import numerics, one_thread
 from sensbilevel.status import Status
 
 GRACE = 0.4  # seconds for verifying what was reached when a run is cut short

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sensbilevel.certify.feasibility import failing, find_replies, gain, gap_tolerance
-from sensbilevel.certify.stability import Stability, assess
+from sensbilevel.certify.stability.modulus import Stability, assess
 from sensbilevel.certify.verification import TOLERANCE
 from sensbilevel.driver.arguments import as_point
 from sensbilevel.driver.inspection import respond
-from sensbilevel.driver.threads import numerics
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.scaled import excess
 from sensbilevel.follower.workspace import workspace
-from sensbilevel.model.loading import Source, load
+from sensbilevel.model.files.loading import Source, load
+from sensbilevel.runtime.threads import numerics
 from sensbilevel.tables import vector
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.sampling import latin_hypercube, spread
 from sensbilevel.follower.scaled import Scaled
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sampling import latin_hypercube, spread
 
 REACH = 6.0  # on an open side, in scaled units
 

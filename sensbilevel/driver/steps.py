@@ -12,16 +12,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sensbilevel.arrays import Array
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.verification import TOLERANCE, certify
 from sensbilevel.driver.basins import Basins
-from sensbilevel.driver.polish import Landing, Polisher
 from sensbilevel.errors import OptionError
-from sensbilevel.follower import clock
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.improve.polish import Landing, Polisher
 from sensbilevel.methods.base import Method, Outcome, Runner
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.runtime import clock
 from sensbilevel.status import Status
 
 POLISHED_TOLERANCE = 1e-8  # a polished point is exact, so it is held to more

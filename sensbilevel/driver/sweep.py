@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sensbilevel.driver.progress import Progress, reporter
-from sensbilevel.driver.result import Result
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import OptionError
-from sensbilevel.follower.clock import interruptible
-from sensbilevel.model.loading import Source, load
+from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.problem import Problem
+from sensbilevel.results.result import Result
+from sensbilevel.runtime.clock import interruptible
+from sensbilevel.runtime.progress import Progress, reporter
 from sensbilevel.status import Status
 
 if TYPE_CHECKING:

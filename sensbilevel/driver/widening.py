@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sensbilevel.arrays import Array, longest
 from sensbilevel.driver.campaign import Campaign, Candidate, Start
-from sensbilevel.driver.polish import Landing, Polisher
-from sensbilevel.follower.nlp.solution import Solution
+from sensbilevel.improve.polish import Landing, Polisher
+from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.solvers.solution import Solution
 from sensbilevel.status import Status
 
 MARGIN = 1e-7  # a new point must be better by this, in scaled units

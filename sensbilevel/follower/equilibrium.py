@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower import clock
 from sensbilevel.follower.pieces import Pieces
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.runtime import clock
 
 
 def _fischer_burmeister(a: Array, b: Array, bounded: Array) -> tuple[Array, Array, Array]:

@@ -8,17 +8,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.convexity import Convexity
-from sensbilevel.follower.hopping import descend, hop
-from sensbilevel.follower.nlp.program import Program, is_affine
-from sensbilevel.follower.nlp.solution import Limits, Solution
-from sensbilevel.follower.sampling import latin_hypercube, spread
 from sensbilevel.follower.scaled import Scaled, excess
-from sensbilevel.follower.search import THOROUGH, Effort, Search, distinct
-from sensbilevel.follower.separability import independent_parts
-from sensbilevel.follower.smoothing import smoothed
-from sensbilevel.follower.subdivision import Subdivision
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sampling import latin_hypercube, spread
+from sensbilevel.solvers.program import Program, is_affine
+from sensbilevel.solvers.search.hopping import descend, hop
+from sensbilevel.solvers.search.samples import THOROUGH, Effort, Search, distinct
+from sensbilevel.solvers.search.subdivision import Subdivision
+from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.symbolic.blocks import independent_parts
+from sensbilevel.symbolic.convexity import Convexity
+from sensbilevel.symbolic.smoothing import smoothed
 
 TIE = 1e-10  # replies whose scaled values differ by less are equally good
 ELASTIC_WEIGHT = 1e3

@@ -12,12 +12,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.evaluation import Buffered, Pattern, buffered, swept
-from sensbilevel.follower.nlp.derivatives import lean_jacobian
-from sensbilevel.follower.nlp.program import Program
-from sensbilevel.follower.nlp.solution import Limits, Solution
 from sensbilevel.follower.scaled import Scaled
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.symbolic.derivatives import lean_jacobian
+from sensbilevel.symbolic.evaluation import Buffered, Pattern, buffered, swept
 
 RIVALS = 4
 RIVAL_SLACK = 1e-13

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.multipliers import Multipliers
-from sensbilevel.follower.nlp.solution import Solution, Verdict
+from sensbilevel.certify.multipliers import Multipliers
 from sensbilevel.follower.workspace import Workspace
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.solution import Solution, Verdict
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

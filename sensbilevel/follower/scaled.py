@@ -5,11 +5,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.evaluation import Buffered, buffered
-from sensbilevel.follower.nlp.solution import Limits
 from sensbilevel.follower.scaling import find_units, inline
 from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.solution import Limits
+from sensbilevel.symbolic.evaluation import Buffered, buffered
 
 
 class Scaled:

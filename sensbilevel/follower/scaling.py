@@ -10,11 +10,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.evaluation import Pattern, buffered, passing_jacobian
-from sensbilevel.follower.nlp.program import is_affine
-from sensbilevel.follower.sampling import latin_hypercube
 from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sampling import latin_hypercube
+from sensbilevel.solvers.program import is_affine
+from sensbilevel.symbolic.evaluation import Pattern, buffered, passing_jacobian
 
 PROBES = 5
 RANGE = 1e4  # how far an inferred length may be from max(1, |start|)

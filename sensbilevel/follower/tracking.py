@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensbilevel.arrays import Array, longest
 from sensbilevel.follower.follower import Follower
-from sensbilevel.follower.nlp.program import Program
-from sensbilevel.follower.nlp.solution import Limits, Solution
-from sensbilevel.follower.search import QUICK, distinct
+from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.search.samples import QUICK, distinct
+from sensbilevel.solvers.solution import Limits, Solution
 
 BRANCHES = 3  # local minima followed per nonconvex block
 SLOPE = 4.0  # a bound on the slope in x of the gap between two minima, in scaled units

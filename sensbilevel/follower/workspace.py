@@ -1,17 +1,13 @@
 """The set-up that all solves of one problem share."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from weakref import WeakKeyDictionary
-
-import numpy as np
 
 from sensbilevel.follower.follower import Follower
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.model.problem import Problem
+from sensbilevel.runtime.threads import exclusive
 
 
 class Workspace:
@@ -30,14 +26,6 @@ class Workspace:
 
 
 _workspaces: WeakKeyDictionary[Problem, Workspace] = WeakKeyDictionary()
-_lock = threading.RLock()
-
-
-@contextmanager
-def exclusive() -> Iterator[None]:
-    """Hold while using a workspace: its buffers, and CasADi's symbolic core, allow one thread at a time."""
-    with _lock, np.errstate(all="ignore"):
-        yield
 
 
 def workspace(problem: Problem) -> Workspace:

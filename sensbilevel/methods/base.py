@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from sensbilevel.arrays import Array
 from sensbilevel.model.problem import BilevelProblem
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.status import Status
 
 

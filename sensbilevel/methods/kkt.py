@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.follower.evaluation import buffered
-from sensbilevel.follower.ipopt import Ipopt
 from sensbilevel.follower.scaling import inline
 from sensbilevel.methods.base import Method, Monitor, Outcome
-from sensbilevel.methods.semismooth_options import check_between, check_count
-from sensbilevel.methods.semismooth_system import with_bounds
+from sensbilevel.methods.newton.options import check_between, check_count
+from sensbilevel.methods.newton.system import with_bounds
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.status import Status
+from sensbilevel.symbolic.evaluation import buffered
 
 _ENDINGS = {
     "Infeasible_Problem_Detected": Status.INFEASIBLE,

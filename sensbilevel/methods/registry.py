@@ -11,7 +11,7 @@ from sensbilevel.methods.base import Method
 from sensbilevel.model.problem import Problem
 
 ENTRY_POINT_GROUP = "sensbilevel.methods"
-_BUILT_IN = {"alm": "alm", "newton": "newton", "qvi-newton": "qvi_newton", "kkt": "kkt"}
+_BUILT_IN = {"alm": "alm.method", "newton": "newton.value_function", "qvi-newton": "newton.qvi", "kkt": "kkt"}
 _registered: dict[str, Method] = {}
 
 

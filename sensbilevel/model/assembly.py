@@ -9,13 +9,13 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.checks import Expression, compile_function
 from sensbilevel.model.comparisons import Rows
 from sensbilevel.model.labels import Labels, Names, Variable, entry_names
 from sensbilevel.model.numbers import as_bounds, as_parameter, check_parameter_names
 from sensbilevel.model.printing import RowText
 from sensbilevel.model.problem import FOLLOWER_PARTS, LEADER_PARTS, BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem, linear_objective
-from sensbilevel.model.symbolic import Expression, compile_function
 
 
 @dataclass

@@ -10,11 +10,11 @@ import numpy as np
 
 from sensbilevel.errors import ModelError, suggestion
 from sensbilevel.model.assembly import Declared, Player, assemble
+from sensbilevel.model.checks import Expression, as_column, as_objective
 from sensbilevel.model.comparisons import Rows, read_constraint
 from sensbilevel.model.labels import Variable, entry_names
 from sensbilevel.model.numbers import as_bounds, as_parameter, as_start
 from sensbilevel.model.problem import Problem
-from sensbilevel.model.symbolic import Expression, as_column, as_objective
 
 # How other modelling tools ask for discrete variables.
 DISCRETE_KEYS = ("integer", "binary", "boolean", "discrete", "domain", "type", "vtype", "cat", "within", "kind")

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.symbolic import Expression, as_expression, is_comparison
+from sensbilevel.model.checks import Expression, as_expression, is_comparison
 
 CHAINED = "Python cannot chain comparisons of symbols, as in 0 <= y <= x. Give two constraints: 0 <= y, y <= x."
 STRICT = "is a strict comparison, under which an optimum need not exist. Use <= or >=, with a margin if you need one."

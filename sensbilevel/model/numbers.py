@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.arrays import Array
 from sensbilevel.errors import ModelError, OptionError, suggestion
+from sensbilevel.numerics.arrays import Array
 
 OPEN = 1e20  # by the convention of IPOPT and most solvers, a bound this large is no bound
 

@@ -7,12 +7,8 @@ from typing import Any, Self
 
 import casadi as ca
 
-from sensbilevel.arrays import Array
 from sensbilevel.errors import ModelError
-from sensbilevel.model.labels import Labels, Names, Variable, entry_names
-from sensbilevel.model.numbers import as_bounds, as_start, check_parameter_names
-from sensbilevel.model.printing import RowText
-from sensbilevel.model.symbolic import (
+from sensbilevel.model.checks import (
     Expression,
     as_objective,
     as_rows,
@@ -22,6 +18,10 @@ from sensbilevel.model.symbolic import (
     expanded,
     symbol_type,
 )
+from sensbilevel.model.labels import Labels, Names, Variable, entry_names
+from sensbilevel.model.numbers import as_bounds, as_start, check_parameter_names
+from sensbilevel.model.printing import RowText
+from sensbilevel.numerics.arrays import Array
 
 LEADER_PARTS = ("The leader's objective F", "A leader's inequality (G)", "A leader's equality (H)")
 FOLLOWER_PARTS = ("The follower's objective f", "A follower's inequality (g)", "A follower's equality (h)")

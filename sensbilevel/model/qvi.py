@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.checks import Expression, as_column, as_rows, as_symbols, compile_function, symbol_type
 from sensbilevel.model.problem import Problem
-from sensbilevel.model.symbolic import Expression, as_column, as_rows, as_symbols, compile_function, symbol_type
 
 
 class QVIProblem(Problem):

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from sensbilevel.driver.files import FilePath, as_path, check_writable, write_atomically
 from sensbilevel.errors import OptionError
+from sensbilevel.runtime.output import FilePath, as_path, check_writable, write_atomically
 from sensbilevel.tables import printable
 
 Panel = Callable[[Axes], None]

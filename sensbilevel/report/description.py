@@ -6,13 +6,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.arrays import Array
-from sensbilevel.driver.readonly import read_only
-from sensbilevel.driver.summary import mapping_table
-from sensbilevel.model.catalogue import Entry
+from sensbilevel.model.files.catalogue import Entry
 from sensbilevel.model.printing import RowText
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.qvi import QVIProblem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.results.readonly import read_only
+from sensbilevel.results.summary import mapping_table
 from sensbilevel.tables import Table, counted, number, vector
 
 _MOST_ROWS = 20

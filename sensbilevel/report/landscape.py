@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
-from sensbilevel.arrays import Array
-from sensbilevel.driver.result import Result
 from sensbilevel.errors import OptionError, suggestion
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.report.canvas import BLUE, GREY, ORANGE, PALE, PALETTE, RED, Panel, label, literal
 from sensbilevel.report.sampling import MOST_REPLIES, Line, Sample, sample_line, sample_plane, span
+from sensbilevel.results.result import Result
 from sensbilevel.tables import number
 
 Over = str | Sequence[str] | Mapping[str, tuple[float, float] | None] | None

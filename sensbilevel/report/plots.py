@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sensbilevel.driver.files import FilePath
-from sensbilevel.driver.result import Result
 from sensbilevel.errors import ModelError, OptionError, suggestion
-from sensbilevel.model.loading import custom_plot, load
+from sensbilevel.model.files.loading import custom_plot, load
 from sensbilevel.model.problem import Problem
 from sensbilevel.report.canvas import Panel, arrange, check_picture_path, literal, save
 from sensbilevel.report.landscape import Over, landscape_panels
@@ -19,6 +17,8 @@ from sensbilevel.report.profiles import profile_panels
 from sensbilevel.report.runs import convergence_panels, point_panels, starts_panels
 from sensbilevel.report.scores import MEASURES
 from sensbilevel.report.sweeps import sweep_panels
+from sensbilevel.results.result import Result
+from sensbilevel.runtime.output import FilePath
 from sensbilevel.tables import number
 
 Kind = str | Sequence[str] | None

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from sensbilevel.arrays import Array
-from sensbilevel.driver.result import Result
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.report.canvas import BLUE, GREY, ORANGE, PALETTE, RED, Panel, label, literal, whole_numbers
+from sensbilevel.results.result import Result
 from sensbilevel.tables import counted, number
 
 _RESIDUALS = ("stationarity", "feasibility", "complementarity")

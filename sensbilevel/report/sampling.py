@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from sensbilevel.arrays import Array
 from sensbilevel.driver.inspection import respond
-from sensbilevel.driver.result import Result
-from sensbilevel.follower.clock import interruptible
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.results.result import Result
+from sensbilevel.runtime.clock import interruptible
 
 MOST_REPLIES = 6  # Entries of y that are kept and drawn.
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sensbilevel.follower.intervals import Enclosure
+from sensbilevel.symbolic.intervals import Enclosure
 
 UNARY = "sqrt exp expm1 log log1p fabs cos sin tan asin acos atan sinh cosh tanh asinh erf sign floor ceil"
 EXPRESSIONS = {

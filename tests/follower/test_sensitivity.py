@@ -9,7 +9,7 @@ from small_problems import problem
 from sensbilevel import OptionError, load, respond
 from sensbilevel.follower.tracking import Tracker
 from sensbilevel.follower.workspace import workspace
-from sensbilevel.methods.alm_merit import Merit
+from sensbilevel.methods.alm.merit import Merit
 
 
 @pytest.mark.parametrize(

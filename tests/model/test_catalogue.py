@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sensbilevel import ModelError, catalogue, load, respond, solve, verify
-from sensbilevel.model.catalogue import entries, find_entry, find_file, known_names
+from sensbilevel.model.files.catalogue import entries, find_entry, find_file, known_names
 
 ENTRIES = entries()
 BOLIB = [entry for entry in ENTRIES if entry.group == "bolib"]
@@ -90,7 +90,7 @@ def test_the_table():
 def test_listing_and_loading_import_nothing_heavy():
     script = """
 import sys
-from sensbilevel.model.catalogue import entries
+from sensbilevel.model.files.catalogue import entries
 entries()
 assert not {"casadi", "numpy", "cobra"} & set(sys.modules)
 from sensbilevel import load

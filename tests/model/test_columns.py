@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from sensbilevel import ModelError
-from sensbilevel.model.columns import read_columns
+from sensbilevel.model.files.columns import read_columns
 
 CLEAN = (Path(__file__).parent / "data" / "tie_lines.csv").read_text()
 COLUMNS = {"T": ["T (K)"], "xa": [], "xb": []}

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sensbilevel import ModelError
-from sensbilevel.model.expressions import MAX_NESTING, Reader
+from sensbilevel.model.files.expressions import MAX_NESTING, Reader
 
 x, v = ca.SX.sym("x"), ca.SX.sym("v", 3)
 SEEDED = settings(derandomize=True, max_examples=300, deadline=None, database=None)

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 
 from sensbilevel import ModelError, OptionError, load
-from sensbilevel.model.loading import custom_plot
+from sensbilevel.model.files.loading import custom_plot
 
 BUILD = """
 import casadi as ca

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
-from sensbilevel.follower.matrices import SparseLU, positive_on_null_space, rows_independent
+from sensbilevel.numerics.matrices import SparseLU, positive_on_null_space, rows_independent
 
 
 def banded(rows, columns):

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from sensbilevel import BilevelProblem, NewtonOptions, OptionError, Result, catalogue, load, solve
-from sensbilevel.methods import semismooth_system
-from sensbilevel.methods.newton import METHOD
+from sensbilevel.methods.newton.value_function import METHOD
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 
@@ -169,7 +168,7 @@ class TestEveryMethod:
 @pytest.mark.parametrize("name", ["Bard1988Ex2", "ShimizuAiyoshi1981Ex2"])
 def test_sparse_and_dense_algebra_agree(name, monkeypatch):
     (dense,) = outcomes(load(name), penalty=1)
-    monkeypatch.setattr(semismooth_system, "DENSE_LIMIT", 0)
+    monkeypatch.setattr("sensbilevel.methods.newton.system.DENSE_LIMIT", 0)
     (sparse,) = outcomes(load(name), penalty=1)
     assert sparse.status == dense.status == "converged"
     assert sparse.history[-1]["objective"] == pytest.approx(dense.history[-1]["objective"], abs=1e-4)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from sensbilevel import BilevelProblem, QVIProblem
-from sensbilevel.methods.newton import value_function_system
-from sensbilevel.methods.qvi_newton import qvi_system
+from sensbilevel.methods.newton.qvi import qvi_system
+from sensbilevel.methods.newton.value_function import value_function_system
 
 
 def general(symbol, qvi):

@@ -18,10 +18,9 @@ from small_problems import problem
 from threadpoolctl import threadpool_info
 
 from sensbilevel import AlmOptions, Method, OptionError, Outcome, load, solve
-from sensbilevel.driver import pool
-from sensbilevel.follower import clock
-from sensbilevel.follower.ipopt import Ipopt
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.runtime import clock, pool
+from sensbilevel.solvers.ipopt import Ipopt
 
 
 def fingerprint(result):

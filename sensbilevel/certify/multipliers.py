@@ -1,0 +1,41 @@
+"""One level's Lagrange multipliers."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array, frozen
+
+
+class ArrayRecord:
+    """Base of frozen dataclasses whose fields are all read-only vectors."""
+
+    def __post_init__(self: Any) -> None:
+        for entry in fields(self):
+            object.__setattr__(self, entry.name, frozen(getattr(self, entry.name)))
+
+    def __reduce__(self: Any) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, entry.name) for entry in fields(self))
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers(ArrayRecord):
+    """Multipliers of one level written as a minimisation, in the user's units; NaN where none were found.
+
+    `inequalities` are nonnegative. `bounds` has one signed entry per variable: positive at an upper bound,
+    negative at a lower one.
+    """
+
+    inequalities: Array
+    equalities: Array
+    bounds: Array
+
+
+def in_user_units(
+    scaled: Array, objective: float, variables: Array, inequalities: Array, equalities: Array
+) -> Multipliers:
+    """Multipliers of (variables, inequalities, equalities) in scaled units, given the unit of each."""
+    values = scaled * objective / np.concatenate([variables, inequalities, equalities]) + 0.0
+    first, second = len(variables), len(variables) + len(inequalities)
+    return Multipliers(values[first:second], values[second:], values[:first])

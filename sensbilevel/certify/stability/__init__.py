@@ -1,0 +1,1 @@
+"""How the follower's solution moves with x."""

@@ -1,0 +1,191 @@
+"""Stability of the follower's solution map S at a point of its graph."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.certify.feasibility import Replies, find_replies, gain
+from sensbilevel.certify.regularity import regularity
+from sensbilevel.certify.stability.bound import Bound, moves_without_y, theorem_bound
+from sensbilevel.certify.stability.local import ZERO, Local, norm, probes, refined
+from sensbilevel.follower.response import reply_jacobian
+from sensbilevel.follower.workspace import Workspace
+from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.solvers.solution import Solution
+from sensbilevel.symbolic.convexity import KINKED
+from sensbilevel.tables import Table, as_html, as_text, number, vector
+
+NEARBY = 1e-5  # how far, in scaled units, the neighbours that are probed lie
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stability:
+    """How the follower's solutions near y move with x, in Euclidean norms and the user's units.
+
+    The leader's constraints and bounds play no part. Nothing is claimed that was not shown: None and NaN mean unknown.
+
+    Attributes:
+        x, y: the point.
+        lipschitz: whether the solution map is Lipschitz-like (has the Aubin property) around it.
+        modulus: the exact Lipschitz modulus, from the sensitivity system; inf if the map is not Lipschitz-like.
+        regular: whether the solution is isolated and differentiable, with LICQ and strict complementarity.
+        coderivative_test: whether condition (30) of the QVI paper holds. On its own it proves nothing.
+        bound: Theorem 4.1's upper bound on the modulus; inf if (30) fails, NaN if its hypotheses are not shown.
+        bound_status: "finite", "infinite" or "inconclusive", accordingly.
+        follower_optimality: "convex" where structure proves the nearby solutions optimal, otherwise "search".
+        message: the reasons for the modulus and the bound.
+    """
+
+    x: Array
+    y: Array
+    lipschitz: bool | None
+    modulus: float
+    regular: bool
+    coderivative_test: bool | None
+    bound: float
+    bound_status: Literal["finite", "infinite", "inconclusive"]
+    follower_optimality: Literal["convex", "search"]
+    message: str
+
+    def _table(self) -> Table:
+        rows = [
+            ("x", vector(self.x)),
+            ("y", vector(self.y)),
+            ("Lipschitz-like", {True: "yes", False: "no", None: "unknown"}[self.lipschitz]),
+            ("exact modulus", "unknown" if math.isnan(self.modulus) else number(self.modulus)),
+            ("coderivative test", {True: "holds", False: "fails", None: "does not apply"}[self.coderivative_test]),
+            ("coderivative bound", number(self.bound) if self.bound_status == "finite" else self.bound_status),
+        ]
+        return Table("Stability of the follower's solution map", rows=rows, note=self.message.replace(". ", ".\n"))
+
+    def __str__(self) -> str:
+        return as_text([self._table()])
+
+    def _repr_html_(self) -> str:
+        return as_html([self._table()])
+
+
+class _Modulus(NamedTuple):
+    reason: str
+    value: float = math.nan
+    lipschitz: bool | None = None
+    regular: bool = False
+
+
+_REGULAR = "The solution is regular, so the modulus is the norm of dy/dx"
+
+
+def assess(space: Workspace, x: Array, y: Array, replies: Replies) -> Stability:
+    """The stability at a solution y of the follower, in scaled units, given what verification found there."""
+    scaled, own = space.scaled, replies.own
+    p = scaled.parameter(x, y)
+    convex = all(
+        space.follower.convexity.at(p + NEARBY * move) for move in (0 * p, *(probes(len(p)) if len(p) else ()))
+    )
+    w = np.concatenate([x, y, np.zeros(space.pieces.pairs - len(y))]) if own is None else space.pieces.lift(x, y, own)
+    try:
+        if not len(x):
+            found = _Modulus("There is no leader variable to vary", 0.0, True), Bound(True, 0.0, "it is trivial")
+        elif _at_kink(space, w):
+            found = _unknown("a function of the follower is not smooth at this point")
+        elif space.follower.program.small or scaled.is_qvi:
+            found = _assess_small(space, w, replies, convex)
+        else:
+            found = _assess_large(space, x, y, replies, convex)
+    except np.linalg.LinAlgError:
+        found = _unknown("the linearised problem is too badly conditioned")
+    modulus, bound = found
+    return Stability(
+        x=frozen(x * scaled.units.x),
+        y=frozen(y * scaled.units.y),
+        lipschitz=True if modulus.lipschitz is None and bound.status == "finite" else modulus.lipschitz,
+        modulus=modulus.value,
+        regular=modulus.regular,
+        coderivative_test=bound.test,
+        bound=bound.value,
+        bound_status=bound.status,
+        follower_optimality="convex" if convex else "search",
+        message=f"{modulus.reason}. The coderivative bound is {bound.status}: {bound.reason}.",
+    )
+
+
+def _unknown(cause: str) -> tuple[_Modulus, Bound]:
+    return _Modulus(f"The modulus is unknown: {cause}"), Bound(None, math.nan, cause)
+
+
+def _at_kink(space: Workspace, w: Array) -> bool:
+    """Whether an abs, min or max switches here. Across it, a second difference is of the size of the step."""
+    pieces, step = space.pieces, 1e-7
+    for move in probes(len(w))[::2]:
+        below, at, above = (pieces.pair(w + sign * step * move)[1] for sign in (-1, 0, 1))
+        if not np.abs(below - 2 * at + above).max() <= 1e-4 * step:  # strong curvature does this too
+            return _can_switch(pieces.values.function)
+    return False
+
+
+def _can_switch(function: ca.Function) -> bool:
+    return any(function.instruction_id(k) in KINKED for k in range(function.n_instructions()))
+
+
+def _assess_small(space: Workspace, w: Array, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
+    n, m, known = space.scaled.n, space.scaled.m, replies.own is not None
+    w = refined(space.pieces, w) if known else w
+    local = Local(space.pieces, w)
+    if not np.isfinite(local.J).all():
+        return _unknown("a derivative of the follower's functions is infinite or undefined at this point")
+    bound = theorem_bound(space.scaled, local, convex) if known else Bound(None, math.nan, "no multipliers were found")
+    if known and local.branches is not None:
+        value, kink = local.modulus(), len(local.weak) > 0
+        reason = "The solution is strongly regular, at a kink where smooth pieces meet" if kink else _REGULAR
+        if math.isnan(value):
+            reason += ", but first order does not tell whether the steepest is reached"
+        if math.isclose(bound.value, value, rel_tol=1e-9, abs_tol=1e-12):  # one number, rounded in two ways
+            bound = bound._replace(value=value)
+        modulus = _Modulus(reason, value, True, not kink)
+        return (modulus if convex else _if_global(space, w[:n], w[n : n + m], local.slope, replies, modulus)), bound
+    if moves_without_y(local, local.equality):  # by Farkas's lemma, the linearised constraints fail for some dx
+        return _Modulus(
+            "For some changes of x, no feasible y lies within a multiple of the change", math.inf, False
+        ), bound
+    if known and local.cannot_follow():
+        return _Modulus("For some changes of x, the sensitivity system has no solution", math.inf, False), bound
+    return _Modulus("The solution is not regular, so the sensitivity system does not give the modulus"), bound
+
+
+def _assess_large(space: Workspace, x: Array, y: Array, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
+    """With sparse algebra alone, which settles the regular case."""
+    follower, own = space.follower, replies.own
+    if own is None or not all(regularity(follower, x, y, own.multipliers)):
+        return _unknown("the solution is not regular, and the follower is too large for the other tests")
+    dy_dx = reply_jacobian(space, x, Solution(y, own.value, own.multipliers, 0.0, "optimal"))
+    modulus = _Modulus(_REGULAR, norm(dy_dx, space.scaled.units), True, True)
+    if not convex:
+        modulus = _if_global(space, x, y, lambda dx: dy_dx @ dx, replies, modulus)
+    # LICQ implies (30), and at a vertex the bound is the modulus.
+    active = (np.abs(own.multipliers) > ZERO) | (follower.limits.lower == follower.limits.upper)
+    if convex and active.sum() == len(y):
+        return modulus, Bound(True, modulus.value, "the hypotheses hold, as the solution is a nondegenerate vertex")
+    return modulus, Bound(
+        True, math.nan, "for a large follower, the hypotheses are shown only at a convex one's vertex"
+    )
+
+
+def _if_global(
+    space: Workspace, x: Array, y: Array, slope: Callable[[Array], Array], replies: Replies, modulus: _Modulus
+) -> _Modulus:
+    """`modulus`, if a search finds that the local solution of a nonconvex follower stays the best one nearby."""
+    follower = space.follower
+    for move in probes(len(x)):
+        reply = np.clip(y + NEARBY * slope(move), space.scaled.y_lower, space.scaled.y_upper)
+        p = space.scaled.parameter(x + NEARBY * move, reply)
+        f, rows = (array.copy() for array in follower.program.values(reply, p))
+        best = find_replies(follower, p, reply, np.concatenate([reply, rows]), f[0], ZERO).best
+        if best is None or not gain(follower, f[0], best) <= ZERO:
+            if replies.ties and best is not None:
+                return _Modulus("The solution jumps: a tied reply is better on one side of x", math.inf, False)
+            return _Modulus("The modulus is unknown: very near x, this solution was not confirmed as the best")
+    return modulus._replace(reason=f"{modulus.reason}, as far as a global search can tell")

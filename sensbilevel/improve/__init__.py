@@ -1,0 +1,1 @@
+"""Searches from a point: the polish, and what goes beyond it."""

@@ -1,0 +1,1 @@
+"""The sensitivity-based augmented Lagrangian method."""

@@ -1,0 +1,78 @@
+"""The PHR augmented Lagrangian (26) of the implicit problem, its gradient (27), and its minimisation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sensbilevel.follower.scaled import Scaled
+from sensbilevel.follower.tracking import Reply, Tracker
+from sensbilevel.numerics.arrays import Array, longest
+
+FIRST_STEP = 0.125  # L-BFGS-B starts with a unit step, which would cross the whole scaled box
+RUNAWAY = 1e7
+
+
+@dataclass(slots=True)
+class Iterate:
+    """The merit at x. `rows` are (G, H) and then the shortfall; `updated` are their multipliers after (30)."""
+
+    x: Array
+    reply: Reply
+    F: float
+    rows: Array
+    updated: Array
+    merit: float
+    gradient: Array
+    far: bool  # whether x has run away on an open side
+
+
+class Merit:
+    """L_rho(x, mu) in scaled units. The distance to the follower's domain is one more constraint of the leader."""
+
+    def __init__(self, scaled: Scaled, tracker: Tracker, penalty: float, check: Callable[[], None]) -> None:
+        self.scaled, self.tracker, self.penalty, self._check = scaled, tracker, penalty, check
+        self.floor = np.concatenate([np.zeros(len(scaled.units.G)), np.full(len(scaled.units.H), -np.inf), [0.0]])
+        self.mu = np.zeros(len(self.floor))
+        self._rows, self.evaluations = np.zeros(len(self.floor)), 0
+
+    def __call__(self, x: Array, search: bool = False) -> Iterate | None:
+        """None where the follower has no solution or the leader's functions are undefined."""
+        self._check()
+        self.evaluations += 1
+        reply = self.tracker.reply(x, search)
+        iterate = reply and self.at(x, reply)
+        return iterate if iterate and math.isfinite(iterate.merit) else None
+
+    def at(self, x: Array, reply: Reply) -> Iterate:
+        leader, mu, rho = self.scaled.leader, self.mu, self.penalty
+        F, leader_rows, by_x, by_y = leader(x, reply.y)
+        rows = self._rows.copy()
+        rows[:-1], rows[-1] = leader_rows, reply.shortfall
+        updated = np.maximum(mu + rho * rows, self.floor)
+        merit = F.item() + float((updated - mu).dot(updated + mu)) / (2 * rho)
+        if leader_rows.size:
+            leader(x, reply.y, updated[:-1])
+        gradient = by_x + reply.pull_back(by_y, updated[-1], len(x))
+        if not math.isfinite(sum(gradient.tolist())):  # an infinite slope, like that of sqrt(x) at 0
+            gradient = np.nan_to_num(gradient, posinf=1e6, neginf=-1e6)
+        far = longest(x) > RUNAWAY or F.item() < -(RUNAWAY**2)
+        far = (
+            far and not longest(np.where(gradient < 0, self.scaled.x_upper, self.scaled.x_lower)[gradient != 0]) < 1e19
+        )
+        return Iterate(x, reply, F.item(), rows, updated, merit, gradient, far)
+
+    def violation(self, iterate: Iterate) -> float:
+        """(23)."""
+        return longest(np.maximum(iterate.rows, self.floor))
+
+    def complementarity(self, iterate: Iterate) -> float:
+        """(24)."""
+        return float(np.abs(iterate.updated * iterate.rows)[self.floor == 0].max())
+
+    def stationarity(self, iterate: Iterate) -> float:
+        """(22), projected on the bounds."""
+        x, scaled = iterate.x, self.scaled
+        target = np.minimum(np.maximum(x - FIRST_STEP * iterate.gradient, scaled.x_lower), scaled.x_upper)
+        return longest(x - target) / FIRST_STEP

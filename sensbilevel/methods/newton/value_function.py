@@ -1,0 +1,42 @@
+"""The value-function method of Fischer, Zemkoho and Zhou (2022): semismooth Newton on the penalised problem."""
+
+from dataclasses import dataclass
+
+from sensbilevel.follower.scaling import inline
+from sensbilevel.methods.base import Method, Runner
+from sensbilevel.methods.newton.options import SemismoothOptions
+from sensbilevel.methods.newton.sweep import Sweep
+from sensbilevel.methods.newton.system import System
+from sensbilevel.model.problem import BilevelProblem
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonOptions(SemismoothOptions):
+    """Options of the method "newton".
+
+    Attributes:
+        penalty: a fixed lambda. None sweeps `penalties`, and verification picks the winner.
+        penalties: the values of lambda in a sweep; each run starts at the root of the one before.
+        scale: work in automatic units, lambda and the residual included. None means only in a sweep.
+        tolerance: epsilon; a point with |Phi| below it is a root.
+        max_iterations: the limit for each lambda.
+        descent_factor, descent_power: beta and t of the descent test, slope <= -beta |d|^t.
+        first_step, backtrack, armijo: the first step length, its reduction rho, and sigma of Armijo's rule.
+        stagnation_window, stagnation_variance: stop when the residual's variance over the window is below this.
+        restarts: how often a stuck run begins again from its x and y. None means 10 at a fixed lambda and 1 in
+            a sweep; 0 gives the published algorithm.
+        patience: a run is stuck after this many iterations that do not lower the residual by a tenth.
+    """
+
+    penalties: tuple[float, ...] = tuple(2.0**k for k in range(-1, 8))
+
+
+def value_function_system(problem: BilevelProblem, scale: bool = False) -> System:
+    return System(problem, lambda x, _, z: inline(problem.follower, x, z), scale)
+
+
+def prepare(problem: BilevelProblem, options: NewtonOptions) -> Runner:
+    return Sweep(value_function_system(problem, options.scaled), options)
+
+
+METHOD = Method("newton", prepare, NewtonOptions)

@@ -1,0 +1,268 @@
+"""Model files written in TOML. They are data: reading one runs no code."""
+
+import reprlib
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+
+from sensbilevel.errors import ModelError, suggestion
+from sensbilevel.model.builder import DISCRETE_KEYS, Follower, Level, Model, unknown_variable_key
+from sensbilevel.model.files.expressions import Reader
+from sensbilevel.model.files.text import encoding_note
+from sensbilevel.model.files.tokens import is_name, plain
+from sensbilevel.model.files.toml_syntax import read_tables
+from sensbilevel.model.problem import Problem
+
+FORMAT = 1
+MAX_VARIABLES = 250_000  # entries, over both levels
+
+_TEXTS = ("name", "description", "source")
+_FILE_KEYS = ("format", *_TEXTS, "aliases", "parameters", "definitions", "leader", "follower", "followers", "reference")
+_LEADER_KEYS = ("variables", "minimize", "maximize", "subject_to")
+_FOLLOWER_KEYS = (*_LEADER_KEYS, "variational_inequality")
+_VARIABLE_KEYS = ("size", "lower", "upper", "start", "unit")
+_BRITISH = {"minimise": "minimize", "maximise": "maximize"}
+# Words that are far from the right key in spelling but not in meaning.
+_MEANT = {"constraints": "subject_to", "constraint": "subject_to", "st": "subject_to", "objective": "minimize"}
+_MEANT |= {"min": "minimize", "max": "maximize", "vars": "variables", "upper": "leader", "lower": "follower"}
+_MEANT |= {"params": "parameters", "constants": "parameters", "operator": "variational_inequality", "title": "name"}
+
+
+def read_toml(path: Path) -> Problem:
+    """The problem in a .toml model file."""
+    tables = read_tables(path)
+    try:
+        return _ModelFile(tables, path.stem).model.build()
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}{encoding_note(path)}") from None
+
+
+class _ModelFile:
+    """Fills `model` from a file's tables."""
+
+    def __init__(self, tables: dict[str, Any], stem: str) -> None:
+        _check_format(tables.get("format", FORMAT))
+        tables = _keyed(tables, "", _FILE_KEYS)
+        _check_about(tables)
+        self.model, self._reader = Model(tables.get("name", stem)), Reader()
+        levels = list(self._levels(tables))
+        variables = [
+            (level, f"{key}.variables.{name}", name, fields)
+            for level, key, table in levels
+            for name, fields in _variables(table.get("variables", {}), f"{key}.variables", level is self.model.leader)
+        ]
+        _check_sizes(variables)
+        definitions = _table(tables.get("definitions", {}), "definitions")
+
+        too_early = "cannot be used here: bounds and starts hold only numbers and parameters. Use subject_to."
+        self._reader.withheld = {plain(name): too_early for name in (*definitions, *(v[2] for v in variables))}
+        constants = Reader()
+        for name, value in _table(tables.get("parameters", {}), "parameters").items():
+            with _at(f"parameters.{name}"):
+                self._reader.define(_name(name), self.model.parameter(_name(name), _constant(value, constants)))
+        symbols: list[tuple[str, str, ca.SX]] = []
+        for level, key, name, fields in variables:
+            symbols += [(key, *declared) for declared in self._declare(level, key, name, fields)]
+        for key, name, symbol in symbols:
+            with _at(key):
+                self._reader.define(name, symbol)
+        self._reader.withheld = dict.fromkeys(map(plain, definitions), "is not defined yet. Move its definition up.")
+        for name, text in definitions.items():
+            with _at(f"definitions.{name}"):
+                self._reader.define(_name(name), self._expression(text))
+        for level, key, table in levels:
+            self._set_goal(level, key, table)
+            self._add_constraints(level, f"{key}.subject_to", table.get("subject_to", []))
+
+    def _levels(self, tables: dict[str, Any]) -> Iterator[tuple[Level, str, dict[str, Any]]]:
+        if "leader" not in tables:
+            raise ModelError("there is no [leader] table. Add one with the leader's variables and objective.")
+        if ("follower" in tables) == ("followers" in tables):
+            raise ModelError("give either one [follower] table, or a [followers.NAME] table for each of several.")
+        yield self.model.leader, "leader", _keyed(tables["leader"], "leader", _LEADER_KEYS)
+        if "follower" in tables:
+            if isinstance(tables["follower"], list):
+                raise ModelError("follower: for several followers, give each a table of its own, [followers.NAME].")
+            yield self.model.follower, "follower", _keyed(tables["follower"], "follower", _FOLLOWER_KEYS)
+        for name, table in _table(tables.get("followers", {}), "followers").items():
+            if name in _FOLLOWER_KEYS:
+                raise ModelError(
+                    "followers: write [follower] for one follower, or [followers.NAME] for each of several."
+                )
+            key = f"followers.{name}"
+            yield self.model.add_follower(name), key, _keyed(table, key, _FOLLOWER_KEYS)
+
+    def _declare(self, level: Level, key: str, name: str, fields: dict[str, Any]) -> Iterator[tuple[str, ca.SX]]:
+        for field in ("lower", "upper", "start"):
+            if field in fields:
+                with _at(f"{key}.{field}"):
+                    fields[field] = self._datum(fields[field])
+        test_name = fields.pop("test_point", None)
+        with _at(key):
+            symbol = level.variable(_name(name), **fields)
+            yield name, symbol
+            if test_name is not None and isinstance(level, Follower):
+                yield _name(test_name), level.test_point(symbol, test_name)
+
+    def _datum(self, value: Any) -> Any:
+        """A bound or a start: a number, an expression of the parameters, or a list of these."""
+        if isinstance(value, list):
+            return [self._entry(entry) for entry in value]
+        if not isinstance(value, str):
+            return value
+        if plain(value).strip().lower().lstrip("+-") in ("inf", "infinity"):
+            return float("-inf" if "-" in plain(value) else "inf")
+        expression = self._reader.expression(value)
+        return ca.DM(expression).full().squeeze().tolist() if expression.is_constant() else expression
+
+    def _entry(self, value: Any) -> Any:
+        entry = self._datum(value)
+        if isinstance(entry, list) or (isinstance(entry, ca.SX) and not entry.is_scalar()):
+            raise ModelError(f"each entry of the list must be one number, but {reprlib.repr(value)} is several.")
+        return entry
+
+    def _expression(self, value: Any) -> ca.SX:
+        if isinstance(value, list) and value:
+            return self._reader.stack([self._expression(entry) for entry in value])
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise ModelError(f'expected an expression in quotes, such as "x^2", not {reprlib.repr(value)}.')
+        return self._reader.expression(str(value))
+
+    def _set_goal(self, level: Level, key: str, table: dict[str, Any]) -> None:
+        goals = [goal for goal in ("minimize", "maximize", "variational_inequality") if goal in table]
+        if not goals:
+            raise ModelError(f'{key}: the objective is missing. Add minimize = "..." or maximize = "...".')
+        if len(goals) > 1:
+            raise ModelError(f"{key}: both {goals[0]} and {goals[1]} are given, but a level has one objective.")
+        with _at(f"{key}.{goals[0]}"):
+            getattr(level, goals[0])(self._expression(table[goals[0]]))
+
+    def _add_constraints(self, level: Level, key: str, constraints: Any) -> None:
+        if isinstance(constraints, dict):
+            listed = [(f"{key}.{name}", name, text) for name, text in constraints.items()]
+        elif isinstance(constraints, list):
+            listed = [(f"{key}[{position}]", None, text) for position, text in enumerate(constraints)]
+        else:
+            listed = [(key, None, constraints)]
+        for place, name, text in listed:
+            with _at(place):
+                if not isinstance(text, str):
+                    raise ModelError(f'expected a comparison in quotes, such as "y <= x", not {reprlib.repr(text)}.')
+                level._add_rows(self._reader.constraint(text), name)
+
+
+@contextmanager
+def _at(key: str) -> Iterator[None]:
+    """Put the key in front of any fault."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{key[:200]}: {error}") from None
+
+
+def _table(value: Any, key: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ModelError(f"{key}: expected a table, [{key}], not {reprlib.repr(value)}.")
+    return value
+
+
+def _spelt(word: str) -> str:
+    word = word.strip().lower().replace("-", "_").replace(" ", "_")
+    return _BRITISH.get(word, word)
+
+
+def _keyed(value: Any, key: str, known: Sequence[str]) -> dict[str, Any]:
+    """A table with its keys in their standard spelling. Unknown ones are refused."""
+    table, place = {}, f"{key}: " if key else ""
+    for written, entry in _table(value, key).items():
+        word = _spelt(written)
+        if word in table:
+            raise ModelError(f"{place}{word} is given twice, in two spellings. Keep one.")
+        if word not in known:
+            raise ModelError(place + _unknown_key(written[:80], known))
+        table[word] = entry
+    return table
+
+
+def _unknown_key(written: str, known: Sequence[str]) -> str:
+    word = _spelt(written)
+    if "start" in known or word in DISCRETE_KEYS:
+        return unknown_variable_key(written, known)
+    if word in _FILE_KEYS:
+        return f"{written!r} belongs at the top of the file, above the first [table], or in a table of its own."
+    if word in _FOLLOWER_KEYS:
+        return f"{written!r} belongs under {'[leader] or ' * (word in _LEADER_KEYS)}[follower]."
+    return f"unknown key {written!r}. {suggestion(_MEANT.get(word, word), known)}"
+
+
+def _check_format(number: Any) -> None:
+    if isinstance(number, bool) or not isinstance(number, int) or number < 1:
+        raise ModelError(f"format: expected the whole number {FORMAT}, not {reprlib.repr(number)}.")
+    if number > FORMAT:
+        raise ModelError(f"the file has format {number}, but this version reads format {FORMAT}. Upgrade sensbilevel.")
+
+
+def _check_about(tables: Mapping[str, Any]) -> None:
+    for key in _TEXTS:
+        if not isinstance(tables.get(key, ""), str):
+            raise ModelError(f"{key}: expected text in quotes, not {reprlib.repr(tables[key])}.")
+    aliases = tables.get("aliases", [])
+    if not isinstance(aliases, str | list) or not all(isinstance(alias, str) for alias in aliases):
+        raise ModelError(f"aliases: expected a list of names in quotes, not {reprlib.repr(aliases)}.")
+    # [reference] holds the author's own notes, but a line of the model that slipped below it must not be lost there.
+    for written in _table(tables.get("reference", {}), "reference"):
+        if _spelt(written) in _FOLLOWER_KEYS:
+            raise ModelError(f"reference: {_unknown_key(written, ())} Move it above [reference].")
+
+
+def _variables(value: Any, key: str, leader: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    if isinstance(value, list) and all(isinstance(name, str) for name in value):
+        yield from ((name, {}) for name in value)
+        return
+    if not isinstance(value, dict):
+        raise ModelError(f"{key}: expected a table such as {{ x = {{ lower = 0 }} }}, not {reprlib.repr(value)}.")
+    for name, fields in value.items():
+        if not isinstance(fields, dict):
+            if _spelt(name) in _FOLLOWER_KEYS:
+                raise ModelError(f"{key}: {name!r} is not a variable. Move its line above the [{key}] heading.")
+            raise ModelError(f"{key}.{name}: expected {{}} or a table such as {{ lower = 0, upper = 8, start = 1 }}.")
+        yield name, _keyed(fields, f"{key}.{name}", _VARIABLE_KEYS if leader else (*_VARIABLE_KEYS, "test_point"))
+
+
+def _check_sizes(variables: Sequence[tuple[Level, str, str, dict[str, Any]]]) -> None:
+    """Refuse too many variables before any is made."""
+    total = 0
+    for _, key, _, fields in variables:
+        size = fields.get("size")
+        if isinstance(size, float) and size.is_integer():
+            size = fields["size"] = int(size)
+        total += max(size, 1) if isinstance(size, int) else 1
+        if total > MAX_VARIABLES:
+            raise ModelError(
+                f"{key}: the sizes add up to more than the limit of {MAX_VARIABLES:,} variables. "
+                "Build a model of that size in Python."
+            )
+
+
+def _name(name: Any) -> str:
+    if not isinstance(name, str) or not is_name(name):
+        raise ModelError(f"{reprlib.repr(name)} cannot be a name: use letters, digits and _, and begin with a letter.")
+    return unicodedata.normalize("NFC", name)
+
+
+def _constant(value: Any, reader: Reader) -> Any:
+    """A parameter's value, in which text such as "1/3" stands for its number."""
+    if isinstance(value, list):
+        return [_constant(entry, reader) for entry in value]
+    if not isinstance(value, str):
+        return value
+    try:
+        return ca.DM(reader.expression(value)).full().squeeze().tolist()
+    except ModelError as error:
+        raise ModelError(
+            f"{error} A parameter is a number; a formula of other names goes under [definitions]."
+        ) from None

@@ -1,0 +1,119 @@
+"""From a file to its TOML tables, forgiving what people type that has only one meaning."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from sensbilevel.errors import ModelError
+from sensbilevel.model.files.text import encoding_note, read_text
+from sensbilevel.model.files.tokens import INVISIBLE, MINUS_SIGNS
+
+MAX_TABLE_DEPTH = 20
+MAX_VALUES = 250_000  # keys and list entries
+MAX_WORD = 1000  # characters in a key or a number
+
+# Unclosed strings match to the end of their line or of the file, which keeps the scan linear.
+_PIECE = re.compile(
+    r'(?P<string>"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'[^'\n]*+'?)"
+    r"|(?P<curly>[\u201c\u201d\u201e\u2018\u2019][^\u201c\u201d\u2018\u2019\"\n]*+[\u201c\u201d\u2018\u2019\"]?)"
+    r"|(?P<comment>#[^\n]*+)"
+    r"|(?P<space>[^\S\n]++)"
+    r"|(?P<word>[^\s\"'#=,\[\]{}\u201c\u201d\u201e\u2018\u2019]++)"
+    r"|(?P<sign>.)",
+    re.DOTALL,
+)
+_OUTSIDE_STRINGS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE, "") | {"∞": "inf"})
+_LOOSE_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[-+]?inf(?:inity)?", re.IGNORECASE)
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file."""
+    text = read_text(path)
+    repaired = _repaired(text, path)
+    try:
+        return tomllib.loads(repaired)
+    except ValueError as error:
+        place = re.search(r"\(at line (\d+)", str(error))
+        lines = repaired.split("\n")
+        line = lines[int(place[1]) - 1] if place else next((line for line in reversed(lines) if line.strip()), "")
+        remedy = _remedy(str(error)) + encoding_note(path)
+        raise ModelError(f"{path} is not valid TOML: {error}: {line.strip()[:120]!r}. {remedy}") from None
+
+
+def _remedy(complaint: str) -> str:
+    if "overwrite" in complaint or "twice" in complaint or "Duplicate" in complaint:
+        return "Each key and table may be given only once: a level has one objective and one subject_to list."
+    if "Unclosed" in complaint or "Illegal character" in complaint or "Unterminated" in complaint:
+        return "Look for a missing quote, comma or closing bracket."
+    return 'Write key = value, with expressions in quotes, as in minimize = "x^2", and decimals with a point.'
+
+
+def _repaired(text: str, path: Path) -> str:
+    """`text` as strict TOML 1.0, with the same number of lines.
+
+    It quotes non-ASCII keys, straightens curly quotes, minus signs and wide spaces, completes numbers such as .5, and
+    joins an inline table that runs over several lines. Strings stay as they are.
+    """
+    pieces: list[str] = []
+    brackets: list[str] = []
+    dots = joined = values = 0
+    last, last_at = "\n", 0  # the latest piece that is neither a space nor a comment
+    for found in _PIECE.finditer(text):
+        kind, piece = found.lastgroup, found[0]
+        in_table = brackets[-1:] == ["{"]
+        if kind in ("space", "comment"):
+            pieces.append(" " * len(piece) if kind == "space" else "")
+            continue
+        if kind == "curly":
+            piece = f'"{piece[1:-1]}"' if piece[1:] and piece[-1] in '\u201c\u201d\u2018\u2019"' else piece
+        elif kind == "word":
+            piece = _word(piece, is_value=last == "=" or (brackets[-1:] == ["["] and last in ("[", ",", "\n")))
+            dots += piece.count(".") * bool(re.match(r"[\w.\"-]*$", piece))  # not those of an unquoted expression
+        elif piece == "\n" and in_table:
+            pieces.append(" ")
+            joined += 1
+            continue
+        elif piece == "\n" and not brackets:
+            piece, joined = "\n" * (1 + joined), 0
+        elif piece in ("[", "{"):
+            brackets.append(piece)
+        elif piece in ("]", "}") and brackets:
+            brackets.pop()
+            if piece == "}" and last == ",":
+                pieces[last_at] = " "
+        if kind == "sign":
+            dots = 0
+            values += piece in ("=", ",")
+        if fault := _beyond_limits(max(dots, len(brackets)), len(piece) if kind == "word" else 0, values):
+            line = text.count("\n", 0, found.start()) + 1
+            raise ModelError(f"{path}, line {line}: {fault}")
+        last, last_at = piece[:1], len(pieces)
+        pieces.append(piece)
+    return "".join(pieces)
+
+
+def _beyond_limits(depth: int, word_length: int, values: int) -> str:
+    """The TOML reader needs a stack for brackets, quadratic time for dotted keys, and much memory for long numbers."""
+    if depth > MAX_TABLE_DEPTH:
+        return f"tables and lists are nested deeper than the limit of {MAX_TABLE_DEPTH}. Close the open brackets."
+    if word_length > MAX_WORD:
+        return f"a key or a number is longer than the limit of {MAX_WORD:,} characters. Shorten it."
+    if values > MAX_VALUES:
+        return f"the file holds more than the limit of {MAX_VALUES:,} values. Build a model of that size in Python."
+    return ""
+
+
+def _word(word: str, is_value: bool) -> str:
+    if not word.isascii():
+        word = word.translate(_OUTSIDE_STRINGS)
+    if is_value and _LOOSE_NUMBER.fullmatch(word):
+        return repr(float(word))
+    if is_value and word.lower() in ("true", "false"):
+        return word.lower()
+    if word.isascii() or re.match(r"[-+]?[0-9]", word):
+        return word
+    return ".".join(part if part.isascii() else f'"{part}"' for part in word.split("."))

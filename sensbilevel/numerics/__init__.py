@@ -1,0 +1,1 @@
+"""Named tolerances, linear algebra and sampling."""

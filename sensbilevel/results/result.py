@@ -1,0 +1,199 @@
+"""The answer of a solve."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sensbilevel.certify.certificate import Certificate
+from sensbilevel.certify.multipliers import Multipliers
+from sensbilevel.errors import suggestion
+from sensbilevel.model.labels import Variable
+from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.results.readonly import read_only
+from sensbilevel.results.summary import result_tables
+from sensbilevel.status import Status
+from sensbilevel.tables import as_html, as_text, number, vector
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from sensbilevel.model.problem import Problem
+
+_HISTORY_COLUMNS = ("iteration", "objective", "residual")
+_START_COLUMNS = ("start", "x0", "status", "objective", "optimum", "iterations", "evaluations", "message")
+
+
+@cache
+def _library_versions() -> Mapping[str, str]:
+    import platform
+
+    import casadi
+    import scipy
+
+    import sensbilevel
+
+    versions = {module.__name__: module.__version__ for module in (sensbilevel, casadi, np, scipy)}
+    return read_only({**versions, "python": platform.python_version()})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The answer of a solve. It is immutable and pickles; `print(result)` gives a report.
+
+    `result[name]` is the value of a named variable: a float for a scalar, an array for a vector.
+
+    Attributes:
+        x, y: the leader's and the follower's variables; NaN where there is no point.
+        status, message: how the solve ended, and why.
+        certificate: what verification established about (x, y).
+        variables: each variable's name, level, place in x or y, and unit.
+        local_optima: the distinct verified results, best first.
+        hits: how many starts reached this point.
+        iterations, evaluations, time: the work done, with time in seconds.
+        problem, maximize: the problem's name, and whether its leader maximises.
+        method, multistart, seed, polish, options, parameters: the settings of the solve.
+        details: whatever else the method reports.
+        versions: the versions of Python and the libraries that computed the result.
+    """
+
+    x: Array
+    y: Array
+    status: Status
+    message: str
+    certificate: Certificate
+    variables: tuple[Variable, ...]
+    local_optima: tuple["Result", ...] = ()
+    hits: int = 0
+    iterations: int = 0
+    evaluations: int = 0
+    time: float = 0.0
+    problem: str | None = None
+    maximize: bool = False
+    method: str = ""
+    multistart: int = 1
+    seed: int = 0
+    polish: bool = True
+    options: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=_library_versions)
+    _history: Sequence[Mapping[str, Any]] = ()
+    _starts: Sequence[Mapping[str, Any]] = ()
+    # Lets `plot` draw the landscape. It is left behind by pickling and saving, which keep data alone.
+    _problem: "Problem | None" = None
+
+    # Without this, Python would iterate by calling __getitem__ with 0, 1, 2...
+    __iter__ = None
+
+    def __post_init__(self) -> None:
+        state = vars(self)
+        state["x"], state["y"] = frozen(self.x), frozen(self.y)
+        state["status"] = Status(self.status)
+        for name in ("variables", "local_optima", "_history", "_starts"):
+            state[name] = tuple(state[name])
+        for name in ("options", "parameters", "details", "versions"):
+            state[name] = read_only(state[name])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "_problem"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays come out of a pickle writeable.
+        vars(self).update(state)
+        self.__post_init__()
+        if self.certificate.better_reply is not None:
+            self.certificate.better_reply.flags.writeable = False
+
+    @property
+    def success(self) -> bool:
+        """Whether the run finished at a point that verification found bilevel-feasible."""
+        return self.status.success
+
+    @property
+    def objective(self) -> float:
+        """The leader's objective in the user's sense: a maximum is not negated."""
+        return self.certificate.objective
+
+    @property
+    def follower_objective(self) -> float:
+        """The follower's objective in the user's sense."""
+        return self.certificate.follower_objective
+
+    @property
+    def leader_multipliers(self) -> Multipliers:
+        """The multipliers of G, H and the bounds on x."""
+        return self.certificate.leader_multipliers
+
+    @property
+    def follower_multipliers(self) -> Multipliers:
+        """The multipliers of g, h and the bounds on y."""
+        return self.certificate.follower_multipliers
+
+    @property
+    def history(self) -> "pd.DataFrame":
+        """A new DataFrame with one row per iteration of the start that gave this point."""
+        return _frame(self._history, _HISTORY_COLUMNS)
+
+    @property
+    def starts(self) -> "pd.DataFrame":
+        """A new DataFrame with one row per start. Its column `optimum` is an index into `local_optima`."""
+        return _frame(self._starts, _START_COLUMNS).astype({"optimum": "Int64", "status": str})
+
+    def __getitem__(self, name: str) -> Any:
+        for variable in self.variables:
+            if isinstance(name, str) and variable.name == name:
+                values = self.x if variable.level == "leader" else self.y
+                part = values[variable.start : variable.start + variable.size]
+                return float(part[0]) if variable.scalar else part
+        raise KeyError(f"No variable is named {name!r}. {suggestion(name, (v.name for v in self.variables))}".strip())
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and any(variable.name == name for variable in self.variables)
+
+    def _ipython_key_completions_(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to `path` as strict JSON. The file appears complete or not at all.
+
+        Raises:
+            OptionError: the path cannot be written.
+        """
+        from sensbilevel.results.storage import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """Read a result that `save` or `--output` wrote. The file is data: nothing in it is run.
+
+        Raises:
+            OptionError: the file is missing, damaged, not a result, or of a newer format.
+        """
+        from sensbilevel.results.storage import load
+
+        return load(path)
+
+    def __repr__(self) -> str:
+        point = f"x={vector(self.x)}, y={vector(self.y)}"
+        return f"Result(status={self.status!r}, objective={number(self.objective)}, {point})"
+
+    def __str__(self) -> str:
+        return as_text(result_tables(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(result_tables(self))
+
+
+def _frame(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    if not rows:
+        return pd.DataFrame(columns=list(columns))
+    # Each cell is a copy, so that editing the frame leaves the result as it was.
+    copies = (read_only(row).items() for row in rows)
+    return pd.DataFrame([{key: list(cell) if type(cell) is tuple else cell for key, cell in row} for row in copies])

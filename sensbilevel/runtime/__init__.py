@@ -1,0 +1,1 @@
+"""The clock, Ctrl-C, threads, worker pools, progress and output files."""

@@ -1,0 +1,86 @@
+"""Run tasks in this process, on worker processes, or on the user's executor."""
+
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from typing import Any
+
+from sensbilevel.runtime import clock
+from sensbilevel.runtime.worker import may_fork, new_worker
+
+_UNKNOWN_WIDTH = 64  # tasks kept in flight on an executor that does not tell its size
+
+
+def width(workers: int, executor: Executor | None) -> int:
+    """How many tasks run at once."""
+    return workers if executor is None else getattr(executor, "_max_workers", None) or _UNKNOWN_WIDTH
+
+
+def _here(function: Callable[[Any], Any], task: Any) -> Any:
+    try:
+        return function(task)
+    except Exception as error:
+        return error
+
+
+def run_tasks(
+    function: Callable[[Any], Any],
+    tasks: Iterable[Any],
+    *,
+    workers: int = 1,
+    executor: Executor | None = None,
+    depth: int = 1,
+) -> Generator[tuple[int, Any], None, None]:
+    """Yield (index, value or exception) as each task ends. Tasks are drawn as needed, `depth` for each worker.
+
+    Each worker is a pool of its own, because a death breaks a whole pool: it costs one task, and the worker is
+    replaced. If the user's executor breaks, the remaining tasks run here. Closing the generator ends the workers.
+    """
+    queue = enumerate(tasks)
+    if executor is None and workers == 1:
+        yield from ((index, _here(function, task)) for index, task in queue)
+        return
+    lanes: list[Any] = [executor] * width(workers, executor)
+    idle = list(range(len(lanes))) * (depth if executor is None else 1)
+    running: dict[Future[Any], tuple[tuple[int, Any], int, Executor]] = {}
+    started: list[Any] = []
+    fork = may_fork()
+    dead: list[Executor] = []
+    again: list[tuple[int, Any]] = []
+    ended: list[tuple[int, Any]] = []
+    try:
+        while True:
+            while idle and (entry := again.pop() if again else next(queue, None)) is not None:
+                if lanes[lane := idle.pop()] is None:
+                    lanes[lane] = new_worker(fork and len(started) < workers)
+                    started.append(lanes[lane])
+                try:
+                    running[lanes[lane].submit(function, entry[1])] = entry, lane, lanes[lane]
+                except RuntimeError:  # broken or shut down
+                    idle.append(lane)
+                    if executor is None:
+                        again.append(entry)
+                        lanes[lane] = None
+                    else:
+                        yield entry[0], _here(function, entry[1])
+            yield from ended  # only now, so that no worker waits for the caller
+            if not running:
+                return
+            clock.check()
+            ended, done = [], wait(running, 0.05, FIRST_COMPLETED).done
+            for future in [future for future in running if future in done]:
+                entry, lane, pool = running.pop(future)
+                error = RuntimeError("the task was cancelled") if future.cancelled() else future.exception()
+                idle.append(lane)
+                if isinstance(error, BrokenExecutor) and executor is None:
+                    if pool in dead:  # it was only waiting behind the task that killed the worker
+                        again.append(entry)
+                        continue
+                    dead.append(pool)
+                    lanes[lane] = None if lanes[lane] is pool else lanes[lane]
+                ended.append((entry[0], future.result() if error is None else error))
+    finally:
+        if executor is not None:
+            for future in running:
+                future.cancel()
+        for worker in started:
+            worker.shutdown(wait=True, kill_workers=True)

@@ -1,0 +1,1 @@
+"""Global search over a nonconvex program, for the judge and for the methods."""

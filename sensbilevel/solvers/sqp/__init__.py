@@ -1,0 +1,1 @@
+"""The engine for small programs: dense SQP."""

@@ -1,0 +1,1 @@
+"""What is read off CasADi expressions, and their fast evaluation."""

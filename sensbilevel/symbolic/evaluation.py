@@ -1,0 +1,86 @@
+"""Evaluate CasADi functions on NumPy arrays without converting anything per call."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from sensbilevel.numerics.arrays import Array
+
+SWEPT_VARIABLES = 100  # beyond this, a numerical sweep beats a symbolic one
+
+
+class Buffered:
+    """A function bound to flat arrays: fill `inputs`, call `run()`, read `outputs`.
+
+    The arrays hold nonzeros in column-major order, and the next call overwrites the outputs. `shared` binds
+    inputs, by position, to arrays of the caller's. CasADi keeps raw pointers, so they are never rebound.
+    """
+
+    def __init__(self, function: ca.Function, shared: Mapping[int, Array] | None = None) -> None:
+        shared = shared or {}
+        self.function = function
+        self.inputs = [shared[i] if i in shared else np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._buffer, self.run = function.buffer()
+        for i, array in enumerate(self.inputs):
+            if array.size:
+                self._buffer.set_arg(i, array.data)
+        for i, array in enumerate(self.outputs):
+            if array.size:
+                self._buffer.set_res(i, array.data)
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        for array, value in zip(self.inputs, arguments):
+            array[...] = value
+        self.run()
+        return self.outputs
+
+
+def buffered(inputs: Sequence[Any], outputs: Sequence[Any]) -> Buffered:
+    """The buffered function from the symbols `inputs` to the expressions `outputs`."""
+    return Buffered(ca.Function("evaluate", list(inputs), list(outputs)))
+
+
+def swept(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """SX symbols and expressions as MX ones, whose derivatives are numerical sweeps and are never written out."""
+    sweeps = {"jac_penalty": -1, "max_num_dir": 1}
+    function = ca.Function("swept", list(inputs), list(outputs), {**sweeps, "der_options": sweeps})
+    symbols = function.mx_in()
+    return symbols, function.call(symbols)
+
+
+def fills_in(hessian: Any, gradient: Any) -> bool:
+    """Whether a Hessian is a huge expression, and far larger than its gradient, as for a loss over dense data."""
+    if not isinstance(hessian, ca.SX) or hessian.nnz() < 100:
+        return False
+    return bool((nodes := ca.n_nodes(hessian)) > 50_000 and nodes > 8 * ca.n_nodes(gradient))
+
+
+def passing_jacobian(expression: Any, v: Any, inputs: Sequence[Any]) -> tuple[Buffered, "Pattern"]:
+    """inputs -> the nonzeros of a Jacobian in v, one of the inputs, that is needed only a few times.
+
+    A large one is computed by numerical sweeps: writing each sweep out symbolically costs a hundred times more.
+    """
+    if isinstance(v, ca.SX) and v.numel() > SWEPT_VARIABLES:
+        position = next(i for i, symbol in enumerate(inputs) if symbol is v)
+        inputs, (expression,) = swept(inputs, [expression])
+        v = inputs[position]
+    jacobian = ca.jacobian(expression, v)
+    return buffered(inputs, [jacobian]), Pattern(jacobian)
+
+
+class Pattern:
+    """The sparsity of a CasADi matrix, which turns its nonzeros into a SciPy matrix."""
+
+    def __init__(self, expression: Any) -> None:
+        sparsity = expression.sparsity()
+        self.shape = sparsity.shape
+        self.rows = np.array(sparsity.row(), dtype=np.int32)
+        self.starts = np.array(sparsity.colind(), dtype=np.int32)
+        self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self.starts))
+
+    def __call__(self, nonzeros: Array) -> sp.csc_matrix:
+        return sp.csc_matrix((nonzeros, self.rows, self.starts), shape=self.shape, copy=True)

@@ -1,0 +1,160 @@
+"""Enclose the values of SX expressions over many boxes at once, by interval arithmetic.
+
+An interval is an array whose two rows are the lower and the upper ends, with a column per box. NaN marks a box on which
+the expression is nowhere defined. Rounding is not directed, so the bounds guide a search and prove nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.evaluation import buffered
+
+TINY = 1e-300
+EVERYTHING = np.array([[-np.inf], [np.inf]])
+
+
+def _hull(values: Array) -> Array:
+    return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+
+def _is_number(a: Array) -> bool:
+    return a.size == 2 and bool(a[0, 0] == a[1, 0])
+
+
+def _product(a: Array, b: Array) -> Array:
+    for number, other in ((a, b), (b, a)):
+        if _is_number(number):
+            factor = number[0, 0]
+            return factor * other if factor > 0 else factor * other[::-1] if factor < 0 else number
+    return _hull((a[:, None] * b).reshape(4, -1))
+
+
+def _inverse(a: Array) -> Array:
+    ends = np.array([np.where(a[1] == 0, -np.inf, 1 / a[1]), np.where(a[0] == 0, np.inf, 1 / a[0])])
+    return np.where((a[0] < 0) & (a[1] > 0), EVERYTHING, ends)
+
+
+def _magnitude(a: Array) -> Array:
+    return np.array([np.maximum(np.maximum(a[0], -a[1]), 0), np.maximum(-a[0], a[1])])
+
+
+def _within(a: Array, low: float, high: float = np.inf) -> Array:
+    """The part of a in a function's domain."""
+    return np.where((a[1] < low) | (a[0] > high), np.nan, np.minimum(np.maximum(a, low), high))
+
+
+def _logarithm(a: Array) -> Array:
+    return np.log(_within(a, TINY))  # finite, so that y log y has a bound that shrinks with the box
+
+
+def _power(a: Array, b: Array) -> Array:
+    if not _is_number(b):
+        return np.exp(_product(b, _logarithm(a)))
+    exponent = b[0, 0]
+    base = _magnitude(a) if exponent % 2 == 0 else a if exponent % 2 == 1 else _within(a, 0)
+    return base**exponent if exponent >= 0 else _inverse(base**-exponent)
+
+
+def _cosine(a: Array) -> Array:
+    low, high = np.sort(np.cos(a), axis=0)
+    turns = a / (2 * np.pi)
+    trough, crest = (np.ceil(turns[0] - phase) <= turns[1] - phase for phase in (0.5, 0.0))
+    return np.array([np.where(trough, -1.0, low), np.where(crest, 1.0, high)])
+
+
+def _tangent(a: Array) -> Array:
+    branch = np.floor(a / np.pi + 0.5)
+    return np.where(branch[0] < branch[1], EVERYTHING, np.tan(a))
+
+
+def _truth(a: Array) -> Array:
+    return np.sign(_magnitude(a))
+
+
+def _error_function(a: Array) -> Array:
+    from scipy.special import erf
+
+    return erf(a)
+
+
+_RULES: dict[int, Callable[..., Array]] = {
+    ca.OP_ADD: np.add,
+    ca.OP_SUB: lambda a, b: a - b[::-1],
+    ca.OP_NEG: lambda a: -a[::-1],
+    ca.OP_TWICE: lambda a: 2 * a,
+    ca.OP_MUL: _product,
+    ca.OP_DIV: lambda a, b: _product(a, 1 / b if _is_number(b) else _inverse(b)),
+    ca.OP_INV: _inverse,
+    ca.OP_SQ: lambda a: np.square(_magnitude(a)),
+    ca.OP_SQRT: lambda a: np.sqrt(_within(a, 0)),
+    ca.OP_POW: _power,
+    ca.OP_CONSTPOW: _power,
+    ca.OP_HYPOT: lambda a, b: np.hypot(_magnitude(a), _magnitude(b)),
+    ca.OP_EXP: np.exp,
+    ca.OP_EXPM1: np.expm1,
+    ca.OP_LOG: _logarithm,
+    ca.OP_LOG1P: lambda a: _logarithm(1 + a),
+    ca.OP_FABS: _magnitude,
+    ca.OP_FMAX: np.fmax,
+    ca.OP_FMIN: np.fmin,
+    ca.OP_COS: _cosine,
+    ca.OP_SIN: lambda a: _cosine(a - np.pi / 2),
+    ca.OP_TAN: _tangent,
+    ca.OP_ASIN: lambda a: np.arcsin(_within(a, -1, 1)),
+    ca.OP_ACOS: lambda a: np.arccos(_within(a, -1, 1))[::-1],
+    ca.OP_ATAN: np.arctan,
+    ca.OP_SINH: np.sinh,
+    ca.OP_COSH: lambda a: np.cosh(_magnitude(a)),
+    ca.OP_TANH: np.tanh,
+    ca.OP_ASINH: np.arcsinh,
+    ca.OP_ERF: _error_function,
+    ca.OP_SIGN: np.sign,
+    ca.OP_FLOOR: np.floor,
+    ca.OP_CEIL: np.ceil,
+    ca.OP_LT: lambda a, b: 1.0 * (a[::-1] < b),
+    ca.OP_LE: lambda a, b: 1.0 * (a[::-1] <= b),
+    ca.OP_NOT: lambda a: 1 - _truth(a)[::-1],
+    ca.OP_AND: lambda a, b: np.minimum(_truth(a), _truth(b)),
+    ca.OP_OR: lambda a, b: np.maximum(_truth(a), _truth(b)),
+    ca.OP_IF_ELSE_ZERO: lambda a, b: np.where(_truth(a)[1] == 0, 0.0, _product(_truth(a), b)),
+}
+
+
+def _unknown(*_: Array) -> Array:
+    return EVERYTHING
+
+
+class Enclosure:
+    """Bounds on a column of SX expressions in v and p, over boxes in v. They may not call other functions."""
+
+    def __init__(self, expressions: Any, v: Any, p: Any) -> None:
+        # What depends on p alone is evaluated exactly, and once for all boxes.
+        expressions, symbols, fixed = ca.extract_parametric(ca.densify(expressions), p)
+        self._fixed = buffered([p], [ca.densify(ca.vertcat(p, *fixed))])
+        tape = ca.Function("tape", [ca.vertcat(v, p, *symbols)], [expressions])
+        self._count = expressions.numel()
+        self._steps: list[tuple[int, list[int], int, Array | None]] = []
+        for k in range(tape.n_instructions()):
+            operation = tape.instruction_id(k)
+            constant = np.full((2, 1), tape.instruction_constant(k)) if operation == ca.OP_CONST else None
+            self._steps.append((operation, tape.instruction_input(k), tape.instruction_output(k)[-1], constant))
+
+    def __call__(self, boxes: Array, p: Array) -> Array:
+        """From an interval per variable to an interval per expression."""
+        inputs = [*boxes, *np.repeat(self._fixed(p)[0][:, None, None], 2, axis=1)]
+        found = np.empty((self._count, *boxes.shape[1:]))
+        work: dict[int, Array] = {}
+        for operation, arguments, place, constant in self._steps:
+            if constant is not None:
+                work[place] = constant
+            elif operation == ca.OP_INPUT:
+                work[place] = inputs[arguments[1]]
+            elif operation == ca.OP_OUTPUT:
+                found[place] = work[arguments[0]]
+            else:
+                work[place] = _RULES.get(operation, _unknown)(*[work[i] for i in arguments])
+        return found
