@@ -1,98 +1,42 @@
-"""Is a point bilevel-feasible? Constraints first, then a hunt for a better reply to the original follower."""
-
-import math
-from dataclasses import dataclass, field
+"""Does a point meet its bounds and rows? Each is judged by its own terms at the point, in the user's units."""
 
 import numpy as np
 
-from sensbilevel.follower.follower import Follower
-from sensbilevel.follower.scaled import excess
-from sensbilevel.follower.scaling import Units
+from sensbilevel.certify.statement import Expansion, Statement
+from sensbilevel.certify.units import finite, row_terms
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.search.samples import DISTINCT, THOROUGH
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.numerics.tolerances import ROUNDING
 
-MAX_TIES = 16
+LAST_DIGITS = 2 * np.finfo(float).eps  # relative: x is data to the follower, but it cannot be given more finely
 
 
-@dataclass
-class Replies:
-    """What the follower could do instead of y, in scaled units.
+def allowances(statement: Statement, at: Expansion, tolerance: float, capped: bool = True) -> Array:
+    """How far each bound and row may be off: the tolerance times the size of its terms.
 
-    `own` has y's multipliers, and `ties` are other local minima as good as y.
+    If `capped`, that is at most the tolerance itself, unless the terms' rounding alone is more.
     """
+    n, size, pattern = statement.n, statement.n + statement.m, statement.pattern
+    point, terms = at.values[:size], row_terms(statement, at)
+    sizes = np.concatenate([np.minimum(finite(point), statement.widths), statement.row_sums(terms)])
+    is_data = (pattern.columns < n) & (pattern.rows >= statement.leader_rows.numel())
+    rounding = np.append(ROUNDING * finite(point), statement.row_sums(terms * np.where(is_data, LAST_DIGITS, ROUNDING)))
+    allowed = np.maximum(tolerance * (np.minimum(sizes, 1.0) if capped else sizes), rounding)
 
-    best: Solution | None = None
-    proof: bool = False
-    own: Solution | None = None
-    ties: list[Solution] = field(default_factory=list)
-
-
-def failing(outside: Array, units: Array, tolerance: float, size: float) -> Array:
-    """The entries that exceed the tolerance in scaled units or in the user's, worst first; rounding aside."""
-    (indices,) = (outside > np.maximum(tolerance / np.maximum(units, 1), 1e-13 * (1 + size))).nonzero()
-    return indices[np.argsort(-outside[indices], kind="stable")]
-
-
-def gap_tolerance(value: float, units: Units, tolerance: float) -> float:
-    """The scaled gap that passes: small beside the objective's variation, also in its weakest variable, and beside
-    max(1, |f|) in the user's units."""
-    scale = min(1, max(1 / units.f, abs(value)), max(1e3 * units.weakest, 1e-6))
-    return max(tolerance * scale, 1e-14 * abs(value))
-
-
-def gain(follower: Follower, value: float, reply: Solution) -> float:
-    """How much better than `value` the reply is, less what its own residual violation can buy it."""
-    if reply.status == "unbounded" and reply.value < value - 1e-12 * (1 + abs(value)):
-        return math.inf
-    price = 2 * float(np.abs(reply.multipliers[len(reply.v) :]).sum())
-    violation = reply.violation + 1e-15 * bool(price)
-    # Without multipliers, as where two discs touch, the gain grows with the square root of the violation.
-    worst = 10 * math.sqrt(violation)
-    regular = follower.program.affine or (reply.optimal and price < 1e3)
-    return value - reply.value - (min(price * violation, worst) if regular else worst)
+    # Zero has no size to be relative to. What holds with equality once the nearly zero variables are zero, holds.
+    zero = (point != 0) & (
+        np.abs(point) <= tolerance * np.minimum(np.where(statement.widths > 0, statement.widths, 1), 1)
+    )
+    zero[n + statement.form.logarithmic] = False
+    if zero.any():
+        values = statement.expand(np.where(zero, 0.0, point)).values
+        vanishing = (
+            np.minimum(np.abs(values - statement.limits.lower), np.abs(values - statement.limits.upper)) <= allowed
+        )
+        allowed[vanishing] = np.maximum(allowed[vanishing], tolerance)
+    return allowed
 
 
-def find_replies(follower: Follower, p: Array, y: Array, values: Array, value: float, allowed: float) -> Replies:
-    """`values` are y and the rows at y; `allowed` is the gap that passes. No multiplier needs to exist."""
-    limits = follower.limits
-    if excess(values, limits).max() <= 1e-5:
-        # y's own tiny violation is granted to its rivals, so that it neither hides a gap nor makes one.
-        shift = values - np.clip(values, *limits)
-        limits = Limits(limits.lower + shift, limits.upper + shift)
-    replies = _replies(follower, p, y, limits, value, allowed)
-    if follower.scaled.is_qvi and follower.linear and replies.best is not None and replies.best.status == "unbounded":
-        # On an open set any rounding in f0 makes the gap infinite, so judge it within one unit of y.
-        reach = np.concatenate([np.ones(len(y)), np.full(len(values) - len(y), np.inf)])
-        near = Limits(np.maximum(limits.lower, values - reach), np.minimum(limits.upper, values + reach))
-        confined = _replies(follower, p, y, near, value, allowed)
-        if confined.best is not None and gain(follower, value, confined.best) <= allowed:
-            return confined
-    return replies
-
-
-def _replies(follower: Follower, p: Array, y: Array, limits: Limits, value: float, allowed: float) -> Replies:
-    program = follower.program
-    unproven: list[Solution] = []
-    if follower.convexity.at(p):
-        best = follower.convex_reply(y, p, limits, program.active_at(y, p, limits))
-        if best.status != "failed":
-            return Replies(None if best.status == "infeasible" else best, True, best if best.optimal else None)
-        unproven = [best] * best.usable
-    minima = follower.minima(p, y, THOROUGH, limits=limits)
-    if not all(minima):
-        best = program.interior_point(y, p, limits)
-        return Replies(best if best.usable or best.status == "unbounded" else None)
-    leaders = [options[0] for options in minima]
-    if len(minima) == 1:  # the lowest may owe its value to a violation, and must not hide one that does not
-        leaders = [max(minima[0], key=lambda option: gain(follower, value, option))]
-    replies = Replies(max([follower.joined(leaders, p), *unproven], key=lambda reply: gain(follower, value, reply)))
-    own = program.descend(y, p, limits, program.active_at(y, p, limits), 1e-3)
-    if own.optimal and value - own.value <= allowed:
-        replies.own = own
-    for index, (block, options) in enumerate(zip(follower.blocks, minima)):
-        for option in options:
-            apart = np.abs(option.v - y[block.variables]).max() > DISTINCT
-            if apart and option.optimal and option.value <= options[0].value + allowed and len(replies.ties) < MAX_TIES:
-                replies.ties.append(follower.joined([*leaders[:index], option, *leaders[index + 1 :]], p))
-    return replies
+def active_sides(statement: Statement, at: Expansion, tolerance: float) -> tuple[Array, Array]:
+    """Which bounds and rows are at their lower limit, and which at their upper one, to within the tolerance."""
+    allowed, (lower, upper) = allowances(statement, at, tolerance, capped=False), statement.limits
+    return at.values - lower <= allowed, upper - at.values <= allowed

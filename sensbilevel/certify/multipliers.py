@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.numerics.tolerances import TOKEN
 
 
 class ArrayRecord:
@@ -36,6 +37,11 @@ def in_user_units(
     scaled: Array, objective: float, variables: Array, inequalities: Array, equalities: Array
 ) -> Multipliers:
     """Multipliers of (variables, inequalities, equalities) in scaled units, given the unit of each."""
-    values = scaled * objective / np.concatenate([variables, inequalities, equalities]) + 0.0
+    values = (
+        np.where(np.abs(scaled) < TOKEN**0.5, 0.0, scaled)
+        * objective
+        / np.concatenate([variables, inequalities, equalities])
+        + 0.0
+    )
     first, second = len(variables), len(variables) + len(inequalities)
     return Multipliers(values[first:second], values[second:], values[:first])

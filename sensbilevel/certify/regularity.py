@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.follower.follower import Follower
+from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.convexity import is_positive
+from sensbilevel.numerics.matrices import is_positive, unit_rows
+from sensbilevel.numerics.tolerances import ACTIVE
+from sensbilevel.solvers.solution import Solution
 
-ACTIVE = 1e-6  # a scaled slack or multiplier below this is zero
 SINGULAR = 1e-8
 MAX_WEAK = 8  # faces of the critical cone are enumerated up to this many weakly active constraints
 
@@ -21,25 +22,31 @@ class Regularity(NamedTuple):
     second_order_sufficient: bool = False
 
 
-def regularity(follower: Follower, p: Array, y: Array, multipliers: Array | None) -> Regularity:
-    """Without multipliers, only LICQ can hold."""
-    program, (lower, upper), m = follower.program, follower.limits, len(y)
-    values = np.concatenate([y, program.values(y, p)[1]])
-    lam = np.zeros(len(values)) if multipliers is None else multipliers
-    at_upper = upper - values <= ACTIVE
-    active = at_upper | (values - lower <= ACTIVE)
-    weak = active & (lower < upper) & (np.abs(lam) <= 0.1 * ACTIVE)
-    H, J = program.kernel.linearise(y, p, lam)
+def regularity(site: Site, own: Solution | None) -> Regularity:
+    """`own` has the multipliers, in the site's units. Without them, only LICQ can hold."""
+    program, (lower, upper), m = site.program, site.limits, len(site.y)
+    lam = np.zeros(len(lower)) if own is None else own.multipliers
+    at_lower, at_upper = (side[site.statement.of_follower] for side in site.sides)
+    active = at_lower | at_upper
+    weak = active & (lower < upper) & ~site.significant(site.v, lam)
+    H, J = program.point.linearise(site.v, site.p, lam)
     if not program.small:
-        licq, second_order = _large(follower, p, H, J, active, active & ~weak)
+        licq, second_order = _large(site, H, J, active, active & ~weak)
     elif not (np.isfinite(H).all() and np.isfinite(J).all()):
         licq = second_order = False
     else:
         normals = np.vstack([np.eye(m), J]) * np.where(at_upper, 1.0, -1.0)[:, None]
         count = int(active.sum())
         licq = count <= m and _null_space(normals[active]).shape[1] == m - count
-        second_order = _positive_on_cone(H, normals[active & ~weak], normals[weak])
-    known = multipliers is not None
+        # Each variable's curvature is measured against its own slope, so that a stiff one does not drown a weak one.
+        sizes = np.maximum(np.abs(H.diagonal()), site.slopes)
+        weights = np.where(sizes > 0, sizes, 1.0) ** -0.5
+        if weak.any() or count < m or not licq:
+            normals = unit_rows(normals * weights)
+            second_order = _positive_on_cone(H * weights * weights[:, None], normals[active & ~weak], normals[weak])
+        else:
+            second_order = True
+    known = own is not None
     return Regularity(licq, known and not weak.any(), known and second_order)
 
 
@@ -68,19 +75,17 @@ def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:
     return True
 
 
-def _large(
-    follower: Follower, p: Array, H: sp.csc_matrix, J: sp.csc_matrix, active: Array, strong: Array
-) -> tuple[bool, bool]:
+def _large(site: Site, H: sp.csc_matrix, J: sp.csc_matrix, active: Array, strong: Array) -> tuple[bool, bool]:
     """The KKT matrix is singular in its dual part without LICQ, and in its primal part without curvature."""
     m = H.shape[0]
     probe = np.random.default_rng(0).standard_normal(len(active))
 
     def regular(held: Array, part: slice) -> bool:
-        solved = follower.program.kernel.back_solve(np.concatenate([~held[:m], held[m:]]), probe)
+        solved = site.program.point.back_solve(np.concatenate([~held[:m], held[m:]]), probe)
         return bool(np.abs(solved[part]).max(initial=0) < 1e11)
 
     licq, second_order = regular(active, slice(m, None)), regular(strong, slice(m))
-    if second_order and not follower.convexity.at(p):
+    if second_order and not site.statement.convexity.likely(site.statement.parameter(site.point)):
         A = sp.vstack([sp.identity(m), J], "csr")[strong]
         second_order = is_positive(H + 1e6 * (A.T @ A), SINGULAR)
     return licq, second_order

@@ -10,31 +10,30 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import nnls
 
-from sensbilevel.certify.regularity import ACTIVE
-from sensbilevel.follower.workspace import Workspace
+from sensbilevel.certify.conditions import Conditions
+from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.solution import Solution
 
 STATIONARY = 2e-5  # in scaled units
 MAX_BIACTIVE = 8  # branches are enumerated up to this many biactive pairs
-MAX_DENSE = 600
+MAX_DIRECT, MAX_DENSE = 100, 600  # unknowns, up to which the dense fit is tried first, and at all
+MAX_TIES = 16
 
 Kind = Literal["S", "B", "none"]
 
 
-def stationarity(
-    space: Workspace, x: Array, y: Array, own: Solution, ties: Sequence[Solution]
-) -> tuple[Kind, Array | None]:
-    """The kind of stationarity shown at (x, y), and multipliers that show it. `own` has y's multipliers."""
-    scaled = space.scaled
-    size = scaled.n + len(own.multipliers)
-    if (size > 100 or not space.follower.program.small) and not scaled.is_qvi:
-        multipliers = _by_adjoint(space, x, y, own)
+def stationarity(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[Kind, Array | None]:
+    """The kind of stationarity shown, and multipliers that show it. `own` has y's multipliers; all in the site's units."""
+    statement = site.statement
+    size = statement.n + len(own.multipliers)
+    if not statement.is_qvi and (size > MAX_DIRECT or not site.program.small or statement.form.logarithmic.size):
+        multipliers = _by_adjoint(site, own)
         if multipliers is not None:
             return "S", multipliers
     if size > MAX_DENSE:
         return "none", None
-    return _by_branches(space, x, y, own, ties)
+    return _by_branches(site, own, ties[:MAX_TIES])
 
 
 def _fit(gradient: Array, normals: Array, positive: Array, negative: Array) -> Array | None:
@@ -59,24 +58,32 @@ def _fit(gradient: Array, normals: Array, positive: Array, negative: Array) -> A
     return multipliers if np.abs(residual).max(initial=0) <= STATIONARY else None
 
 
-def _leader_signs(space: Workspace, x: Array, y: Array) -> tuple[Array, Array]:
-    """Where the multipliers of (x, G, H) may be positive, and where negative."""
-    values, (lower, upper) = np.concatenate([x, space.scaled.leader(x, y)[1]]), space.scaled.leader_limits
-    return upper - values <= ACTIVE, values - lower <= ACTIVE
+def _leader(site: Site) -> tuple[Array, Array, Array, Array]:
+    """F's gradient and the active rows' Jacobian in (x, y), and where multipliers of (x, G, H) may be positive and
+    where negative. The rows that are not active are left out of the Jacobian."""
+    statement, pattern, size = site.statement, site.statement.pattern, len(site.point)
+    units, (negative, positive) = site.units.entries, (side[statement.of_leader] for side in site.sides)
+    rows = np.flatnonzero((positive | negative)[statement.n :])
+    jacobian, chosen = np.zeros((len(rows), size)), np.isin(pattern.rows, rows)
+    jacobian[np.searchsorted(rows, pattern.rows[chosen]), pattern.columns[chosen]] = site.at.entries[chosen]
+    gradient = site.at.leader_slope * units[:size] / site.units.F
+    return gradient, jacobian * units[:size] / units[size + rows, None], positive, negative
 
 
-def _by_branches(
-    space: Workspace, x: Array, y: Array, own: Solution, ties: Sequence[Solution]
-) -> tuple[Kind, Array | None]:
-    pieces, n = space.pieces, len(x)
-    w = pieces.lift(x, y, own)
-    z, R = pieces.pair(w)
-    gradient, jacobian = pieces.derivatives(w)
+def _by_branches(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[Kind, Array | None]:
+    statement, program, n, m = site.statement, site.program, len(site.x), len(site.y)
+    conditions = Conditions(statement, site.units, program)
+    w = conditions.lift(site.x / site.units.x, site.v, own)
+    slope, active_rows, *leader = _leader(site)
+    gradient, jacobian = np.zeros(len(w)), np.zeros((conditions.pairs + len(leader[0]) - n, len(w)))
+    gradient[: n + m], jacobian[: conditions.pairs] = slope, conditions.jacobian(w)
+    jacobian[conditions.pairs :][(leader[0] | leader[1])[n:], : n + m] = active_rows
     normals = np.vstack([np.eye(len(w)), jacobian])
-    at_lower, at_upper = z - pieces.lower <= ACTIVE, pieces.upper - z <= ACTIVE
-    held, balanced = at_lower | at_upper, np.abs(R) <= ACTIVE
-    biactive = balanced & (at_lower != at_upper)
-    leader = _leader_signs(space, x, y)
+    at_lower, at_upper = (side[statement.of_follower] for side in site.sides)
+    balanced = ~site.significant(own.v, own.multipliers)
+    # A row's pair has the roles exchanged: its multiplier is what rests on a bound.
+    at_lower[m:], balanced[m:], at_upper[m:] = balanced[m:] & (conditions.lower[m:] == 0), at_upper[m:].copy(), False
+    held, biactive = at_lower | at_upper, balanced & (at_lower != at_upper)
 
     def fit(z_free: Array, R_free: Array, normals: Array) -> Array | None:
         """At a biactive pair both multipliers have the sign of its side, unless declared free."""
@@ -92,20 +99,24 @@ def _by_branches(
     if strong is not None:
         return "S", strong
     # At a minimum like that of (y - x)^4 a row of R has no gradient, but the rows beside it show its direction.
-    flat = len(w) + np.flatnonzero(np.abs(jacobian[: len(y)]).max(axis=1) < 1e-9)
+    flat = len(w) + np.flatnonzero(np.abs(jacobian[:m]).max(axis=1) < 1e-9)
     if flat.size:
         beside = w + 1e-4 * np.isin(np.arange(len(w)), flat - len(w) + n)
-        limit = pieces.derivatives(beside)[1][flat - len(w)]
+        limit = conditions.jacobian(beside)[flat - len(w)]
         normals[flat] = limit * (np.abs(limit).max(axis=1, keepdims=True) < 1e-5)  # a simple root has no such limit
     # A tie with another reply z is a constraint too, f(x, y) <= f(x, z(x)), which the KKT reformulation lacks.
     for tie in ties:
-        slope = pieces.value_slope(x, y, tie.v, tie.multipliers[len(y) :])[0]
-        normals = np.vstack([normals, np.append(slope, np.zeros(len(w) - len(slope)))])
+        cut, idle = np.zeros(len(w)), np.zeros(conditions.pairs)
+        cut[n : n + m] = site.at.follower_slope * site.units.y / site.units.f
+        cut[: len(site.p)] += program.slope_in_p(site.v, site.p, idle) - program.slope_in_p(
+            tie.v, site.p, tie.multipliers
+        )
+        normals = np.vstack([normals, cut])
     if (ties or flat.size) and (found := fit(held & ~biactive, ~held, normals)) is not None:
         return "B", found
     if not 0 < biactive.sum() <= MAX_BIACTIVE:
         return "none", None
-    released = np.zeros(len(z), bool)
+    released = np.zeros(conditions.pairs, bool)
     for branch in product((False, True), repeat=int(biactive.sum())):
         released[biactive] = branch
         if (found := fit(held & ~released, ~held | released, normals)) is None:
@@ -113,40 +124,39 @@ def _by_branches(
     return "B", found
 
 
-def _by_adjoint(space: Workspace, x: Array, y: Array, own: Solution) -> Array | None:
+def _by_adjoint(site: Site, own: Solution) -> Array | None:
     """Equations (38)-(42), with one sparse solve for F and one for each active row of the leader."""
-    scaled, follower, (n, m) = space.scaled, space.follower, (len(x), len(y))
-    program, (positive, negative) = follower.program, _leader_signs(space, x, y)
+    program, p, limits, n, m = site.program, site.p, site.limits, len(site.x), len(site.y)
+    slope, jacobian, positive, negative = _leader(site)
 
-    def total(weights: Array) -> tuple[Array, Array, Array]:
-        _, _, by_x, by_y = scaled.leader(x, y, weights)
-        through_y, adjoint = program.adjoint(own, x, follower.limits, by_y)
-        return by_x + through_y, adjoint, by_y
+    def total(gradient: Array) -> Array:
+        return gradient[:n] + program.adjoint(own, p, limits, gradient[n:])[0]
 
-    count, rows = len(positive) - n, np.flatnonzero((positive | negative)[n:])
-    gradient = total(np.zeros(count))[0]
-    normals = np.array([total(1.0 * (np.arange(count) == row))[0] - gradient for row in rows]).reshape(len(rows), n)
-    free = ~(positive | negative)[:n]
-    found = _fit(gradient[free], normals[:, free], positive[n + rows], negative[n + rows])
+    rows, free = np.flatnonzero((positive | negative)[n:]), ~(positive | negative)[:n]
+    gradient, normals = total(slope), np.array([total(row) for row in jacobian]).reshape(len(rows), n)
+    bounds = np.eye(n)[~free] if len(rows) and n <= MAX_DENSE else np.zeros((0, n))
+    signs = (np.append(side[n + rows], side[:n][~free][: len(bounds)]) for side in (positive, negative))
+    kept = free | bool(len(bounds))
+    found = _fit(gradient[kept], np.vstack([normals, bounds])[:, kept], *signs)
     if found is None:
         return None
-    of_x = np.where(free, 0.0, -gradient - found @ normals)
+    mu = np.zeros(len(positive) - n)
+    mu[rows] = found[: len(rows)]
+    of_x = np.where(free, 0.0, -gradient - mu[rows] @ normals)
     if not ((positive[:n] | (of_x <= STATIONARY)) & (negative[:n] | (of_x >= -STATIONARY))).all():
         return None
-    mu = np.zeros(count)
-    mu[rows] = found
-    _, adjoint, by_y = total(mu)
-    H, J = program.kernel.linearise(own.v, x, own.multipliers)
-    nu, pi = adjoint[:m], adjoint[m:]
+    by_y = (slope + mu[rows] @ jacobian)[n:]
+    nu, pi = np.split(program.adjoint(own, p, limits, by_y)[1], [m])
+    H, J = program.point.linearise(own.v, p, own.multipliers)
     of_z, of_R = np.concatenate([-(by_y + H @ nu + J.T @ pi), J @ nu * -1.0]), np.concatenate([nu, -pi])
 
-    values, (lower, upper) = np.concatenate([y, program.values(y, x)[1]]), follower.limits
-    side = (upper - values <= ACTIVE) * 1.0 - (values - lower <= ACTIVE)
+    at_lower, at_upper = (side[site.statement.of_follower] for side in site.sides)
+    side = at_upper * 1.0 - at_lower
     side[m:] *= -1  # an active row has its multiplier at a lower bound
-    biactive = (side != 0) & (np.abs(own.multipliers) <= 1e-10)
-    unmoved = program.moving(own, follower.limits)
-    if np.abs(of_z[unmoved]).max(initial=0) > STATIONARY:  # the adjoint system had no solution
-        return None
+    biactive = (side != 0) & ~site.significant(own.v, own.multipliers)
+    moving = program.moving(own, limits)
+    if (np.abs(of_z) > STATIONARY * np.append(np.maximum(np.abs(by_y), 1), np.ones(program.k)))[moving].any():
+        return None  # the adjoint system had no solution
     if ((side * of_z < -STATIONARY) | (side * of_R < -STATIONARY))[biactive].any():
         return None
-    return np.concatenate([of_x, np.where(unmoved, 0.0, of_z), of_R, mu])
+    return np.concatenate([of_x, np.where(moving, 0.0, of_z), of_R, mu])

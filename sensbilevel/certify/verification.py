@@ -5,101 +5,115 @@ import math
 import numpy as np
 
 from sensbilevel.certify.certificate import Certificate, MPCCMultipliers
-from sensbilevel.certify.feasibility import Replies, failing, find_replies, gain, gap_tolerance
+from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.multipliers import Multipliers, in_user_units
 from sensbilevel.certify.regularity import Regularity, regularity
+from sensbilevel.certify.replies import Replies, find_replies, nearest_reply
+from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.stationarity import Kind, stationarity
-from sensbilevel.follower.scaled import excess
-from sensbilevel.follower.scaling import Units
-from sensbilevel.follower.workspace import workspace
+from sensbilevel.certify.units import Units, finite
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.solvers.solution import no_solution
 from sensbilevel.tables import number, vector
 
-TOLERANCE = 1e-6
-MAX_NAMED = 10
+MAX_NAMED = 20
+AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply
+
+
+def follower_gap(site: Site, replies: Replies) -> tuple[float, bool]:
+    """What the follower gains by its best reply, NaN if that is unknown, and whether y passes as its reply."""
+    best = replies.best
+    if not (math.isfinite(site.at.f) and (best.feasible or best.status == "unbounded")):
+        return math.nan, False
+    return max(site.gain(best), 0.0), site.follower_holds and not site.refutes(best)
 
 
 def certify(problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, search: bool = True) -> Certificate:
     """The certificate of (x, y). Without `search`, a point that fails a constraint gets no follower gap."""
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
         return blank_certificate(problem)
-    space = workspace(problem)
-    scaled, follower, units = space.scaled, space.follower, space.scaled.units
-    x, y = x / units.x, y / units.y
-    p, size = scaled.parameter(x, y), float(np.abs(np.concatenate([x, y])).max())
+    statement = statement_of(problem)
+    site = Site(statement, np.concatenate([x, y]), tolerance)
+    at, units, program = site.at, site.units, site.program
+    violated = tuple(_name(problem, int(place)) for place in site.faults[:MAX_NAMED])
+    replies = find_replies(site) if search or not violated else Replies(no_solution(y, site.granted))
+    gap, optimal = follower_gap(site, replies)
 
-    F, leader_excess = scaled.leader_values(x, y)
-    objective, rows = follower.program.values(y, p)
-    f, values = float(objective[0]), np.concatenate([y, rows])
-    violations, faults = [], []
-    for level, outside, unit in (
-        ("leader", leader_excess, np.concatenate([units.x, scaled.leader_units])),
-        ("follower", excess(values, follower.limits), np.concatenate([units.y, scaled.follower_units])),
-    ):
-        violations.append(float((outside * unit).max(initial=0)))
-        indices = failing(outside, unit, tolerance, size)[:MAX_NAMED]
-        faults += [(outside[i], _row_name(problem, level, int(i)), outside[i] * unit[i]) for i in indices]
-    faults.sort(key=lambda fault: -fault[0])
+    reasons, better = [], None
+    if not math.isfinite(at.F + at.f):
+        reasons.append("an objective is undefined (NaN or infinite) at this point")
+    elif violated:
+        reasons.append(f"{violated[0]} is violated by {number(site.excess[site.faults[0]])}")
+    if gap > 0 and site.refutes(replies.best):
+        better = frozen(replies.best.v)
+        improvement = f"the follower can do better by {number(gap)} with the reply {vector(better)}"
+        reasons.append("the follower's objective is unbounded at this x" if gap == math.inf else improvement)
+    elif not (optimal or reasons):
+        reasons.append("the follower's problem could not be solved at this x")
+    elif not reasons and replies.own is not None and _disagreement(problem, site, replies.own.v):
+        exact = nearest_reply(site, replies.own)
+        if difference := _disagreement(problem, site, exact):
+            better = frozen(exact)
+            reasons.append(f"at the follower's accurately solved reply {vector(exact)}, {difference}")
 
-    defined = math.isfinite(F + f)
-    allowed = gap_tolerance(f, units, tolerance)
-    replies = Replies()
-    if search or not faults:
-        replies = find_replies(follower, p, y, values, f, allowed)
-    gap = math.nan if replies.best is None or not defined else max(gain(follower, f, replies.best), 0.0)
-    feasible = defined and not faults and gap <= allowed
-    better = frozen(replies.best.v * units.y) if replies.best is not None and gap > allowed else None
-
-    own = replies.own if gap <= allowed and violations[1] < math.inf else None
-    regular = (
-        regularity(follower, p, y, None if own is None else own.multipliers)
-        if defined and gap <= allowed
-        else Regularity()
-    )
+    own = program.scaled(replies.own) if optimal and replies.own is not None else None
     kind: Kind = "none"
     multipliers = None
-    if feasible and own is not None:
-        kind, multipliers = stationarity(space, x, y, own, replies.ties)
+    if not reasons and own is not None:
+        kind, multipliers = stationarity(site, own, list(map(program.scaled, replies.ties)))
     leader_multipliers, mpcc_multipliers = _leader_multipliers(multipliers, units)
-    lam = np.full(len(values), np.nan) if own is None else own.multipliers
-
-    reasons = [f"{name} is violated by {number(amount)}" for _, name, amount in faults[:1] if defined]
-    if not defined:
-        reasons.append("an objective is undefined (NaN or infinite) at this point")
-    elif gap == math.inf:
-        reasons.append("the follower's objective is unbounded at this x")
-    elif better is not None:
-        reasons.append(f"the follower can do better by {number(gap * units.f)} with the reply {vector(better)}")
-    elif math.isnan(gap) and not faults:
-        reasons.append("the follower's problem could not be solved at this x")
-    evidence = "by convexity" if replies.proof else "as far as a global search can tell"
+    lam = np.full(program.n + program.k, np.nan) if own is None else own.multipliers
+    violations = [float(site.excess[level].max(initial=0)) for level in (statement.of_leader, statement.of_follower)]
+    evidence = "by a lower bound on its objective" if replies.proof else "as far as a global search can tell"
     return Certificate(
-        feasible=feasible,
-        message=f"Bilevel-feasible: the follower's reply is optimal {evidence}."
-        if feasible
-        else f"Not bilevel-feasible: {', and '.join(reasons)}.",
-        objective=problem.leader_sign * F * units.F + 0.0,
-        follower_objective=problem.follower_sign * f * units.f + 0.0,
+        feasible=not reasons,
+        message=f"Not bilevel-feasible: {', and '.join(reasons)}."
+        if reasons
+        else f"Bilevel-feasible: the follower's reply is optimal {evidence}.",
+        objective=problem.leader_sign * at.F + 0.0,
+        follower_objective=problem.follower_sign * at.f + 0.0,
         leader_violation=violations[0],
         follower_violation=violations[1],
-        violated=tuple(name for _, name, _ in faults),
-        follower_gap=gap * units.f,
+        violated=violated,
+        follower_gap=gap,
         follower_optimality="convex" if replies.proof else "search",
         better_reply=better,
         stationarity=kind,
-        **regular._asdict(),
+        **(regularity(site, own) if optimal else Regularity())._asdict(),
         leader_multipliers=leader_multipliers,
         follower_multipliers=in_user_units(lam, units.f, units.y, units.g, units.h),
         mpcc_multipliers=mpcc_multipliers,
-        tolerance=tolerance,
+        # Where a row's terms are so large that their rounding exceeds the tolerance, the certificate owns up to it.
+        tolerance=tolerance
+        if reasons or max(violations) <= tolerance
+        else 10.0 ** math.ceil(math.log10(max(violations))),
     )
+
+
+def _disagreement(problem: Problem, site: Site, reply: Array) -> str:
+    """What the leader loses if the follower gives this reply instead of y; nothing, as a rule."""
+    if np.array_equal(reply, site.y):
+        return ""
+    statement, tolerance = site.statement, min(AGREEMENT * site.tolerance, max(site.tolerance, 1 / AGREEMENT))
+    at = statement.expand(np.concatenate([site.x, reply]))
+    rows = statement.of_leader
+    excess = statement.limits.excess(at.values)[rows]
+    if excess.any() and (surplus := excess - allowances(statement, at, tolerance, capped=False)[rows]).max() > 0:
+        worst = int(surplus.argmax())
+        return f"{_name(problem, int(rows[worst]))} is violated by {number(excess[worst])}"
+    terms = float(finite(at.leader_slope * at.values[: len(site.point)]).sum())
+    if not abs(at.F - site.at.F) <= tolerance * max(min(site.units.F, 1.0), abs(at.F), terms / AGREEMENT):
+        return f"the leader's objective is {number(problem.leader_sign * at.F)}"
+    return ""
 
 
 def blank_certificate(problem: Problem) -> Certificate:
     """The certificate of no point at all. It needs no set-up, for which there may have been no time."""
     labels = problem.labels
-    units = Units(F=1.0, f=1.0, weakest=1.0, **{name: np.ones(len(getattr(labels, name))) for name in "xyGHgh"})
+    units = Units(F=1.0, f=1.0, **{name: np.ones(len(getattr(labels, name))) for name in "xyGHgh"})
     leader_multipliers, mpcc_multipliers = _leader_multipliers(None, units)
     return Certificate(
         feasible=False,
@@ -121,16 +135,19 @@ def blank_certificate(problem: Problem) -> Certificate:
     )
 
 
-def _row_name(problem: Problem, level: str, index: int) -> str:
+def _name(problem: Problem, place: int) -> str:
+    """Of an entry of `Expansion.values`."""
     labels = problem.labels
-    variables, inequalities, equalities = (
-        (labels.x, labels.G, labels.H) if level == "leader" else (labels.y, labels.g, labels.h)
-    )
-    if index < len(variables):
-        return f"the {level}'s bound on {variables[index]}"
-    index -= len(variables)
-    row = inequalities[index] if index < len(inequalities) else equalities[index - len(inequalities)]
-    return f"the {level}'s constraint {row}"
+    for names, level, kind in (
+        (labels.x, "leader", "bound on"),
+        (labels.y, "follower", "bound on"),
+        *((rows, "leader", "constraint") for rows in (labels.G, labels.H)),
+        *((rows, "follower", "constraint") for rows in (labels.g, labels.h)),
+    ):
+        if place < len(names):
+            return f"the {level}'s {kind} {names[place]}"
+        place -= len(names)
+    raise IndexError(place)
 
 
 def _leader_multipliers(scaled: Array | None, units: Units) -> tuple[Multipliers, MPCCMultipliers]:

@@ -30,6 +30,10 @@ class Basins(Generic[Owner]):
         F = self._scaled.leader(x / units.x, y / units.y)[0]
         return np.concatenate([x, y[:: self._stride], F]) / self._radii
 
+    def suits_leader(self, x: Array, y: Array) -> bool:
+        units = self._scaled.units
+        return not self._scaled.leader_values(x / units.x, y / units.y)[1].any()
+
     def find(self, mark: Array, origin: Array | None = None) -> int | None:
         """The index in `owners` of the nearest mark, if it is within the radii.
 

@@ -51,6 +51,7 @@ class Start:
     iterations: int
     evaluations: int
     joined: bool = False
+    seen: Sequence[tuple[float, Array, Array]] = ()
 
 
 class Campaign:
@@ -65,9 +66,13 @@ class Campaign:
     def take(self, index: int, x0: Array, y0: Array) -> None:
         basins, iterations, evaluations = self.basins, 0, 0
         tries: list[tuple[Candidate, bool]] = []
+        seen = []
         for second in (False, True):
             trail = self.steps.run(index, x0, y0, basins, second)
             if trail.outcomes:
+                seen += trail.seen + [
+                    (self._value(one.x, one.y), one.x, one.y) for one in trail.outcomes if one.status.success
+                ]
                 iterations += sum(outcome.iterations for outcome in trail.outcomes)
                 evaluations += sum(outcome.evaluations for outcome in trail.outcomes)
                 if trail.hasty and self._polish_loses_ground(trail.outcomes[0]):
@@ -93,7 +98,7 @@ class Campaign:
                 break
         if tries:
             best, joined = min(tries, key=lambda entry: entry[0].rank)
-            self.starts.append(Start(index, x0, best, iterations, evaluations, joined))
+            self.starts.append(Start(index, x0, best, iterations, evaluations, joined, seen))
 
     def _best_of(self, outcomes: Sequence[Outcome]) -> Candidate | None:
         """Of outcomes that the method itself does not vouch for, only the first few are worth a polish."""
@@ -103,14 +108,14 @@ class Campaign:
         return min(found, key=lambda candidate: candidate.rank, default=None)
 
     def _from_the_start(self, x0: Array, y0: Array, rival: Candidate) -> Candidate | None:
-        landing = self.steps.enter(x0, y0) if self.steps.space.follower.program.light else None
+        landing = self.steps.enter(x0, y0) if self.steps.space.follower.light else None
         if landing is None or (rival.certificate.feasible and landing.value >= rival.value - 1e-7):
             return None
         return self._conclude(replace(rival.outcome, x=x0, y=y0, status=Status.STALLED))
 
     def _polish_loses_ground(self, outcome: Outcome) -> bool:
         """Whether the polish gives up what a stalled, nearly feasible point had gained."""
-        if outcome.status != Status.STALLED or not self.steps.space.follower.program.light:
+        if outcome.status != Status.STALLED or not self.steps.space.follower.light:
             return False
         scaled, follower = self.scaled, self.steps.space.follower
         x, y = scaled.from_user(outcome.x, outcome.y)
@@ -135,7 +140,7 @@ class Campaign:
         # For a large or dense follower the polish costs more than the method, and a stationary point does not need it.
         marks = [mark]
         candidate: Candidate | None
-        if not self.steps.space.follower.program.light and self.steps.certify(x, y).stationarity != "none":
+        if not self.steps.space.follower.light and self.steps.certify(x, y).stationarity != "none":
             candidate = self._judge(x, y, outcome)
         elif (landing := self.steps.enter(x, y)) is None:
             candidate = self._unpolished(x, y, outcome)

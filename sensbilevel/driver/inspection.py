@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -9,21 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sensbilevel.certify.certificate import Certificate
-from sensbilevel.certify.feasibility import find_replies, gain
+from sensbilevel.certify.feasibility import active_sides
 from sensbilevel.certify.multipliers import in_user_units
-from sensbilevel.certify.regularity import ACTIVE, regularity
-from sensbilevel.certify.verification import TOLERANCE, certify
+from sensbilevel.certify.sensitivity import reply_jacobian
+from sensbilevel.certify.verification import certify
 from sensbilevel.driver.arguments import as_point
 from sensbilevel.errors import OptionError
-from sensbilevel.follower.equilibrium import equilibrium
-from sensbilevel.follower.response import Response, reply_jacobian
-from sensbilevel.follower.workspace import Workspace, workspace
-from sensbilevel.improve.polish import Polisher
+from sensbilevel.follower.response import Response
+from sensbilevel.improve.optimistic import optimal_reply
 from sensbilevel.model.files.loading import Source, load
-from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.numerics.arrays import frozen
+from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
-from sensbilevel.solvers.search.samples import THOROUGH
-from sensbilevel.solvers.solution import Limits, Solution
 
 
 def verify(
@@ -52,83 +50,27 @@ def respond(problem: Source, x: ArrayLike | None, *, parameters: Mapping[str, An
     loaded = load(problem, parameters)
     given = as_point(x, loaded.n, "x")
     with numerics():
-        space = workspace(loaded)
-        scaled, follower, units, m = space.scaled, space.follower, space.scaled.units, loaded.m
-        x = given / units.x
-        reply = _optimistic(space, x, _equilibrium(space, x) if scaled.is_qvi else _best_reply(space, x))
-        status = "optimal" if reply.usable else reply.status
-        blank = 1.0 if reply.usable else math.nan
-        y = reply.v * blank
-        dy_dx = (
-            reply_jacobian(space, x, reply)
-            if reply.optimal or (reply.usable and follower.kinked)
-            else np.full((m, loaded.n), np.nan)
-        )
-        F, outside = scaled.leader_values(x, y)
-        _, _, by_x, by_y = scaled.leader(x, y, 0.0)
-        f, rows = follower.program.values(y, scaled.parameter(x, y))
-        values, (lower, upper) = np.concatenate([y, rows]), follower.limits
-        active = np.flatnonzero(
-            np.minimum(values - lower, upper - values)[: m + len(units.g)] <= 0.01 * ACTIVE
-        ).tolist()
-        multipliers = reply.multipliers * (1.0 if reply.optimal else math.nan)
+        status, site, replies = optimal_reply(loaded, given, loaded.y0)
+        statement, units, at, m = site.statement, site.units, site.at, loaded.m
+        blank = 1.0 if status == "optimal" else math.nan
+        own = site.program.scaled(replies.own or replies.best)
+        known = status == "optimal" and replies.own is not None
+        multipliers = own.multipliers * (1.0 if known else math.nan)
+        dy_dx = np.full((m, loaded.n), np.nan)
+        if known or (status == "optimal" and statement.kinked):
+            dy_dx = reply_jacobian(site, replace(own, v=site.v)) * units.y[:, None] / units.x
+        sides = active_sides(statement, at, site.tolerance)
+        active = np.flatnonzero(blank == (sides[0] | sides[1])[statement.of_follower[: m + len(units.g)]]).tolist()
         return Response(
             x=given,
-            y=frozen(y * units.y),
+            y=frozen(site.y * blank),
             status=status,
-            objective=loaded.leader_sign * F * units.F * blank,
-            follower_objective=loaded.follower_sign * float(f[0]) * units.f * blank,
-            leader_violation=float((outside * np.append(units.x, scaled.leader_units)).max(initial=0)) * blank,
+            objective=loaded.leader_sign * at.F * blank,
+            follower_objective=loaded.follower_sign * at.f * blank,
+            leader_violation=float(site.excess[statement.of_leader].max(initial=0)) * blank,
             multipliers=in_user_units(multipliers, units.f, units.y, units.g, units.h),
             active_set=tuple(index - m for index in active if index >= m),
             active_bounds=tuple(index for index in active if index < m),
-            dy_dx=dy_dx * units.y[:, None] / units.x,
-            gradient=frozen(loaded.leader_sign * (by_x + by_y @ dy_dx) * units.F / units.x),
+            dy_dx=dy_dx,
+            gradient=frozen(loaded.leader_sign * (at.leader_slope[: loaded.n] + at.leader_slope[loaded.n :] @ dy_dx)),
         )
-
-
-def _best_reply(space: Workspace, x: Array) -> Solution:
-    follower, y0 = space.follower, space.scaled.y0
-    if follower.convexity.at(x) and (reply := follower.convex_reply(y0, x, follower.limits)).status != "failed":
-        return reply
-    minima = follower.minima(x, y0, THOROUGH)
-    if not all(minima):
-        return follower.program.interior_point(y0, x, follower.limits)
-    return follower.optimistic(minima, x)
-
-
-def _equilibrium(space: Workspace, x: Array) -> Solution:
-    follower, scaled, n, m = space.follower, space.scaled, len(x), space.scaled.m
-    for offset in (0.0, 0.5, -0.5, 2.0):
-        w, found = equilibrium(space.pieces, x, np.clip(scaled.y0 + offset, scaled.y_lower, scaled.y_upper))
-        y = np.clip(w[n : n + m], scaled.y_lower, scaled.y_upper)
-        if found:
-            p = scaled.parameter(x, y)
-            f, rows = (array.copy() for array in follower.program.values(y, p))
-            best = find_replies(follower, p, y, np.concatenate([y, rows]), f[0], 1e-7).best
-            if best is not None and gain(follower, f[0], best) <= 1e-7:
-                return _as_reply(space, w)
-    return Solution(y, math.inf, np.zeros(space.pieces.pairs), math.inf, "failed")
-
-
-def _as_reply(space: Workspace, w: Array) -> Solution:
-    m, (z, R), sides = space.scaled.m, space.pieces.pair(w), space.pieces.sides(w)
-    multipliers = np.concatenate([-R[:m] * (sides[:m] != 0), z[m:] * (sides[m:] == 0)])
-    return Solution(np.clip(z[:m], space.scaled.y_lower, space.scaled.y_upper), math.nan, multipliers, 0.0, "optimal")
-
-
-def _optimistic(space: Workspace, x: Array, reply: Solution) -> Solution:
-    """Where the reply is not isolated, the optimal one that the leader likes best, if possible feasible for it."""
-    follower, scaled = space.follower, space.scaled
-    if not (reply.optimal and follower.program.small):
-        return reply
-    if not scaled.is_qvi and regularity(follower, x, reply.v, reply.multipliers).second_order_sufficient:
-        return reply
-    lower, upper = (side[len(x) :] for side in scaled.leader_limits)
-    for rows in ((lower, upper), (lower - np.inf, upper + np.inf))[: 1 + bool(len(lower))]:
-        polisher = Polisher(space, Limits(np.append(x, rows[0]), np.append(x, rows[1])), [reply.v])
-        landing = polisher.enter(x, reply.v)
-        landing = landing and polisher.descend(landing)
-        if landing is not None and landing.solution.usable:
-            return reply if np.abs(landing.y - reply.v).max() < 1e-4 else _as_reply(space, landing.solution.v)
-    return reply

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sensbilevel.driver.arguments import as_point, check_settings
 from sensbilevel.driver.assembly import Assembler
 from sensbilevel.driver.campaign import Campaign
+from sensbilevel.driver.safeguards import keep_what_was_seen, revise_units
 from sensbilevel.driver.starts import starting_points
 from sensbilevel.driver.steps import Job, Steps
 from sensbilevel.driver.widening import widen
@@ -115,6 +116,8 @@ def solve(
             with numerics():
                 if cut_short is None:
                     widen(campaign, starts)
+                    revise_units(campaign, seed)
+                    keep_what_was_seen(campaign, starts)
                 return assembler.final(campaign, cut_short)
     except clock.TimeUp:
         cut_short = Status.TIME_LIMIT

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sensbilevel.certify.feasibility import failing, find_replies, gain, gap_tolerance
+from sensbilevel.certify.replies import find_replies
+from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.modulus import Stability, assess
-from sensbilevel.certify.verification import TOLERANCE
+from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.verification import follower_gap
 from sensbilevel.driver.arguments import as_point
 from sensbilevel.driver.inspection import respond
 from sensbilevel.errors import OptionError
-from sensbilevel.follower.scaled import excess
-from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.files.loading import Source, load
+from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.tables import vector
 
@@ -41,17 +42,9 @@ def stability(
         y = response.y
     y = as_point(y, loaded.m, "y")
     with numerics():
-        space = workspace(loaded)
-        follower, units = space.follower, space.scaled.units
-        point = x / units.x, y / units.y
-        p = space.scaled.parameter(*point)
-        objective, rows = follower.program.values(point[1], p)
-        f, values = float(objective[0]), np.concatenate([point[1], rows])
-        row_units, allowed = np.append(units.y, space.scaled.follower_units), gap_tolerance(f, units, TOLERANCE)
-        if not failing(excess(values, follower.limits), row_units, TOLERANCE, np.abs(np.append(*point)).max()).size:
-            replies = find_replies(follower, p, point[1], values, f, allowed)
-            if replies.best is not None and gain(space.follower, f, replies.best) <= allowed:
-                return assess(space, *point, replies)
+        site = Site(statement_of(loaded), np.concatenate([x, y]), TOLERANCE)
+        if site.follower_holds and follower_gap(site, replies := find_replies(site))[1]:
+            return assess(site, replies)
     raise OptionError(
         f"y = {vector(y)} does not solve the follower's problem at x = {vector(x)}; verify(problem, x, y) says why. "
         "Leave y out to use the follower's own reply."

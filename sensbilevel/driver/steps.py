@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
-from sensbilevel.certify.verification import TOLERANCE, certify
+from sensbilevel.certify.verification import certify
 from sensbilevel.driver.basins import Basins
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.workspace import workspace
@@ -21,10 +21,9 @@ from sensbilevel.improve.polish import Landing, Polisher
 from sensbilevel.methods.base import Method, Outcome, Runner
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE, TOLERANCE
 from sensbilevel.runtime import clock
 from sensbilevel.status import Status
-
-POLISHED_TOLERANCE = 1e-8  # a polished point is exact, so it is held to more
 
 Value = TypeVar("Value")
 
@@ -48,6 +47,7 @@ class Trail:
     hasty: bool = False
     basin: int | None = None  # where it stopped
     marks: Array | None = None  # of the basins that it knew
+    seen: list[tuple[float, Array, Array]] = field(default_factory=list)  # its best visit that suits the leader
 
 
 class _KnownBasin(clock.Halt):
@@ -65,6 +65,8 @@ class _Recorder:
     def visit(self, x: Array, y: Array, evaluations: int, settled: bool = False) -> None:
         mark = self._basins.mark(x, y)
         self._recent.append((x, y))
+        if self._basins.suits_leader(x, y) and all(mark[-1] < value for value, _, _ in self.trail.seen):
+            self.trail.seen = [(mark[-1], x, y)]
         self.trail.visits.append((mark, evaluations, settled))
         self.trail.basin = self._basins.find(mark, self.trail.visits[0][0])
         if self.trail.basin is not None:

@@ -23,7 +23,7 @@ SHORT_PATIENCE, PATIENCE, LONG_PATIENCE = 4, 24, 120  # pieces tried without a g
 def widen(campaign: Campaign, starts: Sequence[tuple[Array, Array]]) -> None:
     """A single start that found a local optimum is left there: that is the optimum it was asked for."""
     space, best = campaign.steps.space, campaign.ranked()[0]
-    if best.status == Status.CONVERGED and not space.follower.program.light:
+    if best.status == Status.CONVERGED and not space.follower.light:
         return  # one piece would cost more than all the starts did
     if not (campaign.job.polish and space.follower.program.small and space.pieces.program.small):
         return
@@ -76,12 +76,12 @@ class _Widening:
             if values.count(-math.inf) > 2 + len(values) / 2:
                 break
             wish = pieces.high_point(*self.scaled.from_user(*points[start.index]))
-            values.append(wish.value if wish.usable else -math.inf)
+            values.append(wish.value if wish.feasible else -math.inf)
             self._grant(start, wish)
         return bool(values) and (min(values) < self.ceiling or max(values) - min(values) > MARGIN)
 
     def _grant(self, start: Start, wish: Solution) -> None:
-        if wish.usable and wish.value < self.ceiling and all(longest(wish.v - v) > 1e-4 for v in self._wishes):
+        if wish.feasible and wish.value < self.ceiling and all(longest(wish.v - v) > 1e-4 for v in self._wishes):
             self._wishes.append(wish.v)
             self._move(start, self.polisher.grant(wish))
 

@@ -31,7 +31,7 @@ def equilibrium(pieces: Pieces, x: Array, y: Array) -> tuple[Array, bool]:
     for _ in range(100):
         clock.check()
         size = float(np.linalg.norm(values))
-        J = by_R[:, None] * pieces.derivatives(w)[1][: pieces.pairs, n:] + np.diag(by_z)
+        J = by_R[:, None] * pieces.jacobian(w)[:, n:] + np.diag(by_z)
         if not (1e-12 < size < np.inf and damping < 1e8 and np.isfinite(J).all()):
             break
         trial = w.copy()

@@ -1,9 +1,4 @@
-"""The bilevel problem on one active set of the follower: a smooth program in x, y and the multipliers.
-
-The follower's KKT conditions pair each entry of z = (y, lambda, nu) with one of R = (grad_y L, -g, -h). An entry
-is at its lower bound with R >= 0 (side -1), at its upper bound with R <= 0 (side 1), or has R = 0 (side 0).
-A choice of sides is a piece.
-"""
+"""The bilevel problem on one active set of the follower: a smooth program in x, y and the multipliers."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,30 +7,25 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sensbilevel.certify.conditions import Conditions
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Limits, Solution
-from sensbilevel.symbolic.derivatives import lean_jacobian
-from sensbilevel.symbolic.evaluation import Buffered, Pattern, buffered, swept
+from sensbilevel.solvers.solution import Effort, Limits, Solution
+from sensbilevel.symbolic.evaluation import swept
 
+ON_A_PIECE = Effort(0.25, 60)
 RIVALS = 4
 RIVAL_SLACK = 1e-13
 
 
-class Pieces:
-    """Variables w = (x, z); rows (R, G, H), and then one row per rival reply.
+class Pieces(Conditions):
+    """Variables w = (x, z); rows (R, G, H), and then one row per rival reply."""
 
-    The third derivatives of a `heavy` follower would fill the memory if they were written out.
-    """
-
-    def __init__(self, scaled: Scaled, heavy: bool) -> None:
-        self.scaled, self.n, self.m, self._heavy = scaled, scaled.n, scaled.m, heavy
-        inequalities, equalities = len(scaled.units.g), len(scaled.units.h)
-        self.pairs = scaled.m + inequalities + equalities
-        self.lower = np.concatenate([scaled.y_lower, np.zeros(inequalities), np.full(equalities, -np.inf)])
-        self.upper = np.concatenate([scaled.y_upper, np.full(inequalities + equalities, np.inf)])
-        multipliers = scaled.symbol.sym("multipliers", inequalities + equalities)
+    def __init__(self, scaled: Scaled, follower: Program) -> None:
+        super().__init__(scaled.statement, scaled.units, follower)
+        self.scaled, multipliers = scaled, scaled.symbol.sym("multipliers", follower.k)
         lagrangian = scaled.f + ca.dot(multipliers, scaled.follower_rows)
         R = ca.vertcat(ca.gradient(lagrangian, scaled.s), -scaled.follower_rows)
         self._lagrangian = ca.Function("lagrangian", [scaled.p, scaled.s, multipliers], [lagrangian])
@@ -56,9 +46,9 @@ class Pieces:
 
     def _program(self, p: Any, objective: Any, rows: Any) -> Program:
         w = self.w
-        if self._heavy:
+        if self.follower.form.heavy:  # its third derivatives would fill the memory if they were written out
             (w, p), (objective, rows) = swept([w, p], [objective, rows])
-        return Program(w, p, objective, rows, curved_from=self._curved_from)
+        return Program(Formulation(w, p, objective, rows, curved_from=self._curved_from))
 
     @cached_property
     def _contested(self) -> Program:
@@ -72,45 +62,6 @@ class Pieces:
         own = self._lagrangian(scaled.p, scaled.y, 0)
         cuts = [own - self._lagrangian(scaled.p, rival[:m], rival[m:, 0]) for rival in rivals]
         return self._program(ca.vertcat(*rivals), scaled.F, ca.vertcat(self.rows, *cuts))
-
-    @cached_property
-    def values(self) -> Buffered:
-        """w -> rows."""
-        return buffered([self.w], [ca.densify(self.rows)])
-
-    @cached_property
-    def value_slope(self) -> Buffered:
-        """(x, y, rival, multipliers) -> the gradient in (x, y) of f(x, y) - L(x, rival, multipliers)."""
-        scaled = self.scaled
-        z, lam = scaled.symbol.sym("z", self.m), scaled.symbol.sym("lam", self.pairs - self.m)
-        cut = self._lagrangian(scaled.p, scaled.y, 0) - self._lagrangian(scaled.p, z, lam)
-        return buffered([scaled.x, scaled.y, z, lam], [ca.densify(ca.gradient(cut, ca.vertcat(scaled.x, scaled.y)))])
-
-    @cached_property
-    def _derivatives(self) -> tuple[Buffered, Pattern]:
-        jacobian = lean_jacobian(self.rows, self.w, ca.SX(0, 1))
-        return buffered([self.w], [ca.densify(ca.gradient(self.scaled.F, self.w)), jacobian]), Pattern(jacobian)
-
-    def derivatives(self, w: Array) -> tuple[Array, Array]:
-        """The gradient of F and the Jacobian of the rows, as dense arrays."""
-        evaluate, pattern = self._derivatives
-        gradient, entries = evaluate(w)
-        jacobian = np.zeros(pattern.shape)
-        jacobian[pattern.rows, pattern.columns] = entries
-        return gradient.copy(), jacobian
-
-    def lift(self, x: Array, y: Array, reply: Solution) -> Array:
-        """The point w with the multipliers of a solution of the follower, or of the elastic follower."""
-        return np.concatenate([x, y, reply.multipliers[len(reply.v) :][: self.pairs - self.m]])
-
-    def pair(self, w: Array) -> tuple[Array, Array]:
-        """z and R."""
-        return w[self.n :], self.values(w)[0][: self.pairs].copy()
-
-    def sides(self, w: Array) -> Array:
-        """The piece nearest to w: of each slack and its multiplier, the smaller one is taken to vanish."""
-        z, R = self.pair(w)
-        return np.where(z - R <= self.lower, -1, np.where(z - R >= self.upper, 1, 0)).astype(np.int8)
 
     def entry(self, x: Array, y: Array, reply: Solution) -> tuple[Array, Array]:
         """w and its piece. For a solution of the elastic follower, that is the edge of the follower's domain."""
@@ -134,12 +85,12 @@ class Pieces:
         limits = self.limits(sides, leader)
         if not rivals:
             p = np.concatenate([[1.0], w[: self.n + self.m]])
-            return self.program.descend(w, p, limits, np.zeros(len(limits.lower)), 0.25, 60)
+            return self.program.descend(w, p, limits, np.zeros(len(limits.lower)), ON_A_PIECE)
         padded = [*rivals, *[rivals[0]] * RIVALS][:RIVALS]
         p = np.concatenate([part for rival in padded for part in (rival.v, rival.multipliers[self.m :])])
         ceilings = np.where(np.arange(RIVALS) < len(rivals), RIVAL_SLACK, np.inf)
         limits = Limits(np.append(limits.lower, np.full(RIVALS, -np.inf)), np.append(limits.upper, ceilings))
-        return self._contested.descend(w, p, limits, None, 0.25, 60)
+        return self._contested.descend(w, p, limits, None, ON_A_PIECE)
 
     def high_point(self, x: Array, y: Array) -> Solution:
         """A local minimum of F over both levels' constraints, as if the follower had no objective."""
@@ -157,7 +108,7 @@ class Pieces:
         lower[n + m : n + count] = upper[n + m : n + count] = 0.0
         lower[n + count :][:m], upper[n + count :][:m] = -np.inf, np.inf
         w = np.concatenate([x, y, np.zeros(count - m)])
-        return self.program.descend(w, np.concatenate([[share], x, y]), limits, None, 1.0 - 0.75 * share, 20)
+        return self.program.descend(w, np.concatenate([[share], x, y]), limits, None, Effort(1.0 - 0.75 * share, 20))
 
     def primal_sides(self, w: Array) -> Array:
         """The piece on which every constraint that is active at w stays active."""
@@ -170,4 +121,4 @@ class Pieces:
         limits = self.limits(sides)
         limits.lower[len(limits.lower) - len(binding) :][binding] = 0.0
         p = np.concatenate([[0.0], w[: self.n + self.m]])
-        return self.program.descend(w, p, limits, np.zeros(len(limits.lower)), 1.0, 30)
+        return self.program.descend(w, p, limits, np.zeros(len(limits.lower)), Effort(1.0, 30))

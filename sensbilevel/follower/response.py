@@ -1,13 +1,10 @@
 """The follower's answer at one x, with its derivatives."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from sensbilevel.certify.multipliers import Multipliers
-from sensbilevel.follower.workspace import Workspace
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.solution import Solution, Verdict
+from sensbilevel.solvers.solution import Verdict
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,28 +39,3 @@ class Response:
     def success(self) -> bool:
         """Whether the follower has an optimal reply at x."""
         return self.status == "optimal"
-
-
-def reply_jacobian(space: Workspace, x: Array, reply: Solution) -> Array:
-    """dy/dx in scaled units, from system (14) on the reply's active set."""
-    follower, n, m = space.follower, len(x), len(reply.v)
-    program, p, limits = follower.program, x, follower.limits
-    if follower.kinked and not space.scaled.is_qvi and follower.convexity.at(x):
-        program, p, reply = follower.regularised, np.append(x, 1e-8), follower.rounded(reply.v, x, limits, 1e-8)
-    moving = program.moving(reply, limits)
-    if not space.scaled.is_qvi:
-        v = program.linearise(reply, p)
-        right = -program.mixed(v, p, reply.multipliers)[0].reshape(len(p), len(moving)).T[:, :n]
-        # Every constraint that holds with equality is kept so, unless they cannot all move together.
-        tight = program.moving(
-            replace(reply, multipliers=reply.multipliers + program.active_at(reply.v, p, limits)), limits
-        )
-        dy_dx = program.kernel.back_solve(tight, right)[:m]
-        if np.allclose((program.kernel.J @ dy_dx)[tight[m:]], right[m:][tight[m:]], atol=1e-8):
-            return dy_dx
-        return program.kernel.back_solve(moving, right)[:m]
-    pieces = space.pieces
-    J = pieces.derivatives(pieces.lift(x, reply.v, reply))[1][: pieces.pairs][moving]
-    dz_dx = np.zeros((pieces.pairs, n))
-    dz_dx[moving] = np.linalg.lstsq(J[:, n:][:, moving], -J[:, :n], rcond=1e-11)[0]
-    return dz_dx[:m]

@@ -5,11 +5,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from sensbilevel.follower.scaling import find_units, inline
-from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.units import Units
+from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.solution import Limits
-from sensbilevel.symbolic.evaluation import Buffered, buffered
+from sensbilevel.symbolic.evaluation import Buffered, buffered, inline
+
+TRACE = 1e-7  # an amount below this share of its unit is lost in the tolerances of the dense SQP
 
 
 class Scaled:
@@ -19,10 +21,10 @@ class Scaled:
     It holds no reference to the problem, so caching it does not keep the problem alive.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        units = self.units = find_units(problem)
+    def __init__(self, problem: Problem, statement: Statement, units: Units, steep: Array, y0: Array) -> None:
+        self.statement, self.units = statement, units
         self.n, self.m, self.symbol = problem.n, problem.m, problem.symbol
-        self.is_qvi = not isinstance(problem, BilevelProblem)
+        self.is_qvi = statement.is_qvi
         self.x, self.y = self.symbol.sym("x", self.n), self.symbol.sym("y", self.m)
         self.s = self.symbol.sym("s", self.m) if self.is_qvi else self.y
         self.p = ca.vertcat(self.x, self.y) if self.is_qvi else self.x
@@ -32,12 +34,15 @@ class Scaled:
         self.F, self.f = F / units.F, f / units.f
         self.leader_units, self.follower_units = np.append(units.G, units.H), np.append(units.g, units.h)
         self.leader_rows = ca.vertcat(G, H) / ca.DM(self.leader_units)
+        if steep.any():  # the same zeros and slopes there, but no growth for the penalty to square
+            self.leader_rows[steep.nonzero()[0].tolist()] = ca.asinh(self.leader_rows[steep.nonzero()[0].tolist()])
         self.follower_rows = ca.vertcat(g, h) / ca.DM(self.follower_units)
-        self.leader_limits = _limits(problem.x_bounds, units.x, len(units.G), len(units.H))
-        self.follower_limits = _limits(problem.y_bounds, units.y, len(units.g), len(units.h))
+        limits = statement.limits.over(units.entries)
+        self.leader_limits, self.follower_limits = limits.at(statement.of_leader), limits.at(statement.of_follower)
         self.x_lower, self.x_upper = (side[: self.n] for side in self.leader_limits)
         self.y_lower, self.y_upper = (side[: self.m] for side in self.follower_limits)
-        self.x0, self.y0 = self.from_user(problem.x0, problem.y0)
+        self.x0, self.y0 = self.from_user(problem.x0, y0)
+        self.has_traces = bool((self.y0[statement.form.logarithmic] < TRACE).any()) and statement.form.convex
 
     def from_user(self, x: Array, y: Array) -> tuple[Array, Array]:
         """A point in scaled units, moved into its bounds."""
@@ -63,23 +68,9 @@ class Scaled:
     def leader_values(self, x: Array, y: Array) -> tuple[float, Array]:
         """F, and by how much each bound on x and each of the leader's rows is violated."""
         F, rows, *_ = self.leader(x, y)
-        return float(F[0]), excess(np.concatenate([x, rows]), self.leader_limits)
+        return float(F[0]), self.leader_limits.excess(np.concatenate([x, rows]))
 
     def leader_cost(self, x: Array, y: Array) -> float:
         """What the leader minimises when the follower leaves it a choice."""
         F, outside = self.leader_values(x, y)
         return F + 1e3 * float(outside.sum())
-
-
-def excess(values: Array, limits: Limits) -> Array:
-    """How far each value is outside its limits; inf where it is undefined."""
-    outside = np.maximum(np.maximum(limits.lower - values, values - limits.upper), 0.0)
-    outside[~np.isfinite(values)] = np.inf
-    return outside
-
-
-def _limits(bounds: tuple[Array, Array], units: Array, inequalities: int, equalities: int) -> Limits:
-    return Limits(
-        np.concatenate([bounds[0] / units, np.full(inequalities, -np.inf), np.zeros(equalities)]),
-        np.concatenate([bounds[1] / units, np.zeros(inequalities + equalities)]),
-    )

@@ -1,96 +1,115 @@
-"""Units for variables, rows and objectives that make a problem's numbers of order one.
+"""The units in which the methods work: those of the box, revised where the iterates show them to be far off.
 
 Every unit is read off the problem's own bounds and derivatives, so it follows a change of the user's units.
-Units are powers of two, so scaling loses no digit.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from sensbilevel.model.problem import BilevelProblem, Problem
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.certify.replies import convex_reply
+from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import Expansion, Statement
+from sensbilevel.certify.units import LOOSE, Units, finite, local_units, power_of_two, row_terms
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array, longest
 from sensbilevel.numerics.sampling import latin_hypercube
-from sensbilevel.solvers.program import is_affine
-from sensbilevel.symbolic.evaluation import Pattern, buffered, passing_jacobian
+from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
+from sensbilevel.symbolic.derivatives import is_affine
+from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
 
 PROBES = 5
-RANGE = 1e4  # how far an inferred length may be from max(1, |start|)
+RANGE = LOOSE  # how far an inferred length may be from max(1, |start|)
+FAR_OFF = 2.0**10  # a unit that is too large by this much costs the methods three of their digits
 
 
-@dataclass(frozen=True)
-class Units:
-    """The size of one scaled unit of each variable, row and objective, in the user's units."""
-
-    x: Array
-    y: Array
-    F: float
-    G: Array
-    H: Array
-    f: float
-    g: Array
-    h: Array
-    weakest: float = 1.0  # the least change in f over one unit of a variable in it, as a share of f's unit
-
-
-def inline(function: ca.Function, *arguments: Any) -> list[Any]:
-    """The function's expressions in terms of `arguments`, with no call node between."""
-    return function.call(list(arguments), function.is_a("MXFunction"), False)
-
-
-def _power_of_two(sizes: Array) -> Array:
-    return np.exp2(np.round(np.log2(sizes)))
-
-
-def find_units(problem: Problem) -> Units:
-    n, symbol = problem.n, problem.symbol
-    x, y = symbol.sym("x", n), symbol.sym("y", problem.m)
-    F, G, H = inline(problem.leader, x, y)
-    if isinstance(problem, BilevelProblem):
-        f, g, h = inline(problem.follower, x, y)
-        follower_slope = ca.gradient(f, y)
-    else:
-        f, g, h = inline(problem.follower, x, y, y)
-        (follower_slope,) = inline(problem.operator, x, y)  # type: ignore[attr-defined]
-    v, rows = ca.vertcat(x, y), ca.vertcat(G, H, g, h)
-    leader_slope = ca.gradient(F, v)
-    lower, upper = (np.concatenate(pair) for pair in zip(problem.x_bounds, problem.y_bounds))
+def find_units(statement: Statement, problem: Problem, lengths: Array | None) -> tuple[Units, Array, Array]:
+    """The units; which of the leader's rows are steep; and the y to start from. `lengths` are those of the variables."""
+    n, size, pattern = statement.n, statement.n + statement.m, statement.pattern
+    lower, upper = statement.limits.at(slice(size))
     start = np.clip(np.concatenate([problem.x0, problem.y0]), lower, upper)
-    jacobian = ca.jacobian(rows, v)
+    if statement.form.logarithmic.size and statement.form.convex and not statement.is_qvi:
+        # Amounts can end many orders of magnitude from where they start.
+        reply = convex_reply(Site(statement, start, TOLERANCE)).best
+        start[n:] = reply.v if reply.optimal else start[n:]
+    lengths = power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
 
-    lengths, typical = upper - lower, np.maximum(1, np.abs(start))
-    lengths = np.where(lengths > 0, lengths, typical)
-    unknown = lengths > RANGE * typical  # open, or a large number that stands for no bound
-    if unknown.any():
-        inferred = _natural_lengths(v, rows, ca.vertcat(leader_slope, follower_slope), start, lower, upper, unknown)
-        lengths = np.where(unknown, inferred, lengths)
-    lengths = _power_of_two(lengths)
+    def sizes(at: Expansion) -> Array:
+        """Of F, f and the rows: the largest change over one unit of a variable."""
+        changes = np.zeros(pattern.shape[0])
+        np.maximum.at(changes, pattern.rows, np.abs(at.entries) * lengths[pattern.columns])
+        return np.append([np.abs(at.leader_slope) @ lengths, (np.abs(at.follower_slope) * lengths[n:]).max()], changes)
 
-    # A row's unit is its typical largest change over one unit of a variable.
-    pattern = Pattern(jacobian)
-    entry_lengths = lengths[pattern.columns]
-    probe = buffered([v], [ca.densify(leader_slope), ca.densify(follower_slope), jacobian, ca.densify(f)])
     low, high = np.maximum(lower, start - lengths), np.minimum(upper, start + lengths)
-    sizes = np.zeros((PROBES, 2 + rows.numel()))
-    slopes = np.zeros(problem.m)
-    for size, point in zip(sizes, low + latin_hypercube(PROBES, len(start), 0) * (high - low)):
-        leader, follower, entries, _ = probe(point)
-        size[:2] = np.abs(leader) @ lengths, (np.abs(follower) * lengths[n:]).max()
-        slopes = np.fmax(slopes, np.abs(follower) * lengths[n:])
-        np.maximum.at(size, 2 + pattern.rows, np.abs(entries) * entry_lengths)
-    sizes = np.sort(np.where(sizes > 0, sizes, np.inf), axis=0)
-    counts = np.isfinite(sizes).sum(axis=0)
-    middle = sizes[np.maximum(counts - 1, 0) // 2, np.arange(len(counts))]
-    middle = np.where(counts > 0, middle, 1.0)
+    probes = [statement.expand(point) for point in low + latin_hypercube(PROBES, size, 0) * (high - low)]
+    found = np.array([sizes(at) for at in probes])
+    ordered = np.sort(np.where(found > 0, found, np.inf), axis=0)
+    counts = np.isfinite(ordered).sum(axis=0)
+    units = np.where(counts > 0, ordered[np.maximum(counts - 1, 0) // 2, np.arange(len(counts))], 1.0)
+    first = statement.expand(start)
     # In the tail of a bell curve the slope says nothing of the objective's size.
-    middle[1] = np.fmax(middle[1], 1e-10 * np.nan_to_num(abs(probe(start)[3][0]), posinf=0))
-    units = _power_of_two(middle)
-    G_unit, H_unit, g_unit, h_unit = np.split(units[2:], np.cumsum([G.numel(), H.numel(), g.numel()]))
-    F_unit, f_unit = units[:2].tolist()
-    weakest = float(slopes[slopes > 0].min(initial=f_unit)) / f_unit
-    return Units(lengths[:n], lengths[n:], F_unit, G_unit, H_unit, f_unit, g_unit, h_unit, weakest)
+    units[1] = np.fmax(units[1], 1e-10 * float(finite(np.array(first.f))))
+
+    # A steep function is far larger over the box than at the start, or at the corner that is nearest to zero.
+    least = np.full(len(units), np.inf)
+    for at in (first, statement.expand(np.clip(0, low, high))):
+        here = sizes(at) + np.abs(np.append([at.F, at.f], at.values[size:]))
+        least = np.fmin(least, np.where(here > FEASIBLE, here, np.inf))
+    if statement.form.logarithmic.size:  # the leader feels a trace amount at the size that it has
+        local, count = local_units(statement, first)[0], statement.leader_rows.numel()
+        own = np.append(local.G, local.H)
+        limit = np.abs(first.values[size:] - statement.row_sums(first.entries * start[pattern.columns]))[:count]
+        least[0] = min(least[0], local.F + abs(first.F))
+        least[2 : 2 + count] = np.fmin(least[2 : 2 + count], np.where(limit > FEASIBLE * own, limit, own))
+    steep = units > FAR_OFF * least
+    units[steep] = least[steep]
+    # A penalty is far above what the other variables cost, and they are the ones that have to be told apart.
+    gains = np.max([finite(at.follower_slope) for at in probes], axis=0) * lengths[n:]
+    if gains.any() and units[1] > FAR_OFF * (typical := np.quantile(gains[gains > 0], 0.5, method="lower")):
+        units[1] = max(typical, FEASIBLE * units[1])
+    found_units = Units.of(statement, np.append(lengths, units[2:]), *units[:2])
+    return found_units, steep[2 : 2 + statement.leader_rows.numel()], start[n:]
+
+
+def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, settled: bool) -> Array | None:
+    """Units for the variables from their sizes at this point; None if the present ones served well enough.
+
+    A `settled` point is stationary, so only F's unit can have done harm, by hiding a better one.
+    """
+    size, point = len(x) + len(y), np.concatenate([x, y])
+    at, present = statement.expand(point), units.entries[:size]
+    local = local_units(statement, at)[0]
+    sized = np.abs(point) > ACTIVE**1.5 * np.minimum(present, 1)
+    sized[len(x) + statement.form.logarithmic] = False
+    own = np.where(sized, 4 * np.abs(point), local.entries[:size])
+    lengths = np.where((present > FAR_OFF * own) | (own > FAR_OFF * present), own, present)
+    nudged = statement.expand(np.clip(point + own / 8, *statement.limits.at(slice(size))))
+    variation = abs(at.F) + float(np.maximum(finite(at.leader_slope), finite(nudged.leader_slope)) @ own)
+    if units.F > 16 * FAR_OFF * variation > 0:
+        return lengths
+    terms = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
+    wrong = (units.entries[size:] > FAR_OFF * np.maximum(terms, np.minimum(local.entries[size:], 1))).any()
+    wrong = wrong or longest(np.log2([units.f / local.f, units.F / local.F])) > np.log2(FAR_OFF)
+    return lengths if not settled and (wrong or (lengths != present)[: len(x)].any()) else None
+
+
+def _box_lengths(statement: Statement, start: Array) -> Array:
+    """A variable's range, unless it is open or a large number stands for no bound."""
+    lengths, typical = statement.widths, np.maximum(1, np.abs(start))
+    lengths = np.where(lengths > 0, lengths, typical)
+    unknown = lengths > RANGE * typical
+    if not unknown.any():
+        return lengths
+    slopes, bounds = ca.vertcat(*statement.slopes), statement.limits.at(slice(len(start)))
+    lengths = np.where(
+        unknown, _natural_lengths(statement.point, statement.rows, slopes, start, *bounds, unknown), lengths
+    )
+    # At a trace amount, Newton's step is as short as the amount, although the balances would let it grow.
+    if (logarithmic := statement.n + statement.form.logarithmic).size:
+        balanced = local_units(statement, statement.expand(start))[0].entries
+        lengths[logarithmic] = np.where(unknown, balanced[: len(start)], lengths)[logarithmic]
+    return lengths
 
 
 def _natural_lengths(

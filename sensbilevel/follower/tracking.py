@@ -8,8 +8,9 @@ from sensbilevel.follower.follower import Follower
 from sensbilevel.numerics.arrays import Array, longest
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import QUICK, distinct
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Effort, Limits, Solution
 
+FOLLOWING = Effort(radius=4.0)
 BRANCHES = 3  # local minima followed per nonconvex block
 SLOPE = 4.0  # a bound on the slope in x of the gap between two minima, in scaled units
 DISTANT = 30.0
@@ -75,11 +76,11 @@ class Tracker:
             ):
                 solution = self._local(program, defined, p, follower.limits, None)
             if follower.kinked and not solution.optimal:
-                solution = follower.rounded(self._y, x, follower.limits, self.weight)
+                solution = follower.rounded.at_width(self._y, x, follower.limits, self.weight)
             if (
                 self.weight
                 and not follower.kinked
-                and solution.usable
+                and solution.feasible
                 and longest(solution.v - follower.scaled.y0) > DISTANT
             ):
                 # So far out the weight is no small change, and it may hide a ray.
@@ -88,12 +89,12 @@ class Tracker:
         self.unbounded = solution is not None and solution.status == "unbounded"
         if self.unbounded:
             return None
-        if solution is None or not solution.usable:
+        if solution is None or not solution.feasible:
             outside = self._outside(x) if program.k else None
             if outside is not None and outside.shortfall > 0:
                 return outside
             solution = program.solve(self._y if outside is None else outside.y, p, follower.limits)
-            if not solution.usable:
+            if not solution.feasible:
                 return outside
         self._y, self._multipliers = solution.v, solution.multipliers
         return Reply(solution.v, 0.0, solution, program, p, follower.limits)
@@ -111,22 +112,24 @@ class Tracker:
     def _defined_start(self, x: Array) -> Array | None:
         """A y at which the follower is defined, for a start that is outside the domain of a logarithm."""
         y = self._y.copy()
-        for block in self.follower.blocks:
-            if not (starts := block.search.starts(x, QUICK)):
+        for block, search in self.follower.search.parts:
+            if not (starts := search.starts(x, QUICK)):
                 return None
             y[block.variables] = starts[0]
         return y
 
     def _local(self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None) -> Solution:
         if self._warm_path:
-            return program.descend(start, p, limits, lam, 4.0)
+            # With affine rows multipliers exist, so a failure is the engine's, and its last point is no reply.
+            solve = program.solve if program.form.affine and not self.follower.kinked else program.descend
+            return solve(start, p, limits, lam, FOLLOWING)
         return program.interior_point(start, p, limits)
 
     def _global(self, x: Array, search: bool) -> Solution | None:
         follower, found, kept = self.follower, [], []
         sample = search or longest(x - self._sampled_at) > RESAMPLE
-        for index, block in enumerate(follower.blocks):
-            finder, branches = block.search, self._branches[index] if self._branches else []
+        for index, (block, finder) in enumerate(follower.search.parts):
+            branches = self._branches[index] if self._branches else []
             # A minimum that trailed by more than x has moved since cannot have overtaken the best.
             resting = [branch for branch in branches if branch.lag > SLOPE * longest(x - branch.x) and not search]
             moving = [branch.solution for branch in branches if branch not in resting]
@@ -146,7 +149,7 @@ class Tracker:
         if sample:
             self._sampled_at = x
         best = follower.optimistic(found, x)
-        if not self._warm_path and best.usable:
+        if not self._warm_path and best.feasible:
             confirmed = follower.program.interior_point(best.v, x, follower.limits)
             return confirmed if confirmed.optimal and confirmed.value <= best.value + 1e-12 else best
         return best
@@ -156,7 +159,7 @@ class Tracker:
         # A floor on the weight keeps the relaxed reply unique and its QP well conditioned.
         p = np.concatenate([x, [max(self.weight, 1e-3)]])
         solution = self._local(program, np.append(self._y, 0.0), p, limits, self._elastic_multipliers)
-        if not solution.usable:
+        if not solution.feasible:
             return None
         self._elastic_multipliers, self._was_outside = solution.multipliers, solution.v[-1] > 1e-3
         return Reply(solution.v[:-1], float(solution.v[-1]), solution, program, p, limits)

@@ -3,18 +3,22 @@
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
+from sensbilevel.certify.statement import share_statement, statement_of
 from sensbilevel.follower.follower import Follower
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.follower.scaled import Scaled
+from sensbilevel.follower.scaling import find_units
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.runtime.threads import exclusive
 
 
 class Workspace:
     """The scaled problem and its solvers. No result depends on what was solved in it before."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.scaled = Scaled(problem)
+    def __init__(self, problem: Problem, lengths: Array | None = None) -> None:
+        self.statement = statement_of(problem)
+        self.scaled = Scaled(problem, self.statement, *find_units(self.statement, problem, lengths))
 
     @cached_property
     def follower(self) -> Follower:
@@ -22,7 +26,7 @@ class Workspace:
 
     @cached_property
     def pieces(self) -> Pieces:
-        return Pieces(self.scaled, self.follower.program.kernel.heavy)
+        return Pieces(self.scaled, self.follower.program)
 
 
 _workspaces: WeakKeyDictionary[Problem, Workspace] = WeakKeyDictionary()
@@ -34,3 +38,11 @@ def workspace(problem: Problem) -> Workspace:
         with exclusive():
             _workspaces[problem] = Workspace(problem)
     return _workspaces[problem]
+
+
+def rescaled(problem: Problem, x: Array, y: Array, lengths: Array) -> Problem:
+    """The same problem, started at (x, y), with these units for its variables."""
+    twin = problem._replace(x0=frozen(x), y0=frozen(y))
+    share_statement(problem, twin)
+    _workspaces[twin] = Workspace(twin, lengths)
+    return twin

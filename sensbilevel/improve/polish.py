@@ -13,7 +13,8 @@ from sensbilevel.follower.equilibrium import equilibrium
 from sensbilevel.follower.pieces import RIVALS
 from sensbilevel.follower.workspace import Workspace
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.search.samples import DISTINCT, QUICK, distinct
+from sensbilevel.numerics.tolerances import DISTINCT
+from sensbilevel.solvers.search.samples import CAUTIOUS, QUICK, distinct
 from sensbilevel.solvers.solution import Limits, Solution
 
 GAIN = 1e-9  # a smaller change in F is no change
@@ -40,7 +41,7 @@ class Landing:
 
 
 def _beats(reply: Solution, value: float) -> bool:
-    return reply.status == "unbounded" or (reply.usable and value - reply.value > GAP + 3 * reply.violation**0.5)
+    return reply.status == "unbounded" or (reply.feasible and value - reply.value > GAP + 3 * reply.violation**0.5)
 
 
 class Polisher:
@@ -112,15 +113,15 @@ class Polisher:
             yield w, pieces.sides(w)
             return
         program = follower.program
-        reply = program.descend(y, x, follower.limits, program.active_at(y, x, follower.limits), 0.125)
-        if reply.usable:
+        reply = program.descend(y, x, follower.limits, program.active_at(y, x, follower.limits), CAUTIOUS)
+        if reply.feasible:
             yield pieces.entry(x, y, reply)
             yield pieces.entry(x, reply.v, reply)
         elif program.k:
             elastic, limits = follower.elastic
             reply = elastic.descend(np.append(y, 0.0), np.append(x, 1e-3 * follower.kinked), limits)
             yield pieces.entry(x, reply.v[:-1], reply)
-        if not follower.convexity.at(x) and all(minima := follower.minima(x, y, QUICK, self._replies)):
+        if not follower.convex_at(x) and all(minima := follower.search.minima(x, [y, *self._replies], QUICK)):
             reply = follower.optimistic(minima, x)
             yield pieces.entry(x, reply.v, reply)
 
@@ -130,23 +131,23 @@ class Polisher:
         best, latest, least_gap, idle = None, w, np.inf, 0
         for _ in range(ROUNDS):
             solution = self.pieces.minimise(w, sides, rivals, self._leader)
-            if not solution.usable and latest is not w:
+            if not solution.feasible and latest is not w:
                 solution = self.pieces.minimise(latest, sides, rivals, self._leader)
             runaway = (
                 solution.status == "unbounded"
                 and solution.value < self.scaled.leader_values(w[:n], w[n : n + m])[0] - 1
             )
-            if not (solution.usable or runaway) or solution.value >= target:
+            if not (solution.feasible or runaway) or solution.value >= target:
                 break
             x, y = solution.v[:n], solution.v[n : n + m]
             p = self.scaled.parameter(x, y)
-            if follower.convexity.at(p):
+            if follower.convex_at(p):
                 return Landing(x, y, sides, solution, ())
-            value = float(follower.program.values(y, p)[0][0])
-            moved = [follower.program.descend(one.v, p, follower.limits, one.multipliers, 0.125) for one in rivals]
+            value = follower.program.values(y, p)[0]
+            moved = [follower.program.descend(one.v, p, follower.limits, one.multipliers, CAUTIOUS) for one in rivals]
             if not any(_beats(new, value) for new in moved):  # only then is a search worth its cost
-                minima = follower.minima(p, y, QUICK, [*(new.v for new in moved), *self._replies])
-                reply = follower.joined([options[0] for options in minima], p) if all(minima) else None
+                minima = follower.search.minima(p, [y, *(new.v for new in moved), *self._replies], QUICK)
+                reply = follower.search.joined([options[0] for options in minima], p) if all(minima) else None
                 if reply is not None and _beats(reply, value):
                     moved.append(reply)
                 else:
@@ -243,7 +244,7 @@ class Polisher:
         rows = landing.sides[m:] == 0
         if not (rows.any() and pieces.program.small):
             return False
-        J = pieces.derivatives(landing.solution.v)[1][m : pieces.pairs, pieces.n : pieces.n + m]
+        J = pieces.jacobian(landing.solution.v)[m:, pieces.n : pieces.n + m]
         A = np.nan_to_num(J[rows][:, landing.sides[:m] == 0])
         if not A.size:
             return True
@@ -259,9 +260,9 @@ class Polisher:
             return
         own = [
             min(options, key=lambda option: np.abs(option.v - landing.y[block.variables]).max())
-            for block, options in zip(follower.blocks, minima)
+            for (block, _), options in zip(follower.search.parts, minima)
         ]
         for index, options in enumerate(minima):
             for option in options[:4]:
                 if option is not own[index] and option.value <= options[0].value + margin:
-                    yield follower.joined([*own[:index], option, *own[index + 1 :]], p)
+                    yield follower.search.joined([*own[:index], option, *own[index + 1 :]], p)

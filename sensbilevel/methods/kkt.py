@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from sensbilevel.follower.scaling import inline
 from sensbilevel.methods.base import Method, Monitor, Outcome
 from sensbilevel.methods.newton.options import check_between, check_count
 from sensbilevel.methods.newton.system import with_bounds
@@ -16,12 +15,13 @@ from sensbilevel.model.qvi import QVIProblem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.status import Status
-from sensbilevel.symbolic.evaluation import buffered
+from sensbilevel.symbolic.evaluation import buffered, inline
 
-_ENDINGS = {
-    "Infeasible_Problem_Detected": Status.INFEASIBLE,
-    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
-    "Search_Direction_Becomes_Too_Small": Status.STALLED,
+_STATUSES = {
+    "solved": Status.CONVERGED,
+    "infeasible": Status.INFEASIBLE,
+    "iteration_limit": Status.ITERATION_LIMIT,
+    "stalled": Status.STALLED,
 }
 
 
@@ -97,7 +97,7 @@ class Scholtes:
             history.append(
                 {"iteration": len(history) + 1, "objective": objective, "residual": residual, "relaxation": t}
             )
-        status = Status.CONVERGED if run.success else _ENDINGS.get(run.status, Status.FAILED)
+        status = _STATUSES.get(run.ending, Status.FAILED)
         message = f"IPOPT ended the KKT reformulation with {run.status}."
         details = {"relaxation": t, "residual": residual, "ipopt_status": run.status}
         x, y = point[: problem.n], point[problem.n : problem.n + problem.m]

@@ -10,6 +10,8 @@ import numpy as np
 
 from sensbilevel.errors import ModelError
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.evaluation import Buffered
+from sensbilevel.symbolic.tape import instructions
 
 Expression = Any  # casadi.SX or casadi.MX
 
@@ -136,8 +138,8 @@ def compile_function(name: str, inputs: Sequence[Expression], outputs: Mapping[s
 
 def check_data(function: ca.Function, point: Sequence[Array], outputs: Sequence[str]) -> None:
     """Refuse a function with NaN or infinity among its constants. Being undefined at `point` is no fault."""
-    for index, value in enumerate(function.call(list(point))):
-        if value.is_regular():
+    for index, value in enumerate(Buffered(function)(*point)):
+        if np.isfinite(value).all():
             continue
         inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
         constant = _irregular_constant(ca.Function("part", inputs, [function.call(inputs, True)[index]]))
@@ -156,8 +158,8 @@ def check_data(function: ca.Function, point: Sequence[Array], outputs: Sequence[
 
 def _irregular_constant(function: ca.Function) -> float | None:
     scalar = function.is_a("SXFunction")
-    for k in range(function.n_instructions()):
-        if function.instruction_id(k) == ca.OP_CONST:
+    for k, operation in instructions(function):
+        if operation == ca.OP_CONST:
             values = [function.instruction_constant(k)] if scalar else ca.evalf(function.instruction_MX(k)).nonzeros()
             for value in values:
                 if not math.isfinite(value):
@@ -181,8 +183,7 @@ def expanded(functions: Sequence[ca.Function]) -> list[ca.Function]:
 def _multiplications(function: ca.Function) -> float:
     """The scalar multiplications in an MX function's matrix products; infinite if it calls what SX cannot hold."""
     count = 0.0
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
+    for k, operation in instructions(function):
         if operation == ca.OP_MTIMES:
             node = function.instruction_MX(k)
             count += node.dep(1).nnz() * node.dep(2).nnz() / max(1, node.dep(1).size2())

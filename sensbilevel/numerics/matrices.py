@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import CANCELLED
 
 SMALL = 200  # columns up to which dense linear algebra is used
 LAST_RESORT = 2.0**-27  # the weight of a dense row, so that it is a pivot only where no other row will do
@@ -58,10 +59,14 @@ class SparseLU:
         return solve
 
 
-def _unit_rows(A: Any) -> Any:
+def dense(A: Any) -> Array:
+    return A.toarray() if sp.issparse(A) else A
+
+
+def unit_rows(A: Any) -> Any:
     """A with rows of length one: dense if it is small, and otherwise sparse."""
     if A.shape[1] <= SMALL:
-        A = A.toarray() if sp.issparse(A) else A
+        A = dense(A)
         lengths = np.linalg.norm(A, axis=1, keepdims=True)
         return A / np.where(lengths > 0, lengths, 1.0)
     A = sp.csr_matrix(A)
@@ -74,7 +79,7 @@ def rows_independent(A: Any, margin: float) -> bool:
     rows, columns = A.shape
     if rows == 0 or rows > columns or not np.isfinite(A.sum()):
         return rows == 0
-    A = _unit_rows(A)
+    A = unit_rows(A)
     if columns <= SMALL:
         return bool(np.linalg.svd(A, compute_uv=False)[-1] > margin)
     # The lower right block of this matrix's inverse is -margin (AA' + margin^2)^-1. Its norm, found by the power
@@ -92,7 +97,7 @@ def positive_on_null_space(H: Any, A: Any, margin: float) -> bool:
     """Whether d'Hd > margin |d|^2 for all nonzero d with Ad = 0. For a large H, true is a proof and false is not."""
     if not np.isfinite(H.sum() + A.sum()):
         return False
-    size, A = H.shape[0], _unit_rows(A)
+    size, A = H.shape[0], unit_rows(A)
     if size <= SMALL:
         Z = null_space(A, rcond=1e-10) if A.shape[0] else np.eye(size)
         return not Z.size or bool(np.linalg.eigvalsh(Z.T @ (H @ Z))[0] > margin)
@@ -107,3 +112,30 @@ def positive_on_null_space(H: Any, A: Any, margin: float) -> bool:
     except RuntimeError:
         return False
     return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).sum() == size)
+
+
+def is_positive(matrix: Any, margin: float) -> bool:
+    """Whether a symmetric matrix, dense or sparse, has only eigenvalues above `margin`."""
+    if not sp.issparse(matrix):
+        return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > margin)
+    diagonal = matrix.diagonal()
+    if (2 * diagonal - np.asarray(abs(matrix).sum(axis=0)).ravel() > margin).all():  # Gershgorin
+        return True
+    try:  # without pivoting, LU of a symmetric matrix is LDL'
+        shifted = sp.csc_matrix(matrix - margin * sp.identity(len(diagonal)))
+        factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all())
+
+
+def is_semidefinite(matrix: Any) -> bool:
+    """With a unit diagonal, a stiff variable cannot hide the negative curvature of a weak one."""
+    if sp.issparse(matrix) and matrix.shape[0] <= SMALL:
+        matrix = matrix.toarray()
+    diagonal = matrix.diagonal()
+    weights = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1e-300))
+    unit = (
+        sp.diags(weights) @ matrix @ sp.diags(weights) if sp.issparse(matrix) else matrix * weights * weights[:, None]
+    )
+    return bool(abs(unit).max() < 2) and is_positive(unit, -CANCELLED / 10)

@@ -4,7 +4,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -17,20 +17,23 @@ class TimeUp(Halt):
     """The time limit has passed."""
 
 
-_expired: ContextVar[Callable[[], bool]] = ContextVar("expired", default=lambda: False)
-
-
+_end: ContextVar[float] = ContextVar("end", default=math.inf)
 _interrupt = threading.local()  # `.pending` is set in the main thread only
 
 
+def remaining() -> float:
+    """The seconds that are left, for an engine that keeps its own time."""
+    return max(_end.get() - time.monotonic(), 0.0)
+
+
 def expired() -> bool:
-    return getattr(_interrupt, "pending", False) or _expired.get()()
+    return getattr(_interrupt, "pending", False) or time.monotonic() > _end.get()
 
 
 def check() -> None:
     if getattr(_interrupt, "pending", False):
         raise KeyboardInterrupt
-    if _expired.get()():
+    if time.monotonic() > _end.get():
         raise TimeUp
 
 
@@ -80,9 +83,8 @@ def interruptible() -> Iterator[None]:
 @contextmanager
 def deadline(seconds: float = math.inf) -> Iterator[None]:
     """Within the block, `check` raises once `seconds` have passed."""
-    end = time.monotonic() + seconds
-    token = _expired.set(lambda: time.monotonic() > end)
+    token = _end.set(time.monotonic() + seconds)
     try:
         yield
     finally:
-        _expired.reset(token)
+        _end.reset(token)

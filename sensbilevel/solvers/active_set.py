@@ -1,113 +1,92 @@
-"""The warm path for large programs: Newton steps on the KKT conditions with a primal-dual active set."""
+"""Newton steps on the KKT conditions with a primal-dual active set: the warm path for large programs and entropies."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import casadi as ca
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.matrices import SparseLU
+from sensbilevel.numerics.arrays import Array, longest
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.solution import Limits, Solution
-from sensbilevel.symbolic.derivatives import Derivatives
-from sensbilevel.symbolic.evaluation import Pattern, buffered, fills_in
+from sensbilevel.solvers.solution import Effort, Limits, Solution, no_solution
+from sensbilevel.solvers.sparse import SparsePoint
+from sensbilevel.solvers.sqp.point import DensePoint
 
-SHIFT = 1e-14  # keeps the KKT matrix regular where rows are dependent
+SWITCH = 1e-12  # a constraint enters or leaves the active set when it is wrong by this
+SOLVED = 1e-11  # the residual at which the next step would be rounding
+STALLED = 1e-9  # the residual that still counts as solved once steps no longer reduce it
+MAX_ACTIVE_SETS = 25  # it finds the right one soon or never
+# The step control of Gordon and McBride (NASA RP-1311, section 3.3): a major amount changes by at most e^2, and a trace
+# may rise only to a minor amount.
+TRACE, MINOR, LOG_STEP = 1e-8, 1e-4, 2.0
+SMALLEST = 1e-200  # an amount whose inverse is still far from overflow
 
 
-class SparseNewton:
-    """Finds a KKT point near the start. One factorisation serves the step, the adjoint and later solves."""
+class ActiveSetNewton:
+    """Finds a KKT point near the start. Variables that are `logarithmic` move by factors, so that a trace amount
+    gets the same relative accuracy as a major one."""
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any) -> None:
-        self.n, self.symbolic = v.numel(), Derivatives(v, p, objective, rows)
-        lam, dual, H, J = self.symbolic.lam, self.symbolic.dual, self.symbolic.H, self.symbolic.J
-        self.heavy = H.nnz() > 10 * self.n and fills_in(H, dual)
-        self._values = buffered([v, p, lam], [ca.densify(part) for part in (objective, rows, dual)])
-        self._derivatives = buffered([v, p, lam], [H, J])
-        self._patterns = Pattern(H), Pattern(J)
-        self._nonzeros: list[Array] = []
-        self._factored: tuple[Array, Any, Any] | None = None
-        self.factorisations = 0
+    def __init__(self, point: DensePoint | SparsePoint, logarithmic: Array) -> None:
+        self._point, self._logarithmic = point, logarithmic
 
-    def solve(self, start: Array, p: Array, limits: Limits, lam: Array | None, budget: int) -> Solution:
-        n, (lower, upper) = self.n, limits
-        v = np.clip(start, lower[:n], upper[:n])
+    def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        point, n, logs = self._point, len(start), self._logarithmic
+        lower, upper = limits.lower.copy(), limits.upper
+        lower[logs] = np.minimum(np.maximum(lower[logs], SMALLEST), upper[logs])
+        v = start.copy()
+        v[logs] = np.where(v[logs] > 0, v[logs], MINOR)
+        v = np.clip(v, lower[:n], upper[:n])
         lam = np.zeros(len(lower)) if lam is None else lam.copy()
         fixed, side = lower == upper, np.sign(lam)
+        side[logs] *= (v[logs] == lower[logs]) | (v[logs] == upper[logs])
         seen: dict[bytes, float] = {}
-        for iteration in range(budget):
+        share = 1.0
+        for iteration in range(effort.iterations):
             clock.check()
-            value, rows, dual = self._values(v, p, lam[n:])
-            if not np.isfinite(value[0] + rows.sum() + dual.sum()):
+            value, rows, dual = point.evaluate(v, p, lam)
+            if not math.isfinite(value + rows.sum() + dual.sum()):
                 break
             values = np.concatenate([v, rows])
             held = fixed | (side != 0)
             lam[:n] = np.where(held[:n], -dual, 0.0)
             if iteration:  # the first step keeps the active set it was given
-                side = np.where(side * lam < -1e-12, 0.0, side)
-            side[~held & (values > upper + 1e-12)] = 1
-            side[~held & (values < lower - 1e-12)] = -1
+                side = np.where(side * lam < -SWITCH, 0.0, side)
+            side[~held & (values > upper + SWITCH)] = 1
+            side[~held & (values < lower - SWITCH)] = -1
+            side[logs[~held[logs] & (v[logs] <= lower[logs]) & (dual[logs] > 0) & (iteration > 0)]] = -1
             side[~np.isfinite(np.where(side > 0, upper, lower))] = 0
             held = fixed | (side != 0)
             gaps = np.where(held, np.where(side > 0, upper, lower) - values, 0.0)
-            error = max(np.abs(gaps).max(), np.abs(dual[~held[:n]]).max(initial=0), np.abs(lam[~held]).max(initial=0))
-            if iteration and error <= 1e-10 * max(1.0, 1e-3 * np.abs(lam).max()):
-                violation = float(np.maximum(lower - values, values - upper).max(initial=0))
-                return Solution(np.clip(v, lower[:n], upper[:n]), float(value[0]), lam, violation, "optimal")
+            lam[logs] = np.where(held[logs], -dual[logs], 0.0)
+            error = max(longest(gaps), max(longest(dual[~held[:n]]), longest(lam[~held])) / self._price(lam[n:]))
             key = side.tobytes()
-            if error > 0.9 * seen.get(key, math.inf):  # a cycle, or no progress on this active set
+            stuck = share == 1 and error > 0.9 * seen.get(key, math.inf)  # a cycle, or no progress on this active set
+            if iteration and error <= (STALLED if stuck else SOLVED):
+                violation = float(limits.excess(values).max())
+                return Solution(np.clip(v, lower[:n], upper[:n]), value, lam, violation, "optimal")
+            if (stuck and not (logs.size and error > MINOR)) or (len(seen) > MAX_ACTIVE_SETS and not logs.size):
                 break
             seen[key] = error
 
-            H, J = self.linearise(v, p, lam)
+            H, J = point.linearise(v, p, lam)
             dropped = np.where(held[n:], 0.0, lam[n:])
             right = np.concatenate([-dual - H @ gaps[:n] + J.T @ dropped, gaps[n:] - J @ gaps[:n]])
-            step = self.back_solve(np.concatenate([~held[:n], held[n:]]), right)
-            v = v + gaps[:n] + step[:n]
+            step = point.back_solve(np.concatenate([~held[:n], held[n:]]), right)
+            v, share = self._moved(v, gaps[:n] + step[:n], lower)
             lam[n:] += step[n:] - dropped
-        return Solution(np.clip(start, lower[:n], upper[:n]), math.inf, np.zeros(len(lower)), math.inf, "failed")
+        return no_solution(np.clip(start, limits.lower[:n], upper[:n]), limits)
 
-    def linearise(self, v: Array, p: Array, lam: Array) -> tuple[sp.csc_matrix, sp.csc_matrix]:
-        """The Lagrangian's Hessian and the rows' Jacobian."""
-        nonzeros = self._derivatives(v, p, lam[self.n :])
-        if not (self._nonzeros and all(map(np.array_equal, nonzeros, self._nonzeros))):
-            self._nonzeros = [array.copy() for array in nonzeros]
-            self.H, self.J = (pattern(array) for pattern, array in zip(self._patterns, nonzeros))
-            self._factored = None
-        return self.H, self.J
+    @staticmethod
+    def _price(multipliers: Array) -> float:
+        """Large multipliers leave a residual of their own rounding."""
+        return max(1.0, 1e-3 * longest(multipliers))
 
-    def back_solve(self, free: Array, right: Array) -> Array:
-        """Solve the KKT system of the last linearisation on the `free` variables and rows; the rest is zero."""
-        answer = np.zeros(right.shape)
-        if not free.any():
-            return answer
-        if self._factored is None or not np.array_equal(free, self._factored[0]):
-            columns, rows = free[: self.n], free[self.n :]
-            A = self.J[:, columns][rows]
-            K = sp.bmat([[self.H[:, columns][columns], A.T], [A, None]], "csc")
-            shift = sp.diags(np.repeat([SHIFT, -SHIFT], [columns.sum(), rows.sum()]))
-            if (solve := _factorise((K + shift).tocsc())) is None:
-                return answer + np.nan
-            self._factored = free.copy(), K, solve
-            self.factorisations += 1
-        _, K, solve = self._factored
-        solved = solve(right[free])
-        answer[free] = solved + solve(right[free] - K @ solved)
-        return answer
-
-
-def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
-    if not np.isfinite(K.data).all():
-        return None
-    counts = np.diff(K.indptr)
-    if counts.max() > max(500, 20 * np.median(counts)):  # a budget row, or a leader's variable in every row
-        solve = SparseLU(K)(K)
-        return solve and (lambda right: np.apply_along_axis(solve, 0, right))
-    try:
-        return splu(K, relax=4, panel_size=4).solve
-    except RuntimeError:
-        return None
+    def _moved(self, v: Array, step: Array, lower: Array) -> tuple[Array, float]:
+        """The next point, and the share of the step that it took."""
+        logs = self._logarithmic
+        if not logs.size:
+            return v + step, 1.0
+        amounts, rates = v[logs], step[logs] / v[logs]
+        room = np.where(amounts > TRACE, LOG_STEP, np.where(rates > 0, np.log(MINOR / amounts), np.inf))
+        share = 1 / max(1.0, longest(rates / room))
+        moved = v + share * step
+        moved[logs] = np.maximum(amounts * np.exp(share * rates), lower[logs])
+        return moved, share

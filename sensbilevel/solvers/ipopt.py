@@ -1,6 +1,7 @@
 """IPOPT, silent and obedient to Ctrl-C and the time limit."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ import casadi as ca
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
+from sensbilevel.runtime.threads import one_thread
+from sensbilevel.symbolic.evaluation import calls_out, silenced
 
 QUIET = {
     "print_time": False,
@@ -22,20 +25,35 @@ QUIET = {
 }
 
 
+# IPOPT's statuses in our words; any other is "failed". "Acceptable" proves nothing, so "solved" is only a claim.
+ENDINGS = {
+    "Solve_Succeeded": "solved",
+    "Solved_To_Acceptable_Level": "solved",
+    "Feasible_Point_Found": "solved",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "diverged",
+    "Maximum_Iterations_Exceeded": "iteration_limit",
+    "Search_Direction_Becomes_Too_Small": "stalled",
+    "Invalid_Number_Detected": "undefined",
+    "Not_Enough_Degrees_Of_Freedom": "undefined",
+}
+
+
 @dataclass(frozen=True)
 class IpoptRun:
     """IPOPT's last iterate. Both bounds of a row or variable share one multiplier, positive at the upper one."""
 
     x: Array
     f: float
+    g: Array
     lam_g: Array
     lam_x: Array
     status: str
     iterations: int
 
     @property
-    def success(self) -> bool:
-        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+    def ending(self) -> str:
+        return ENDINGS.get(self.status, "failed")
 
 
 class _Watch(ca.Callback):
@@ -63,13 +81,14 @@ class Ipopt:
         settings = {**QUIET, "iteration_callback": self._watch, **(options or {})}
         dense = {key: ca.densify(value) if key in "fg" else value for key, value in nlp.items()}
         self._solver = ca.nlpsol("ipopt", "ipopt", dense, settings)
+        self._calls_out = calls_out(self._solver.oracle())
 
     def __call__(self, **arguments: Any) -> IpoptRun:
         clock.check()
-        with clock.deferring():
+        with clock.deferring(), one_thread(), silenced() if self._calls_out else nullcontext():
             found = self._solver(**arguments)
         stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # all that CasADi leaves of a Ctrl-C
             raise KeyboardInterrupt
-        x, lam_g, lam_x = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        return IpoptRun(x, float(found["f"]), lam_g, lam_x, stats["return_status"], stats.get("iter_count", 0))
+        x, g, lam_g, lam_x = (found[key].full().ravel() for key in ("x", "g", "lam_g", "lam_x"))
+        return IpoptRun(x, float(found["f"]), g, lam_g, lam_x, stats["return_status"], stats.get("iter_count", 0))

@@ -1,6 +1,5 @@
-"""A parametric nonlinear program with its solvers, each built once and on first use."""
+"""A parametric program, and the rule that chooses its engines."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -8,170 +7,160 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, longest
-from sensbilevel.solvers.active_set import SparseNewton
-from sensbilevel.solvers.ipopt import Ipopt
-from sensbilevel.solvers.solution import FAR, Limits, Solution, Verdict
-from sensbilevel.solvers.sqp.descent import sqp
+from sensbilevel.numerics.tolerances import CANCELLED, TOKEN
+from sensbilevel.solvers.active_set import ActiveSetNewton
+from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.highs import Simplex
+from sensbilevel.solvers.interior_point import NEARLY_FEASIBLE, InteriorPoint
+from sensbilevel.solvers.solution import Effort, Engine, Limits, Scale, Solution
+from sensbilevel.solvers.sparse import SparsePoint
+from sensbilevel.solvers.sqp.descent import DenseSQP
 from sensbilevel.solvers.sqp.point import DensePoint
-from sensbilevel.solvers.sqp.steps import Stepper
-from sensbilevel.symbolic.evaluation import Buffered, buffered
+from sensbilevel.symbolic.evaluation import Buffered, inline
 
-DENSE_VARIABLES, DENSE_ENTRIES, CURVED_VARIABLES = 200, 100_000, 60
-
-
-def is_affine(expression: Any, v: Any) -> bool:
-    return not expression.numel() or not any(ca.which_depends(expression, v, 2, True))
+USUAL, FINISHING = Effort(), Effort(0.1, 40)
+FLAT, BESIDE = 1e-18, 1e-7  # a curvature that is none, and a step that is small but regains one
 
 
 class Program:
-    """min over v of objective(v, p), with v and rows(v, p) within limits that each solve sets.
+    """A formulation in some units, with engines and buffers of its own. All arguments and results are in those units."""
 
-    The dense path leaves the curvature of the rows before `curved_from` out of its Hessian.
-    """
-
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, convex: bool = False, curved_from: int = 0) -> None:
-        self._curved_from = curved_from
-        self.v, self.p, self.objective, self.rows, self.convex = v, p, objective, rows, convex
-        self.n, self.k = v.numel(), rows.numel()
-        self._right = np.zeros(self.n + self.k)
-        self._is_variable = np.arange(self.n + self.k) < self.n
-        # Newton steps on an active set are faster from a modest size on, but they need curvature to be reliable.
-        curved = convex and self.n > CURVED_VARIABLES and all(ca.which_depends(objective, v, 2, False))
-        self.small = self.n <= DENSE_VARIABLES and self.n * self.k <= DENSE_ENTRIES and not curved
+    def __init__(self, form: Formulation, scale: Scale | None = None) -> None:
+        self.form, self.n, self.k, self.small = form, form.n, form.k, form.small
+        self._scaled = scale is not None
+        self.scale = scale or Scale(np.ones(form.n + form.k), 1.0, np.ones(form.p.numel()))
+        self._units = self.scale.entries[: form.n]
+        self._right = np.zeros(form.n + form.k)
+        self._is_variable = np.arange(form.n + form.k) < form.n
 
     @cached_property
-    def affine(self) -> bool:
-        return is_affine(self.rows, self.v)
+    def point(self) -> DensePoint | SparsePoint:
+        """What evaluates and linearises the program, and solves its KKT system."""
+        if self.small:
+            return DensePoint(self.form.dense, self.scale, self._scaled)
+        return SparsePoint(self.form.sparse, self.scale)
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        return Stepper(DensePoint(self.v, self.p, self.objective, self.rows, self.affine, self._curved_from))
+    def newton(self) -> Engine:
+        return ActiveSetNewton(self.point, self.form.logarithmic)
 
     @cached_property
-    def _newton(self) -> SparseNewton:
-        return SparseNewton(self.v, self.p, self.objective, self.rows)
+    def ipopt(self) -> Engine:
+        return InteriorPoint(self.form.ipopt, self.scale)
 
     @cached_property
-    def kernel(self) -> DensePoint | SparseNewton:
-        """What linearises the program and solves its KKT system."""
-        return self._stepper.point if self.small else self._newton
-
-    @property
-    def light(self) -> bool:
-        """Small, and with second derivatives that are cheap to evaluate."""
-        return self.small and not self.kernel.heavy
-
-    @cached_property
-    def _ipopt(self) -> Ipopt:
-        options = {"tol": 1e-9, "max_iter": 300, "diverging_iterates_tol": FAR, "mu_strategy": "adaptive"}
-        nlp = {"x": self.v, "p": self.p, "f": self.objective, "g": self.rows}
-        derivatives = {} if self.small else self._newton.symbolic.ipopt_options()
-        return Ipopt(nlp, {**derivatives, **{f"ipopt.{key}": value for key, value in options.items()}})
-
-    @cached_property
-    def values(self) -> Buffered:
-        """(v, p) -> objective, rows."""
-        return buffered([self.v, self.p], [ca.densify(self.objective), ca.densify(self.rows)])
-
-    @cached_property
-    def _parameter_slope(self) -> tuple[Any, Any]:
-        """Multipliers as symbols, and the Lagrangian's gradient in p. Its derivatives in v and the multipliers are
-        the right-hand side of (14), and it is a much smaller expression than the KKT conditions."""
-        lam = type(self.v).sym("lam", self.n + self.k)
-        return lam, ca.gradient(self.objective + ca.dot(lam[self.n :, 0], self.rows), self.p)
-
-    @cached_property
-    def pullback(self) -> Buffered:
-        """(v, p, multipliers, adjoint) -> adjoint' @ mixed, by one sweep whatever the size of p."""
-        (lam, slope), symbol = self._parameter_slope, type(self.v)
-        nu, w = symbol.sym("nu", self.n), symbol.sym("w", self.k)
-        seeds = [nu, ca.vertcat(symbol(self.n, 1), w)]
-        product = ca.forward([slope], [self.v, lam], [seeds])[0][0] if self.p.numel() else slope
-        return buffered([self.v, self.p, lam, ca.vertcat(nu, w)], [ca.densify(product)])
-
-    @cached_property
-    def mixed(self) -> Buffered:
-        """(v, p, multipliers) -> the Jacobian in p of the Lagrangian's gradient, stacked on that of the rows."""
-        lam, slope = self._parameter_slope
-        jacobian = ca.vertcat(ca.jacobian(slope, self.v).T, ca.jacobian(self.rows, self.p))
-        return buffered([self.v, self.p, lam], [ca.densify(jacobian)])
-
-    def active_at(self, v: Array, p: Array, limits: Limits) -> Array:
-        """Token multipliers that start a solve on the constraints that are active at v."""
-        values = np.concatenate([v, self.values(v, p)[1]])
-        return 1e-200 * ((values >= limits.upper - 1e-11) * 1.0 - (values <= limits.lower + 1e-11))
+    def engine(self) -> Engine:
+        """The rule. IPOPT stands behind whichever it picks."""
+        if self.form.linear:
+            return Simplex(self.point)
+        if isinstance(self.point, DensePoint) and not (self.form.convex and self.form.logarithmic.size):
+            return DenseSQP(self.point)
+        return self.newton
 
     def descend(
-        self, start: Array, p: Array, limits: Limits, lam: Array | None = None, radius: float = 1.0, budget: int = 80
+        self, start: Array, p: Array, limits: Limits, lam: Array | None = None, effort: Effort = USUAL
     ) -> Solution:
-        """The warm path alone. For a large program it needs convexity or `lam`, and falls back on IPOPT."""
-        if self.small:
-            return sqp(self._stepper, start, p, limits, lam, radius, budget)
-        if self.convex or lam is not None:
-            solution = self._newton.solve(start, p, limits, lam, 25)
-            if solution.optimal:
-                return solution
-        return self.interior_point(start, p, limits)
+        """A local solution near the start. An SQP that fails has still descended, so its last point is returned."""
+        if self.engine is self.newton:  # it finds any KKT point, so it needs convexity or a guess
+            solution = self.newton(start, p, limits, lam, effort) if self.form.convex or lam is not None else None
+            return solution if solution and solution.optimal else self.interior_point(start, p, limits)
+        return self.engine(start, p, limits, lam, effort)
 
-    def solve(self, start: Array, p: Array, limits: Limits, lam: Array | None = None, radius: float = 1.0) -> Solution:
-        """The warm path, and IPOPT where that reaches no verdict."""
-        solution = self.descend(start, p, limits, lam, radius)
-        if solution.status == "failed" and self.small:
+    def solve(
+        self, start: Array, p: Array, limits: Limits, lam: Array | None = None, effort: Effort = USUAL
+    ) -> Solution:
+        """The chosen engine, and IPOPT where that reaches no verdict."""
+        solution = self.descend(start, p, limits, lam, effort)
+        if solution.status == "failed" and self.engine is not self.newton:
             second = self.interior_point(start, p, limits)
-            if not solution.usable or (second.usable and second.value <= solution.value + 1e-12):
+            if not solution.feasible or (second.feasible and second.value <= solution.value + CANCELLED):
                 return second
         return solution
 
     def interior_point(self, start: Array, p: Array, limits: Limits) -> Solution:
         """IPOPT, then a step onto the active set, which an interior point only approaches."""
-        n, (lower, upper) = self.n, limits
-        run = self._ipopt(x0=start, p=p, lbx=lower[:n], ubx=upper[:n], lbg=lower[n:], ubg=upper[n:])
-        value, rows = self.values(run.x, p)
-        values, lam = np.concatenate([run.x, rows]), np.concatenate([run.lam_x, run.lam_g])
-        # Slack times multiplier is tiny for every constraint: the smaller of the two is the one that vanishes.
-        slack = np.where(lam > 0, upper - values, values - lower)
-        lam[(np.abs(lam) < slack) & (lower < upper)] = 0.0
-        violation = float(np.maximum(lower - values, values - upper).max(initial=0))
-        if not math.isfinite(value[0] + violation):
-            return Solution(run.x, math.inf, lam, math.inf, "failed")
-        status: Verdict = "failed"
-        if run.success and violation <= 1e-7:
-            status = "optimal"
-        elif run.status == "Infeasible_Problem_Detected":
-            status = "infeasible"
-        elif run.status == "Diverging_Iterates" and violation <= 1e-9 * FAR:
-            status = "unbounded"
-        solution = Solution(run.x, float(value[0]), lam, violation, status)
-        if run.success:
-            if self.small:
-                exact = sqp(self._stepper, run.x, p, limits, lam, 0.1, 40)
-            else:
-                exact = self._newton.solve(run.x, p, limits, lam, 10)
-            if exact.optimal and exact.value <= solution.value + 1e-7 * (1 + abs(solution.value)):
+        solution = self.ipopt(start, p, limits, None, USUAL)
+        if solution.optimal or (solution.feasible and self.form.logarithmic.size):
+            exact = self.engine(solution.v, p, limits, solution.multipliers, FINISHING)
+            if exact.optimal and exact.value <= solution.value + NEARLY_FEASIBLE * (1 + abs(solution.value)):
                 return exact
         return solution
+
+    @cached_property
+    def _values(self) -> Buffered:
+        return Buffered(self.form.values)
+
+    def values(self, v: Array, p: Array) -> tuple[float, Array]:
+        """The objective, and v and the rows laid out like `Limits`."""
+        scale = self.scale
+        objective, rows = self._values(v * self._units, p * scale.p)
+        return float(objective[0]) / scale.objective, np.concatenate([v, rows / scale.entries[self.n :]])
+
+    def expressions(self) -> tuple[Any, Any, Any, Any]:
+        """v, p, the objective and the rows in these units, to derive other programs from."""
+        symbol, (entries, unit, p_units) = type(self.form.v), self.scale
+        v, p = symbol.sym("v", self.n), symbol.sym("p", len(p_units))
+        objective, rows = inline(self.form.values, v * ca.DM(self._units), p * ca.DM(p_units))
+        return v, p, objective / unit, rows / ca.DM(entries[self.n :])
+
+    def unscaled(self, solution: Solution) -> Solution:
+        """In the formulation's units. The violation stays as it is."""
+        v, value, lam = solution.v * self._units, solution.value * self.scale.objective, solution.multipliers
+        return Solution(v, value, lam * self._unscaling[0], solution.violation, solution.status)
+
+    def scaled(self, solution: Solution) -> Solution:
+        v, value, lam = solution.v / self._units, solution.value / self.scale.objective, solution.multipliers
+        return Solution(v, value, lam / self._unscaling[0], solution.violation, solution.status)
+
+    def active_at(self, v: Array, p: Array, limits: Limits) -> Array:
+        """Token multipliers that start a solve on the constraints that are active at v."""
+        values = self.values(v, p)[1]
+        return TOKEN * ((values >= limits.upper - CANCELLED) * 1.0 - (values <= limits.lower + CANCELLED))
+
+    def moving(self, solution: Solution, limits: Limits) -> Array:
+        """The unknowns of (14): variables off their bounds, and multipliers of active rows."""
+        return np.logical_or(solution.multipliers, limits.lower == limits.upper) ^ self._is_variable
+
+    def linearise(self, solution: Solution, p: Array) -> Array:
+        """Make `point` hold the matrix of (14) at the solution; returns where it was taken."""
+        H, _ = self.point.linearise(solution.v, p, solution.multipliers)
+        if not self.small or self.form.linear or not longest(H.diagonal()) < FLAT:
+            return solution.v
+        # At a minimum like that of (y - x)^4 both sides of (14) vanish, but their ratio has a limit.
+        beside = solution.v + BESIDE * (solution.multipliers[: self.n] == 0)
+        self.point.linearise(beside, p, solution.multipliers)
+        return beside
+
+    @cached_property
+    def _pullback(self) -> Buffered:
+        return Buffered(self.form.pullback)
+
+    @cached_property
+    def _unscaling(self) -> tuple[Array, Array, Array]:
+        """The units of the multipliers and of the unknowns of (14), and the inverse of that of a slope in p."""
+        entries, objective, p = self.scale
+        return objective / entries, np.append(self._units, objective / entries[self.n :]), p / objective
 
     def adjoint(self, solution: Solution, p: Array, limits: Limits, gradient: Array) -> tuple[Array, Array]:
         """For a function of the solution with this `gradient` in v: its gradient in p, and the adjoint.
 
         One solve with the symmetric form of the sensitivity system (14), as in (39) and (40).
         """
-        v = self.linearise(solution, p)
-        right = self._right
-        np.negative(gradient, out=right[: self.n])
-        adjoint = self.kernel.back_solve(self.moving(solution, limits), right)
-        return self.pullback(v, p, solution.multipliers, adjoint)[0], adjoint
+        v, (prices, unknowns, slope) = self.linearise(solution, p), self._unscaling
+        np.negative(gradient, out=self._right[: self.n])
+        adjoint = self.point.back_solve(self.moving(solution, limits), self._right)
+        (product,) = self._pullback(
+            v * self._units, p * self.scale.p, solution.multipliers * prices, adjoint * unknowns
+        )
+        return product * slope, adjoint
 
-    def linearise(self, solution: Solution, p: Array) -> Array:
-        """Make the kernel hold the matrix of (14) at the solution; returns the point it was taken at."""
-        H, _ = self.kernel.linearise(solution.v, p, solution.multipliers)
-        if not self.small or not longest(H.diagonal()) < 1e-18:
-            return solution.v
-        # At a minimum like that of (y - x)^4 both sides of (14) vanish, but their ratio has a limit.
-        beside = solution.v + 1e-7 * (solution.multipliers[: self.n] == 0)
-        self.kernel.linearise(beside, p, solution.multipliers)
-        return beside
+    def mixed(self, v: Array, p: Array, lam: Array) -> Array:
+        """The Jacobian in p of the Lagrangian's gradient, stacked on that of the rows."""
+        prices, unknowns, slope = self._unscaling
+        (entries,) = self.form.mixed(v * self._units, p * self.scale.p, lam * prices)
+        return entries.reshape(len(p), len(prices)).T * unknowns[:, None] * slope
 
-    def moving(self, solution: Solution, limits: Limits) -> Array:
-        """The unknowns of (14): variables off their bounds, and multipliers of active rows."""
-        return np.logical_or(solution.multipliers, limits.lower == limits.upper) ^ self._is_variable
+    def slope_in_p(self, v: Array, p: Array, lam: Array) -> Array:
+        """The Lagrangian's gradient in p: by the envelope theorem, that of the optimal value."""
+        prices, _, slope = self._unscaling
+        return self.form.slope_in_p(v * self._units, p * self.scale.p, lam * prices)[0] * slope

@@ -1,12 +1,12 @@
-"""What the solvers of a nonlinear program take and return."""
+"""What the engines take and return."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-
-FEASIBLE = 1e-9
-FAR = 1e8  # in scaled units, a point beyond this counts as infinitely far
+from sensbilevel.numerics.tolerances import FEASIBLE
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "failed"]
 
@@ -17,10 +17,30 @@ class Limits(NamedTuple):
     lower: Array
     upper: Array
 
+    def excess(self, values: Array) -> Array:
+        """How far each value is outside its limits; inf where it is undefined."""
+        outside = np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)
+        outside[~np.isfinite(values)] = np.inf
+        return outside
+
+    def at(self, entries: Array | slice) -> "Limits":
+        return Limits(self.lower[entries], self.upper[entries])
+
+    def over(self, units: Array) -> "Limits":
+        return Limits(self.lower / units, self.upper / units)
+
+
+class Scale(NamedTuple):
+    """The size of one unit of a program's variables and rows (laid out like `Limits`), objective and parameter."""
+
+    entries: Array
+    objective: float
+    p: Array
+
 
 @dataclass(slots=True)
 class Solution:
-    """A solver's last point. `multipliers` is laid out like `Limits`, and is positive at an upper limit."""
+    """An engine's last point. `multipliers` is laid out like `Limits`, and is positive at an upper limit."""
 
     v: Array
     value: float
@@ -33,6 +53,23 @@ class Solution:
         return self.status == "optimal"
 
     @property
-    def usable(self) -> bool:
-        """Optimal, or at least a feasible point, as where multipliers or derivatives do not exist."""
+    def feasible(self) -> bool:
+        """Optimal, or at least within the limits, as where multipliers or derivatives do not exist."""
         return self.status == "optimal" or (self.status == "failed" and self.violation <= FEASIBLE)
+
+
+def no_solution(v: Array, limits: Limits, status: Verdict = "failed") -> Solution:
+    return Solution(v, np.inf, np.zeros(len(limits.lower)), np.inf, status)
+
+
+class Effort(NamedTuple):
+    """The first trust radius and the iteration limit, for the engines that have them."""
+
+    radius: float = 1.0
+    iterations: int = 80
+
+
+class Engine(Protocol):
+    """Solves one program, in its units. `lam` guesses the multipliers, and with them the active set."""
+
+    def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution: ...

@@ -9,6 +9,11 @@ from sensbilevel.symbolic.evaluation import SWEPT_VARIABLES, passing_jacobian
 MAX_DENSE_VARIABLES, NODES_PER_VARIABLE = 5000, 60
 
 
+def is_affine(expression: Any, v: Any) -> bool:
+    """By its derivatives, which do not see steps or kinks."""
+    return not expression.numel() or not any(ca.which_depends(expression, v, 2, True))
+
+
 def _is_dense(expression: Any, v: Any) -> bool:
     if not (isinstance(v, ca.SX) and SWEPT_VARIABLES < v.numel() <= MAX_DENSE_VARIABLES):
         return False
@@ -31,11 +36,12 @@ class Derivatives:
     """The rows' Jacobian `J`, and the gradient `dual` and Hessian `H` of the Lagrangian with multipliers `lam`."""
 
     def __init__(self, v: Any, p: Any, objective: Any, rows: Any) -> None:
-        self._v, self._p, self._rows = v, p, rows
+        self._v, self._p = v, p
         lam = self.lam = type(v).sym("lam", rows.numel())
         self.dual = ca.gradient(objective + ca.dot(lam, rows), v)
         self._curvatures: list[Any] = []
-        if _is_dense(self.dual, v):
+        self.dense = _is_dense(self.dual, v)
+        if self.dense:
             self.J = lean_jacobian(rows, v, p)
             slopes = ca.gradient(objective, v), ca.gradient(ca.dot(lam, rows), v)
             self._curvatures = [lean_jacobian(slope, v, ca.vertcat(p, lam)) for slope in slopes]
@@ -43,13 +49,8 @@ class Derivatives:
         else:
             self.J, self.H = ca.jacobian(rows, v), ca.jacobian(self.dual, v, {"symmetric": True})
 
-    def ipopt_options(self) -> dict[str, ca.Function]:
-        """The options that spare IPOPT from differentiating a dense program again."""
-        if not self._curvatures:
-            return {}
-        v, p, weight = self._v, self._p, ca.SX.sym("weight")
-        hessian = ca.triu(weight * self._curvatures[0] + self._curvatures[1])
-        return {
-            "jac_g": ca.Function("jac_g", [v, p], [ca.densify(self._rows), self.J]),
-            "hess_lag": ca.Function("hess_lag", [v, p, weight, self.lam], [hessian]),
-        }
+    def at(self, v: Any, p: Any, weight: Any, lam: Any) -> list[Any]:
+        """For a dense program: J and H at other arguments, with a weight on the objective."""
+        share = ca.SX.sym("share")
+        hessian = share * self._curvatures[0] + self._curvatures[1]
+        return ca.Function("dense", [self._v, self._p, share, self.lam], [self.J, hessian]).call([v, p, weight, lam])

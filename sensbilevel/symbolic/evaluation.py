@@ -1,6 +1,8 @@
 """Evaluate CasADi functions on NumPy arrays without converting anything per call."""
 
-from collections.abc import Mapping, Sequence
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
 import casadi as ca
@@ -8,8 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.runtime import clock
 
 SWEPT_VARIABLES = 100  # beyond this, a numerical sweep beats a symbolic one
+_PLAIN = ("SXFunction", "MXFunction", "Map", "MapSum")
+
+
+def calls_out(function: ca.Function) -> bool:
+    """Whether the function runs code other than plain expressions, which may fail or print."""
+    return not all(one.class_name() in _PLAIN for one in (function, *function.find_functions()))
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """CasADi reports a failed call through Python's streams before it raises."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
 
 
 class Buffered:
@@ -24,13 +40,26 @@ class Buffered:
         self.function = function
         self.inputs = [shared[i] if i in shared else np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
-        self._buffer, self.run = function.buffer()
+        self._buffer, self._run = function.buffer()
+        self.run = self._guarded if calls_out(function) else self._run
         for i, array in enumerate(self.inputs):
             if array.size:
                 self._buffer.set_arg(i, array.data)
         for i, array in enumerate(self.outputs):
             if array.size:
                 self._buffer.set_res(i, array.data)
+
+    def _guarded(self) -> None:
+        """A rootfinder, an integrator or a callback that fails makes the point undefined."""
+        try:
+            with silenced():
+                self._run()
+            failed = self._buffer.ret()
+        except RuntimeError:
+            clock.check()  # CasADi turns a Ctrl-C into a RuntimeError
+            failed = True
+        for array in self.outputs if failed else ():
+            array[:] = np.nan
 
     def __call__(self, *arguments: Any) -> list[Array]:
         for array, value in zip(self.inputs, arguments):
@@ -84,3 +113,13 @@ class Pattern:
 
     def __call__(self, nonzeros: Array) -> sp.csc_matrix:
         return sp.csc_matrix((nonzeros, self.rows, self.starts), shape=self.shape, copy=True)
+
+    def dense(self, nonzeros: Array) -> Array:
+        matrix = np.zeros(self.shape)
+        matrix[self.rows, self.columns] = nonzeros
+        return matrix
+
+
+def inline(function: ca.Function, *arguments: Any) -> list[Any]:
+    """The function's expressions in terms of `arguments`, with no call node between."""
+    return function.call(list(arguments), function.is_a("MXFunction"), False)

@@ -5,13 +5,12 @@ the expression is nowhere defined. Rounding is not directed, so the bounds guide
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.evaluation import buffered
+from sensbilevel.symbolic.tape import Tape
 
 TINY = 1e-300
 EVERYTHING = np.array([[-np.inf], [np.inf]])
@@ -124,37 +123,12 @@ _RULES: dict[int, Callable[..., Array]] = {
 }
 
 
-def _unknown(*_: Array) -> Array:
-    return EVERYTHING
+def _apply(operation: int, *arguments: Array) -> Array:
+    return _RULES[operation](*arguments) if operation in _RULES else EVERYTHING
 
 
-class Enclosure:
-    """Bounds on a column of SX expressions in v and p, over boxes in v. They may not call other functions."""
-
-    def __init__(self, expressions: Any, v: Any, p: Any) -> None:
-        # What depends on p alone is evaluated exactly, and once for all boxes.
-        expressions, symbols, fixed = ca.extract_parametric(ca.densify(expressions), p)
-        self._fixed = buffered([p], [ca.densify(ca.vertcat(p, *fixed))])
-        tape = ca.Function("tape", [ca.vertcat(v, p, *symbols)], [expressions])
-        self._count = expressions.numel()
-        self._steps: list[tuple[int, list[int], int, Array | None]] = []
-        for k in range(tape.n_instructions()):
-            operation = tape.instruction_id(k)
-            constant = np.full((2, 1), tape.instruction_constant(k)) if operation == ca.OP_CONST else None
-            self._steps.append((operation, tape.instruction_input(k), tape.instruction_output(k)[-1], constant))
-
-    def __call__(self, boxes: Array, p: Array) -> Array:
-        """From an interval per variable to an interval per expression."""
-        inputs = [*boxes, *np.repeat(self._fixed(p)[0][:, None, None], 2, axis=1)]
-        found = np.empty((self._count, *boxes.shape[1:]))
-        work: dict[int, Array] = {}
-        for operation, arguments, place, constant in self._steps:
-            if constant is not None:
-                work[place] = constant
-            elif operation == ca.OP_INPUT:
-                work[place] = inputs[arguments[1]]
-            elif operation == ca.OP_OUTPUT:
-                found[place] = work[arguments[0]]
-            else:
-                work[place] = _RULES.get(operation, _unknown)(*[work[i] for i in arguments])
-        return found
+def enclose(tape: Tape, boxes: Array, p: Array) -> Array:
+    """From an interval per variable to an interval per expression."""
+    parts = list(np.repeat(tape.numbers(p)[:, None, None], 2, axis=1))
+    found = tape.replay(list(boxes), parts, lambda value: np.array([[value], [value]]), _apply)
+    return np.array(np.broadcast_arrays(boxes[0], *found)[1:])

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sensbilevel.symbolic.intervals import Enclosure
+from sensbilevel.symbolic.intervals import enclose as enclosure
+from sensbilevel.symbolic.tape import Tape
 
 UNARY = "sqrt exp expm1 log log1p fabs cos sin tan asin acos atan sinh cosh tanh asinh erf sign floor ceil"
 EXPRESSIONS = {
@@ -25,7 +26,7 @@ def enclose(expression, boxes):
     v, p = ca.SX.sym("v", 2), ca.SX.sym("p")
     value = expression(v[0], v[1], p)
     with np.errstate(all="ignore"):
-        return Enclosure(value, v, p)(boxes, np.array([2.0]))[0], ca.Function("exact", [v, p], [value])
+        return enclosure(Tape(value, v, p), boxes, np.array([2.0]))[0], ca.Function("exact", [v, p], [value])
 
 
 @pytest.mark.parametrize("name", EXPRESSIONS)

@@ -102,7 +102,7 @@ def test_the_adjoint_gives_the_gradient_of_the_augmented_lagrangian(built, x):
 
 def test_one_factorisation_serves_the_step_and_the_adjoint():
     built = load("OptimalControl", {"grid": 12})
-    merit, kernel = merit_of(built), workspace(built).follower.program.kernel
+    merit, kernel = merit_of(built), workspace(built).follower.program.point
     merit(np.array([0.1, 0.05]))
     merit(np.array([0.11, 0.04]))
     assert kernel.factorisations == 1

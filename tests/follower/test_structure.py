@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from small_problems import problem
 
 from sensbilevel import solve, verify
+from sensbilevel.certify.statement import statement_of
 from sensbilevel.follower.workspace import workspace
 
 POSITIVE = {"y_bounds": (0.1, 3)}
@@ -14,8 +15,7 @@ POSITIVE = {"y_bounds": (0.1, 3)}
 
 def convex_at(x, symbol=ca.SX, **parts):
     built = problem(m=2, symbol=symbol, F=lambda x, y: x, **{"y_bounds": (-3, 3), **parts})
-    space = workspace(built)
-    return space.follower.convexity.at(np.array([x]) / space.scaled.units.x)
+    return statement_of(built).convexity.at(np.array([x]))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def wells(count):
 
 def test_one_wrong_block_among_many_is_found():
     tilts, built = wells(40)
-    assert len(workspace(built).follower.blocks) == 40
+    assert len(statement_of(built).blocks) == 40
     best = solve(built).y
     assert (np.sign(best) == -np.sign(tilts)).all()
     wrong = best.copy()
@@ -90,7 +90,7 @@ def test_one_wrong_block_among_many_is_found():
 
 def test_a_shared_row_joins_blocks():
     built = problem(m=3, F=lambda x, y: x, f=lambda x, y: ca.sum1(ca.cos(y)), g=lambda x, y: y[0] + y[2] - x)
-    assert [block.variables.tolist() for block in workspace(built).follower.blocks] == [[0, 2], [1]]
+    assert [block.variables.tolist() for block in statement_of(built).blocks] == [[0, 2], [1]]
 
 
 def test_units_follow_the_users():

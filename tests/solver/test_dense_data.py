@@ -55,7 +55,7 @@ def test_the_polish_takes_them_by_sweeps(tuning):
     built, best = tuning
     result = solve(built, options={"max_iterations": 1, "max_inner_evaluations": 1})
     assert result.status == "converged" and result.objective == pytest.approx(best, abs=1e-7)
-    assert isinstance(vars(workspace(built).pieces)["program"].v, ca.MX)
+    assert isinstance(vars(workspace(built).pieces)["program"].form.v, ca.MX)
 
 
 @pytest.mark.parametrize("warm_path", [True, False])

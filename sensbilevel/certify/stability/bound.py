@@ -16,9 +16,9 @@ import numpy as np
 from scipy.linalg import orth
 
 from sensbilevel.certify.stability.local import CLEAR, MAX_WEAK, ZERO, Local, independent, maximise, probes, subsets
-from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.program import is_affine
+from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.symbolic.derivatives import is_affine
 
 NOT_SHARP = (
     "the theorem's calmness and inner semicontinuity are shown only at a nondegenerate vertex or for a linear "
@@ -38,7 +38,7 @@ class Bound(NamedTuple):
         return "inconclusive" if math.isnan(self.value) else "infinite" if self.value == math.inf else "finite"
 
 
-def theorem_bound(scaled: Scaled, local: Local, convex: bool) -> Bound:
+def theorem_bound(form: Formulation, local: Local, convex: bool) -> Bound:
     """`convex` says that the follower is convex at and around the point."""
     if not _mfcq(local):
         return Bound(None, math.nan, "the follower's constraints fail the MFCQ, which the theorem assumes")
@@ -47,15 +47,15 @@ def theorem_bound(scaled: Scaled, local: Local, convex: bool) -> Bound:
         return Bound(False, math.inf, "the coderivative test fails")
     if not convex:
         return Bound(True, math.nan, "the follower is not provably convex, so the theorem's hypotheses are not shown")
-    variables = ca.vertcat(scaled.p, scaled.s)
-    affine = is_affine(scaled.follower_rows, variables)
+    variables = ca.vertcat(form.p, form.v)
+    affine = is_affine(form.rows, variables)
     # At a nondegenerate vertex, the inner problem has one solution, which moves smoothly, and the gap grows
     # linearly with the active slacks. These give an error bound on the graph if they are regular or affine.
     vertex = len(free) == local.m and free.all() and independent(local.by_s)
     if vertex and (affine or local.branches is not None):
         reason = "the hypotheses hold, as the solution is a nondegenerate vertex"
     # With polyhedral graphs, calmness is Robinson's theorem and inner semicontinuity is Hoffman's.
-    elif affine and not ca.depends_on(ca.gradient(scaled.f, scaled.s), variables):
+    elif affine and not ca.depends_on(ca.gradient(form.objective, form.v), variables):
         reason = "the hypotheses hold, as the follower is linear with a fixed cost"
     else:
         return Bound(True, math.nan, NOT_SHARP)

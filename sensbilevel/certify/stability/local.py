@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.follower.pieces import Pieces
+from sensbilevel.certify.conditions import Conditions
 from sensbilevel.numerics.arrays import Array
 
 ZERO = 1e-8  # a scaled slack, multiplier or pivot below this is zero
@@ -44,29 +44,29 @@ def probes(size: int) -> list[Array]:
     return [sign * direction / np.abs(direction).max() for direction in directions for sign in (1, -1)]
 
 
-def refined(pieces: Pieces, w: Array) -> Array:
+def refined(conditions: Conditions, w: Array) -> Array:
     """The KKT point to full precision, by Newton steps on its piece.
 
     This matters where the system is singular: at min y^4, a solver's y = 1e-3 would pass for a regular solution.
     """
-    n, sides, point = pieces.n, pieces.sides(w), w.copy()
+    n, sides, point = conditions.n, conditions.sides(w), w.copy()
     free = sides == 0
-    point[n:] = np.where(free, w[n:], np.where(sides < 0, pieces.lower, pieces.upper))
+    point[n:] = np.where(free, w[n:], np.where(sides < 0, conditions.lower, conditions.upper))
     for _ in range(100):
-        R, J = pieces.pair(point)[1][free], pieces.derivatives(point)[1][: pieces.pairs, n:][np.ix_(free, free)]
+        R, J = conditions.pair(point)[1][free], conditions.jacobian(point)[:, n:][np.ix_(free, free)]
         if not (np.isfinite(R).all() and np.isfinite(J).all()):
             return w
         step = np.linalg.lstsq(J, -R, rcond=1e-13)[0]
         point[n:][free] += step
         if np.abs(step).max(initial=0) <= 1e-14 * max(1, np.abs(point).max()):
             break
-    z, R = pieces.pair(point)
-    solved = np.abs(z - np.clip(z - R, pieces.lower, pieces.upper)).max() <= ZERO
-    return point if solved and np.abs(point - w)[: n + pieces.m].max() <= 0.1 else w
+    z, R = conditions.pair(point)
+    solved = np.abs(z - np.clip(z - R, conditions.lower, conditions.upper)).max() <= ZERO
+    return point if solved and np.abs(point - w)[: n + conditions.m].max() <= 0.1 else w
 
 
 class Local:
-    """The pairs (z, R) of `Pieces` near w, in scaled units, and the follower's active constraints.
+    """The pairs (z, R) of `Conditions` near w, in scaled units, and the follower's active constraints.
 
     Attributes:
         weak: the pairs in which both the slack and the multiplier vanish.
@@ -74,12 +74,16 @@ class Local:
         equality, multipliers: which of those constraints are equalities, and their multipliers.
     """
 
-    def __init__(self, pieces: Pieces, w: Array) -> None:
-        n, m = self.n, self.m = pieces.n, pieces.m
-        self.units = pieces.scaled.units
-        z, R = pieces.pair(w)
-        J = self.J = pieces.derivatives(w)[1][: pieces.pairs]
-        at_lower, at_upper, fixed = z - pieces.lower <= ZERO, pieces.upper - z <= ZERO, pieces.lower == pieces.upper
+    def __init__(self, conditions: Conditions, w: Array) -> None:
+        n, m = self.n, self.m = conditions.n, conditions.m
+        self.units = conditions.units
+        z, R = conditions.pair(w)
+        J = self.J = conditions.jacobian(w)
+        at_lower, at_upper, fixed = (
+            z - conditions.lower <= ZERO,
+            conditions.upper - z <= ZERO,
+            conditions.lower == conditions.upper,
+        )
         self._free, self._inward = ~(at_lower | at_upper), np.where(at_lower, 1.0, -1.0)
         self.weak = np.flatnonzero(~self._free & ~fixed & (np.abs(R) <= ZERO))
 
@@ -89,7 +93,7 @@ class Local:
         self.by_s = np.vstack([normals, J[:m, n + rows].T])
         self.by_y = np.vstack([normals, -J[rows, n : n + m]])
         self.by_x = np.vstack([np.zeros((len(bounds), n)), -J[rows, :n]])
-        self.equality = np.concatenate([fixed[bounds], np.isinf(pieces.lower[rows])])
+        self.equality = np.concatenate([fixed[bounds], np.isinf(conditions.lower[rows])])
         self.multipliers = np.concatenate([(self._inward * R)[bounds], z[rows]])
 
     def _split(self, released: list[int]) -> tuple[Array, Array]:

@@ -5,18 +5,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-import casadi as ca
 import numpy as np
 
-from sensbilevel.certify.feasibility import Replies, find_replies, gain
+from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.regularity import regularity
+from sensbilevel.certify.replies import Replies, find_replies
+from sensbilevel.certify.sensitivity import reply_jacobian
+from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.bound import Bound, moves_without_y, theorem_bound
 from sensbilevel.certify.stability.local import ZERO, Local, norm, probes, refined
-from sensbilevel.follower.response import reply_jacobian
-from sensbilevel.follower.workspace import Workspace
+from sensbilevel.certify.verification import follower_gap
 from sensbilevel.numerics.arrays import Array, frozen
-from sensbilevel.solvers.solution import Solution
-from sensbilevel.symbolic.convexity import KINKED
+from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.symbolic.tape import SMOOTH, operations
 from sensbilevel.tables import Table, as_html, as_text, number, vector
 
 NEARBY = 1e-5  # how far, in scaled units, the neighbours that are probed lie
@@ -79,36 +80,35 @@ class _Modulus(NamedTuple):
 _REGULAR = "The solution is regular, so the modulus is the norm of dy/dx"
 
 
-def assess(space: Workspace, x: Array, y: Array, replies: Replies) -> Stability:
-    """The stability at a solution y of the follower, in scaled units, given what verification found there."""
-    scaled, own = space.scaled, replies.own
-    p = scaled.parameter(x, y)
-    convex = all(
-        space.follower.convexity.at(p + NEARBY * move) for move in (0 * p, *(probes(len(p)) if len(p) else ()))
-    )
-    w = np.concatenate([x, y, np.zeros(space.pieces.pairs - len(y))]) if own is None else space.pieces.lift(x, y, own)
+def assess(site: Site, replies: Replies) -> Stability:
+    """The stability at a solution y of the follower, given what verification found there."""
+    statement, conditions = site.statement, Conditions(site.statement, site.units, site.program)
+    own, x = replies.own and site.program.scaled(replies.own), site.x / site.units.x
+    moves = 0 * site.p, *(probes(len(site.p)) if len(site.p) else ())
+    convex = all(statement.convexity.at((site.p + NEARBY * move) * site.program.scale.p) for move in moves)
+    w = np.concatenate([x, site.v, np.zeros(site.program.k)]) if own is None else conditions.lift(x, site.v, own)
     try:
         if not len(x):
             found = _Modulus("There is no leader variable to vary", 0.0, True), Bound(True, 0.0, "it is trivial")
-        elif _at_kink(space, w):
+        elif _at_kink(conditions, w):
             found = _unknown("a function of the follower is not smooth at this point")
-        elif space.follower.program.small or scaled.is_qvi:
-            found = _assess_small(space, w, replies, convex)
+        elif site.program.small or statement.is_qvi:
+            found = _assess_small(conditions, w, replies, convex)
         else:
-            found = _assess_large(space, x, y, replies, convex)
+            found = _assess_large(site, conditions, replies, convex)
     except np.linalg.LinAlgError:
         found = _unknown("the linearised problem is too badly conditioned")
     modulus, bound = found
     return Stability(
-        x=frozen(x * scaled.units.x),
-        y=frozen(y * scaled.units.y),
+        x=frozen(site.x),
+        y=frozen(site.y),
         lipschitz=True if modulus.lipschitz is None and bound.status == "finite" else modulus.lipschitz,
         modulus=modulus.value,
         regular=modulus.regular,
         coderivative_test=bound.test,
         bound=bound.value,
         bound_status=bound.status,
-        follower_optimality="convex" if convex else "search",
+        follower_optimality="convex" if convex and replies.proof else "search",
         message=f"{modulus.reason}. The coderivative bound is {bound.status}: {bound.reason}.",
     )
 
@@ -117,27 +117,27 @@ def _unknown(cause: str) -> tuple[_Modulus, Bound]:
     return _Modulus(f"The modulus is unknown: {cause}"), Bound(None, math.nan, cause)
 
 
-def _at_kink(space: Workspace, w: Array) -> bool:
+def _at_kink(conditions: Conditions, w: Array) -> bool:
     """Whether an abs, min or max switches here. Across it, a second difference is of the size of the step."""
-    pieces, step = space.pieces, 1e-7
+    step = 1e-7
     for move in probes(len(w))[::2]:
-        below, at, above = (pieces.pair(w + sign * step * move)[1] for sign in (-1, 0, 1))
+        below, at, above = (conditions.pair(w + sign * step * move)[1] for sign in (-1, 0, 1))
         if not np.abs(below - 2 * at + above).max() <= 1e-4 * step:  # strong curvature does this too
-            return _can_switch(pieces.values.function)
+            return bool(operations(conditions.statement.form.values) - SMOOTH)
     return False
 
 
-def _can_switch(function: ca.Function) -> bool:
-    return any(function.instruction_id(k) in KINKED for k in range(function.n_instructions()))
-
-
-def _assess_small(space: Workspace, w: Array, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
-    n, m, known = space.scaled.n, space.scaled.m, replies.own is not None
-    w = refined(space.pieces, w) if known else w
-    local = Local(space.pieces, w)
+def _assess_small(conditions: Conditions, w: Array, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
+    n, m, known = conditions.n, conditions.m, replies.own is not None
+    w = refined(conditions, w) if known else w
+    local = Local(conditions, w)
     if not np.isfinite(local.J).all():
         return _unknown("a derivative of the follower's functions is infinite or undefined at this point")
-    bound = theorem_bound(space.scaled, local, convex) if known else Bound(None, math.nan, "no multipliers were found")
+    bound = (
+        theorem_bound(conditions.statement.form, local, convex)
+        if known
+        else Bound(None, math.nan, "no multipliers were found")
+    )
     if known and local.branches is not None:
         value, kink = local.modulus(), len(local.weak) > 0
         reason = "The solution is strongly regular, at a kink where smooth pieces meet" if kink else _REGULAR
@@ -146,7 +146,9 @@ def _assess_small(space: Workspace, w: Array, replies: Replies, convex: bool) ->
         if math.isclose(bound.value, value, rel_tol=1e-9, abs_tol=1e-12):  # one number, rounded in two ways
             bound = bound._replace(value=value)
         modulus = _Modulus(reason, value, True, not kink)
-        return (modulus if convex else _if_global(space, w[:n], w[n : n + m], local.slope, replies, modulus)), bound
+        return (
+            modulus if convex else _if_global(conditions, w[:n], w[n : n + m], local.slope, replies, modulus)
+        ), bound
     if moves_without_y(local, local.equality):  # by Farkas's lemma, the linearised constraints fail for some dx
         return _Modulus(
             "For some changes of x, no feasible y lies within a multiple of the change", math.inf, False
@@ -156,17 +158,17 @@ def _assess_small(space: Workspace, w: Array, replies: Replies, convex: bool) ->
     return _Modulus("The solution is not regular, so the sensitivity system does not give the modulus"), bound
 
 
-def _assess_large(space: Workspace, x: Array, y: Array, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
+def _assess_large(site: Site, conditions: Conditions, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
     """With sparse algebra alone, which settles the regular case."""
-    follower, own = space.follower, replies.own
-    if own is None or not all(regularity(follower, x, y, own.multipliers)):
+    own, y = replies.own and site.program.scaled(replies.own), site.v
+    if own is None or not all(regularity(site, own)):
         return _unknown("the solution is not regular, and the follower is too large for the other tests")
-    dy_dx = reply_jacobian(space, x, Solution(y, own.value, own.multipliers, 0.0, "optimal"))
-    modulus = _Modulus(_REGULAR, norm(dy_dx, space.scaled.units), True, True)
+    dy_dx = reply_jacobian(site, own)
+    modulus = _Modulus(_REGULAR, norm(dy_dx, site.units), True, True)
     if not convex:
-        modulus = _if_global(space, x, y, lambda dx: dy_dx @ dx, replies, modulus)
+        modulus = _if_global(conditions, site.p, y, lambda dx: dy_dx @ dx, replies, modulus)
     # LICQ implies (30), and at a vertex the bound is the modulus.
-    active = (np.abs(own.multipliers) > ZERO) | (follower.limits.lower == follower.limits.upper)
+    active = (np.abs(own.multipliers) > ZERO) | (site.limits.lower == site.limits.upper)
     if convex and active.sum() == len(y):
         return modulus, Bound(True, modulus.value, "the hypotheses hold, as the solution is a nondegenerate vertex")
     return modulus, Bound(
@@ -175,17 +177,16 @@ def _assess_large(space: Workspace, x: Array, y: Array, replies: Replies, convex
 
 
 def _if_global(
-    space: Workspace, x: Array, y: Array, slope: Callable[[Array], Array], replies: Replies, modulus: _Modulus
+    conditions: Conditions, x: Array, y: Array, slope: Callable[[Array], Array], replies: Replies, modulus: _Modulus
 ) -> _Modulus:
     """`modulus`, if a search finds that the local solution of a nonconvex follower stays the best one nearby."""
-    follower = space.follower
+    statement, m = conditions.statement, len(y)
     for move in probes(len(x)):
-        reply = np.clip(y + NEARBY * slope(move), space.scaled.y_lower, space.scaled.y_upper)
-        p = space.scaled.parameter(x + NEARBY * move, reply)
-        f, rows = (array.copy() for array in follower.program.values(reply, p))
-        best = find_replies(follower, p, reply, np.concatenate([reply, rows]), f[0], ZERO).best
-        if best is None or not gain(follower, f[0], best) <= ZERO:
-            if replies.ties and best is not None:
+        reply = np.clip(y + NEARBY * slope(move), conditions.lower[:m], conditions.upper[:m])
+        site = Site(statement, np.append(x + NEARBY * move, reply) * conditions.units.entries[: len(x) + m], TOLERANCE)
+        gap, _ = follower_gap(site, find_replies(site))
+        if not gap <= ZERO * conditions.units.f:
+            if replies.ties and gap > 0:
                 return _Modulus("The solution jumps: a tied reply is better on one side of x", math.inf, False)
             return _Modulus("The modulus is unknown: very near x, this solution was not confirmed as the best")
     return modulus._replace(reason=f"{modulus.reason}, as far as a global search can tell")

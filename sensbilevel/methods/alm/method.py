@@ -70,12 +70,12 @@ class _Run:
         self.scaled, follower = self.space.scaled, self.space.follower
         self.tracker = Tracker(follower, y0, options.warm_path)
         first_try = monitor.first_try()
-        self.patience = PATIENCE[first_try] if follower.program.light and not follower.kinked else math.inf
+        self.patience = PATIENCE[first_try] if follower.light and not follower.kinked else math.inf
         self.hasty = self.patience == PATIENCE[True]
         # A weak penalty lets F drag every start to the same infeasible point, so a second try holds on to its own.
         penalty = options.penalty if first_try is not False else max(options.penalty, options.max_penalty / 100)
         self.merit = Merit(self.scaled, self.tracker, penalty, monitor.check)
-        if follower.seems_convex and (follower.linear or follower.kinked):
+        if follower.needs_regularising:
             self.tracker.weight = max(options.initial_regularization, options.regularization)
         self.history: list[dict[str, Any]] = []
         self.last_feasible: Iterate | None = None
@@ -104,7 +104,7 @@ class _Run:
         """Optima often lie on the edge of the follower's domain, and a step from far outside would jump over it."""
         if self.space.follower.program.small and self.space.pieces.program.small:
             edge = self.space.pieces.nearest_in_domain(outside.x, outside.reply.y)
-            if edge.usable:
+            if edge.feasible:
                 self.tracker.move_to(edge.v[len(outside.x) :][: self.scaled.m])
                 return self.merit(edge.v[: len(outside.x)], not self.hasty) or outside
         return outside
@@ -206,7 +206,8 @@ class _Run:
         inexact = np.abs(iterate.rows[binding_rows(iterate, self.merit)]).max(initial=0) > 1e-13
         hasty = stop == "kink" and self.hasty
         if status.success and not hasty and (self.tracker.weight or inexact):
-            if not self.space.follower.kinked and (self.space.follower.program.small or self.tracker.weight):
+            follower = self.space.follower
+            if not follower.kinked and ((follower.program.small and not self.scaled.has_traces) or self.tracker.weight):
                 self.restore(iterate)
             else:
                 iterate = newton_steps(self.merit, iterate)
@@ -216,7 +217,7 @@ class _Run:
                 iterate = inside if np.abs(inside.x - iterate.x).max(initial=0) < NEARLY_FEASIBLE else iterate
         x, y = iterate.x, iterate.reply.y
         if self.tracker.weight and self.space.follower.kinked and status.success:
-            y = self.space.follower.convex_reply(y, x, self.space.follower.limits).v
+            y = self.space.follower.rounded.solve(y, x, self.space.follower.limits).v
         if self.restored and status != Status.UNBOUNDED:
             _, x, y = min(reversed(self.restored), key=lambda point: point[0])
             status = Status.STALLED if status == Status.INFEASIBLE else status

@@ -20,7 +20,7 @@ def project(space: Workspace, iterate: Iterate, binding: Array) -> tuple[Array, 
     w, sides = pieces.entry(iterate.x, reply.y, reply.solution)
     for rows in (binding[:-1], np.zeros(len(binding) - 1, bool))[: 1 + bool(binding[:-1].any())]:
         found = pieces.project(w, sides, rows)
-        if found.usable:
+        if found.feasible:
             return found.v[:n], found.v[n : n + pieces.m]
     return None
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import casadi as ca
 
-from sensbilevel.follower.scaling import inline
 from sensbilevel.methods.base import Method, Runner
 from sensbilevel.methods.newton.options import SemismoothOptions
 from sensbilevel.methods.newton.sweep import Sweep
 from sensbilevel.methods.newton.system import System
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem
+from sensbilevel.symbolic.evaluation import inline
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,11 +15,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.follower.scaling import Units, inline
+from sensbilevel.certify.units import Units
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.evaluation import Buffered, Pattern
+from sensbilevel.symbolic.evaluation import Buffered, Pattern, inline
 
 Follower = Callable[[Any, Any, Any], Sequence[Any]]
 """Maps the symbols (x, y, z) to (f, g, h)."""

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from sensbilevel.follower.scaling import inline
 from sensbilevel.methods.base import Method, Runner
 from sensbilevel.methods.newton.options import SemismoothOptions
 from sensbilevel.methods.newton.sweep import Sweep
 from sensbilevel.methods.newton.system import System
 from sensbilevel.model.problem import BilevelProblem
+from sensbilevel.symbolic.evaluation import inline
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,9 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sampling import WIDE, spread
+from sensbilevel.numerics.tolerances import FAR
 from sensbilevel.solvers.search.samples import Search, distinct, value_to_beat
-from sensbilevel.solvers.solution import FAR, Limits, Solution
+from sensbilevel.solvers.solution import Solution
 
 ROUNDS = 12
 SHELLS, PER_SHELL = 16, 32
@@ -18,7 +19,7 @@ RUGGED = 5  # minima, from which on neighbouring wells are tried even if no samp
 SCAN_POINTS, SCAN_ENTRIES = 40, 4_000_000
 
 
-def hop(search: Search, p: Array, minima: list[Solution], limits: Limits) -> list[Solution]:
+def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
     """`minima`, lowest first, with those that turn up around the lowest."""
     for _ in range(ROUNDS):
         best = minima[0]
@@ -26,20 +27,22 @@ def hop(search: Search, p: Array, minima: list[Solution], limits: Limits) -> lis
             break
         starts = _shells(search, p, best, len(minima) >= RUGGED)
         starts += _scans(search, p, best) if len(best.v) > 1 else []
-        minima = distinct(minima + descend(search, p, starts, limits))
+        minima = distinct(minima + descend(search, p, starts))
         if minima[0].value > best.value - 1e-9:
             break
     return minima
 
 
-def descend(search: Search, p: Array, starts: list[Array], limits: Limits) -> list[Solution]:
+def descend(search: Search, p: Array, starts: list[Array]) -> list[Solution]:
     """The minima from these starts. The best feasible start is a reply too, should its descent go astray."""
-    minima = search.minima(p, starts, limits)
+    minima = search.minima(p, starts)
     if starts:
         values, violations = search.measure(p, np.array(starts))
         values[violations > 0] = np.inf
         if values.min() < value_to_beat(minima):
-            kept = Solution(starts[values.argmin()], float(values.min()), np.zeros(len(limits.lower)), 0.0, "failed")
+            kept = Solution(
+                starts[values.argmin()], float(values.min()), np.zeros(len(search.limits.lower)), 0.0, "failed"
+            )
             return [search.denoised(p, kept), *minima]
     return minima
 

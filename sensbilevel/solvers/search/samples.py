@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -10,17 +10,19 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array, longest
 from sensbilevel.numerics.sampling import latin_hypercube, spread
+from sensbilevel.numerics.tolerances import DISTINCT
 from sensbilevel.runtime import clock
+from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Limits, Solution
-from sensbilevel.symbolic.evaluation import Buffered
+from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution
+from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
 BATCH = 128
-DISTINCT = 1e-4  # scaled distance between two minima
+CAUTIOUS = Effort(0.125, 50)  # a short first step stays in the start's own valley
 NOISY = 30.0  # scaled distance from the start, beyond which values are checked for rounding
 
 
-class Effort(NamedTuple):
+class Coverage(NamedTuple):
     """Samples and descents per dimension, up to four dimensions, and the reach on an open side."""
 
     samples: int
@@ -28,7 +30,7 @@ class Effort(NamedTuple):
     reach: float
 
 
-QUICK, THOROUGH = Effort(32, 3, 8.0), Effort(512, 8, 200.0)
+QUICK, THOROUGH = Coverage(32, 3, 8.0), Coverage(512, 8, 200.0)
 
 
 @lru_cache(maxsize=32)
@@ -47,36 +49,54 @@ def _design(count: int, dimension: int) -> tuple[Array, Array]:
     return points, cKDTree(points).query(points, min(2 * dimension + 3, 12, len(points)))[1][:, 1:]
 
 
+class Sampler:
+    """Evaluates a formulation's objective and total violation at many points, in any units."""
+
+    def __init__(self, form: Formulation, limits: Limits) -> None:
+        units, unit = type(form.v).sym("units", form.n + form.k), type(form.v).sym("unit")
+        lower, upper = (ca.DM(side[form.n :]) for side in limits)
+        violation = ca.sum1(ca.fmax(ca.fmax(lower - form.rows, form.rows - upper), 0) / units[form.n :, 0])
+        undefined = ca.sum1(form.rows) * 1e-300  # fmax would hide a NaN
+        outputs = [ca.densify(form.objective / unit + undefined), ca.densify(violation)]
+        self._function = ca.Function("measure", [form.v, ca.vertcat(form.p, units, unit)], outputs)
+        # One failed call would cost a whole batch its values.
+        self._size = 1 if calls_out(self._function) else BATCH
+        self._batch = Buffered(self._function.map("batch", "serial", self._size, [1], []))
+
+    def __call__(self, points: Array, p: Array, scale: Scale) -> Array:
+        """A row of values and one of violations; both are inf where the point is undefined."""
+        (count, n), size, batch = points.shape, self._size, self._batch
+        padded = np.resize(points * scale.entries[:n], (-(-count // size), size * n))
+        found = np.empty((2, len(padded), size))
+        batch.inputs[1][:] = np.concatenate([p * scale.p, scale.entries, [scale.objective]])
+        for index, chunk in enumerate(padded):
+            clock.check()
+            found[:, index] = batch(chunk)
+        found = found.reshape(2, -1)[:, :count]
+        found[:, np.isnan(found).any(axis=0)] = np.inf
+        return found
+
+
 class Search:
-    """Finds the local minima of `program` within `limits`. `unit` is the user's unit length in scaled units."""
+    """Finds the local minima of `program` within `limits`; on an open side it samples around `centre`."""
 
-    def __init__(self, program: Program, limits: Limits, centre: Array, unit: Array) -> None:
-        self.program, self.limits, self.centre, self.unit = program, limits, centre, unit
-        self.bounds = Limits(*(side[: program.n] for side in limits))
-        self._clouds: dict[Effort, tuple[Array, Array, Buffered]] = {}
+    def __init__(self, program: Program, sampler: Sampler, limits: Limits, centre: Array) -> None:
+        self.program, self._sampler, self.limits, self.centre = program, sampler, limits, centre
+        self.unit = 1 / program.scale.entries[: program.n]  # the user's unit length
+        self.bounds = limits.at(slice(program.n))
+        self._clouds: dict[Coverage, tuple[Array, Array]] = {}
 
-    @cached_property
-    def _measure(self) -> ca.Function:
-        program, (lower, upper) = self.program, (ca.DM(side[self.program.n :]) for side in self.limits)
-        violation = ca.sum1(ca.fmax(ca.fmax(lower - program.rows, program.rows - upper), 0))
-        undefined = ca.sum1(program.rows) * 1e-300  # fmax would hide a NaN
-        outputs = [ca.densify(program.objective + undefined), ca.densify(violation)]
-        return ca.Function("measure", [program.v, program.p], outputs)
+    def measure(self, p: Array, points: Array) -> Array:
+        return self._sampler(points, p, self.program.scale)
 
-    def _cloud(self, effort: Effort) -> tuple[Array, Array, Buffered]:
-        if effort not in self._clouds:
+    def _sample(self, p: Array, coverage: Coverage) -> tuple[Array, Array, Array, Array]:
+        if coverage not in self._clouds:
             n = self.program.n
-            unit, neighbours = _design(effort.samples * min(n, 4) if self.program.small else 8, n)
-            points = spread(unit, *self.bounds, self.centre, effort.reach)
-            mapped = self._measure.map("cloud", "serial", len(points), [1], [])
-            self._clouds[effort] = points, neighbours, Buffered(mapped, {0: points.ravel()})
-        return self._clouds[effort]
-
-    def _sample(self, p: Array, effort: Effort) -> tuple[Array, Array, Array, Array]:
-        points, neighbours, evaluate = self._cloud(effort)
-        evaluate.inputs[1][:] = p
-        evaluate.run()
-        return points, neighbours, *evaluate.outputs  # type: ignore[return-value]
+            unit, neighbours = _design(coverage.samples * min(n, 4) if self.program.small else 8, n)
+            self._clouds[coverage] = spread(unit, *self.bounds, self.centre, coverage.reach), neighbours
+        points, neighbours = self._clouds[coverage]
+        values, violations = self.measure(p, points)
+        return points, neighbours, values, violations
 
     def better_sample(self, p: Array, value: float) -> Array | None:
         """The best feasible sample, if it beats `value`: a check that is cheap enough for every x."""
@@ -84,41 +104,27 @@ class Search:
         (better,) = ((values < value - 1e-9) & (violations == 0)).nonzero()
         return points[better[values[better].argmin()]] if better.size else None
 
-    def starts(self, p: Array, effort: Effort) -> list[Array]:
+    def starts(self, p: Array, coverage: Coverage) -> list[Array]:
         """Samples to descend from, the best first."""
-        points, neighbours, values, violations = self._sample(p, effort)
+        points, neighbours, values, violations = self._sample(p, coverage)
         values, violations = (np.where(np.isfinite(values), array, np.inf) for array in (values, violations))
-        count = effort.descents * min(self.program.n, 4) if self.program.small else 2
+        count = coverage.descents * min(self.program.n, 4) if self.program.small else 2
         order = np.lexsort((values, violations))
         chosen = _valley_floors(order, neighbours, values)[:count]
-        if effort is THOROUGH:
+        if coverage is THOROUGH:
             if self.program.k:  # a thin feasible set holds few samples, so let promising infeasible ones compete
                 chosen += _valley_floors(np.argsort(values + 3 * violations), neighbours, values)[: count // 2]
             if self.program.n > 1:
                 chosen += order[np.linspace(0, len(points) // 2, count // 2).astype(int)].tolist()
         return [points[i] for i in dict.fromkeys(chosen)]
 
-    @cached_property
-    def _batch(self) -> Buffered:
-        return Buffered(self._measure.map("batch", "serial", BATCH, [1], []))
-
-    def measure(self, p: Array, points: Array) -> tuple[Array, Array]:
-        """The objective and the violation at each point; both are inf where the point is undefined."""
-        padded, found = np.resize(points, (-(-len(points) // BATCH), BATCH * self.program.n)), []
-        for batch in padded:
-            clock.check()
-            found.append(np.array(self._batch(batch, p)))
-        values, violations = measured = np.concatenate(found, axis=1)[:, : len(points)]
-        measured[:, np.isnan(values) | np.isnan(violations)] = np.inf
-        return values, violations
-
-    def minima(self, p: Array, starts: Iterable[Array | Solution], limits: Limits | None = None) -> list[Solution]:
+    def minima(self, p: Array, starts: Iterable[Array | Solution]) -> list[Solution]:
         """The distinct feasible ends of descents from points or earlier solutions, lowest first."""
         ends = []
         for start in starts:
             clock.check()
             v, lam = (start.v, start.multipliers) if isinstance(start, Solution) else (start, None)
-            ends.append(self.denoised(p, self.program.descend(v, p, limits or self.limits, lam, 0.125, 50)))
+            ends.append(self.denoised(p, self.program.descend(v, p, self.limits, lam, CAUTIOUS)))
         return distinct(ends)
 
     def denoised(self, p: Array, solution: Solution) -> Solution:
@@ -139,7 +145,7 @@ def value_to_beat(minima: list[Solution]) -> float:
 def distinct(solutions: Iterable[Solution]) -> list[Solution]:
     """The feasible solutions without repeats, lowest first."""
     kept: list[Solution] = []
-    feasible = (solution for solution in solutions if solution.usable or solution.status == "unbounded")
+    feasible = (solution for solution in solutions if solution.feasible or solution.status == "unbounded")
     for solution in sorted(feasible, key=lambda solution: solution.value - 1e-13 * solution.optimal):
         if all(longest(solution.v - other.v) > DISTINCT for other in kept):
             kept.append(solution)

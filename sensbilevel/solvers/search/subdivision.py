@@ -12,10 +12,12 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array, longest
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.runtime import clock
+from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.search.samples import Search, value_to_beat
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Solution
 from sensbilevel.symbolic.curvature import shapes
-from sensbilevel.symbolic.intervals import Enclosure
+from sensbilevel.symbolic.intervals import enclose
+from sensbilevel.symbolic.tape import Tape
 
 MAX_VARIABLES, MAX_OPERATIONS = 8, 2000
 REACH = 1e6  # on an open side, in scaled units
@@ -39,53 +41,48 @@ def _rounds(halvings: tuple[int, ...]) -> list[tuple[Array, Array]]:
 
 
 class Subdivision:
-    """Proposes starts for the program of `search`."""
+    """Proposes starts for searches of one formulation, in any units."""
 
-    def __init__(self, search: Search) -> None:
-        self._search, self._program = search, search.program
-        self._open = search.bounds.upper - search.bounds.lower > WIDE
+    def __init__(self, form: Formulation, rough: set[int]) -> None:
+        self._form, self._smooth = form, not rough
+        expressions = ca.vertcat(form.objective, form.rows)
+        self._able = form.n <= MAX_VARIABLES and isinstance(form.v, ca.SX) and ca.OP_CALL not in rough
+        self._able = self._able and ca.n_nodes(expressions) <= MAX_OPERATIONS
 
     @cached_property
-    def _enclosure(self) -> Enclosure | None:
-        program = self._program
-        if program.n > MAX_VARIABLES or not isinstance(program.v, ca.SX):
-            return None
-        expressions = ca.vertcat(program.objective, program.rows)
-        if ca.n_nodes(expressions) > MAX_OPERATIONS or self._is_tame():
-            return None
-        if ca.Function("calls", [program.v, program.p], [expressions]).find_functions():
-            return None
-        if program.objective.is_smooth():
-            expressions = ca.vertcat(expressions, ca.gradient(program.objective, program.v))
-        return Enclosure(expressions, program.v, program.p)
+    def _tape(self) -> Tape:
+        form = self._form
+        slopes = [ca.gradient(form.objective, form.v)] if form.objective.is_smooth() else []
+        return Tape(ca.vertcat(form.objective, form.rows, *slopes), form.v, form.p)
 
-    def _is_tame(self) -> bool:
-        """By Markov's inequality, a polynomial of low degree has no narrow well in a closed box."""
-        program = self._program
-        if self._open.any():
+    @cached_property
+    def _low_degree(self) -> bool:
+        """By Markov's inequality, a polynomial of low degree has no narrow well in a closed polyhedron."""
+        form = self._form
+        if not (self._smooth and form.affine):
             return False
-        anywhere = np.full(program.p.numel(), np.inf)
-        expressions = ca.vertcat(program.objective, program.rows)
-        objective, *rows = shapes(expressions, program.v, program.p, self._search.bounds, (-anywhere, anywhere))
-        one_sided = np.isinf(self._search.limits.lower[program.n :])
-        convex = all(row.convex if inequality else row.affine for row, inequality in zip(rows, one_sided))
-        return convex and objective.degree <= TAME_DEGREE
+        anywhere, tape = np.full(form.n, np.inf), Tape(form.objective, form.v, form.p)
+        return shapes(tape, np.ones(form.p.numel()), -anywhere, anywhere)[0].degree <= TAME_DEGREE
 
-    def starts(self, p: Array, minima: list[Solution], limits: Limits) -> list[Array]:
+    def starts(self, search: Search, p: Array, minima: list[Solution]) -> list[Array]:
         """Points that may lead below the first of `minima`."""
-        if self._enclosure is None or (minima and minima[0].status == "unbounded"):
+        is_open = search.bounds.upper - search.bounds.lower > WIDE
+        if not self._able or (minima and minima[0].status == "unbounded") or (not is_open.any() and self._low_degree):
             return []
-        n, ceiling = self._program.n, value_to_beat(minima)
-        lower, upper = (side[n:, None] for side in limits)
+        entries, unit, p_units = search.program.scale
+        n, ceiling = self._form.n, value_to_beat(minima)
+        units = np.concatenate([[unit], entries[n:], unit / entries[:n]])[:, None, None]
+        lower, upper = (side[n:, None] for side in search.limits)
         corners = np.zeros((1, n))
-        for offsets, width in _rounds(tuple(np.where(self._open, OPEN_HALVINGS, HALVINGS).tolist())):
+        for offsets, width in _rounds(tuple(np.where(is_open, OPEN_HALVINGS, HALVINGS).tolist())):
             clock.check()
             corners = (corners[:, None] + offsets).reshape(-1, n)
-            boxes = self._placed(np.array([corners, corners + width]))
-            bounds = self._enclosure(np.ascontiguousarray(boxes.transpose(2, 0, 1)), p)
+            boxes = _placed(search, np.array([corners, corners + width]))
+            bounds = enclose(self._tape, np.ascontiguousarray((boxes * entries[:n]).transpose(2, 0, 1)), p * p_units)
+            bounds /= units[: len(bounds)]
             (low, high), rows, slopes = bounds[0], bounds[1 : 1 + len(lower)], bounds[1 + len(lower) :]
             if len(slopes):  # the mean-value form, whose excess shrinks with the square of the width
-                middle = self._search.measure(p, boxes.mean(axis=0))[0]
+                middle = search.measure(p, boxes.mean(axis=0))[0]
                 change = (np.abs(slopes).max(axis=1) * (boxes[1] - boxes[0]).T).sum(axis=0) / 2
                 change[~np.isfinite(middle)] = np.nan
                 low, high = np.fmax(low, middle - change), np.fmin(high, middle + change)
@@ -93,20 +90,22 @@ class Subdivision:
             if not possible.any():
                 return []
             corners = corners[possible][_promising(low[possible], high[possible], ceiling)]
-        return self._apart(p, self._placed(corners + width / 2), [best.v for best in minima[:1]], ceiling)
+        return _apart(search, p, _placed(search, corners + width / 2), [best.v for best in minima[:1]], ceiling)
 
-    def _apart(self, p: Array, points: Array, known: list[Array], ceiling: float) -> list[Array]:
-        """The best few points that are far from each other, and either far from the known ones or better."""
-        values, violations = self._search.measure(p, points)
-        better = (values < ceiling) & (violations == 0)
-        starts: list[Array] = []
-        for i in np.lexsort((values, ~better)):
-            if all(longest(points[i] - other) > APART for other in starts + ([] if better[i] else known)):
-                starts.append(points[i])
-        return starts[:STARTS]
 
-    def _placed(self, unit: Array) -> Array:
-        return spread(unit, *self._search.bounds, self._search.centre, REACH)
+def _apart(search: Search, p: Array, points: Array, known: list[Array], ceiling: float) -> list[Array]:
+    """The best few points that are far from each other, and either far from the known ones or better."""
+    values, violations = search.measure(p, points)
+    better = (values < ceiling) & (violations == 0)
+    starts: list[Array] = []
+    for i in np.lexsort((values, ~better)):
+        if all(longest(points[i] - other) > APART for other in starts + ([] if better[i] else known)):
+            starts.append(points[i])
+    return starts[:STARTS]
+
+
+def _placed(search: Search, unit: Array) -> Array:
+    return spread(unit, *search.bounds, search.centre, REACH)
 
 
 def _promising(low: Array, high: Array, ceiling: float) -> Array:

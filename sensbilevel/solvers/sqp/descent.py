@@ -5,48 +5,53 @@ import math
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.tolerances import FAR, FEASIBLE
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.solution import FAR, FEASIBLE, Limits, Solution, Verdict
+from sensbilevel.solvers.solution import Effort, Limits, Solution, Verdict
 from sensbilevel.solvers.sqp.convexify import Convexified
-from sensbilevel.solvers.sqp.point import Measures
+from sensbilevel.solvers.sqp.point import DensePoint, Measures
 from sensbilevel.solvers.sqp.steps import FIRM, LIGHT, Stepper
 
 
-def sqp(
-    stepper: Stepper, start: Array, p: Array, limits: Limits, lam: Array | None, radius: float, budget: int
-) -> Solution:
-    """A local minimum near `start`, with `lam` as a guess of the multipliers and at most `budget` iterations."""
-    point = stepper.point
-    if limits is not point.limits:
-        point.set_limits(limits)
-    point.p[:], point.lam[:] = p, 0.0 if lam is None else lam
-    v = point.within_bounds(start)
-    at = point.measure(v)
-    if not math.isfinite(at.total):  # often a logarithm at its bound
-        lower, upper = (side[: point.n] for side in limits)
-        margin = 1e-3 * np.minimum(upper - lower, 1)
-        at = point.measure(v := np.clip(v, lower + margin, upper - margin))
-        if not math.isfinite(at.total):
-            return Solution(v, math.inf, point.lam.copy(), math.inf, "failed")
+class DenseSQP:
+    """Finds a local minimum near the start."""
 
-    if point.quadratic:
-        if (found := stepper.whole(at)) is not None:
-            step, point.lam[:], least = found
-            there = point.measure(end := point.within_bounds(v + step))
-            exact = max(there.violation, there.slackness) <= 1e-12 * (1 + there.size)
-            if exact and there.residual <= 1e-10 * least + 1e-13 * there.slope and there.size < FAR:
-                return point.solution(end, there, "optimal")
-            point.measure(v)
-        elif stepper.conflict and at.violation > 1e-6:
-            return point.solution(v, at, "infeasible")
+    def __init__(self, point: DensePoint) -> None:
+        self._stepper = Stepper(point)
 
-    descent = _Descent(stepper, v, at, radius)
-    for iteration in range(budget):
-        if iteration & 7 == 7 or point.n > 40:
-            clock.check()
-        if (status := descent.advance()) is not None:
-            return point.solution(descent.v, descent.at, status)
-    return point.solution(descent.v, descent.at, "failed")
+    def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        stepper, point = self._stepper, self._stepper.point
+        if limits is not point.limits:
+            point.set_limits(limits)
+        point.set_parameter(p)
+        point.lam[:] = 0.0 if lam is None else lam
+        v = point.within_bounds(start)
+        at = point.measure(v)
+        if not math.isfinite(at.total):  # often a logarithm at its bound
+            lower, upper = (side[: point.n] for side in limits)
+            margin = 1e-3 * np.minimum(upper - lower, 1)
+            at = point.measure(v := np.clip(v, lower + margin, upper - margin))
+            if not math.isfinite(at.total):
+                return Solution(v, math.inf, point.lam.copy(), math.inf, "failed")
+
+        if point.quadratic:
+            if (found := stepper.whole(at)) is not None:
+                step, point.lam[:], least = found
+                there = point.measure(end := point.within_bounds(v + step))
+                exact = max(there.violation, there.slackness) <= 1e-12 * (1 + there.size)
+                if exact and there.residual <= 1e-10 * least + 1e-13 * there.slope and there.size < FAR:
+                    return point.solution(end, there, "optimal")
+                point.measure(v)
+            elif stepper.conflict and at.violation > 1e-6:
+                return point.solution(v, at, "infeasible")
+
+        descent = _Descent(stepper, v, at, effort.radius)
+        for iteration in range(effort.iterations):
+            if iteration & 7 == 7 or point.n > 40:
+                clock.check()
+            if (status := descent.advance()) is not None:
+                return point.solution(descent.v, descent.at, status)
+        return point.solution(descent.v, descent.at, "failed")
 
 
 class _Descent:

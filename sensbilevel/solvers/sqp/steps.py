@@ -6,7 +6,7 @@ import daqp
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, longest
-from sensbilevel.solvers.solution import FEASIBLE
+from sensbilevel.numerics.tolerances import FEASIBLE
 from sensbilevel.solvers.sqp.convexify import FLAT, Convexified, convexify, least_pivot
 from sensbilevel.solvers.sqp.point import DensePoint, Measures
 

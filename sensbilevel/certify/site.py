@@ -1,0 +1,123 @@
+"""One point under judgement, with the follower's problem in the units of that point."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sensbilevel.certify.feasibility import active_sides, allowances
+from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.units import finite, local_units
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import ACTIVE, ROUNDING, TOLERANCE
+from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.solution import Limits, Solution
+
+
+class Site:
+    """Everything here is a function of the statement, the point (x, y) and the tolerance alone.
+
+    Attributes:
+        at, excess, allowed: the expansion, and each bound's and row's violation and allowance, in the user's units.
+        program, p, v: the follower's problem, its parameter and y, in `units`.
+        slopes: the size of f's slope in each variable around the point, in `units`.
+    """
+
+    def __init__(self, statement: Statement, point: Array, tolerance: float, whole_box: bool = False) -> None:
+        self.statement, self.point, self.tolerance = statement, point, tolerance
+        self.x, self.y = point[: statement.n], point[statement.n :]
+        self.at = statement.expand(point)
+        self.excess = statement.limits.excess(self.at.values)
+        self.units, slopes = local_units(statement, self.at, whole_box)
+        self.program = Program(statement.form, self.units.of_follower(statement))
+        self.p, self.v = statement.parameter(point) / self.program.scale.p, self.y / self.units.y
+        self.slopes = slopes * self.units.y / self.units.f
+
+    def moved(self, y: Array) -> "Site":
+        return Site(self.statement, np.concatenate([self.x, y]), self.tolerance)
+
+    @cached_property
+    def allowed(self) -> Array:
+        return allowances(self.statement, self.at, self.tolerance)
+
+    @cached_property
+    def faults(self) -> Array:
+        """The places of the bounds and rows that fail, worst first."""
+        if not self.excess.any():
+            return np.zeros(0, int)
+        (places,) = (self.excess > self.allowed).nonzero()
+        return places[np.argsort(-(self.excess / self.units.entries)[places], kind="stable")]
+
+    @property
+    def follower_holds(self) -> bool:
+        return not (self.faults.size and np.isin(self.faults, self.statement.of_follower).any())
+
+    @cached_property
+    def sides(self) -> tuple[Array, Array]:
+        """Which bounds and rows are at their lower limit, and which at their upper one."""
+        return active_sides(self.statement, self.at, max(ACTIVE, min(self.tolerance, TOLERANCE)))
+
+    @cached_property
+    def granted(self) -> Limits:
+        """The follower's limits in the user's units. Where y passes, its own violation is granted to its rivals, so
+        that it neither hides a gap nor makes one."""
+        limits, values = self.statement.follower_limits, self.at.values[self.statement.of_follower]
+        shift = values - np.clip(values, *limits) if self.follower_holds else 0.0
+        return Limits(limits.lower + shift, limits.upper + shift)
+
+    @cached_property
+    def limits(self) -> Limits:
+        return self.granted.over(self.program.scale.entries)
+
+    @cached_property
+    def ceiling(self) -> float:
+        """No gap above this passes: the tolerance, relative above 1."""
+        return self.tolerance * max(1.0, abs(self.at.f))
+
+    @cached_property
+    def rounding(self) -> float:
+        """That of f."""
+        return ROUNDING * (abs(self.at.f) + float(finite(self.at.follower_slope * self.y).sum()))
+
+    def gap_allowance(self, y: Array) -> float:
+        """The gain that the reply y may have: the tolerance times f's change over a unit of the variables that differ.
+
+        So a large cost on another variable hides nothing.
+        """
+        moves = np.minimum(2 * np.abs(y / self.units.y - self.v), self.tolerance)
+        return min(self.ceiling, self.units.f * float(self.slopes @ moves)) + self.rounding
+
+    def gain(self, reply: Solution) -> float:
+        """How much better than y the reply is, less what its own violation can buy it; all in the user's units."""
+        gain = self.at.f - reply.value
+        if not gain > self.rounding:
+            return min(gain, 0.0) if gain == gain else -math.inf
+        if reply.status == "unbounded":
+            return math.inf
+        program, reply = self.program, self.program.scaled(reply)
+        outside = self.limits.excess(program.values(reply.v, self.p)[1])
+        prices = np.abs(reply.multipliers)
+        bought = 2 * prices @ (outside + ROUNDING / 10 * (not self.statement.form.affine))
+        if not self.statement.form.affine:
+            # Without multipliers, as where two discs touch, a violation buys a move of its square root.
+            worst = self.slopes @ np.minimum(
+                2 * np.abs(reply.v - self.v), 10 * math.sqrt(outside.max() + ROUNDING / 10)
+            )
+            bought = min(bought, worst) if reply.optimal and prices[program.n :].sum() < 1e3 else worst
+        return gain - self.units.f * float(bought)
+
+    def refutes(self, reply: Solution) -> bool:
+        """Whether the reply is better than y by more than the tolerance, and than the last digits of x can make it."""
+        surplus = self.gain(reply) - self.gap_allowance(reply.v)
+        if not 0 < surplus < math.inf:
+            return surplus > 0
+        idle = np.zeros(len(reply.multipliers))
+        own, other = (self.program.slope_in_p(v, self.p, idle) for v in (self.v, reply.v / self.units.y))
+        return surplus > ROUNDING * self.units.f * float(finite((own - other) * self.p).sum())
+
+    def significant(self, v: Array, multipliers: Array) -> Array:
+        """Which multipliers at v are more than a tie: beside the other terms of some variable's optimality condition."""
+        n, sizes = self.program.n, np.abs(multipliers)
+        J = abs(self.program.point.linearise(v, self.p, multipliers)[1])
+        terms = self.slopes + finite(J.T @ sizes[n:]) + ROUNDING / ACTIVE
+        return np.append(sizes[:n] / terms, sizes[n:] * finite(J @ (1 / terms))) > max(self.tolerance, ACTIVE / 10)

@@ -1,0 +1,119 @@
+"""A problem as the user stated it, compiled. It has no units of its own and keeps nothing from a solve."""
+
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sampling import latin_hypercube, spread
+from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.search.blockwise import Block, blocks_of, convexity_of
+from sensbilevel.solvers.solution import Limits
+from sensbilevel.symbolic.convexity import Convexity
+from sensbilevel.symbolic.derivatives import lean_jacobian
+from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
+from sensbilevel.symbolic.smoothing import can_smooth
+
+CONVEXITY_PROBES = 6
+
+
+class Expansion(NamedTuple):
+    """Both levels to first order at a point. `values` is the point (x, y) followed by the rows (G, H, g, h)."""
+
+    F: float
+    f: float
+    values: Array
+    leader_slope: Array  # of F in (x, y)
+    follower_slope: Array  # of f in the follower's own variable
+    entries: Array  # the nonzeros of the rows' Jacobian in (x, y)
+
+
+class Statement:
+    """The follower has the variable s and the parameter p. In a bilevel problem s = y and p = x; in a QVI, s is the
+    test point and p = (x, y). No reference to the problem is kept, so that caching this does not keep it alive.
+
+    Attributes:
+        limits: of `Expansion.values`; `of_leader` and `of_follower` are the places of each level's own.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        n, m, symbol = self.n, self.m, self.symbol = problem.n, problem.m, problem.symbol
+        self.is_qvi = not isinstance(problem, BilevelProblem)
+        x, y = self.x, self.y = symbol.sym("x", n), symbol.sym("y", m)
+        s, p = (symbol.sym("s", m), ca.vertcat(x, y)) if self.is_qvi else (y, x)
+        self.F, G, H = inline(problem.leader, x, y)
+        f, g, h = inline(problem.follower, x, y, *([s] if self.is_qvi else []))
+        self.leader_rows, rows = ca.vertcat(G, H), ca.vertcat(g, h)
+        self.counts = [part.numel() for part in (G, H, g, h)]
+        lower, upper = (np.concatenate(pair) for pair in zip(problem.x_bounds, problem.y_bounds))
+        self.start = np.clip(np.concatenate([problem.x0, problem.y0]), lower, upper)
+        floors = np.repeat([-np.inf, 0.0, -np.inf, 0.0], self.counts)
+        self.limits = Limits(np.append(lower, floors), np.append(upper, np.zeros(len(floors))))
+        levels = np.repeat([True, False, True, False], [n, m, self.leader_rows.numel(), rows.numel()])
+        self.of_leader, self.of_follower = np.flatnonzero(levels), np.flatnonzero(~levels)
+        self.follower_limits, self.widths = self.limits.at(self.of_follower), upper - lower
+
+        self.convexity = convexity_of(s, p, f, rows, self.follower_limits)
+        self.kinked = can_smooth(s, self.convexity.rough)
+        self.form = Formulation(s, p, f, rows, self._seems_convex(), self.convexity.linear)
+        if self.convexity.operations & {ca.OP_LOG}:
+            self.form.find_logarithms(self.start[n:], self.parameter(self.start), lower[n:])
+
+        own = [f, ca.gradient(f, s), rows]
+        f, follower_slope, rows = ca.substitute(own, [s], [y]) if self.is_qvi else own
+        self.point, self.rows = ca.vertcat(x, y), ca.vertcat(self.leader_rows, rows)
+        self.slopes = ca.gradient(self.F, self.point), follower_slope
+        jacobian = lean_jacobian(self.rows, self.point, ca.SX(0, 1))
+        self.pattern = Pattern(jacobian)
+        outputs = [self.F, f, ca.vertcat(self.point, self.rows), *self.slopes]
+        self._expand = buffered([self.point], [*map(ca.densify, outputs), jacobian])
+
+    def parameter(self, point: Array) -> Array:
+        return point if self.is_qvi else point[: self.n]
+
+    def expand(self, point: Array) -> Expansion:
+        F, f, *arrays = self._expand(point)
+        return Expansion(float(F[0]), float(f[0]), *(array.copy() for array in arrays))
+
+    def row_sums(self, entries: Array) -> Array:
+        """Add up numbers that are laid out like `Expansion.entries`, for each row."""
+        return np.bincount(self.pattern.rows, entries, self.pattern.shape[0])
+
+    def _seems_convex(self) -> bool:
+        """Convex at a few spread values of x. This only picks a strategy: a verdict asks at the point itself."""
+        if not self.convexity.likely(self.parameter(self.start)):
+            return False
+        bounds, reach = self.limits.at(slice(self.n + self.m)), 4 * np.maximum(1, np.abs(self.start))
+        reach = np.where(self.widths < np.inf, self.widths, reach)
+        points = spread(latin_hypercube(CONVEXITY_PROBES, len(reach), 0), *bounds, self.start, reach)
+        return all(self.convexity.likely(self.parameter(point)) for point in points)
+
+    @cached_property
+    def choice(self) -> Formulation:
+        """The leader's choice of y at a given x, under the rows of the follower and then its own."""
+        rows, unbounded = ca.vertcat(self.form.rows, self.leader_rows), np.full(self.m, np.inf)
+        convexity = Convexity(self.y, self.x, self.F, rows, rows[:0, 0], (-unbounded, unbounded))
+        return Formulation(self.y, self.x, self.F, rows, linear=convexity.linear)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return blocks_of(self.form, self.follower_limits, self.convexity)
+
+
+_statements: WeakKeyDictionary[Problem, Statement] = WeakKeyDictionary()
+
+
+def statement_of(problem: Problem) -> Statement:
+    """It lives as long as the problem does."""
+    if problem not in _statements:
+        _statements[problem] = Statement(problem)
+    return _statements[problem]
+
+
+def share_statement(problem: Problem, twin: Problem) -> None:
+    """For a twin that differs in its start alone."""
+    _statements[twin] = statement_of(problem)

@@ -1,0 +1,140 @@
+"""The follower's optimal reply at one x, as the judge accepts it; among several, the one that the leader likes best."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sensbilevel.certify.regularity import regularity
+from sensbilevel.certify.replies import Replies, find_replies
+from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.verification import follower_gap
+from sensbilevel.follower.equilibrium import equilibrium
+from sensbilevel.follower.workspace import workspace
+from sensbilevel.improve.polish import Polisher
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.tolerances import DISTINCT, POLISHED_TOLERANCE
+from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.solution import Limits, Scale, Verdict
+
+ROUNDS = 4  # of taking the best reply and judging it in turn
+OFFSETS = (0.0, 0.5, -0.5, 2.0)  # of the starts for an equilibrium, in scaled units
+
+
+class Answer(NamedTuple):
+    """The status and, if it is "optimal", the accepted point with what the judge found there."""
+
+    status: Verdict
+    site: Site
+    replies: Replies
+
+
+def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
+    """`y` is where to start."""
+    statement = statement_of(problem)
+    y = np.clip(y, *problem.y_bounds)
+    answer = (
+        _equilibrium(problem, x, y)
+        if statement.is_qvi
+        else _accepted(Site(statement, np.append(x, y), POLISHED_TOLERANCE))
+    )
+    if answer.status != "optimal":
+        return answer
+    site, replies = answer.site, answer.replies
+    if statement.form.linear and not statement.is_qvi:
+        choice = _on_the_optimal_face(site, replies)
+    else:
+        choice = _on_the_pieces(problem, site, replies, _among_ties(site, replies))
+    if choice is not site.y and longest((choice - site.y) / site.units.y) > POLISHED_TOLERANCE:
+        preferred = _judged(site.moved(choice))
+        if preferred.status == "optimal" and _cost(preferred.site) < _cost(site):
+            return preferred
+    return answer
+
+
+def _judged(site: Site) -> Answer:
+    replies = find_replies(site)
+    refusal = replies.best.status if replies.best.status in ("infeasible", "unbounded") else "failed"
+    return Answer("optimal" if follower_gap(site, replies)[1] else refusal, site, replies)
+
+
+def _accepted(site: Site) -> Answer:
+    """A start is never taken for the reply, even if it would pass: the reply is solved for."""
+    answer = _judged(site)
+    for _ in range(ROUNDS):
+        if not answer.replies.best.feasible:
+            break
+        reply = answer.replies.own if answer.status == "optimal" and answer.replies.own else answer.replies.best
+        if (answer := _judged(site.moved(reply.v))).status == "optimal":
+            break
+    return answer
+
+
+def _equilibrium(problem: Problem, x: Array, y: Array) -> Answer:
+    space = workspace(problem)
+    scaled, n = space.scaled, len(x)
+    for offset in OFFSETS:
+        w, found = equilibrium(
+            space.pieces, x / scaled.units.x, np.clip(y / scaled.units.y + offset, scaled.y_lower, scaled.y_upper)
+        )
+        reply = np.clip(w[n : n + len(y)], scaled.y_lower, scaled.y_upper) * scaled.units.y
+        answer = _judged(Site(space.statement, np.append(x, reply), POLISHED_TOLERANCE))
+        if found and answer.status == "optimal":
+            return answer
+    return answer._replace(status="failed")
+
+
+def _cost(site: Site) -> tuple[bool, float]:
+    """To the leader: first its constraints, then its objective."""
+    return bool((site.faults >= len(site.x)).any()), site.at.F
+
+
+def _among_ties(site: Site, replies: Replies) -> Array:
+    """Block by block."""
+    for tie in replies.ties:
+        differs = np.abs(tie.v - replies.best.v) > DISTINCT * site.units.y
+        site = min(site, site.moved(np.where(differs, tie.v, site.y)), site.moved(tie.v), key=_cost)
+    return site.y
+
+
+def _on_the_optimal_face(site: Site, replies: Replies) -> Array:
+    """An LP's optimal replies are the feasible ones at which each constraint with a price holds with equality."""
+    statement, program, (lower, upper) = site.statement, site.program, site.limits
+    if replies.own is None:
+        return site.y
+    own = program.scaled(replies.own)
+    priced, pressed = site.significant(own.v, own.multipliers), np.where(own.multipliers > 0, upper, lower)
+    if program.small and all(regularity(site, own)):
+        return site.y
+    rows = statement.of_leader[len(site.x) :]
+    face = Program(
+        statement.choice, Scale(np.append(program.scale.entries, site.units.entries[rows]), site.units.F, site.units.x)
+    )
+    leader = statement.limits.at(rows)
+    for slack in (0.0, np.inf)[: 1 + bool(rows.size)]:  # the leader's rows hold if they can
+        limits = Limits(
+            np.append(np.where(priced, pressed, lower), leader.lower - slack),
+            np.append(np.where(priced, pressed, upper), leader.upper + slack),
+        )
+        if (found := face.solve(site.v, site.p, limits)).feasible:
+            return found.v * site.units.y
+    return site.y
+
+
+def _on_the_pieces(problem: Problem, site: Site, replies: Replies, y: Array) -> Array:
+    """Where the reply is not isolated, the polish with x held fixed finds the best one."""
+    if replies.own is None or not site.program.small:
+        return y
+    if not site.statement.is_qvi and regularity(site, site.program.scaled(replies.own)).second_order_sufficient:
+        return y
+    space = workspace(problem)
+    x, v = site.x / space.scaled.units.x, y / space.scaled.units.y
+    lower, upper = space.scaled.leader_limits.at(slice(len(x), None))
+    for slack in (0.0, np.inf)[: 1 + bool(len(lower))]:
+        polisher = Polisher(space, Limits(np.append(x, lower - slack), np.append(x, upper + slack)), [v])
+        landing = polisher.enter(x, v)
+        landing = landing and polisher.descend(landing)
+        if landing is not None and landing.solution.feasible:
+            return y if longest(landing.y - v) < DISTINCT else landing.y * space.scaled.units.y
+    return y

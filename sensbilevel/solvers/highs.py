@@ -1,0 +1,135 @@
+"""HiGHS, the engine for linear programs: sparse, warm-started, and refined to full precision."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.tolerances import CANCELLED, INFINITE, ROUNDING, TOKEN
+from sensbilevel.runtime import clock
+from sensbilevel.solvers.solution import Effort, Limits, Solution, Verdict, no_solution
+from sensbilevel.solvers.sparse import SparsePoint
+from sensbilevel.solvers.sqp.point import DensePoint
+
+STATUSES: dict[str, Verdict] = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
+OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "presolve": "off",  # it cannot tell infeasible from unbounded, and leaves no factorisation to go on from
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,  # the least that it takes; smaller entries are dropped
+    "large_matrix_value": np.inf,
+}
+MAGNIFICATION = 2.0**20  # of the errors, in a round of refinement
+LARGEST_COST = 2.0**40  # beyond this the dual simplex gives up
+ROUNDS = 3
+
+
+class LinearProgram:
+    """min cost . v with v and A v within limits, on one HiGHS model that keeps its basis from solve to solve."""
+
+    def __init__(self, A: Any) -> None:
+        import highspy
+
+        self._highs = highspy.Highs()
+        for name, value in OPTIONS.items():
+            self._highs.setOptionValue(name, value)
+        self.load(A)
+
+    def load(self, A: Any, keep_basis: bool = False) -> None:
+        highs, self.A, (k, n) = self._highs, A, A.shape
+        basis = highs.getBasis() if keep_basis else None
+        matrix, zeros = sp.csc_matrix(A), np.zeros(n)
+        columns = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+        rows = np.zeros(k), np.zeros(k)
+        highs.passModel(n, k, matrix.nnz, 1, 1, 0.0, zeros, zeros, zeros, *rows, *columns, np.zeros(n, np.int32))
+        if basis is not None and basis.valid:
+            highs.setBasis(basis)
+        self._columns, self._rows = np.arange(n, dtype=np.int32), np.arange(k, dtype=np.int32)
+
+    def solve(self, cost: Array, limits: Limits) -> Solution:
+        """HiGHS's tolerances are absolute, so it solves again for the magnified errors of its answer (the iterative
+        refinement of Gleixner, Steffy and Wolter). Constraints in the basis's active set have nonzero multipliers."""
+        n, weight = len(cost), 1.0
+        limits = Limits(*(np.where(np.abs(side) < INFINITE, side, side * np.inf) for side in limits))
+        status, v, lam = self._run(cost, limits)
+        if status == "failed":  # a warm basis can be too ill-conditioned to go on from
+            self._highs.clearSolver()
+            status, v, lam = self._run(cost, limits)
+        if status != "optimal":
+            return Solution(v, -np.inf, lam, 0.0, status) if status == "unbounded" else no_solution(v, limits, status)
+        magnitudes = abs(self.A)
+        for turn in range(ROUNDS + 1):
+            values = np.concatenate([v, self.A @ v])
+            outside = limits.excess(values)
+            inexact = (outside > ROUNDING * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])).any()
+            # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
+            loose = np.abs(np.where(lam > 0, limits.upper, limits.lower) - values) > CANCELLED * (1 + np.abs(values))
+            sizes = np.abs(cost) + magnitudes.T @ np.abs(lam[n:])
+            wrong = loose & (np.abs(lam) > np.append(CANCELLED * sizes, np.full(len(lam) - n, TOKEN)))
+            weighty = weight == 1 and wrong.any() and MAGNIFICATION * longest(cost) < LARGEST_COST
+            if turn == ROUNDS or not (weighty or (inexact and outside.max() > ROUNDING**1.2)):
+                break
+            weight *= MAGNIFICATION if weighty else 1.0
+            shifted = Limits(*((side - values) * MAGNIFICATION for side in limits))
+            status, correction, multipliers = self._run(weight * cost, shifted)
+            if status == "unbounded":
+                return Solution(v, -np.inf, lam, 0.0, status)
+            if status != "optimal":  # the limits clash by no more than HiGHS's tolerance
+                break
+            v, lam = v + correction / MAGNIFICATION, multipliers / weight
+        v = np.clip(v, limits.lower[:n], limits.upper[:n])
+        return Solution(v, float(cost @ v), np.where(loose, 0.0, lam), float(outside.max()), "optimal")
+
+    def _run(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, Array]:
+        highs, n, (lower, upper) = self._highs, len(cost), limits
+        clock.check()
+        highs.changeColsCost(n, self._columns, cost)
+        highs.changeColsBounds(n, self._columns, lower[:n], upper[:n])
+        highs.changeRowsBounds(len(self._rows), self._rows, lower[n:], upper[n:])
+        highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining())
+        highs.run()
+        clock.check()
+        status = STATUSES.get(highs.getModelStatus().name, "failed")
+        found = highs.getSolution()
+        v = np.array(found.col_value) if found.value_valid else np.clip(0, lower[:n], upper[:n])
+        if status != "optimal":
+            return status, v, np.zeros(len(lower))
+        lam = -np.array(found.col_dual + found.row_dual)
+        values, idle = np.append(v, found.row_value), lam == 0
+        if self._highs.getNumNz():
+            basic = highs.getBasicVariables()[1]
+            idle[np.where(basic < 0, n - 1 - basic, basic)] = False
+        lam[idle] = TOKEN * ((values >= upper) * 1.0 - (values <= lower))[idle]
+        return status, v, lam
+
+
+class Simplex:
+    """A program that is linear in v. A solve is warm only if it is given the multipliers of the one before, so that no
+    result depends on an earlier run."""
+
+    def __init__(self, point: DensePoint | SparsePoint) -> None:
+        self._point = point
+        self._program: LinearProgram | None = None
+        self._last: Array | None = None
+
+    def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        origin, idle, n = np.zeros(len(start)), np.zeros(len(limits.lower)), len(start)
+        constant, offsets, cost = self._point.evaluate(origin, p, idle)
+        A = self._point.linearise(origin, p, idle)[1]
+        if not np.isfinite(constant + offsets.sum() + cost.sum() + A.sum()):
+            return no_solution(start, limits)
+        warm = lam is not None and lam is self._last
+        if self._program is None or not warm:
+            self._program, self._last = LinearProgram(A.copy()), None
+        elif (self._program.A != A).sum():
+            self._program.load(A.copy(), keep_basis=True)
+        shift = np.append(origin, offsets)
+        solution = self._program.solve(cost, Limits(limits.lower - shift, limits.upper - shift))
+        solution.value += constant
+        if solution.optimal:
+            self._last = solution.multipliers
+            solution.v = np.clip(solution.v, limits.lower[:n], limits.upper[:n])
+        return solution

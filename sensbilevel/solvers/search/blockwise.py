@@ -1,0 +1,97 @@
+"""Search each independent block of a program on its own, and put the blocks' minima together."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.search.hopping import descend, hop
+from sensbilevel.solvers.search.samples import THOROUGH, Coverage, Sampler, Search, distinct
+from sensbilevel.solvers.search.subdivision import Subdivision
+from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.symbolic.blocks import independent_parts
+from sensbilevel.symbolic.convexity import Convexity
+
+
+def convexity_of(v: Any, p: Any, objective: Any, rows: Any, limits: Limits) -> Convexity:
+    """For rows whose inequalities come first."""
+    n = v.numel()
+    g, h = ca.vertsplit(rows, [0, int(np.isinf(limits.lower[n:]).sum()), rows.numel()])
+    return Convexity(v, p, objective, g, h, limits.at(slice(n)))
+
+
+class Block:
+    """A part that shares no variable with the others. `entries` locates its variables and rows in the whole's limits."""
+
+    def __init__(self, form: Formulation, entries: Array, limits: Limits, convexity: Convexity) -> None:
+        self.form, self.entries, self.variables, self.convexity = form, entries, entries[: form.n], convexity
+        self.sampler = Sampler(form, limits)
+
+    @cached_property
+    def subdivision(self) -> Subdivision:
+        return Subdivision(self.form, self.convexity.rough)
+
+
+def blocks_of(form: Formulation, limits: Limits, convexity: Convexity) -> list[Block]:
+    parts = independent_parts(form.v, form.objective, form.rows)
+    if len(parts) == 1:
+        return [Block(form, np.arange(form.n + form.k), limits, convexity)]
+    blocks = []
+    for variables, rows, objective in parts:
+        entries = np.concatenate([variables, form.n + rows])
+        own = form.v[variables.tolist()], form.p, objective, form.rows[rows.tolist(), 0]
+        blocks.append(Block(Formulation(*own), entries, limits.at(entries), convexity_of(*own, limits.at(entries))))
+    return blocks
+
+
+class Part(NamedTuple):
+    block: Block
+    search: Search
+
+
+class GlobalSearch:
+    """The search of a whole program, in its units."""
+
+    def __init__(self, program: Program, blocks: Sequence[Block], limits: Limits, centre: Array) -> None:
+        self._program, self._limits, self.parts = program, limits, []
+        for block in blocks:
+            scale = program.scale._replace(entries=program.scale.entries[block.entries])
+            own = program if len(blocks) == 1 else Program(block.form, scale)
+            self.parts.append(
+                Part(block, Search(own, block.sampler, limits.at(block.entries), centre[block.variables]))
+            )
+
+    def minima(self, p: Array, starts: Sequence[Array], coverage: Coverage) -> list[list[Solution]]:
+        """Each block's local minima, lowest first, from the starts and from a global search."""
+        found = []
+        for block, search in self.parts:
+            minima = search.minima(p, [point[block.variables] for point in starts])
+            if not (minima and minima[0].optimal and self._is_convex(block, p, coverage)):
+                samples = search.starts(p, coverage)
+                if coverage is THOROUGH:
+                    minima = distinct(minima + descend(search, p, samples))
+                    minima = distinct(minima + descend(search, p, block.subdivision.starts(search, p, minima)))
+                    minima = minima and hop(search, p, minima)
+                else:
+                    minima = distinct(minima + search.minima(p, samples))
+            found.append(minima)
+        return found
+
+    def _is_convex(self, block: Block, p: Array, coverage: Coverage) -> bool:
+        return (block.convexity.at if coverage is THOROUGH else block.convexity.likely)(p * self._program.scale.p)
+
+    def joined(self, solutions: Sequence[Solution], p: Array) -> Solution:
+        """The whole program's solution from one solution per block."""
+        if len(solutions) == 1:
+            return solutions[0]
+        v, multipliers = np.empty(self._program.n), np.empty(len(self._limits.lower))
+        for (block, _), solution in zip(self.parts, solutions):
+            v[block.variables], multipliers[block.entries] = solution.v, solution.multipliers
+        statuses = {solution.status for solution in solutions}
+        status = next(word for word in ("unbounded", "failed", "optimal") if word in statuses)
+        return Solution(v, self._program.values(v, p)[0], multipliers, max(one.violation for one in solutions), status)

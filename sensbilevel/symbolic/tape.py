@@ -1,0 +1,95 @@
+"""The one walker over CasADi's instructions, and the list of operations whose derivatives can be trusted."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import casadi as ca
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.evaluation import buffered
+
+Value = TypeVar("Value")
+
+
+def _named(names: str) -> frozenset[int]:
+    return frozenset(getattr(ca, f"OP_{name}") for name in names.split() if hasattr(ca, f"OP_{name}"))
+
+
+# Only with these does a zero second derivative mean "affine". Steps, kinks, tables and calls have one too, and so may
+# whatever CasADi adds next, which is why this lists what is allowed.
+SMOOTH = _named(
+    """INPUT OUTPUT CONST ASSIGN ADD SUB NEG TWICE MUL DIV INV SQ SQRT POW CONSTPOW HYPOT EXP EXPM1 LOG LOG1P LOGSUMEXP
+    SIN COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH ERF ERFINV
+    MTIMES DOT BILIN RANK1 EINSTEIN KRON SOLVE INVERSE DETERMINANT NORM2 NORMF TRANSPOSE RESHAPE PROJECT SPARSITY_CAST
+    VERTCAT HORZCAT DIAGCAT VERTSPLIT HORZSPLIT DIAGSPLIT HORZREPMAT HORZREPSUM GETNONZEROS SETNONZEROS ADDNONZEROS"""
+)
+KINKS = _named("FABS FMAX FMIN")
+
+
+def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
+    """Each instruction's position and operation."""
+    return enumerate(map(function.instruction_id, range(function.n_instructions())))
+
+
+def operations(function: ca.Function) -> set[int]:
+    return {operation for _, operation in instructions(function)}
+
+
+def _split(expressions: Any, v: Any, p: Any) -> tuple[ca.Function, Any]:
+    """The expressions as a function of v and of their largest parts that are free of v; and those parts."""
+    expressions, symbols, parts = (
+        ca.extract_parametric(ca.densify(expressions), p) if p.numel() else (expressions, [], [])
+    )
+    function = ca.Function("tape", [v, ca.veccat(p, *symbols)], [ca.densify(expressions)])
+    return function, ca.veccat(p, *parts)
+
+
+def operations_on(expressions: Any, v: Any, p: Any) -> set[int]:
+    """The operations in the expressions. Those that are not `SMOOTH` count only if they act on v."""
+    found = operations(ca.Function("whole", [v, p], [expressions]))
+    return found if found <= SMOOTH else operations(_split(expressions, v, p)[0])
+
+
+class Tape:
+    """A column of SX expressions in v and p, to be replayed in another arithmetic.
+
+    What depends on p alone is left to CasADi: `parts` are those expressions, and `numbers(p)` their values.
+    """
+
+    def __init__(self, expressions: Any, v: Any, p: Any) -> None:
+        function, self.parts = _split(expressions, v, p)
+        self._numbers, self._count = buffered([p], [ca.densify(self.parts)]), expressions.numel()
+        self._steps = [
+            (
+                operation,
+                function.instruction_constant(k) if operation == ca.OP_CONST else function.instruction_input(k),
+                function.instruction_output(k),
+            )
+            for k, operation in instructions(function)
+        ]
+
+    def numbers(self, p: Array) -> Array:
+        return self._numbers(p)[0]
+
+    def replay(
+        self,
+        variables: Sequence[Value],
+        parts: Sequence[Value],
+        constant: Callable[[float], Value],
+        apply: Callable[..., Value],
+    ) -> list[Value]:
+        """Each expression's value. `apply(operation, *arguments)` stands for every result of a call."""
+        found: list[Any] = [None] * self._count
+        work: dict[int, Value] = {}
+        for operation, arguments, places in self._steps:
+            if operation == ca.OP_OUTPUT:
+                found[places[1]] = work[arguments[0]]
+            elif operation == ca.OP_INPUT:
+                work[places[0]] = (variables, parts)[arguments[0]][arguments[1]]
+            elif operation == ca.OP_CONST:
+                work[places[0]] = constant(arguments)
+            elif len(places) == 1:
+                work[places[0]] = apply(operation, *[work[i] for i in arguments])
+            else:
+                work.update(dict.fromkeys(places, apply(operation, *[work[i] for i in arguments])))
+        return found
