@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from sensbilevel.errors import OptionError
+from sensbilevel.runtime.output import check_writable
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -101,8 +102,6 @@ def run_flags(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def check_destinations(output: str | None, picture: str | None, inputs: Sequence[Any]) -> None:
     """Refuse, before any work is done, a file that cannot be written or whose loss would hurt."""
-    from sensbilevel.runtime.output import check_writable
-
     read = {_identity(path) for path in inputs if isinstance(path, str) and os.path.isfile(os.path.expanduser(path))}
     for flag, path in (("--output", output), ("--plot", picture)):
         if path is not None:

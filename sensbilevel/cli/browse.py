@@ -8,8 +8,9 @@ import click
 
 from sensbilevel.cli.arguments import json_flag, parameters_flag
 from sensbilevel.cli.solve import print_result
-from sensbilevel.cli.terminal import SUCCESS, note, print_json, print_tables, print_text, results_only
+from sensbilevel.cli.terminal import SUCCESS, note, print_json, print_tables, print_text
 from sensbilevel.errors import OptionError, suggestion
+from sensbilevel.runtime.output import results_only
 from sensbilevel.tables import Table, number
 
 if TYPE_CHECKING:

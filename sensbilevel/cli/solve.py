@@ -17,9 +17,9 @@ from sensbilevel.cli.terminal import (
     note,
     print_json,
     print_tables,
-    results_only,
 )
 from sensbilevel.errors import OptionError
+from sensbilevel.runtime.output import results_only
 from sensbilevel.status import Status
 from sensbilevel.tables import counted, number
 

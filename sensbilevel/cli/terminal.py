@@ -3,8 +3,8 @@
 import json
 import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TextIO
 
 from sensbilevel.errors import OptionError
@@ -15,17 +15,6 @@ SUCCESS, UNVERIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 def is_terminal(stream: TextIO | None) -> bool:
     return stream is not None and stream.isatty()
-
-
-@contextmanager
-def results_only() -> Iterator[None]:
-    """Within the block, what a model file or a third-party method prints goes to standard error, in workers too."""
-    with ExitStack() as undo, redirect_stdout(sys.stderr):
-        with suppress(OSError):  # Either stream may be closed.
-            undo.callback(os.close, kept := os.dup(1))
-            undo.callback(os.dup2, kept, 1)
-            os.dup2(2, 1)
-        yield
 
 
 def note(text: str) -> None:
