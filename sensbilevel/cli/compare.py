@@ -9,6 +9,7 @@ import click
 
 from sensbilevel.cli.arguments import check_destinations, json_flag, run_flags
 from sensbilevel.cli.terminal import (
+    BAD_INPUT,
     INTERRUPTED,
     SUCCESS,
     UNVERIFIED,
@@ -16,9 +17,9 @@ from sensbilevel.cli.terminal import (
     note,
     print_json,
     print_tables,
-    results_only,
 )
 from sensbilevel.errors import OptionError, suggestion
+from sensbilevel.runtime.output import results_only
 from sensbilevel.tables import Table, counted, number
 
 if TYPE_CHECKING:
@@ -81,6 +82,8 @@ def compare_command(
         from sensbilevel.report.plots import plot
 
         plot(table, path=picture)
+    if table.attrs["output"] != output:
+        return BAD_INPUT
     return SUCCESS if table["success"].any() else UNVERIFIED
 
 

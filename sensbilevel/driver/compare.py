@@ -1,10 +1,9 @@
 """`compare`: several methods on several problems, from the same starts."""
 
 import copy
-import hashlib
-import json
 import math
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, suppress
@@ -25,18 +24,19 @@ from sensbilevel.model.files.catalogue import find_file
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.problem import BilevelProblem, Problem
-from sensbilevel.results.ledger import COLUMNS, FINGERPRINT_LENGTH, Ledger, Row
-from sensbilevel.results.storage import plain
+from sensbilevel.results.ledger import COLUMNS, Ledger, Row, fingerprint, same_run
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.output import FilePath
 from sensbilevel.runtime.pool import run_tasks
 from sensbilevel.runtime.progress import Progress, reporter
 from sensbilevel.status import Status
+from sensbilevel.tables import counted
 
 if TYPE_CHECKING:
     import pandas as pd
 
 UNSUPPORTED = "unsupported"
+UNLOADED = "problem-not-loaded"  # as a fingerprint; it is too long to be taken for one that was cut short
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class _Run:
     problem: Problem | ModelError
     method: Method
     settings: Mapping[str, Any]
+    options: Any
     fingerprint: str
 
     @property
@@ -87,6 +88,8 @@ def compare(
     Returns:
         The columns problem, method, status, success, objective, follower_gap, iterations, evaluations, time, hits,
         multistart, seed, maximize and message. `attrs["resumed"]` counts the rows that came from `output`.
+        `attrs["output"]` is the file that holds the rows: if `output` turns out to be locked, a spare one, with a
+        warning.
 
     Raises:
         ModelError, OptionError: before any run, for a faulty problem, method or option, or for an `output` that
@@ -99,12 +102,12 @@ def compare(
     ledger = None if output is None else Ledger(output)
     chosen = _methods(methods, options)
     runs = [
-        _Run(label, problem, method, {**settings, "options": own}, _fingerprint(problem, settings, own))
+        _Run(label, problem, method, settings, own, _fingerprint(problem, settings, own) if ledger else "")
         for label, problem in _problems(problems, {} if parameters is None else parameters).items()
         for method, own in chosen
     ]
     rows = {} if ledger is None else _resumable(runs, ledger)
-    resumed = len(rows)
+    resumed, saved_in = len(rows), None
     try:
         with suppress(KeyboardInterrupt), interruptible(), reporter(progress, len(runs), "runs") as report:
             pending = [run for run in runs if run.key not in rows]
@@ -117,19 +120,18 @@ def compare(
                         break
                     rows[run.key] = row
                     if ledger is not None:
-                        ledger.rows[run.key] = row
-                        ledger.write()
+                        ledger.add(row)
                     report(len(rows))
     finally:
         if ledger is not None:
             # Parallel runs end in any order. The finished file has that of the table.
             ledger.rows = {key: row for key, row in ledger.rows.items() if key not in rows}
             ledger.rows |= {run.key: rows[run.key] for run in runs if run.key in rows}
-            ledger.write()
+            saved_in = ledger.close()
     table = [rows.get(run.key) or _row(run, Status.INTERRUPTED, "Not finished.") for run in runs]
     frame = pd.DataFrame(table, columns=[column for column in COLUMNS if column != "fingerprint"])
     frame = frame.astype(dict.fromkeys(("iterations", "evaluations", "hits"), "Int64"))
-    frame.attrs["resumed"] = resumed
+    frame.attrs.update(resumed=resumed, output=saved_in)
     return frame
 
 
@@ -196,33 +198,38 @@ def _load(source: Source, parameters: Mapping[str, Any]) -> Problem:
 
 
 def _fingerprint(problem: Problem | ModelError, settings: Mapping[str, Any], options: Any) -> str:
-    """A digest of all that decides a row, so that a row is resumed only for the run that made it."""
-    limit = settings["time_limit"]
-    described = plain([{**settings, "time_limit": None if limit is None else float(limit)}, options])
-    digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     if isinstance(problem, Problem):
-        digest.update(np.concatenate([*problem.x_bounds, *problem.y_bounds, problem.x0, problem.y0]).tobytes())
-        digest.update(str(problem.leader_sign).encode())
-        with suppress(RuntimeError):  # A model that calls Python code cannot be serialised.
-            digest.update((problem.leader.serialize() + problem.follower.serialize()).encode())
-    # The letter keeps a spreadsheet from reading the digest as a number.
-    return f"f{digest.hexdigest()}"[:FINGERPRINT_LENGTH]
+        return fingerprint(problem, settings, options)
+    return UNLOADED
 
 
 def _resumable(runs: list[_Run], ledger: Ledger) -> dict[tuple[str, str], Row]:
     """The saved rows that need no new run. Those without a time never ran to an end, and get another chance."""
-    rows = {}
+    rows, unchecked = {}, 0
     for run in runs:
         saved = ledger.rows.get(run.key)
         if saved is None or math.isnan(saved["time"]):
             continue
-        if saved["fingerprint"] != run.fingerprint and isinstance(run.problem, Problem):
+        rows[run.key] = saved
+        if not isinstance(run.problem, Problem):
+            continue
+        same = same_run(saved, run.fingerprint, run.problem, run.settings, run.options)
+        if same is None:
+            unchecked += 1
+        elif same:
+            saved["fingerprint"] = run.fingerprint  # Today's tools can check it more closely.
+        else:
             raise OptionError(
                 f"{ledger.path} holds a run of {run.method.name} on {run.label} with another model or other settings "
                 f"(it had multistart {saved['multistart']} and seed {saved['seed']}), so it cannot be resumed. It was "
                 "left as it is. Repeat those settings, choose another file, or delete this one."
             )
-        rows[run.key] = saved
+    if unchecked:
+        warnings.warn(
+            f"{ledger.path} has {counted(unchecked, 'row')} from sensbilevel 0.1.0 whose model and options CasADi "
+            f"{ca.__version__} cannot confirm. They are used as they are. If you changed either, delete those rows.",
+            stacklevel=3,
+        )
     return rows
 
 
@@ -236,7 +243,7 @@ def _execute(run: _Run) -> Row:
     _warm_up()
     try:
         # Set-up is cached per problem object. With a copy, every method pays for its own.
-        result = solve(copy.copy(run.problem), method=run.method, **run.settings)
+        result = solve(copy.copy(run.problem), method=run.method, options=run.options, **run.settings)
     except (Exception, SystemExit) as error:
         return _crashed(run, error)
     measured = ("success", "objective", "iterations", "evaluations", "time", "hits")
