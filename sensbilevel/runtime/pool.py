@@ -1,11 +1,13 @@
 """Run tasks in this process, on worker processes, or on the user's executor."""
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from itertools import chain, islice
 from typing import Any
 
 from sensbilevel.runtime import clock
-from sensbilevel.runtime.worker import may_fork, new_worker
+from sensbilevel.runtime.progress import bars_paused
+from sensbilevel.runtime.worker import Forked, may_fork, may_have_workers, spawned
 
 _UNKNOWN_WIDTH = 64  # tasks kept in flight on an executor that does not tell its size
 
@@ -33,25 +35,33 @@ def run_tasks(
     """Yield (index, value or exception) as each task ends. Tasks are drawn as needed, `depth` for each worker.
 
     Each worker is a pool of its own, because a death breaks a whole pool: it costs one task, and the worker is
-    replaced. If the user's executor breaks, the remaining tasks run here. Closing the generator ends the workers.
+    replaced. If the user's executor breaks, the remaining tasks run here, as all do in a process that may have no
+    workers. Closing the generator ends the workers.
     """
-    queue = enumerate(tasks)
-    if executor is None and workers == 1:
+    queue: Iterator[tuple[int, Any]] = enumerate(tasks)
+    if executor is None and (workers == 1 or not may_have_workers()):
         yield from ((index, _here(function, task)) for index, task in queue)
         return
     lanes: list[Any] = [executor] * width(workers, executor)
-    idle = list(range(len(lanes))) * (depth if executor is None else 1)
+    idle = list(reversed(range(len(lanes)))) * (depth if executor is None else 1)
     running: dict[Future[Any], tuple[tuple[int, Any], int, Executor]] = {}
     started: list[Any] = []
-    fork = may_fork()
     dead: list[Executor] = []
     again: list[tuple[int, Any]] = []
     ended: list[tuple[int, Any]] = []
     try:
+        if executor is None:
+            first = list(islice(queue, workers))
+            queue = chain(first, queue)
+            # All forks come before the first task, which starts threads. Any later worker is spawned.
+            with bars_paused():
+                while len(started) < len(first) and may_fork():
+                    started.append(Forked())
+            lanes[: len(started)] = started
         while True:
             while idle and (entry := again.pop() if again else next(queue, None)) is not None:
                 if lanes[lane := idle.pop()] is None:
-                    lanes[lane] = new_worker(fork and len(started) < workers)
+                    lanes[lane] = spawned()
                     started.append(lanes[lane])
                 try:
                     running[lanes[lane].submit(function, entry[1])] = entry, lane, lanes[lane]

@@ -1,13 +1,52 @@
 """The `progress` argument of `solve`, `sweep` and `compare`."""
 
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
 from sensbilevel.errors import OptionError
 
 Progress = bool | Callable[[int, int], None]
+
+_REDRAW_SECONDS = 0.1  # rich's own rate
+
+
+class _Redrawing:
+    """Redraws a bar on a thread that, unlike rich's own, can be ended and started again."""
+
+    def __init__(self, redraw: Callable[[], None]) -> None:
+        self._redraw = redraw
+
+    def start(self) -> None:
+        self._stopped = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+        _bars.append(self)
+
+    def stop(self) -> None:
+        if self in _bars:
+            _bars.remove(self)
+            self._stopped.set()
+            self._thread.join()
+
+    def _run(self) -> None:
+        while not self._stopped.wait(_REDRAW_SECONDS):
+            self._redraw()
+
+
+_bars: list[_Redrawing] = []
+
+
+@contextmanager
+def bars_paused() -> Iterator[None]:
+    """Within the block no bar has a thread, provided that no other thread runs, which might own one."""
+    with ExitStack() as resume:
+        for bar in list(_bars) if threading.active_count() == 1 + len(_bars) else ():
+            bar.stop()
+            resume.callback(bar.start)
+        yield
 
 
 @contextmanager
@@ -27,6 +66,11 @@ def reporter(progress: Progress, total: int, noun: str) -> Iterator[Callable[[in
         console = Console(stderr=True)
         # A log file gets the finished bar, once, since there is nothing in it to redraw or to clear.
         live = console.is_terminal or console.is_jupyter
-        with rich.Progress(*columns, console=console, transient=live, redirect_stdout=False) as bar:
+        bar = rich.Progress(*columns, console=console, transient=live, redirect_stdout=False, auto_refresh=False)
+        with bar, ExitStack() as undo:
             task = bar.add_task("", total=total)
+            if live:
+                redrawing = _Redrawing(bar.refresh)
+                undo.callback(redrawing.stop)
+                redrawing.start()
             yield lambda finished: bar.update(task, completed=finished)
