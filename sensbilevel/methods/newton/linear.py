@@ -9,6 +9,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SparseLU
 
 RANK_TOLERANCE = 1e-10  # singular values below this share of the largest count as zero
+REFINEMENTS = 2  # of a sparse solution, to remove the error of loose pivoting or of the shift
 
 
 class DenseEquation:
@@ -53,6 +54,6 @@ class SparseEquation:
         if solve is None:
             return None
         direction = solve(right)
-        for _ in range(2):
+        for _ in range(REFINEMENTS):
             direction += solve(right - W @ direction)
         return direction

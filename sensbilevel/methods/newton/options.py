@@ -9,7 +9,7 @@ from sensbilevel.errors import OptionError
 
 @dataclass(frozen=True, kw_only=True)
 class SemismoothOptions:
-    """See `NewtonOptions` for the fields."""
+    """See `NewtonOptions` for the fields, and for the source of their defaults."""
 
     penalty: float | None = None
     penalties: tuple[float, ...] = ()
@@ -56,10 +56,10 @@ _OPEN_RANGES = {
     "penalty": (0, math.inf),
     "tolerance": (0, math.inf),
     "descent_factor": (0, math.inf),
-    "descent_power": (2, math.inf),
+    "descent_power": (2, math.inf),  # above 2, the descent test passes Newton's direction near a regular root
     "first_step": (0, math.inf),
     "backtrack": (0, 1),
-    "armijo": (0, 0.5),
+    "armijo": (0, 0.5),  # below 1/2, Armijo's rule passes the full step there
     "stagnation_variance": (0, math.inf),
 }
 _COUNTS = {"max_iterations": 0, "stagnation_window": 1, "restarts": 0, "patience": 1}

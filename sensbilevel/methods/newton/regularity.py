@@ -9,8 +9,10 @@ from sensbilevel.methods.newton.system import System
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import positive_on_null_space, rows_independent
 
-ACTIVE = 1e-5  # a constraint or multiplier below this is zero
-DEPENDENT, SINGULAR = 1e-7, 1e-10
+ACTIVE = 1e-5  # a constraint or multiplier below this is zero: ten times the default accuracy of a root
+DEPENDENT = 1e-7  # a singular value or curvature below this is within the error of a root, and counts as zero
+SINGULAR = 1e-10  # the same for the whole of K, whose mixed units make it worse conditioned than its blocks
+ROUNDING = 1e-13  # entries below this share of the largest are noise, which normalising the rows would inflate
 
 
 class Regularity(NamedTuple):
@@ -45,6 +47,6 @@ def regularity(system: System, root: Array, penalty: float) -> Regularity:
     A = A[active]
     K = np.block([[H, A.T], [A, np.zeros((len(A), len(A)))]]) if system.dense else sp.bmat([[H, A.T], [A, None]], "csr")
     entries: Array = K if system.dense else np.asarray(K.data)
-    entries[np.abs(entries) < 1e-13 * np.abs(entries).max(initial=1.0)] = 0.0  # normalising would inflate rounding
+    entries[np.abs(entries) < ROUNDING * np.abs(entries).max(initial=1.0)] = 0.0
     regular = rows_independent(K, SINGULAR)
     return Regularity(*conditions, False, None if regular and (active & ~strong).any() else regular)

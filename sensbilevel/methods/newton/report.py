@@ -15,6 +15,7 @@ from sensbilevel.runtime.threads import exclusive
 from sensbilevel.status import Status
 
 CLOSE = 0.05  # the papers' relative distance below which two vectors count as equal
+EXACT = 1e-16  # stands for a residual of zero, which has no logarithm
 
 
 def distance(a: Array, b: Array) -> float:
@@ -26,10 +27,10 @@ def distance(a: Array, b: Array) -> float:
 def convergence_order(residuals: Sequence[float]) -> float | None:
     """Fischer, Zemkoho and Zhou's experimental order: the larger of the last two log r(k+1) / log r(k).
 
-    Only residuals below 1 have a meaningful ratio. A step that lands exactly on a root counts as reaching 1e-16.
+    Only residuals below 1 have a meaningful ratio. A step that lands exactly on a root counts as reaching `EXACT`.
     """
     last = residuals[-3:]
-    ratios = [math.log(b or 1e-16) / math.log(a) for a, b in pairwise(last) if 0 < a < 1 and b < 1]
+    ratios = [math.log(b or EXACT) / math.log(a) for a, b in pairwise(last) if 0 < a < 1 and b < 1]
     return max(ratios, default=None)
 
 

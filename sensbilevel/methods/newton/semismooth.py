@@ -13,9 +13,11 @@ from sensbilevel.methods.newton.system import System
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.status import Status
 
-SMALLEST_STEP = 1e-16
+SMALLEST_STEP = 1e-16  # a shorter step is lost in rounding
 FORCED_STEP = 0.125  # after a restart, a Newton step is shortened no further than this unless Phi is undefined
 PROGRESS = 0.9  # a run is stuck when `patience` iterations do not bring the residual below this share
+SOLVES = 1 - 1e-6  # along a solution of W d = -Phi, Psi falls at the rate |Phi|^2; this share allows for rounding
+INSET = 0.01  # the relative move off a bound: clear of a singularity there, yet still the same start
 
 
 class Iterate(NamedTuple):
@@ -140,9 +142,8 @@ class Newton:
             return slope
         if not np.isfinite(self.system.gradient).all():
             return None
-        # A singular W may still admit solutions. Along a solution, the slope is -|Phi|^2.
-        slope = self._descends(self._equation.solve_singular())
-        return slope if slope is not None and slope <= -(1 - 1e-6) * squared else None
+        slope = self._descends(self._equation.solve_singular())  # a singular W may still admit solutions
+        return slope if slope is not None and slope <= -SOLVES * squared else None
 
     def _descends(self, direction: Array | None) -> float | None:
         if direction is None:
@@ -157,5 +158,5 @@ class Newton:
 
 def _inside(values: Array, lower: Array, upper: Array) -> Array:
     """A nearby point strictly within the bounds, where they leave room."""
-    shift = 0.01 * np.minimum(np.maximum(1, np.abs(values)), upper - lower)
+    shift = INSET * np.minimum(np.maximum(1, np.abs(values)), upper - lower)
     return np.where(values + 2 * shift <= upper, values + shift, values - shift)

@@ -12,7 +12,7 @@ from sensbilevel.model.problem import BilevelProblem
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonOptions(SemismoothOptions):
-    """Options of the method "newton".
+    """Options of the method "newton". The tolerances and the line search's constants are the papers'.
 
     Attributes:
         penalty: a fixed lambda. None sweeps `penalties`, and verification picks the winner.
