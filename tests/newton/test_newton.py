@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sensbilevel import BilevelProblem, NewtonOptions, OptionError, Result, catalogue, load, solve
-from sensbilevel.methods.newton.value_function import METHOD
+from sensbilevel.methods.newton.value_function import METHOD, value_function_system
 
 x, y = ca.SX.sym("x"), ca.SX.sym("y")
 
@@ -121,6 +121,43 @@ def test_the_stagnation_test_is_the_variance_of_the_last_residuals():
     assert one.status == "stalled" and np.var(residuals[-101:]) < 1e-6 <= np.var(residuals[-102:-1])
 
 
+@pytest.mark.parametrize("name", ["Yezza1996Ex31", "ShimizuAiyoshi1981Ex1"])
+def test_continuation_reaches_a_root_for_the_given_lambda(name):
+    problem = load(name)
+    (one,) = outcomes(problem, penalty=128)
+    assert one.status == "converged" and "continuation" in {row["move"] for row in one.history}
+    system = value_function_system(problem)
+    system.point[:], system.penalty[0] = np.concatenate([one.x, one.y, *(one.details[key] for key in "zuvw")]), 128
+    assert system.measure()[0] < 1e-12
+    assert outcomes(problem, penalty=128, restarts=1)[0].status != "converged"  # the first restart keeps lambda
+
+
+def test_a_root_for_a_smaller_lambda_is_no_success():
+    problem = load("ShimizuAiyoshi1981Ex1")
+    history = outcomes(problem, penalty=128)[0].history
+    lower_root = next(row for row in history if row["residual"] < 1e-6)
+    assert lower_root["penalty"] < 128
+    (cut,) = outcomes(problem, penalty=128, max_iterations=lower_root["iteration"])
+    assert cut.status == "iteration_limit" and not cut.details["root"] and cut.details["penalty"] == 128
+    assert cut.details["residual"] == min(row["residual"] for row in cut.history if row["penalty"] == 128)
+
+
+def test_each_restart_begins_lower_and_climbs_back():
+    (one,) = outcomes(rootless(), penalty=16, restarts=3)
+    assert [row["penalty"] for row in one.history if row["move"] in ("restart", "continuation")] == [
+        16,
+        4,
+        16,
+        1,
+        4,
+        16,
+    ]
+
+
+def test_the_default_sweep_keeps_each_run_at_its_lambda():
+    assert all(row["penalty"] == one.details["penalty"] for one in outcomes(rootless()) for row in one.history)
+
+
 def test_a_sweep_gives_up_early_on_hopeless_runs():
     assert all(one.status == "stalled" and one.iterations < 60 for one in outcomes(rootless()))
 
@@ -191,12 +228,12 @@ def test_a_large_follower():
     assert result.details["root"] and result.details["follower_licq"] and result.iterations < 60
 
 
-def test_from_the_librarys_starts_85_percent_reach_a_root():
+def test_from_the_librarys_starts_95_percent_reach_a_root():
     listed = catalogue()
     problems = [load(name) for name in listed["name"][listed["group"] == "bolib"]]
     assert len(problems) == 124
-    for penalty in (1, 2, 4):
-        assert np.mean([outcomes(problem, penalty=penalty)[0].status == "converged" for problem in problems]) >= 0.85
+    for penalty in (2, 16, 128):
+        assert np.mean([outcomes(problem, penalty=penalty)[0].status == "converged" for problem in problems]) >= 0.95
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any
 
 from sensbilevel.methods.base import Outcome
@@ -44,6 +44,7 @@ class Details(Mapping[str, Any]):
     def _entries(self) -> dict[str, Any]:
         system, run, iterates = self._system, self._run, self._run.iterates
         root, last = run.status == Status.CONVERGED, iterates[-1]
+        tail = list(takewhile(lambda iterate: iterate.penalty == last.penalty, reversed(iterates)))[::-1]
         y, z, u, v, w = ((run.point * system.to_user)[getattr(system, name)] for name in "yzuvw")
         with exclusive():
             return {
@@ -51,7 +52,7 @@ class Details(Mapping[str, Any]):
                 "unscaled_penalty": self._penalty * system.units.F / system.units.f,
                 "root": root,
                 "residual": iterates[run.best].residual,
-                "order": convergence_order([iterate.residual for iterate in iterates]) if root else None,
+                "order": convergence_order([iterate.residual for iterate in tail]) if root else None,
                 "full_last_step": last.move == "newton" and last.step == 1 if len(iterates) > 1 else None,
                 "restarts": sum(iterate.move == "restart" for iterate in iterates),
                 "y_equals_z": distance(y, z) < CLOSE,
@@ -76,8 +77,8 @@ class Details(Mapping[str, Any]):
 def outcome(system: System, penalty: float, run: Run) -> Outcome:
     point, sign = run.point * system.to_user, system.problem.leader_sign
     history = [
-        {"iteration": k, "objective": sign * F, "residual": residual, "step": step, "move": move, "penalty": penalty}
-        for k, (residual, F, step, move) in enumerate(run.iterates)
+        {"iteration": k, "objective": sign * F, "residual": residual, "step": step, "move": move, "penalty": level}
+        for k, (residual, F, step, move, level) in enumerate(run.iterates)
     ]
     where = f"|Phi| = {run.iterates[run.best].residual:.1e} at lambda = {penalty:g}"
     message = f"No root was found ({where}): {run.reason}." if run.reason else f"Found a root: {where}."

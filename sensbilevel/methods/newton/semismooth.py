@@ -16,22 +16,24 @@ from sensbilevel.status import Status
 SMALLEST_STEP = 1e-16  # a shorter step is lost in rounding
 FORCED_STEP = 0.125  # after a restart, a Newton step is shortened no further than this unless Phi is undefined
 PROGRESS = 0.9  # a run is stuck when `patience` iterations do not bring the residual below this share
+CONTINUATION = 4.0  # the ratio of successive lambdas on the way back up; a power of 2 scales without rounding
 SOLVES = 1 - 1e-6  # along a solution of W d = -Phi, Psi falls at the rate |Phi|^2; this share allows for rounding
 INSET = 0.01  # the relative move off a bound: clear of a singularity there, yet still the same start
 
 
 class Iterate(NamedTuple):
-    """One iterate and the move that led to it: "start", "newton", "gradient" or "restart"."""
+    """One iterate and the move that led to it: "start", "newton", "gradient", "restart" or "continuation"."""
 
     residual: float
     objective: float
     step: float
     move: str
+    penalty: float
 
 
 @dataclass
 class Run:
-    """A finished run. `point` is its iterate of least residual, and `best` that iterate's index."""
+    """A finished run. `point` is its iterate of least residual at the given lambda, and `best` that iterate's index."""
 
     point: Array
     best: int = 0
@@ -42,7 +44,12 @@ class Run:
 
 
 class Newton:
-    """Solves Phi = 0 from the system's current point. `impatient` ends a stuck run that has no restart left."""
+    """Solves Phi = 0 from the system's current point. `impatient` ends a stuck run that has no restart left.
+
+    The gradient of L grows with lambda and Phi's constraint rows do not, so at a large lambda Psi has flat valleys in
+    which a constraint stays violated. Each restart after the first therefore begins one level of lambda lower than
+    the last, and works back up by continuation.
+    """
 
     def __init__(self, system: System, options: SemismoothOptions, restarts: int, impatient: bool) -> None:
         self.system, self.options, self.restarts, self.impatient = system, options, restarts, impatient
@@ -54,7 +61,8 @@ class Newton:
         iterates = run.iterates
         iterate: Iterate | None = self._measure(run, "start")
         least = mark = math.inf
-        marked = restarted = 0
+        marked = restarted = depth = 0  # depth: the levels of lambda still to climb
+        penalty = float(system.penalty[0])
 
         def end(status: Status, reason: str = "") -> Run:
             run.status, run.reason = status, reason
@@ -65,7 +73,7 @@ class Newton:
             count = len(iterates)
             if iterate is not None:
                 iterates.append(iterate)
-                if iterate.residual < least:
+                if depth == 0 and iterate.residual < least:
                     least, run.best, run.point[:] = iterate.residual, count, system.point
                 if iterate.residual < PROGRESS * mark:
                     mark, marked = iterate.residual, count
@@ -76,9 +84,15 @@ class Newton:
 
             blocked = iterate is None or not iterate.residual < math.inf
             stuck = blocked or count - marked >= options.patience
-            if stuck and restarted < self.restarts:
+            if depth > 0 and (stuck or iterates[-1].residual < options.tolerance):
+                depth -= 1
+                system.penalty[0] = penalty * CONTINUATION**-depth
+                iterate, mark, marked = self._measure(run, "continuation"), math.inf, count
+            elif stuck and restarted < self.restarts:
+                depth = restarted
+                system.penalty[0] = penalty * CONTINUATION**-depth
                 iterate, mark, marked, restarted = self._restart(run), math.inf, count, restarted + 1
-            elif least == math.inf or (blocked and not np.isfinite(system.gradient).all()):
+            elif (least == math.inf and depth == 0) or (blocked and not np.isfinite(system.gradient).all()):
                 return end(Status.FAILED, "a function or one of its derivatives is undefined there")
             elif iterate is None or blocked:
                 return end(Status.STALLED, "no step lowers the residual")
@@ -90,7 +104,7 @@ class Newton:
     def _measure(self, run: Run, move: str) -> Iterate:
         run.evaluations += 1
         squared, objective = self.system.measure()
-        return Iterate(math.sqrt(squared), objective, 0.0, move)
+        return Iterate(math.sqrt(squared), objective, 0.0, move, float(self.system.penalty[0]))
 
     def _restart(self, run: Run) -> Iterate:
         """Begin again from the current x and y, within their bounds, with the starting rule for the rest."""
@@ -132,7 +146,7 @@ class Newton:
             accepted = reached <= squared + step * decrease and reached < squared
             if (accepted or (forced and step <= FORCED_STEP and reached < math.inf)) and math.isfinite(objective):
                 system.point[:] = system.trial
-                return Iterate(math.sqrt(reached), objective, step, move)
+                return Iterate(math.sqrt(reached), objective, step, move, float(system.penalty[0]))
             step *= options.backtrack
         return None
 

@@ -24,7 +24,7 @@ class NewtonOptions(SemismoothOptions):
         first_step, backtrack, armijo: the first step length, its reduction rho, and sigma of Armijo's rule.
         stagnation_window, stagnation_variance: stop when the residual's variance over the window is below this.
         restarts: how often a stuck run begins again from its x and y. None means 10 at a fixed lambda and 1 in
-            a sweep; 0 gives the published algorithm.
+            a sweep; 0 gives the published algorithm. From the second on, they work up from a smaller lambda.
         patience: a run is stuck after this many iterations that do not lower the residual by a tenth.
     """
 
