@@ -12,7 +12,7 @@ from sensbilevel.symbolic.evaluation import inline
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonOptions(SemismoothOptions):
-    """Options of the method "newton".
+    """Options of the method "newton". The tolerances and the line search's constants are the papers'.
 
     Attributes:
         penalty: a fixed lambda. None sweeps `penalties`, and verification picks the winner.
@@ -24,7 +24,7 @@ class NewtonOptions(SemismoothOptions):
         first_step, backtrack, armijo: the first step length, its reduction rho, and sigma of Armijo's rule.
         stagnation_window, stagnation_variance: stop when the residual's variance over the window is below this.
         restarts: how often a stuck run begins again from its x and y. None means 10 at a fixed lambda and 1 in
-            a sweep; 0 gives the published algorithm.
+            a sweep; 0 gives the published algorithm. From the second on, they work up from a smaller lambda.
         patience: a run is stuck after this many iterations that do not lower the residual by a tenth.
     """
 
