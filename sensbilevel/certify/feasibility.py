@@ -23,16 +23,15 @@ def allowances(statement: Statement, at: Expansion, tolerance: float, capped: bo
     allowed = np.maximum(tolerance * (np.minimum(sizes, 1.0) if capped else sizes), rounding)
 
     # Zero has no size to be relative to. What holds with equality once the nearly zero variables are zero, holds.
-    zero = (point != 0) & (
-        np.abs(point) <= tolerance * np.minimum(np.where(statement.widths > 0, statement.widths, 1), 1)
-    )
-    zero[n + statement.form.logarithmic] = False
-    if zero.any():
-        values = statement.expand(np.where(zero, 0.0, point)).values
-        vanishing = (
-            np.minimum(np.abs(values - statement.limits.lower), np.abs(values - statement.limits.upper)) <= allowed
-        )
-        allowed[vanishing] = np.maximum(allowed[vanishing], tolerance)
+    # Where a row has no slope, as y^2 <= 0, a variable is larger for the same violation.
+    (lower, upper), relative = statement.limits, allowed.copy()
+    shares = np.abs(point) / np.minimum(np.where(statement.widths > 0, statement.widths, 1), 1)
+    shares[n + statement.form.logarithmic] = np.inf
+    for largest, floor in ((tolerance, tolerance), (tolerance**0.75, tolerance**1.5)):
+        if ((shares > 0) & (shares <= largest)).any():
+            values = statement.expand(np.where(shares <= largest, 0.0, point)).values
+            vanishing = np.minimum(np.abs(values - lower), np.abs(values - upper)) <= relative
+            allowed[vanishing] = np.maximum(allowed[vanishing], floor)
     return allowed
 
 

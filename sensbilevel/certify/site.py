@@ -96,14 +96,14 @@ class Site:
             return math.inf
         program, reply = self.program, self.program.scaled(reply)
         outside = self.limits.excess(program.values(reply.v, self.p)[1])
-        prices = np.abs(reply.multipliers)
-        bought = 2 * prices @ (outside + ROUNDING / 10 * (not self.statement.form.affine))
-        if not self.statement.form.affine:
-            # Without multipliers, as where two discs touch, a violation buys a move of its square root.
-            worst = self.slopes @ np.minimum(
-                2 * np.abs(reply.v - self.v), 10 * math.sqrt(outside.max() + ROUNDING / 10)
-            )
-            bought = min(bought, worst) if reply.optimal and prices[program.n :].sum() < 1e3 else worst
+        if self.statement.form.affine:
+            return gain - self.units.f * float(2 * np.abs(reply.multipliers) @ outside)
+        # Without multipliers, as where two discs touch, a violation buys a move of its square root.
+        outside += ROUNDING / 10
+        lengths = np.maximum(np.minimum(self.statement.widths[len(self.x) :], 1) / self.units.y, 1)
+        bought = self.slopes @ np.minimum(2 * np.abs(reply.v - self.v), 10 * math.sqrt(outside.max()) * lengths)
+        if reply.optimal:
+            bought = min(bought, 2 * np.abs(reply.multipliers) @ outside)
         return gain - self.units.f * float(bought)
 
     def refutes(self, reply: Solution) -> bool:
@@ -115,8 +115,15 @@ class Site:
         own, other = (self.program.slope_in_p(v, self.p, idle) for v in (self.v, reply.v / self.units.y))
         return surplus > ROUNDING * self.units.f * float(finite((own - other) * self.p).sum())
 
+    def with_multipliers(self, own: Solution) -> Solution:
+        """y in the site's units, with the multipliers of an optimal reply, which may be another one."""
+        at_lower, at_upper = (side[self.statement.of_follower] for side in self.sides)
+        scaled = self.program.scaled(own)
+        kept = np.where(scaled.multipliers > 0, at_upper, at_lower) | self.significant(scaled.v, scaled.multipliers)
+        return Solution(self.v, scaled.value, scaled.multipliers * kept, 0.0, own.status)
+
     def significant(self, v: Array, multipliers: Array) -> Array:
-        """Which multipliers at v are more than a tie: beside the other terms of some variable's optimality condition."""
+        """Which multipliers at v are no tie: they matter in some variable's optimality condition."""
         n, sizes = self.program.n, np.abs(multipliers)
         J = abs(self.program.point.linearise(v, self.p, multipliers)[1])
         terms = self.slopes + finite(J.T @ sizes[n:]) + ROUNDING / ACTIVE

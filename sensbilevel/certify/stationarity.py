@@ -3,6 +3,7 @@
 Multipliers are laid out like the limits of a piece: one for each entry of w = (x, z), then for R, G and H.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import product
 from typing import Literal
@@ -13,9 +14,10 @@ from scipy.optimize import nnls
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.solvers.solution import Solution
 
-STATIONARY = 2e-5  # in scaled units
+STATIONARY = 1e-4  # in the units of the point: a few times what a gradient method leaves in those of the box
 MAX_BIACTIVE = 8  # branches are enumerated up to this many biactive pairs
 MAX_DIRECT, MAX_DENSE = 100, 600  # unknowns, up to which the dense fit is tried first, and at all
 MAX_TIES = 16
@@ -24,7 +26,7 @@ Kind = Literal["S", "B", "none"]
 
 
 def stationarity(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[Kind, Array | None]:
-    """The kind of stationarity shown, and multipliers that show it. `own` has y's multipliers; all in the site's units."""
+    """The kind of stationarity shown, and multipliers that show it; all in the site's units."""
     statement = site.statement
     size = statement.n + len(own.multipliers)
     if not statement.is_qvi and (size > MAX_DIRECT or not site.program.small or statement.form.logarithmic.size):
@@ -36,7 +38,12 @@ def stationarity(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[K
     return _by_branches(site, own, ties[:MAX_TIES])
 
 
-def _fit(gradient: Array, normals: Array, positive: Array, negative: Array) -> Array | None:
+def _tolerance(site: Site) -> float:
+    """A residual r promises a gain of about r^2 units of F. Where that unit is huge, the gain must still be small."""
+    return min(STATIONARY, math.sqrt(TOLERANCE * max(1.0, abs(site.at.F)) / site.units.F))
+
+
+def _fit(site: Site, gradient: Array, normals: Array, positive: Array, negative: Array) -> Array | None:
     """Multipliers of the permitted signs with gradient + normals' @ multipliers = 0, if there are any."""
     lengths = np.sqrt((normals * normals).sum(axis=1))
     usable = (lengths > 1e-14) & (lengths < np.inf)
@@ -54,8 +61,9 @@ def _fit(gradient: Array, normals: Array, positive: Array, negative: Array) -> A
             return None
         multipliers[up] += weights[: up.size] / lengths[up]
         multipliers[down] -= weights[up.size :] / lengths[down]
-    residual = gradient + multipliers[usable] @ normals[usable]
-    return multipliers if np.abs(residual).max(initial=0) <= STATIONARY else None
+    residual, n = np.abs(gradient + multipliers[usable] @ normals[usable]), len(site.x)
+    # A step in one entry of x moves all of the follower's unknowns at once.
+    return multipliers if residual[:n].max(initial=0) + residual[n:].sum() <= _tolerance(site) else None
 
 
 def _leader(site: Site) -> tuple[Array, Array, Array, Array]:
@@ -92,7 +100,7 @@ def _by_branches(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[K
             np.concatenate([own_side[:n], z_free | side, R_free | (biactive & side), own_side[n:], [cut] * extra]) > 0
             for own_side, side, cut in ((leader[0], at_upper, True), (leader[1], at_lower, False))
         ]
-        found = _fit(gradient, normals, *signs)
+        found = _fit(site, gradient, normals, *signs)
         return None if found is None else found[: len(w) + len(jacobian)]
 
     strong = fit(held & ~biactive, ~held, normals)
@@ -137,7 +145,7 @@ def _by_adjoint(site: Site, own: Solution) -> Array | None:
     bounds = np.eye(n)[~free] if len(rows) and n <= MAX_DENSE else np.zeros((0, n))
     signs = (np.append(side[n + rows], side[:n][~free][: len(bounds)]) for side in (positive, negative))
     kept = free | bool(len(bounds))
-    found = _fit(gradient[kept], np.vstack([normals, bounds])[:, kept], *signs)
+    found = _fit(site, gradient[kept], np.vstack([normals, bounds])[:, kept], *signs)
     if found is None:
         return None
     mu = np.zeros(len(positive) - n)

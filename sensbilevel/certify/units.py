@@ -82,8 +82,12 @@ def local_units(statement: Statement, at: Expansion, whole_box: bool = False) ->
     inward = np.where(point + lengths * PROBE > statement.limits.upper[:size], -PROBE, PROBE)
     inward = inward * (statement.widths > 0) * (0.75 + 0.25 * np.cos(np.arange(size)))
 
+    # The leader feels a trace amount at the size that it has, not at the size that it could have.
+    traces, logarithmic = np.ones(size), n + statement.form.logarithmic
+    traces[logarithmic] = 1.0 if whole_box else np.minimum(np.abs(point / lengths)[logarithmic], 1)
+
     def change(share: float) -> Array:
-        return np.abs(np.concatenate(statement.expand(point + share * inward * lengths)[3:]) - here)
+        return np.abs(np.concatenate(statement.expand(point + share * inward * traces * lengths)[3:]) - here)
 
     for _ in range(SHORTENINGS):
         changes = change(1.0)
@@ -97,13 +101,14 @@ def local_units(statement: Statement, at: Expansion, whole_box: bool = False) ->
         lengths[explosive] *= PROBE
     slopes = np.maximum(finite(here), finite(changes) / PROBE)
 
-    # The leader feels a trace amount at the size that it has, not at the size that it could have.
-    felt, logarithmic = lengths.copy(), n + statement.form.logarithmic
-    felt[logarithmic] = np.abs(point[logarithmic])
+    felt = traces * lengths
     of_leader = pattern.rows < statement.leader_rows.numel()
     rows = np.zeros(pattern.shape[0])
     steps = np.where(of_leader, felt[pattern.columns], lengths[pattern.columns])
-    np.maximum.at(rows, pattern.rows, slopes[size + statement.m :] * steps)
+    steps *= slopes[size + statement.m :]
+    is_data = ~of_leader & (pattern.columns < n)  # to the follower, a big M times x is just a number
+    np.maximum.at(rows, pattern.rows, steps * ~is_data)
+    np.maximum.at(rows, pattern.rows, steps * (rows == 0)[pattern.rows])
     follower_slopes = slopes[size : size + statement.m]
     # A penalty that rests on its bound says nothing of what the other variables can gain.
     gains = follower_slopes * lengths[n:]

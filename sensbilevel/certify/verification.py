@@ -59,7 +59,7 @@ def certify(problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, 
             better = frozen(exact)
             reasons.append(f"at the follower's accurately solved reply {vector(exact)}, {difference}")
 
-    own = program.scaled(replies.own) if optimal and replies.own is not None else None
+    own = site.with_multipliers(replies.own) if optimal and replies.own is not None else None
     kind: Kind = "none"
     multipliers = None
     if not reasons and own is not None:

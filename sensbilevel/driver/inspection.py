@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -53,12 +52,12 @@ def respond(problem: Source, x: ArrayLike | None, *, parameters: Mapping[str, An
         status, site, replies = optimal_reply(loaded, given, loaded.y0)
         statement, units, at, m = site.statement, site.units, site.at, loaded.m
         blank = 1.0 if status == "optimal" else math.nan
-        own = site.program.scaled(replies.own or replies.best)
+        own = site.with_multipliers(replies.own or replies.best)
         known = status == "optimal" and replies.own is not None
         multipliers = own.multipliers * (1.0 if known else math.nan)
         dy_dx = np.full((m, loaded.n), np.nan)
         if known or (status == "optimal" and statement.kinked):
-            dy_dx = reply_jacobian(site, replace(own, v=site.v)) * units.y[:, None] / units.x
+            dy_dx = reply_jacobian(site, own) * units.y[:, None] / units.x
         sides = active_sides(statement, at, site.tolerance)
         active = np.flatnonzero(blank == (sides[0] | sides[1])[statement.of_follower[: m + len(units.g)]]).tolist()
         return Response(

@@ -27,8 +27,11 @@ def keep_what_was_seen(campaign: Campaign, starts: Sequence[tuple[Array, Array]]
     the x of the best points that were passed or refused."""
     first = min(campaign.starts, key=lambda start: start.index)
     x0, y0 = campaign.scaled.to_user(*campaign.scaled.from_user(*starts[0]))
-    _offer(campaign, first, x0, y0)
-    if not (campaign.job.polish or campaign.ranked()[0].status == Status.INFEASIBLE):
+    best = campaign.ranked()[0]
+    searching = best.status == Status.INFEASIBLE or (campaign.job.polish and np.isfinite(best.y).all())
+    if searching or best.status.success:  # a method alone keeps its failure, and a crash stays one
+        _offer(campaign, first, x0, y0)
+    if not searching:
         return
     _offer_reply(campaign, first, x0, y0)
     ceiling = _ceiling(campaign)

@@ -7,11 +7,10 @@ import numpy as np
 
 from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.units import Units
+from sensbilevel.follower.scaling import has_traces
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered, buffered, inline
-
-TRACE = 1e-7  # an amount below this share of its unit is lost in the tolerances of the dense SQP
 
 
 class Scaled:
@@ -42,7 +41,7 @@ class Scaled:
         self.x_lower, self.x_upper = (side[: self.n] for side in self.leader_limits)
         self.y_lower, self.y_upper = (side[: self.m] for side in self.follower_limits)
         self.x0, self.y0 = self.from_user(problem.x0, y0)
-        self.has_traces = bool((self.y0[statement.form.logarithmic] < TRACE).any()) and statement.form.convex
+        self.has_traces = has_traces(statement)
 
     def from_user(self, x: Array, y: Array) -> tuple[Array, Array]:
         """A point in scaled units, moved into its bounds."""

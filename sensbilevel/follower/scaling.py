@@ -22,17 +22,16 @@ from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
 PROBES = 5
 RANGE = LOOSE  # how far an inferred length may be from max(1, |start|)
 FAR_OFF = 2.0**10  # a unit that is too large by this much costs the methods three of their digits
+MISFIT = 2.0**6  # enough to look again where a run did not end well
 
 
 def find_units(statement: Statement, problem: Problem, lengths: Array | None) -> tuple[Units, Array, Array]:
-    """The units; which of the leader's rows are steep; and the y to start from. `lengths` are those of the variables."""
+    """The units, which of the leader's rows are steep, and the y to start from. `lengths` are for the variables."""
     n, size, pattern = statement.n, statement.n + statement.m, statement.pattern
     lower, upper = statement.limits.at(slice(size))
     start = np.clip(np.concatenate([problem.x0, problem.y0]), lower, upper)
-    if statement.form.logarithmic.size and statement.form.convex and not statement.is_qvi:
-        # Amounts can end many orders of magnitude from where they start.
-        reply = convex_reply(Site(statement, start, TOLERANCE)).best
-        start[n:] = reply.v if reply.optimal else start[n:]
+    if has_traces(statement):  # amounts can end many orders of magnitude from where they start
+        start = _with_reply(statement, start)
     lengths = power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
 
     def sizes(at: Expansion) -> Array:
@@ -56,13 +55,14 @@ def find_units(statement: Statement, problem: Problem, lengths: Array | None) ->
     for at in (first, statement.expand(np.clip(0, low, high))):
         here = sizes(at) + np.abs(np.append([at.F, at.f], at.values[size:]))
         least = np.fmin(least, np.where(here > FEASIBLE, here, np.inf))
-    if statement.form.logarithmic.size:  # the leader feels a trace amount at the size that it has
-        local, count = local_units(statement, first)[0], statement.leader_rows.numel()
-        own = np.append(local.G, local.H)
-        limit = np.abs(first.values[size:] - statement.row_sums(first.entries * start[pattern.columns]))[:count]
-        least[0] = min(least[0], local.F + abs(first.F))
-        least[2 : 2 + count] = np.fmin(least[2 : 2 + count], np.where(limit > FEASIBLE * own, limit, own))
-    steep = units > FAR_OFF * least
+    if has_traces(statement):  # the leader feels them at the sizes that they have in replies
+        for x in (start, low, high, *(at.values for at in probes[:2])):
+            at = statement.expand(_with_reply(statement, np.append(x[:n], start[n:])))
+            local, count = local_units(statement, at)[0], statement.leader_rows.numel()
+            terms = statement.row_sums(row_terms(statement, at)) + np.abs(at.values[size:])
+            least[0] = np.fmin(least[0], local.F + abs(at.F))
+            least[2 : 2 + count] = np.fmin(least[2 : 2 + count], np.where(terms > 0, terms, np.inf)[:count])
+    steep = units > (MISFIT if has_traces(statement) else FAR_OFF) * least
     units[steep] = least[steep]
     # A penalty is far above what the other variables cost, and they are the ones that have to be told apart.
     gains = np.max([finite(at.follower_slope) for at in probes], axis=0) * lengths[n:]
@@ -70,6 +70,16 @@ def find_units(statement: Statement, problem: Problem, lengths: Array | None) ->
         units[1] = max(typical, FEASIBLE * units[1])
     found_units = Units.of(statement, np.append(lengths, units[2:]), *units[:2])
     return found_units, steep[2 : 2 + statement.leader_rows.numel()], start[n:]
+
+
+def has_traces(statement: Statement) -> bool:
+    """Whether the follower is an equilibrium, whose amounts can be far below the tolerances of the dense SQP."""
+    return bool(statement.form.logarithmic.size) and statement.form.convex and not statement.is_qvi
+
+
+def _with_reply(statement: Statement, point: Array) -> Array:
+    reply = convex_reply(Site(statement, point, TOLERANCE)).best
+    return np.append(point[: statement.n], reply.v) if reply.optimal else point
 
 
 def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, settled: bool) -> Array | None:
@@ -83,10 +93,10 @@ def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, sett
     sized = np.abs(point) > ACTIVE**1.5 * np.minimum(present, 1)
     sized[len(x) + statement.form.logarithmic] = False
     own = np.where(sized, 4 * np.abs(point), local.entries[:size])
-    lengths = np.where((present > FAR_OFF * own) | (own > FAR_OFF * present), own, present)
+    lengths = np.where((present > MISFIT * own) | (own > FAR_OFF * present), own, present)
     nudged = statement.expand(np.clip(point + own / 8, *statement.limits.at(slice(size))))
     variation = abs(at.F) + float(np.maximum(finite(at.leader_slope), finite(nudged.leader_slope)) @ own)
-    if units.F > 16 * FAR_OFF * variation > 0:
+    if units.F > FAR_OFF * variation > 0:
         return lengths
     terms = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
     wrong = (units.entries[size:] > FAR_OFF * np.maximum(terms, np.minimum(local.entries[size:], 1))).any()

@@ -103,7 +103,7 @@ def _on_the_optimal_face(site: Site, replies: Replies) -> Array:
     statement, program, (lower, upper) = site.statement, site.program, site.limits
     if replies.own is None:
         return site.y
-    own = program.scaled(replies.own)
+    own = site.with_multipliers(replies.own)
     priced, pressed = site.significant(own.v, own.multipliers), np.where(own.multipliers > 0, upper, lower)
     if program.small and all(regularity(site, own)):
         return site.y
@@ -126,7 +126,7 @@ def _on_the_pieces(problem: Problem, site: Site, replies: Replies, y: Array) -> 
     """Where the reply is not isolated, the polish with x held fixed finds the best one."""
     if replies.own is None or not site.program.small:
         return y
-    if not site.statement.is_qvi and regularity(site, site.program.scaled(replies.own)).second_order_sufficient:
+    if not site.statement.is_qvi and regularity(site, site.with_multipliers(replies.own)).second_order_sufficient:
         return y
     space = workspace(problem)
     x, v = site.x / space.scaled.units.x, y / space.scaled.units.y

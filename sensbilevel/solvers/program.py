@@ -23,7 +23,7 @@ FLAT, BESIDE = 1e-18, 1e-7  # a curvature that is none, and a step that is small
 
 
 class Program:
-    """A formulation in some units, with engines and buffers of its own. All arguments and results are in those units."""
+    """A formulation in some units, with engines and buffers of its own."""
 
     def __init__(self, form: Formulation, scale: Scale | None = None) -> None:
         self.form, self.n, self.k, self.small = form, form.n, form.k, form.small

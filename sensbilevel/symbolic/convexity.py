@@ -64,7 +64,7 @@ class Convexity:
         return all(is_convex(shape) if signed else shape.affine for shape, signed in zip(found, self._one_sided))
 
     def _admit(self, expression: Any) -> bool:
-        """Take on the test of a quadratic, which differentiation does faster than the rules. False for anything else."""
+        """Take on a quadratic, which differentiation tests faster than the rules do. False for anything else."""
         v, p = self._v, self._p
         if not is_affine(gradient := ca.gradient(expression, v), v):
             return False

@@ -7,7 +7,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
@@ -111,7 +110,9 @@ class Pattern:
         self.starts = np.array(sparsity.colind(), dtype=np.int32)
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self.starts))
 
-    def __call__(self, nonzeros: Array) -> sp.csc_matrix:
+    def __call__(self, nonzeros: Array) -> Any:
+        import scipy.sparse as sp  # loading a model does without SciPy
+
         return sp.csc_matrix((nonzeros, self.rows, self.starts), shape=self.shape, copy=True)
 
     def dense(self, nonzeros: Array) -> Array:

@@ -83,7 +83,7 @@ _REGULAR = "The solution is regular, so the modulus is the norm of dy/dx"
 def assess(site: Site, replies: Replies) -> Stability:
     """The stability at a solution y of the follower, given what verification found there."""
     statement, conditions = site.statement, Conditions(site.statement, site.units, site.program)
-    own, x = replies.own and site.program.scaled(replies.own), site.x / site.units.x
+    own, x = replies.own and site.with_multipliers(replies.own), site.x / site.units.x
     moves = 0 * site.p, *(probes(len(site.p)) if len(site.p) else ())
     convex = all(statement.convexity.at((site.p + NEARBY * move) * site.program.scale.p) for move in moves)
     w = np.concatenate([x, site.v, np.zeros(site.program.k)]) if own is None else conditions.lift(x, site.v, own)
@@ -160,7 +160,7 @@ def _assess_small(conditions: Conditions, w: Array, replies: Replies, convex: bo
 
 def _assess_large(site: Site, conditions: Conditions, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
     """With sparse algebra alone, which settles the regular case."""
-    own, y = replies.own and site.program.scaled(replies.own), site.v
+    own, y = replies.own and site.with_multipliers(replies.own), site.v
     if own is None or not all(regularity(site, own)):
         return _unknown("the solution is not regular, and the follower is too large for the other tests")
     dy_dx = reply_jacobian(site, own)

@@ -26,7 +26,7 @@ def convexity_of(v: Any, p: Any, objective: Any, rows: Any, limits: Limits) -> C
 
 
 class Block:
-    """A part that shares no variable with the others. `entries` locates its variables and rows in the whole's limits."""
+    """A part that shares no variable with the others. `entries` locates its variables and rows in the whole."""
 
     def __init__(self, form: Formulation, entries: Array, limits: Limits, convexity: Convexity) -> None:
         self.form, self.entries, self.variables, self.convexity = form, entries, entries[: form.n], convexity
