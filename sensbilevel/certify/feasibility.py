@@ -7,6 +7,7 @@ from sensbilevel.certify.units import finite, row_terms
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ROUNDING
 
+SOLVED = 10 * ROUNDING  # relative: what a linear solve leaves in a row
 LAST_DIGITS = 2 * np.finfo(float).eps  # relative: x is data to the follower, but it cannot be given more finely
 
 
@@ -19,7 +20,7 @@ def allowances(statement: Statement, at: Expansion, tolerance: float, capped: bo
     point, terms = at.values[:size], row_terms(statement, at)
     sizes = np.concatenate([np.minimum(finite(point), statement.widths), statement.row_sums(terms)])
     is_data = (pattern.columns < n) & (pattern.rows >= statement.leader_rows.numel())
-    rounding = np.append(ROUNDING * finite(point), statement.row_sums(terms * np.where(is_data, LAST_DIGITS, ROUNDING)))
+    rounding = np.append(ROUNDING * finite(point), statement.row_sums(terms * np.where(is_data, LAST_DIGITS, SOLVED)))
     allowed = np.maximum(tolerance * (np.minimum(sizes, 1.0) if capped else sizes), rounding)
 
     # Zero has no size to be relative to. What holds with equality once the nearly zero variables are zero, holds.

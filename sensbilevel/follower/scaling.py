@@ -99,8 +99,12 @@ def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, sett
     if units.F > FAR_OFF * variation > 0:
         return lengths
     terms = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
-    wrong = (units.entries[size:] > FAR_OFF * np.maximum(terms, np.minimum(local.entries[size:], 1))).any()
-    wrong = wrong or longest(np.log2([units.f / local.f, units.F / local.F])) > np.log2(FAR_OFF)
+    wrong = (units.entries[size:] > MISFIT * np.maximum(terms, np.minimum(local.entries[size:], 1))).any()
+    wrong = (
+        wrong
+        or units.F > MISFIT * local.F
+        or longest(np.log2([units.f / local.f, units.F / local.F])) > np.log2(FAR_OFF)
+    )
     return lengths if not settled and (wrong or (lengths != present)[: len(x)].any()) else None
 
 

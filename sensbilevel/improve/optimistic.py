@@ -14,7 +14,7 @@ from sensbilevel.follower.workspace import workspace
 from sensbilevel.improve.polish import Polisher
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, longest
-from sensbilevel.numerics.tolerances import DISTINCT, POLISHED_TOLERANCE
+from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, POLISHED_TOLERANCE
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Limits, Scale, Verdict
 
@@ -66,7 +66,14 @@ def _accepted(site: Site) -> Answer:
         if not answer.replies.best.feasible:
             break
         reply = answer.replies.own if answer.status == "optimal" and answer.replies.own else answer.replies.best
-        if (answer := _judged(site.moved(reply.v))).status == "optimal":
+        answer = _judged(site.moved(reply.v))
+        own = answer.replies.own
+        exact = (
+            own is None
+            or site.statement.form.linear
+            or longest(own.v / answer.site.units.y - answer.site.v) < CANCELLED
+        )
+        if answer.status == "optimal" and exact:
             break
     return answer
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL
-from sensbilevel.solvers.interior_point import IpoptSolvers
+from sensbilevel.solvers.interior_point import ipopt_in_any_units
+from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.solvers.sparse import SparseFunctions
 from sensbilevel.solvers.sqp.point import DenseFunctions
 from sensbilevel.symbolic.derivatives import is_affine
@@ -65,9 +66,9 @@ class Formulation:
         return (self.dense if self.small else self.sparse).heavy
 
     @cached_property
-    def ipopt(self) -> IpoptSolvers:
+    def ipopt(self) -> Ipopt:
         dense = None if self.small or not self.sparse.symbolic.dense else self.sparse.symbolic
-        return IpoptSolvers(self.v, self.p, self.objective, self.rows, dense)
+        return ipopt_in_any_units(self.v, self.p, self.objective, self.rows, dense)
 
     @cached_property
     def values(self) -> ca.Function:

@@ -24,6 +24,7 @@ OPTIONS = {
 }
 MAGNIFICATION = 2.0**20  # of the errors, in a round of refinement
 LARGEST_COST = 2.0**40  # beyond this the dual simplex gives up
+NEGLIGIBLE = 1e-17  # a violation that even the magnified problem would pass
 ROUNDS = 3
 
 
@@ -64,16 +65,19 @@ class LinearProgram:
         for turn in range(ROUNDS + 1):
             values = np.concatenate([v, self.A @ v])
             outside = limits.excess(values)
-            inexact = (outside > ROUNDING * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])).any()
+            rounding = ROUNDING / 10 * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])
             # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
             loose = np.abs(np.where(lam > 0, limits.upper, limits.lower) - values) > CANCELLED * (1 + np.abs(values))
             sizes = np.abs(cost) + magnitudes.T @ np.abs(lam[n:])
             wrong = loose & (np.abs(lam) > np.append(CANCELLED * sizes, np.full(len(lam) - n, TOKEN)))
             weighty = weight == 1 and wrong.any() and MAGNIFICATION * longest(cost) < LARGEST_COST
-            if turn == ROUNDS or not (weighty or (inexact and outside.max() > ROUNDING**1.2)):
+            if turn == ROUNDS or not (weighty or (outside > 10 * rounding + NEGLIGIBLE).any()):
                 break
             weight *= MAGNIFICATION if weighty else 1.0
-            shifted = Limits(*((side - values) * MAGNIFICATION for side in limits))
+            rounding[:n] = 0.0  # redundant rows would clash by their magnified rounding
+            shifted = Limits(
+                *((side - values + play) * MAGNIFICATION for side, play in zip(limits, (-rounding, rounding)))
+            )
             status, correction, multipliers = self._run(weight * cost, shifted)
             if status == "unbounded":
                 return Solution(v, -np.inf, lam, 0.0, status)

@@ -11,6 +11,8 @@ from sensbilevel.certify.statement import statement_of
 from sensbilevel.follower.workspace import workspace
 
 POSITIVE = {"y_bounds": (0.1, 3)}
+S = ca.SX.sym("s")
+STEP = ca.Function("step", [S], [S - ca.if_else(S > 2, 9, 0)], {"never_inline": True})
 
 
 def convex_at(x, symbol=ca.SX, **parts):
@@ -27,6 +29,12 @@ def convex_at(x, symbol=ca.SX, **parts):
         {"f": lambda x, y: ca.fabs(y[0] - x) + ca.fmax(y[1], 0)},
         {"f": lambda x, y: y[0] ** 3 - ca.log(y[1]) + 1 / y[1], **POSITIVE},
         {"f": lambda x, y: ca.dot(y, x + ca.log(y / ca.sum1(y))), **POSITIVE},
+        {"f": lambda x, y: ca.dot(y, x + 8.3 * x * ca.log(y / ca.sum1(y) * 2e5 / 101325)), **POSITIVE},
+        {"f": lambda x, y: 8.3 * x * ca.dot(y, ca.log(y) - ca.log(ca.sum1(y))), **POSITIVE},
+        {"f": lambda x, y: ca.dot(y, ca.log(y)) - ca.sum1(y) * ca.log(ca.sum1(y)), **POSITIVE},
+        {"f": lambda x, y: ca.dot(x * y, ca.log(x * y / (ca.sum1(y) + 2))), **POSITIVE},
+        {"f": lambda x, y: sum(ca.dot(n, ca.log(n / ca.sum1(n))) for n in (y, 3 - y)), **POSITIVE},
+        {"f": lambda x, y: 1.1 ** y[0] + y[1] * (y[1] / 7) ** 4 + ca.fabs(x) * y[0], **POSITIVE},
         {"f": lambda x, y: ca.log(1 + ca.exp(y[0] - x * y[1])) + ca.log1p(ca.exp(-y[0]))},
         {"f": lambda x, y: ca.log(ca.sum1(2 * ca.exp(y))) - y[0]},
         {"f": lambda x, y: ca.sqrt(1 + 3 * (y[0] - x) ** 2), "g": lambda x, y: ca.norm_2(y - x) - 1},
@@ -52,6 +60,13 @@ def test_convexity_is_proved(parts):
         {"f": lambda x, y: y[0], "h": lambda x, y: ca.sumsqr(y) - 1},
         {"f": lambda x, y: y[0], "h": lambda x, y: ca.floor(y[0]) - y[1]},
         {"f": lambda x, y: ca.sqrt(y[0]), **POSITIVE},
+        {"f": lambda x, y: ca.dot(y, ca.log(y) - 1.01 * ca.log(ca.sum1(y))), **POSITIVE},
+        {"f": lambda x, y: y[0] * ca.log(y[1]), **POSITIVE},
+        {"f": lambda x, y: -x * ca.dot(y, ca.log(y)), **POSITIVE},
+        {"f": lambda x, y: y[0] * ca.log(y[0] / y[1]) - y[0] * ca.log(ca.sum1(y)), **POSITIVE},
+        {"f": lambda x, y: ca.fmax(-ca.log(2 - y[0]), -5)},
+        {"f": lambda x, y: STEP(y[0])},
+        {"f": lambda x, y: ca.interpolant("table", "linear", [[-3, 0, 3]], [0, 1, 0])(y[0])},
         {"f": lambda x, y: ca.log(ca.exp(y[0]) - 1), **POSITIVE},
         {"f": lambda x, y: ca.log(1 + ca.exp(-(y[0] ** 2)))},
         {"f": lambda x, y: ca.log(1 + ca.sumsqr(y))},
