@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from sensbilevel.errors import OptionError as OptionError
     from sensbilevel.errors import SensbilevelError as SensbilevelError
     from sensbilevel.follower.response import Response as Response
-    from sensbilevel.methods.alm.method import AlmOptions as AlmOptions
+    from sensbilevel.methods.alm.options import AlmOptions as AlmOptions
     from sensbilevel.methods.base import Method as Method
     from sensbilevel.methods.base import Outcome as Outcome
     from sensbilevel.methods.kkt import KKTOptions as KKTOptions
@@ -59,7 +59,7 @@ _HOMES = {
     "Method": "methods.base",
     "Outcome": "methods.base",
     "register_method": "methods.registry",
-    "AlmOptions": "methods.alm.method",
+    "AlmOptions": "methods.alm.options",
     "NewtonOptions": "methods.newton.value_function",
     "QVINewtonOptions": "methods.newton.qvi",
     "KKTOptions": "methods.kkt",

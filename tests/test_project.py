@@ -1,6 +1,7 @@
 """The project as a whole: its docs run, its layers hold, and it installs."""
 
 import ast
+import graphlib
 import json
 import os
 import re
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import sysconfig
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -17,7 +19,7 @@ import sensbilevel
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-ORDER = "runtime numerics symbolic model solvers certify follower methods improve results driver report cli"
+ORDER = "runtime numerics symbolic model solvers certify follower methods improve prove results driver report cli"
 LAYERS = {name: level for level, name in enumerate(ORDER.split(), 1)}
 LAYERS |= dict.fromkeys(("__main__", "__init__"), len(LAYERS) + 1)  # the package's own front doors
 
@@ -40,16 +42,40 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def package_imports():
+    """Each module's imports from the package, wherever in the file they stand."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "sensbilevel").rglob("*.py")
+    }
+    return {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if name in files
+        }
+        for module, path in files.items()
+    }
+
+
 def test_imports_run_one_way():
-    upward = []
-    for path in (ROOT / "sensbilevel").rglob("*.py"):
-        own = path.relative_to(ROOT / "sensbilevel").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("sensbilevel."):
-                other = node.module.split(".")[1]
-                if other != own and other in LAYERS and LAYERS[other] >= LAYERS.get(own, 0):
-                    upward.append((path.name, node.module))
-    assert upward == []
+    def layer(module):
+        return LAYERS.get(module.split(".")[1], 0)
+
+    imports = package_imports()
+    assert {module.split(".")[1] for module in imports} - set(LAYERS) == {"errors", "status", "tables"}
+    assert [(own, other) for own, others in imports.items() for other in others if layer(other) > layer(own)] == []
+
+
+def test_there_is_no_import_circle():
+    imports = package_imports()
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(imports)
+
+
+def test_a_folder_stays_small():
+    sizes = Counter(module.rpartition(".")[0] for module in package_imports() if not module.endswith("__init__"))
+    assert max(sizes.values()) <= 14
 
 
 @pytest.mark.parametrize("name", sensbilevel.__all__)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.certify.units import finite
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.matrices import dense
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 from sensbilevel.solvers.highs import LinearProgram
@@ -70,7 +70,7 @@ def cutting_plane_bound(program: Program, p: Array, limits: Limits, v: Array, ta
         values, A = (np.concatenate(part) for part in zip(*cuts))
         is_objective = np.arange(len(A)) % (1 + program.k) == 0
         # In the LP a step is in radii, and the last variable is the objective's change in its own unit.
-        level, unit = cuts[0][0][0], radius * (longest(A[is_objective].ravel()) or 1.0)
+        level, unit = cuts[0][0][0], radius * (max_norm(A[is_objective].ravel()) or 1.0)
         sizes = np.where(is_objective, unit, radius * np.abs(A).max(axis=1))
         sizes[sizes == 0] = 1.0
         low, high = (np.tile(np.append(end, side[n:]), len(cuts)) for end, side in ((-np.inf, lower), (level, upper)))

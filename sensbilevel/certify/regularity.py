@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import null_space
 
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.matrices import is_positive, unit_rows
+from sensbilevel.numerics.matrices import is_positive, rows_independent, unit_rows
 from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.solvers.solution import Solution
 
-SINGULAR = 1e-8
+SINGULAR = 1e-8  # a curvature or a singular value below this is none
 MAX_WEAK = 8  # faces of the critical cone are enumerated up to this many weakly active constraints
 
 
@@ -30,31 +31,25 @@ def regularity(site: Site, own: Solution | None) -> Regularity:
     active = at_lower | at_upper
     weak = active & (lower < upper) & ~site.significant(site.v, lam)
     H, J = program.point.linearise(site.v, site.p, lam)
-    if not program.small:
-        licq, second_order = _large(site, H, J, active, active & ~weak)
-    elif not (np.isfinite(H).all() and np.isfinite(J).all()):
-        licq = second_order = False
+    strong, known = active & ~weak, own is not None
+    if not np.isfinite(H.sum() + J.sum()):
+        return Regularity(False, known and not weak.any(), False)
+    # Each variable's curvature is measured against its own slope, so that a stiff one does not drown a weak one.
+    sizes = np.maximum(np.abs(H.diagonal()), site.slopes)
+    weights = (np.diag if program.small else sp.diags)(np.where(sizes > 0, sizes, 1.0) ** -0.5)
+    H, free = weights @ H @ weights, ~active[:m]
+    licq = rows_independent(J[:, free][active[m:]], ACTIVE if program.small else SINGULAR)
+    if not known or (licq and strong.sum() == m):  # at a vertex no direction is left
+        second_order = known
+    elif program.small:
+        normals = unit_rows(np.vstack([np.eye(m), J]) * np.where(at_upper, 1.0, -1.0)[:, None] @ weights)
+        second_order = _positive_on_cone(H, normals[strong], normals[weak])
     else:
-        normals = np.vstack([np.eye(m), J]) * np.where(at_upper, 1.0, -1.0)[:, None]
-        count = int(active.sum())
-        licq = count <= m and _null_space(normals[active]).shape[1] == m - count
-        # Each variable's curvature is measured against its own slope, so that a stiff one does not drown a weak one.
-        sizes = np.maximum(np.abs(H.diagonal()), site.slopes)
-        weights = np.where(sizes > 0, sizes, 1.0) ** -0.5
-        if weak.any() or count < m or not licq:
-            normals = unit_rows(normals * weights)
-            second_order = _positive_on_cone(H * weights * weights[:, None], normals[active & ~weak], normals[weak])
-        else:
-            second_order = True
-    known = own is not None
-    return Regularity(licq, known and not weak.any(), known and second_order)
-
-
-def _null_space(A: Array) -> Array:
-    if not len(A):
-        return np.eye(A.shape[1])
-    _, singular_values, basis = np.linalg.svd(A)
-    return basis[int((singular_values > ACTIVE).sum()) :].T
+        free = ~strong[:m]
+        second_order = not free.any() or is_positive(
+            H.tocsc()[:, free][free], SINGULAR, (J @ weights).tocsc()[:, free][strong[m:]]
+        )
+    return Regularity(licq, known and not weak.any(), second_order)
 
 
 def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:
@@ -64,7 +59,7 @@ def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:
     """
     for size in range(len(inequalities) + 1):
         for face in combinations(range(len(inequalities)), size):
-            Z = _null_space(np.vstack([equalities, inequalities[list(face)]]))
+            Z = null_space(np.vstack([equalities, inequalities[list(face)], np.zeros(len(H))]), ACTIVE)
             curvatures, directions = np.linalg.eigh(Z.T @ H @ Z)
             flat = Z @ directions[:, curvatures <= SINGULAR]
             if not size and (not flat.size or len(inequalities) > MAX_WEAK):
@@ -73,19 +68,3 @@ def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:
             if ((slopes <= SINGULAR).all(axis=0) | (slopes >= -SINGULAR).all(axis=0)).any():
                 return False
     return True
-
-
-def _large(site: Site, H: sp.csc_matrix, J: sp.csc_matrix, active: Array, strong: Array) -> tuple[bool, bool]:
-    """The KKT matrix is singular in its dual part without LICQ, and in its primal part without curvature."""
-    m = H.shape[0]
-    probe = np.random.default_rng(0).standard_normal(len(active))
-
-    def regular(held: Array, part: slice) -> bool:
-        solved = site.program.point.back_solve(np.concatenate([~held[:m], held[m:]]), probe)
-        return bool(np.abs(solved[part]).max(initial=0) < 1e11)
-
-    licq, second_order = regular(active, slice(m, None)), regular(strong, slice(m))
-    if second_order and not site.statement.convexity.likely(site.statement.parameter(site.point)):
-        A = sp.vstack([sp.identity(m), J], "csr")[strong]
-        second_order = is_positive(H + 1e6 * (A.T @ A), SINGULAR)
-    return licq, second_order

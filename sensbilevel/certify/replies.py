@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sensbilevel.certify.bound import cutting_plane_bound, lagrangian_bound
 from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.site import Site
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.saddle import sparse_solver
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, INFINITE, TOLERANCE
 from sensbilevel.solvers.kinks import Rounded
@@ -24,7 +24,7 @@ REMOTE = 1e3  # units, over which rounding in a VI's operator outgrows the toler
 
 
 @dataclass
-class Replies:
+class Optimality:
     """What the follower could do instead of y, in the user's units.
 
     Attributes:
@@ -40,14 +40,14 @@ class Replies:
     ties: list[Solution] = field(default_factory=list)
 
 
-def find_replies(site: Site) -> Replies:
+def check_optimality(site: Site) -> Optimality:
     """No multiplier needs to exist."""
     statement = site.statement
     if not statement.convexity.at(statement.parameter(site.point)):
         return _searched(site, [])
     replies = convex_reply(site)
     best = replies.best
-    remote = best.status == "unbounded" or longest(best.v / site.units.y - site.v) > REMOTE
+    remote = best.status == "unbounded" or max_norm(best.v / site.units.y - site.v) > REMOTE
     if remote and statement.is_qvi and statement.form.linear and site.follower_holds:
         # On an open set any rounding in the operator makes the gap infinite, so judge it within one unit of y.
         reach = np.append(site.units.y, np.full(statement.form.k, np.inf))
@@ -59,7 +59,7 @@ def find_replies(site: Site) -> Replies:
     return _searched(site, [best] * best.feasible)
 
 
-def convex_reply(site: Site, granted: Limits | None = None) -> Replies:
+def convex_reply(site: Site, granted: Limits | None = None) -> Optimality:
     """For a follower that is convex at the site. `granted` replaces its limits."""
     statement, p, granted = site.statement, site.statement.parameter(site.point), granted or site.granted
     frame, reply, lam = site, None, None
@@ -70,7 +70,7 @@ def convex_reply(site: Site, granted: Limits | None = None) -> Replies:
             solution = Rounded(program, (frame.v, q)).solve(frame.v, q, limits, lam)
         else:
             solution = program.solve(frame.v, q, limits, lam)
-        moved = longest(solution.v - frame.v)
+        moved = max_norm(solution.v - frame.v)
         if solution.feasible:
             solution, bound = _sharpened(program, q, limits, solution, frame.slopes)
         reply = program.unscaled(solution)
@@ -78,13 +78,13 @@ def convex_reply(site: Site, granted: Limits | None = None) -> Replies:
             slack = min(site.ceiling, site.tolerance * frame.units.f) + max(site.rounding, frame.rounding)
             target = solution.value - slack / frame.units.f
             if bound >= target or cutting_plane_bound(program, q, limits, solution.v, target) >= target:
-                return Replies(reply, True, reply if solution.optimal else None)
+                return Optimality(reply, True, reply if solution.optimal else None)
         final = statement.form.linear and solution.status in ("unbounded", "infeasible")
-        if final or (attempt and moved < DISTINCT) or not longest(reply.v) < INFINITE:
+        if final or (attempt and moved < DISTINCT) or not max_norm(reply.v) < INFINITE:
             break
         frame = site.moved(reply.v)
     assert reply is not None
-    return Replies(reply)
+    return Optimality(reply)
 
 
 def _sharpened(program: Program, p: Array, limits: Limits, solution: Solution, slopes: Array) -> tuple[Solution, float]:
@@ -97,35 +97,35 @@ def _sharpened(program: Program, p: Array, limits: Limits, solution: Solution, s
     return solution, bound.value
 
 
-def _searched(site: Site, known: list[Solution]) -> Replies:
+def _searched(site: Site, known: list[Solution]) -> Optimality:
     statement = site.statement
     wide = Site(statement, site.point, site.tolerance, whole_box=True)
     program, p = wide.program, wide.p
     search = GlobalSearch(program, statement.blocks, wide.limits, wide.v)
     minima = search.minima(p, [wide.v], THOROUGH)
     if not all(minima):
-        return Replies(
+        return Optimality(
             max([program.unscaled(program.interior_point(wide.v, p, wide.limits)), *known], key=_is_feasible)
         )
     leaders = [options[0] for options in minima]
     # The lowest may owe its value to a violation, and must not hide one that does not.
     found = minima[0] if len(minima) == 1 else [search.joined(leaders, p)]
     rivals = sorted([*map(program.unscaled, found), *known], key=site.gain, reverse=True)
-    replies = Replies(next((one for one in rivals if _admissible(site, one)), rivals[-1]))
+    replies = Optimality(next((one for one in rivals if _admissible(site, one)), rivals[-1]))
     if not site.follower_holds or site.refutes(replies.best):
         return replies
     own = site.program.descend(site.v, site.p, site.limits, site.program.active_at(site.v, site.p, site.limits), NEAR)
     if statement.form.logarithmic.size and own.feasible:
         exact = site.program.newton(own.v, site.p, site.limits, own.multipliers, FINISHING)
-        own = exact if exact.optimal and longest(exact.v - own.v) < DISTINCT else own
+        own = exact if exact.optimal and max_norm(exact.v - own.v) < DISTINCT else own
     own = site.program.unscaled(own)
     if own.feasible and site.refutes(own):
-        return Replies(own)
+        return Optimality(own)
     replies.own = own if own.optimal else None
     for index, ((block, _), options) in enumerate(zip(search.parts, minima)):
         level = options[0].value + min(site.ceiling / wide.units.f, site.tolerance) + site.rounding / wide.units.f
         for option in options:
-            if option.optimal and option.value <= level and longest(option.v - wide.v[block.variables]) > DISTINCT:
+            if option.optimal and option.value <= level and max_norm(option.v - wide.v[block.variables]) > DISTINCT:
                 tie = search.joined([*leaders[:index], option, *leaders[index + 1 :]], p)
                 replies.ties.append(program.unscaled(tie))
     return replies

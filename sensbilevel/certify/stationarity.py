@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING, TOLERANCE
 from sensbilevel.solvers.solution import Solution
 
 STATIONARY = 1e-4  # in the units of the point: a few times what a gradient method leaves in those of the box
@@ -23,6 +23,7 @@ MAX_DIRECT, MAX_DENSE = 100, 600  # unknowns, up to which the dense fit is tried
 MAX_TIES = 16
 
 Kind = Literal["S", "B", "none"]
+BESIDE = 1e-4  # a step off a flat minimum, to where its direction shows
 
 
 def stationarity(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[Kind, Array | None]:
@@ -46,7 +47,7 @@ def _tolerance(site: Site) -> float:
 def _fit(site: Site, gradient: Array, normals: Array, positive: Array, negative: Array) -> Array | None:
     """Multipliers of the permitted signs with gradient + normals' @ multipliers = 0, if there are any."""
     lengths = np.sqrt((normals * normals).sum(axis=1))
-    usable = (lengths > 1e-14) & (lengths < np.inf)
+    usable = (lengths > ROUNDING) & (lengths < np.inf)
     up, down = np.flatnonzero(positive & usable), np.flatnonzero(negative & usable)
     multipliers = np.zeros(len(normals))
     if not np.isfinite(gradient).all():
@@ -54,7 +55,7 @@ def _fit(site: Site, gradient: Array, normals: Array, positive: Array, negative:
     if (up.size or down.size) and gradient.size:
         columns = np.vstack([normals[up] / lengths[up, None], -normals[down] / lengths[down, None]]).T
         # A token price on size picks small multipliers where they are not unique, and bars absurd ones.
-        priced = np.vstack([columns, 1e-9 * np.eye(columns.shape[1])])
+        priced = np.vstack([columns, FEASIBLE * np.eye(columns.shape[1])])
         try:
             weights = nnls(priced, np.append(-gradient, np.zeros(columns.shape[1])), maxiter=30 * len(priced))[0]
         except RuntimeError:
@@ -107,11 +108,13 @@ def _by_branches(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[K
     if strong is not None:
         return "S", strong
     # At a minimum like that of (y - x)^4 a row of R has no gradient, but the rows beside it show its direction.
-    flat = len(w) + np.flatnonzero(np.abs(jacobian[:m]).max(axis=1) < 1e-9)
+    flat = len(w) + np.flatnonzero(np.abs(jacobian[:m]).max(axis=1) < FEASIBLE)
     if flat.size:
-        beside = w + 1e-4 * np.isin(np.arange(len(w)), flat - len(w) + n)
+        beside = w + BESIDE * np.isin(np.arange(len(w)), flat - len(w) + n)
         limit = conditions.jacobian(beside)[flat - len(w)]
-        normals[flat] = limit * (np.abs(limit).max(axis=1, keepdims=True) < 1e-5)  # a simple root has no such limit
+        normals[flat] = limit * (
+            np.abs(limit).max(axis=1, keepdims=True) < BESIDE / 10
+        )  # a simple root has no such limit
     # A tie with another reply z is a constraint too, f(x, y) <= f(x, z(x)), which the KKT reformulation lacks.
     for tie in ties:
         cut, idle = np.zeros(len(w)), np.zeros(conditions.pairs)

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from sensbilevel.certify.statement import Expansion, Statement
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
 from sensbilevel.solvers.solution import Scale
 
@@ -113,8 +113,8 @@ def local_units(statement: Statement, at: Expansion, whole_box: bool = False) ->
     # A penalty that rests on its bound says nothing of what the other variables can gain.
     gains = follower_slopes * lengths[n:]
     room = np.minimum(point - statement.limits.lower[:size], statement.limits.upper[:size] - point)[n:]
-    moving = longest(gains[room > ACTIVE * lengths[n:]]) or gains[gains > 0].min(initial=np.inf)
-    f = max(moving if moving < np.inf else 1.0, FEASIBLE * longest(gains), LEAST_OBJECTIVE)
+    moving = max_norm(gains[room > ACTIVE * lengths[n:]]) or gains[gains > 0].min(initial=np.inf)
+    f = max(moving if moving < np.inf else 1.0, FEASIBLE * max_norm(gains), LEAST_OBJECTIVE)
     return Units.of(statement, np.append(lengths, rows), float(slopes[:size] @ felt), f), follower_slopes
 
 
@@ -122,7 +122,7 @@ def _lengths(statement: Statement, at: Expansion) -> Array:
     """A variable's own size or, for a small one, how far it must move to matter in one of its rows."""
     n, size, pattern = statement.n, statement.n + statement.m, statement.pattern
     own = finite(at.values[:size])
-    ceilings = np.repeat([max(1.0, longest(own[:n])), max(1.0, longest(own[n:]))], [n, statement.m])
+    ceilings = np.repeat([max(1.0, max_norm(own[:n])), max(1.0, max_norm(own[n:]))], [n, statement.m])
     sizes = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
     distances = sizes[pattern.rows] / np.abs(at.entries)
     # The leader's rows say nothing of the follower's moves, and a row of rounding errors says nothing at all.

@@ -8,7 +8,7 @@ from sensbilevel.certify.certificate import Certificate, MPCCMultipliers
 from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.multipliers import Multipliers, in_user_units
 from sensbilevel.certify.regularity import Regularity, regularity
-from sensbilevel.certify.replies import Replies, find_replies, nearest_reply
+from sensbilevel.certify.replies import Optimality, check_optimality, nearest_reply
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.stationarity import Kind, stationarity
@@ -23,7 +23,7 @@ MAX_NAMED = 20
 AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply
 
 
-def follower_gap(site: Site, replies: Replies) -> tuple[float, bool]:
+def follower_gap(site: Site, replies: Optimality) -> tuple[float, bool]:
     """What the follower gains by its best reply, NaN if that is unknown, and whether y passes as its reply."""
     best = replies.best
     if not (math.isfinite(site.at.f) and (best.feasible or best.status == "unbounded")):
@@ -39,7 +39,7 @@ def certify(problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, 
     site = Site(statement, np.concatenate([x, y]), tolerance)
     at, units, program = site.at, site.units, site.program
     violated = tuple(_name(problem, int(place)) for place in site.faults[:MAX_NAMED])
-    replies = find_replies(site) if search or not violated else Replies(no_solution(y, site.granted))
+    replies = check_optimality(site) if search or not violated else Optimality(no_solution(y, site.granted))
     gap, optimal = follower_gap(site, replies)
 
     reasons, better = [], None

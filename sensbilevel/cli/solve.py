@@ -121,7 +121,7 @@ def verify_command(
 
     The exit code is 0 if so, and 1 if not.
     """
-    from sensbilevel.certify.summary import certificate_table
+    from sensbilevel.certify.certificate import certificate_table
     from sensbilevel.driver.inspection import verify
     from sensbilevel.model.files.loading import load
     from sensbilevel.results.storage import plain

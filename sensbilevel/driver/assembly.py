@@ -1,4 +1,4 @@
-"""Turn what a campaign found into a `Result`."""
+"""Turn what a solve found into a `Result`."""
 
 import time
 from collections import Counter
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.certify.verification import blank_certificate, certify
-from sensbilevel.driver.campaign import Campaign, Candidate, Start
-from sensbilevel.driver.steps import Job
+from sensbilevel.driver.runs import Job
+from sensbilevel.improve.keeper import Candidate, Keeper, Start
 from sensbilevel.methods.base import Outcome
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
@@ -28,11 +28,11 @@ def describe(candidate: Candidate) -> str:
     cause = certificate.message.partition(": ")[2]
     if status == Status.CONVERGED:
         return f"Verified bilevel-feasible and {certificate.stationarity}-stationary." + (
-            f" {own}" if candidate.landing is None and own else ""
+            f" {own}" if candidate.stage == "method" and own else ""
         )
     if status == Status.STALLED:
         return "Verified bilevel-feasible, but stationarity is not shown." + (
-            f" {own}" if candidate.landing is None else ""
+            f" {own}" if candidate.stage == "method" else ""
         )
     if status == Status.UNBOUNDED and certificate.feasible:
         return "The leader's objective improves without bound along verified points. Add bounds or constraints."
@@ -81,6 +81,7 @@ class Assembler:
             "status": candidate.status,
             "message": describe(candidate),
             "certificate": candidate.certificate,
+            "stage": candidate.stage,
             "iterations": outcome.iterations,
             "evaluations": outcome.evaluations,
             "details": outcome.details,
@@ -89,11 +90,11 @@ class Assembler:
         }
         return Result(**{**self._shared, **own, **changes})
 
-    def final(self, campaign: Campaign | None, cut_short: Status | None) -> Result:
+    def final(self, keeper: Keeper | None, cut_short: Status | None) -> Result:
         """The best candidate with the record of all starts. `cut_short` is why the solve did not finish."""
         problem = self._job.problem
-        starts = sorted(campaign.starts, key=lambda start: start.index) if campaign else []
-        ranked = campaign.ranked() if campaign else []
+        starts = sorted(keeper.starts, key=lambda start: start.index) if keeper else []
+        ranked = keeper.ranked() if keeper else []
         hits = Counter(id(start.candidate) for start in starts)
         optima = [candidate for candidate in ranked if candidate.status.success]
         places = {id(candidate): place for place, candidate in enumerate(optima)}
@@ -107,7 +108,7 @@ class Assembler:
             done = f"{_CUT_SHORT[cut_short]} {counted(len(starts), 'start')} gave a point"
             if not (ranked and ranked[0].certificate.feasible):
                 x, y = np.full(problem.n, np.nan), np.full(problem.m, np.nan)
-                nothing = Candidate(x, y, blank_certificate(problem), Status.FAILED, Outcome(x, y), np.nan)
+                nothing = Candidate(x, y, blank_certificate(problem), Status.FAILED, np.nan, "", Outcome(x, y))
                 message = f"{_CUT_SHORT[cut_short]} No point had been verified yet."
                 return self.one(nothing, status=cut_short, message=message, **totals)
             totals |= {"status": cut_short, "message": f"{done}, and this is the best verified one."}
@@ -125,6 +126,7 @@ def _row(start: Start, place: int | None) -> dict[str, Any]:
         "status": str(candidate.status),
         "objective": candidate.certificate.objective,
         "optimum": place,
+        "stage": candidate.stage,
         "iterations": start.iterations,
         "evaluations": start.evaluations,
         "message": "Stopped in the basin of an earlier start." if start.joined else describe(candidate),

@@ -5,9 +5,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from sensbilevel.follower.scaled import Scaled
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import X_RADIUS, Y_RADIUS
 
-X_RADIUS, Y_RADIUS = 1e-3, 1e-2  # in scaled units
 Y_ENTRIES = 256  # of a large reply, only so many entries are compared
 CAPACITY = 256  # beyond this, looking through the marks costs more than they save
 APPROACH, WIDEST = 0.2, 60.0  # the share of the way that may be left, and at most so many radii
@@ -25,14 +25,12 @@ class Basins(Generic[Owner]):
         self.marks = np.zeros((len(self._radii), 0))  # one in each column
         self.owners: list[Owner] = []
 
-    def mark(self, x: Array, y: Array) -> Array:
-        units = self._scaled.units
-        F = self._scaled.leader(x / units.x, y / units.y)[0]
-        return np.concatenate([x, y[:: self._stride], F]) / self._radii
-
-    def suits_leader(self, x: Array, y: Array) -> bool:
-        units = self._scaled.units
-        return not self._scaled.leader_values(x / units.x, y / units.y)[1].any()
+    def mark(self, x: Array, y: Array) -> tuple[Array, bool]:
+        """The mark, and whether the leader's rows hold there."""
+        scaled = self._scaled
+        F, rows, *_ = scaled.leader(x / scaled.units.x, y / scaled.units.y)
+        suits_leader = not len(rows) or (not len(scaled.units.H) and max(rows.tolist()) <= 0)
+        return np.concatenate([x, y[:: self._stride], F]) / self._radii, suits_leader
 
     def find(self, mark: Array, origin: Array | None = None) -> int | None:
         """The index in `owners` of the nearest mark, if it is within the radii.
@@ -49,7 +47,7 @@ class Basins(Generic[Owner]):
         if origin is None or not distance <= WIDEST:
             return None
         known = self.marks[:, nearest]
-        return nearest if mark[-1] >= known[-1] and distance <= APPROACH * longest((origin - known)[:-1]) else None
+        return nearest if mark[-1] >= known[-1] and distance <= APPROACH * max_norm((origin - known)[:-1]) else None
 
     def add(self, mark: Array, owner: Owner) -> None:
         if len(self.owners) < CAPACITY and self.find(mark) is None and np.isfinite(mark).all():

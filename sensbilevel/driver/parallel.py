@@ -1,4 +1,7 @@
-"""Let workers compute the steps of some starts ahead of the driver."""
+"""Take the starts in order, while workers compute their costly steps ahead.
+
+The steps are pure, and every decision is made here, so the result does not depend on the number of workers.
+"""
 
 import pickle
 import time
@@ -8,17 +11,17 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
-from sensbilevel.driver.campaign import Campaign
-from sensbilevel.driver.steps import Steps
+from sensbilevel.driver.multistart import Multistart
+from sensbilevel.driver.runs import Runs
 from sensbilevel.errors import OptionError
+from sensbilevel.improve.keeper import Start
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
-from sensbilevel.runtime.pool import run_tasks, width
 from sensbilevel.runtime.threads import numerics
 
 CHUNKS_PER_WORKER = 25
 
-_prepared: dict[str, Steps] = {}  # a worker keeps the set-up of the last solve it served
+_prepared: dict[str, Runs] = {}  # a worker keeps the set-up of the last solve it served
 
 
 class _Task(NamedTuple):
@@ -29,52 +32,72 @@ class _Task(NamedTuple):
     end: float  # by the wall clock, which other machines share
 
 
-def _rehearse(task: _Task) -> dict[Hashable, Any]:
+def _compute_ahead(task: _Task) -> dict[Hashable, Any]:
     """The memo of the steps that these starts need. After an error it is short, and the driver meets the error."""
     memo: dict[Hashable, Any] = {}
     with suppress(Exception, clock.TimeUp), clock.deadline(task.end - time.time()), numerics():
         if task.token not in _prepared:
             _prepared.clear()
-            _prepared[task.token] = Steps(pickle.loads(task.job))
-        steps = _prepared[task.token]
-        steps.memo = memo
-        campaign = Campaign(steps)
-        campaign.basins.marks, campaign.basins.owners = task.marks, [None] * task.marks.shape[1]
+            _prepared[task.token] = Runs(pickle.loads(task.job))
+        state = Multistart(_prepared[task.token])
+        state.keeper.memo = memo
+        state.basins.marks, state.basins.owners = task.marks, [None] * task.marks.shape[1]
         for start in task.starts:
-            campaign.take(*start)
+            state.take(*start)
     return memo
 
 
-def rehearsed(
-    campaign: Campaign, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None, seconds: float
+def taken(
+    state: Multistart, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None
+) -> Generator[Start, None, None]:
+    """Each start, once it is finished."""
+    alone = (workers == 1 and executor is None) or len(starts) == 1
+    with closing(
+        ((index, None) for index in range(len(starts))) if alone else _ready(state, starts, workers, executor)
+    ) as turns:
+        for index, death in turns:
+            with numerics():
+                if death is None:
+                    state.take(index, *starts[index])
+                else:
+                    outcome = state.runs.lost(starts[index][0], f"Its worker died ({type(death).__name__}).")
+                    state.record(index, *starts[index], outcome)
+            state.forget(index)
+            yield state.keeper.starts[-1]
+
+
+def _ready(
+    state: Multistart, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None
 ) -> Generator[tuple[int, BaseException | None], None, None]:
     """Yield each start's index, in order, once its steps are in the memo; with the error if its worker died."""
     import cloudpickle
 
+    from sensbilevel.runtime.pool import run_tasks, width
+
     try:
-        job = cloudpickle.dumps(campaign.job)
+        job = cloudpickle.dumps(state.runs.job)
     except Exception as error:
         raise OptionError(f"The problem or method cannot be sent to a worker ({error}). Use workers=1.") from error
     size = max(1, len(starts) // (CHUNKS_PER_WORKER * width(workers, executor)))
     chunks = [range(first, min(first + size, len(starts))) for first in range(0, len(starts), size)]
-    token, end = uuid.uuid4().hex, time.time() + seconds
+    token, end = uuid.uuid4().hex, time.time() + clock.remaining()
 
     def tasks() -> Iterator[_Task]:
         for chunk in chunks:
-            yield _Task(token, job, [(index, *starts[index]) for index in chunk], campaign.basins.marks, end)
+            yield _Task(token, job, [(index, *starts[index]) for index in chunk], state.basins.marks, end)
 
     arrived: dict[int, BaseException | None] = {}
     due, depth = 0, 2 if len(starts) > 10 * workers else 1  # a task in waiting spares the worker a pause
-    _prepared[token] = Steps(campaign.job)  # a forked worker inherits it, and with it the set-up so far
+    _prepared[token] = Runs(state.runs.job)  # a forked worker inherits it, and with it the set-up so far
     with ExitStack() as stack:
         stack.callback(_prepared.pop, token, None)
         endings = stack.enter_context(
-            closing(run_tasks(_rehearse, tasks(), workers=workers, executor=executor, depth=depth))
+            closing(run_tasks(_compute_ahead, tasks(), workers=workers, executor=executor, depth=depth))
         )
         for number, ending in endings:
             arrived[number] = ending if isinstance(ending, BaseException) else None
             if arrived[number] is None:
-                campaign.steps.memo.update(ending)
+                state.keeper.memo.update(ending)
             while due in arrived:
                 yield from ((index, arrived[due]) for index in chunks[due])
                 due += 1

@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 
 from sensbilevel.driver.arguments import as_point, check_settings
 from sensbilevel.driver.assembly import Assembler
-from sensbilevel.driver.campaign import Campaign
-from sensbilevel.driver.safeguards import keep_what_was_seen, revise_units
-from sensbilevel.driver.starts import starting_points
-from sensbilevel.driver.steps import Job, Steps
-from sensbilevel.driver.widening import widen
+from sensbilevel.driver.multistart import Multistart, starting_points
+from sensbilevel.driver.parallel import taken
+from sensbilevel.driver.runs import Job, Runs
+from sensbilevel.driver.stages import SEARCHES, UNPOLISHED, run_searches
 from sensbilevel.errors import OptionError
-from sensbilevel.methods.base import Method
+from sensbilevel.methods.base import Method, Outcome
 from sensbilevel.methods.registry import check_accepts, find_method, make_options
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.numerics.arrays import Array
@@ -83,7 +82,7 @@ def solve(
     assembler = Assembler(job, int(multistart), int(seed), began)
     seconds = math.inf if time_limit is None else time_limit - (time.perf_counter() - began)
 
-    campaign, cut_short = None, None
+    state, cut_short = None, None
     starts: list[tuple[Array, Array]] = []
     try:
         with (
@@ -93,49 +92,34 @@ def solve(
             reporter(progress, multistart, "starts") as report,
         ):
             with numerics():
-                campaign = Campaign(Steps(job))
-                starts = starting_points(campaign.scaled, x0, y0, multistart, seed)
-            if (workers == 1 and executor is None) or multistart == 1:
-                turns: Any = ((index, None) for index in range(multistart))
-            else:
-                from sensbilevel.driver.parallel import rehearsed
-
-                turns = rehearsed(campaign, starts, workers, executor, seconds)
-            with closing(turns):
-                for index, death in turns:
-                    with numerics():
-                        if death is None:
-                            campaign.take(index, *starts[index])
-                        else:
-                            campaign.lose(index, starts[index][0], f"Its worker died ({type(death).__name__}).")
-                    campaign.steps.forget(index)
-                    report(index + 1)
-                    if callback is not None and callback(assembler.one(campaign.starts[-1].candidate, hits=1)):
-                        cut_short = Status.INTERRUPTED
-                        break
+                state = Multistart(Runs(job))
+                starts = starting_points(state.keeper.scaled, x0, y0, multistart, seed)
+            with closing(taken(state, starts, workers, executor)) as finished:
+                for count, start in enumerate(finished, 1):
+                    report(count)
+                    if callback is not None and callback(assembler.one(start.candidate, hits=1)):
+                        return assembler.final(state.keeper, Status.INTERRUPTED)
             with numerics():
-                if cut_short is None:
-                    widen(campaign, starts)
-                    revise_units(campaign, seed)
-                    keep_what_was_seen(campaign, starts)
-                return assembler.final(campaign, cut_short)
+                run_searches(state.keeper, SEARCHES if job.polish else UNPOLISHED)
+                return assembler.final(state.keeper, None)
     except clock.TimeUp:
         cut_short = Status.TIME_LIMIT
     except KeyboardInterrupt:
         cut_short = Status.INTERRUPTED
-    if campaign is not None:
-        _save_the_rest(campaign, starts)
-    return assembler.final(campaign, cut_short)
+    if state is not None:
+        _save_the_rest(state, starts)
+    return assembler.final(state.keeper if state else None, cut_short)
 
 
-def _save_the_rest(campaign: Campaign, starts: Sequence[tuple[Array, Array]]) -> None:
-    """Take the starts that workers finished out of turn, and verify what the unfinished one had reached."""
-    steps, current = campaign.steps, len(campaign.starts)
-    ahead = [index for index in range(current, len(starts)) if steps.has_run(index)]
+def _save_the_rest(state: Multistart, starts: Sequence[tuple[Array, Array]]) -> None:
+    """Take the starts that workers finished out of turn, and verify the best that the unfinished one had reached."""
+    keeper, current = state.keeper, len(state.keeper.starts)
     with suppress(clock.TimeUp, KeyboardInterrupt), numerics():
-        for index in ahead:
+        for index in filter(state.has_run, range(current, len(starts))):
             with suppress(clock.TimeUp), clock.deadline(-1):  # nothing new is computed
-                campaign.take(index, *starts[index])
-        if current < len(starts) and all(start.index != current for start in campaign.starts):
+                state.take(index, *starts[index])
+        if current < len(starts) and all(start.index != current for start in keeper.starts):
             with clock.deadline(GRACE):
-                campaign.salvage(current, starts[current][0], list(steps.recent))
+                for x, y in sorted(state.runs.recent, key=lambda point: keeper.value(*point)):
+                    if keeper.value(x, y) < keeper.ceiling(0) and keeper.passes(x, y):
+                        return state.record(current, *starts[current], Outcome(x, y, Status.STALLED))

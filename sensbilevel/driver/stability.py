@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sensbilevel.certify.replies import find_replies
+from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.modulus import Stability, assess
 from sensbilevel.certify.statement import statement_of
@@ -43,7 +43,7 @@ def stability(
     y = as_point(y, loaded.m, "y")
     with numerics():
         site = Site(statement_of(loaded), np.concatenate([x, y]), TOLERANCE)
-        if site.follower_holds and follower_gap(site, replies := find_replies(site))[1]:
+        if site.follower_holds and follower_gap(site, replies := check_optimality(site))[1]:
             return assess(site, replies)
     raise OptionError(
         f"y = {vector(y)} does not solve the follower's problem at x = {vector(x)}; verify(problem, x, y) says why. "

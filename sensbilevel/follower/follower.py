@@ -17,6 +17,7 @@ from sensbilevel.symbolic.derivatives import is_affine
 
 TIE = 1e-10  # replies whose scaled values differ by less are equally good
 ELASTIC_WEIGHT = 1e3  # of the shortfall against f
+ELASTIC_REGULARISATION = 1e-3  # at least: it keeps the relaxed reply unique and its QP well conditioned
 REGULARISED_VARIABLES = 30  # up to here a dense QP is solved faster than HiGHS can be called
 COST_SPREAD = 1e3  # beyond this, a weight that is small for one cost overrules another
 

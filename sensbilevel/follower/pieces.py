@@ -10,6 +10,7 @@ import numpy as np
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Limits, Solution
@@ -17,7 +18,7 @@ from sensbilevel.symbolic.evaluation import swept
 
 ON_A_PIECE = Effort(0.25, 60)
 RIVALS = 4
-RIVAL_SLACK = 1e-13
+RIVAL_SLACK = 1e-13  # a rival that is y itself must not cut y off by rounding
 
 
 class Pieces(Conditions):
@@ -113,8 +114,8 @@ class Pieces(Conditions):
     def primal_sides(self, w: Array) -> Array:
         """The piece on which every constraint that is active at w stays active."""
         (z, R), m = self.pair(w), self.m
-        bounds = (self.upper[:m] - z[:m] <= 1e-8) * 1 - (z[:m] - self.lower[:m] <= 1e-8)
-        return np.concatenate([bounds, -1 * ((R[m:] > 1e-8) & (self.lower[m:] == 0))]).astype(np.int8)
+        bounds = (self.upper[:m] - z[:m] <= ACTIVE) * 1 - (z[:m] - self.lower[:m] <= ACTIVE)
+        return np.concatenate([bounds, -1 * ((R[m:] > ACTIVE) & (self.lower[m:] == 0))]).astype(np.int8)
 
     def project(self, w: Array, sides: Array, binding: Array) -> Solution:
         """The nearest point of the piece at which the leader's `binding` rows hold with equality."""

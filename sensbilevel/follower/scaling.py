@@ -13,7 +13,7 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Expansion, Statement
 from sensbilevel.certify.units import LOOSE, Units, finite, local_units, power_of_two, row_terms
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
 from sensbilevel.symbolic.derivatives import is_affine
@@ -103,7 +103,7 @@ def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, sett
     wrong = (
         wrong
         or units.F > MISFIT * local.F
-        or longest(np.log2([units.f / local.f, units.F / local.F])) > np.log2(FAR_OFF)
+        or max_norm(np.log2([units.f / local.f, units.F / local.F])) > np.log2(FAR_OFF)
     )
     return lengths if not settled and (wrong or (lengths != present)[: len(x)].any()) else None
 
@@ -151,11 +151,11 @@ def _natural_lengths(
         derived = np.zeros(len(sizes), bool)
         derived[row[0.5 * slope * lengths[column] >= sizes[row]]] = True
         telling = (distances > 1e-13) & (distances < 1e15) & (derived[row] | (start[column] == 0))
-        shortest, longest = np.full(count, np.inf), np.zeros(count)
+        shortest, farthest = np.full(count, np.inf), np.zeros(count)
         np.minimum.at(shortest, column[telling], distances[telling])
-        np.maximum.at(longest, column[telling], distances[telling])
-        all_telling = unknown & (longest > 0) & (np.bincount(column, ~telling & (distances > 0), count) == 0)
-        typical = np.where(all_telling & (longest < typical / RANGE), longest, typical)
+        np.maximum.at(farthest, column[telling], distances[telling])
+        all_telling = unknown & (farthest > 0) & (np.bincount(column, ~telling & (distances > 0), count) == 0)
+        typical = np.where(all_telling & (farthest < typical / RANGE), farthest, typical)
         typical = np.where(all_telling & (shortest > typical * RANGE), shortest, typical)
         if not attempt:  # a bound is a constraint too
             bent = _bending_lengths(v, constraints, start, sizes[: constraints.numel()])

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensbilevel.follower.follower import Follower
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.follower.follower import ELASTIC_REGULARISATION, Follower
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import EXACT
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import QUICK, distinct
 from sensbilevel.solvers.solution import Effort, Limits, Solution
@@ -13,7 +14,8 @@ from sensbilevel.solvers.solution import Effort, Limits, Solution
 FOLLOWING = Effort(radius=4.0)
 BRANCHES = 3  # local minima followed per nonconvex block
 SLOPE = 4.0  # a bound on the slope in x of the gap between two minima, in scaled units
-DISTANT = 30.0
+DISTANT = 30.0  # from y0, where the regularisation is no small change
+OUTSIDE = 1e-3  # a shortfall that is clearly outside the domain
 RESAMPLE = 1e-2  # how far x moves between looks at the samples
 
 
@@ -27,8 +29,8 @@ class _Branch:
 
 
 @dataclass(slots=True)
-class Reply:
-    """A solution at x of the follower or, where `shortfall` > 0, of the elastic follower."""
+class Sensitivity:
+    """System (14) at a solution of the follower or, where `shortfall` > 0, of the elastic follower."""
 
     y: Array
     shortfall: float
@@ -56,12 +58,17 @@ class Tracker:
         self._branches: list[list[_Branch]] = []
         self._sampled_at = np.full(follower.scaled.n, np.inf)
 
-    def reply(self, x: Array, search: bool = False) -> Reply | None:
+    def reply(self, x: Array, search: bool = False) -> Sensitivity | None:
         """The reply at x, or None where the follower is unbounded or undefined. `search` looks for new minima."""
         follower = self.follower
         program, p = follower.program, x
         # Proving curved constraints infeasible is slow, so after a point outside the domain ask the elastic first.
-        if self._was_outside and follower.seems_convex and (outside := self._outside(x)) and outside.shortfall > 1e-3:
+        if (
+            self._was_outside
+            and follower.seems_convex
+            and (outside := self._outside(x))
+            and outside.shortfall > OUTSIDE
+        ):
             return outside
         if not follower.seems_convex:
             solution = self._global(x, search)
@@ -81,7 +88,7 @@ class Tracker:
                 self.weight
                 and not follower.kinked
                 and solution.feasible
-                and longest(solution.v - follower.scaled.y0) > DISTANT
+                and max_norm(solution.v - follower.scaled.y0) > DISTANT
             ):
                 # So far out the weight is no small change, and it may hide a ray.
                 program, p = follower.program, x
@@ -97,9 +104,9 @@ class Tracker:
             if not solution.feasible:
                 return outside
         self._y, self._multipliers = solution.v, solution.multipliers
-        return Reply(solution.v, 0.0, solution, program, p, follower.limits)
+        return Sensitivity(solution.v, 0.0, solution, program, p, follower.limits)
 
-    def may_kink(self, one: Reply, other: Reply) -> bool:
+    def may_kink(self, one: Sensitivity, other: Sensitivity) -> bool:
         """Whether y(x) may fail to be smooth between two replies."""
         if not self.follower.seems_convex or one.program is not other.program:
             return True
@@ -127,11 +134,11 @@ class Tracker:
 
     def _global(self, x: Array, search: bool) -> Solution | None:
         follower, found, kept = self.follower, [], []
-        sample = search or longest(x - self._sampled_at) > RESAMPLE
+        sample = search or max_norm(x - self._sampled_at) > RESAMPLE
         for index, (block, finder) in enumerate(follower.search.parts):
             branches = self._branches[index] if self._branches else []
             # A minimum that trailed by more than x has moved since cannot have overtaken the best.
-            resting = [branch for branch in branches if branch.lag > SLOPE * longest(x - branch.x) and not search]
+            resting = [branch for branch in branches if branch.lag > SLOPE * max_norm(x - branch.x) and not search]
             moving = [branch.solution for branch in branches if branch not in resting]
             minima = finder.minima(x, moving or [self._y[block.variables]])
             if search or not minima:
@@ -151,15 +158,14 @@ class Tracker:
         best = follower.optimistic(found, x)
         if not self._warm_path and best.feasible:
             confirmed = follower.program.interior_point(best.v, x, follower.limits)
-            return confirmed if confirmed.optimal and confirmed.value <= best.value + 1e-12 else best
+            return confirmed if confirmed.optimal and confirmed.value <= best.value + EXACT else best
         return best
 
-    def _outside(self, x: Array) -> Reply | None:
+    def _outside(self, x: Array) -> Sensitivity | None:
         program, limits = self.follower.elastic
-        # A floor on the weight keeps the relaxed reply unique and its QP well conditioned.
-        p = np.concatenate([x, [max(self.weight, 1e-3)]])
+        p = np.concatenate([x, [max(self.weight, ELASTIC_REGULARISATION)]])
         solution = self._local(program, np.append(self._y, 0.0), p, limits, self._elastic_multipliers)
         if not solution.feasible:
             return None
-        self._elastic_multipliers, self._was_outside = solution.multipliers, solution.v[-1] > 1e-3
-        return Reply(solution.v[:-1], float(solution.v[-1]), solution, program, p, limits)
+        self._elastic_multipliers, self._was_outside = solution.multipliers, solution.v[-1] > OUTSIDE
+        return Sensitivity(solution.v[:-1], float(solution.v[-1]), solution, program, p, limits)

@@ -28,6 +28,11 @@ class Workspace:
     def pieces(self) -> Pieces:
         return Pieces(self.scaled, self.follower.program)
 
+    def violation(self, x: Array, y: Array) -> float:
+        """The largest of either level, in scaled units."""
+        follower = self.follower.violation(self.scaled.parameter(x, y), y)
+        return float(self.scaled.leader_values(x, y)[1].max(initial=follower))
+
 
 _workspaces: WeakKeyDictionary[Problem, Workspace] = WeakKeyDictionary()
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.certify.regularity import regularity
-from sensbilevel.certify.replies import Replies, find_replies
+from sensbilevel.certify.replies import Optimality, check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import follower_gap
 from sensbilevel.follower.equilibrium import equilibrium
 from sensbilevel.follower.workspace import workspace
-from sensbilevel.improve.polish import Polisher
+from sensbilevel.improve.pieces import PieceSearch
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, POLISHED_TOLERANCE
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Limits, Scale, Verdict
@@ -27,7 +27,7 @@ class Answer(NamedTuple):
 
     status: Verdict
     site: Site
-    replies: Replies
+    replies: Optimality
 
 
 def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
@@ -46,7 +46,7 @@ def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
         choice = _on_the_optimal_face(site, replies)
     else:
         choice = _on_the_pieces(problem, site, replies, _among_ties(site, replies))
-    if choice is not site.y and longest((choice - site.y) / site.units.y) > POLISHED_TOLERANCE:
+    if choice is not site.y and max_norm((choice - site.y) / site.units.y) > POLISHED_TOLERANCE:
         preferred = _judged(site.moved(choice))
         if preferred.status == "optimal" and _cost(preferred.site) < _cost(site):
             return preferred
@@ -54,7 +54,7 @@ def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
 
 
 def _judged(site: Site) -> Answer:
-    replies = find_replies(site)
+    replies = check_optimality(site)
     refusal = replies.best.status if replies.best.status in ("infeasible", "unbounded") else "failed"
     return Answer("optimal" if follower_gap(site, replies)[1] else refusal, site, replies)
 
@@ -71,7 +71,7 @@ def _accepted(site: Site) -> Answer:
         exact = (
             own is None
             or site.statement.form.linear
-            or longest(own.v / answer.site.units.y - answer.site.v) < CANCELLED
+            or max_norm(own.v / answer.site.units.y - answer.site.v) < CANCELLED
         )
         if answer.status == "optimal" and exact:
             break
@@ -97,7 +97,7 @@ def _cost(site: Site) -> tuple[bool, float]:
     return bool((site.faults >= len(site.x)).any()), site.at.F
 
 
-def _among_ties(site: Site, replies: Replies) -> Array:
+def _among_ties(site: Site, replies: Optimality) -> Array:
     """Block by block."""
     for tie in replies.ties:
         differs = np.abs(tie.v - replies.best.v) > DISTINCT * site.units.y
@@ -105,7 +105,7 @@ def _among_ties(site: Site, replies: Replies) -> Array:
     return site.y
 
 
-def _on_the_optimal_face(site: Site, replies: Replies) -> Array:
+def _on_the_optimal_face(site: Site, replies: Optimality) -> Array:
     """An LP's optimal replies are the feasible ones at which each constraint with a price holds with equality."""
     statement, program, (lower, upper) = site.statement, site.program, site.limits
     if replies.own is None:
@@ -129,7 +129,7 @@ def _on_the_optimal_face(site: Site, replies: Replies) -> Array:
     return site.y
 
 
-def _on_the_pieces(problem: Problem, site: Site, replies: Replies, y: Array) -> Array:
+def _on_the_pieces(problem: Problem, site: Site, replies: Optimality, y: Array) -> Array:
     """Where the reply is not isolated, the polish with x held fixed finds the best one."""
     if replies.own is None or not site.program.small:
         return y
@@ -139,9 +139,9 @@ def _on_the_pieces(problem: Problem, site: Site, replies: Replies, y: Array) -> 
     x, v = site.x / space.scaled.units.x, y / space.scaled.units.y
     lower, upper = space.scaled.leader_limits.at(slice(len(x), None))
     for slack in (0.0, np.inf)[: 1 + bool(len(lower))]:
-        polisher = Polisher(space, Limits(np.append(x, lower - slack), np.append(x, upper + slack)), [v])
-        landing = polisher.enter(x, v)
-        landing = landing and polisher.descend(landing)
-        if landing is not None and landing.solution.feasible:
-            return y if longest(landing.y - v) < DISTINCT else landing.y * space.scaled.units.y
+        search = PieceSearch(space, Limits(np.append(x, lower - slack), np.append(x, upper + slack)), [v])
+        minimum = search.enter(x, v)
+        minimum = minimum and search.descend(minimum)
+        if minimum is not None and minimum.solution.feasible:
+            return y if max_norm(minimum.y - v) < DISTINCT else minimum.y * space.scaled.units.y
     return y

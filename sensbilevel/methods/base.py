@@ -1,8 +1,9 @@
 """The plug-in interface: a problem, options and a start go in; a point and its history come out."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from sensbilevel.model.problem import BilevelProblem
 from sensbilevel.numerics.arrays import Array
@@ -27,6 +28,20 @@ class Outcome:
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
+class Policy(NamedTuple):
+    """How much the caller asks of one run. The default is the published method, left to itself.
+
+    Attributes:
+        first_try: what `Monitor.first_try` answers.
+        kink_patience: rejected trial points at a kink, after which a polish is to take over.
+        least_penalty: the penalty to begin with at least, as a share of the largest.
+    """
+
+    first_try: bool | None = None
+    kink_patience: float = math.inf
+    least_penalty: float = 0.0
+
+
 class Monitor(Protocol):
     """The driver's hold on a running method. Its calls may raise to end the run; let that pass through."""
 
@@ -40,11 +55,14 @@ class Monitor(Protocol):
         """
 
     def first_try(self) -> bool | None:
-        """Optional: whether this run may be hasty, for instance by leaving a kink to the polish.
+        """Optional: whether this run may cut corners, for instance by leaving a kink to the polish.
 
         If a run that was told yes leads to no feasible point, or the polish loses ground on it, the start is run
         again and the answer is no. Without a polish the answer is None.
         """
+
+    def policy(self) -> Policy:
+        """For the built-in methods: `first_try` in more detail."""
 
 
 Runner = Callable[[Array, Array, Monitor], Outcome | Sequence[Outcome]]

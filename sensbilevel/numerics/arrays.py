@@ -15,6 +15,6 @@ def frozen(values: ArrayLike) -> Array:
     return array
 
 
-def longest(vector: Array) -> float:
+def max_norm(vector: Array) -> float:
     """The infinity norm. For a short vector Python is several times as fast as NumPy."""
     return max(map(abs, vector.tolist())) if 0 < len(vector) < 32 else float(np.abs(vector).max(initial=0))

@@ -13,6 +13,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
 
 SMALL = 200  # columns up to which dense linear algebra is used
+SLACK = 1e-8  # of the rows in a test of curvature: half the digits for them, and half for H
 LAST_RESORT = 2.0**-27  # the weight of a dense row, so that it is a pivot only where no other row will do
 
 
@@ -93,18 +94,21 @@ def rows_independent(A: Any, margin: float) -> bool:
     return bool(np.linalg.norm(probe) < 0.5 / margin)
 
 
-def positive_on_null_space(H: Any, A: Any, margin: float) -> bool:
+def is_positive(H: Any, margin: float, A: Any = None) -> bool:
     """Whether d'Hd > margin |d|^2 for all nonzero d with Ad = 0. For a large H, true is a proof and false is not."""
+    size = H.shape[0]
+    A = np.zeros((0, size)) if A is None else A
     if not np.isfinite(H.sum() + A.sum()):
         return False
-    size, A = H.shape[0], unit_rows(A)
     if size <= SMALL:
-        Z = null_space(A, rcond=1e-10) if A.shape[0] else np.eye(size)
+        Z = null_space(unit_rows(A), rcond=10 * CANCELLED) if A.shape[0] else np.eye(size)
         return not Z.size or bool(np.linalg.eigvalsh(Z.T @ (H @ Z))[0] > margin)
+    H = sp.csc_matrix(H)
+    if (2 * H.diagonal() - np.asarray(abs(H).sum(axis=0)).ravel() > margin).all():  # Gershgorin
+        return True
     # This matrix has `size` positive eigenvalues exactly when H - margin + A'A / slack is positive definite,
     # and unlike that sum it stays sparse when A has a dense row. Without pivoting, its LU is LDL'.
-    H = sp.csc_matrix(H)
-    slack = 1e-8 / np.abs(H.data).max(initial=margin)
+    A, slack = unit_rows(A), SLACK / np.abs(H.data).max(initial=abs(margin))
     K = sp.bmat([[H - margin * sp.identity(size), A.T], [A, -slack * sp.identity(A.shape[0])]], "csc")
     order, _ = _ordering(K)
     try:
@@ -112,21 +116,6 @@ def positive_on_null_space(H: Any, A: Any, margin: float) -> bool:
     except RuntimeError:
         return False
     return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).sum() == size)
-
-
-def is_positive(matrix: Any, margin: float) -> bool:
-    """Whether a symmetric matrix, dense or sparse, has only eigenvalues above `margin`."""
-    if not sp.issparse(matrix):
-        return bool(np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > margin)
-    diagonal = matrix.diagonal()
-    if (2 * diagonal - np.asarray(abs(matrix).sum(axis=0)).ravel() > margin).all():  # Gershgorin
-        return True
-    try:  # without pivoting, LU of a symmetric matrix is LDL'
-        shifted = sp.csc_matrix(matrix - margin * sp.identity(len(diagonal)))
-        factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all())
 
 
 def is_semidefinite(matrix: Any) -> bool:

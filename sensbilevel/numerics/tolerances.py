@@ -13,3 +13,7 @@ DISTINCT = 1e-4  # points closer than this are one
 FAR = 1e8  # a point beyond this counts as infinitely far
 INFINITE = 1e19  # a bound from here on stands for none, as in IPOPT
 TOKEN = 1e-200  # a multiplier that only says that its constraint is in the active set
+IMPROVEMENT = 1e-7  # a new point is better if it lowers F by this
+X_RADIUS, Y_RADIUS = 1e-3, 1e-2  # within these, points of equal value are one optimum, and runs are in one basin
+GAIN = 1e-9  # a smaller change in an objective is no change
+EXACT = 1e-12  # a residual that one more Newton step would not reduce

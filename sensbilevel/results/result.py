@@ -13,6 +13,7 @@ from sensbilevel.certify.multipliers import Multipliers
 from sensbilevel.errors import suggestion
 from sensbilevel.model.labels import Variable
 from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.results import storage
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.summary import result_tables
 from sensbilevel.status import Status
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from sensbilevel.model.problem import Problem
 
 _HISTORY_COLUMNS = ("iteration", "objective", "residual")
-_START_COLUMNS = ("start", "x0", "status", "objective", "optimum", "iterations", "evaluations", "message")
+_START_COLUMNS = ("start", "x0", "status", "objective", "optimum", "stage", "iterations", "evaluations", "message")
 
 
 @cache
@@ -52,7 +53,7 @@ class Result:
         certificate: what verification established about (x, y).
         variables: each variable's name, level, place in x or y, and unit.
         local_optima: the distinct verified results, best first.
-        hits: how many starts reached this point.
+        hits, stage: how many starts reached this point, and the stage of the solve that found it.
         iterations, evaluations, time: the work done, with time in seconds.
         problem, maximize: the problem's name, and whether its leader maximises.
         method, multistart, seed, polish, options, parameters: the settings of the solve.
@@ -68,6 +69,7 @@ class Result:
     variables: tuple[Variable, ...]
     local_optima: tuple["Result", ...] = ()
     hits: int = 0
+    stage: str = ""
     iterations: int = 0
     evaluations: int = 0
     time: float = 0.0
@@ -163,9 +165,7 @@ class Result:
         Raises:
             OptionError: the path cannot be written.
         """
-        from sensbilevel.results.storage import save
-
-        save(self, path)
+        storage.save(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
@@ -174,9 +174,29 @@ class Result:
         Raises:
             OptionError: the file is missing, damaged, not a result, or of a newer format.
         """
-        from sensbilevel.results.storage import load
+        return storage.load(Result, path)
 
-        return load(path)
+    def _document(self, lossless: bool) -> dict[str, Any]:
+        headline = ("status", "success", "objective", "follower_objective")
+        document = {name: getattr(self, name) for name in headline}
+        document |= {name.lstrip("_"): value for name, value in self.__getstate__().items()}
+        if not lossless:
+            document["values"] = {variable.name: self[variable.name] for variable in self.variables}
+            brief = (*headline, "x", "y", "hits")
+            document["local_optima"] = [{name: getattr(one, name) for name in brief} for one in self.local_optima]
+        return document
+
+    def _check_consistent(self, place: str) -> None:
+        for variable in self.variables:
+            size = len(self.x if variable.level == "leader" else self.y)
+            fits = 0 <= variable.start <= size - max(variable.size, variable.scalar)
+            storage.expect(
+                fits, f"{place}.{'x' if variable.level == 'leader' else 'y'}", f"long enough for {variable.name!r}"
+            )
+        for row in self._starts:
+            known = "status" in row and row.get("optimum", -1) in (None, *range(len(self.local_optima)))
+            storage.expect(known, f"each row of {place}.starts", "a start with its status and optimum")
+        storage.expect(self.certificate.feasible or not self.success, f"{place}.status", "backed by its certificate")
 
     def __repr__(self) -> str:
         point = f"x={vector(self.x)}, y={vector(self.y)}"

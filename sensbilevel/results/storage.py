@@ -6,14 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from types import UnionType
-from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from sensbilevel.errors import OptionError
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results.readonly import read_only
-from sensbilevel.results.result import Result
 from sensbilevel.runtime.output import FilePath, as_path, write_atomically
 from sensbilevel.status import Status
 
@@ -23,8 +22,10 @@ FORMAT_VERSION = 1
 # JSON has no NaN or infinity. They are saved as {"$float": "nan"}, and a user's own "$key" as "$$key".
 _FLOAT_TAG = "$float"
 
+Record = TypeVar("Record")
 
-def save(result: Result, path: FilePath) -> None:
+
+def save(result: Any, path: FilePath) -> None:
     document = {"format": FORMAT, "format_version": FORMAT_VERSION, **_encode(result, lossless=True)}
     write_atomically(path, (json.dumps(document, allow_nan=False, indent=1) + "\n").encode())
 
@@ -46,26 +47,15 @@ def _encode(value: Any, lossless: bool) -> Any:
     if isinstance(value, Mapping):
         keys = (f"${key}" if lossless and str(key).startswith("$") else str(key) for key in value)
         return {key: _encode(item, lossless) for key, item in zip(keys, value.values())}
-    if isinstance(value, Result):
-        return _encode(_document(value, lossless), lossless)
+    if hasattr(value, "_document"):  # a result
+        return _encode(value._document(lossless), lossless)
     if is_dataclass(value):
         return {entry.name: _encode(getattr(value, entry.name), lossless) for entry in fields(value)}
     # A third-party option may hold any object, and that must not cost the user the result.
     return str(value)
 
 
-def _document(result: Result, lossless: bool) -> dict[str, Any]:
-    headline = ("status", "success", "objective", "follower_objective")
-    document = {name: getattr(result, name) for name in headline}
-    document |= {name.lstrip("_"): value for name, value in result.__getstate__().items()}
-    if not lossless:
-        document["values"] = {variable.name: result[variable.name] for variable in result.variables}
-        brief = (*headline, "x", "y", "hits")
-        document["local_optima"] = [{name: getattr(one, name) for name in brief} for one in result.local_optima]
-    return document
-
-
-def load(path: FilePath) -> Result:
+def load(kind: type[Record], path: FilePath) -> Record:
     try:
         document = json.loads(as_path(path).read_bytes())
     except OptionError:
@@ -87,8 +77,8 @@ def load(path: FilePath) -> Result:
             "reads. Upgrade sensbilevel to open it."
         )
     try:
-        _expect(type(version) is int and version >= 1, "format_version", "a positive integer")
-        return _decode(Result, _untagged(document), "result")
+        expect(type(version) is int and version >= 1, "format_version", "a positive integer")
+        return _decode(kind, _untagged(document), "result")
     except (ValueError, OverflowError, RecursionError) as error:
         raise OptionError(f"{path} is damaged: {error}. Restore it from a copy, or solve and save again.") from None
 
@@ -99,12 +89,12 @@ def _untagged(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if _FLOAT_TAG in value:
-        _expect(value[_FLOAT_TAG] in ("nan", "inf", "-inf"), _FLOAT_TAG, "nan, inf or -inf")
+        expect(value[_FLOAT_TAG] in ("nan", "inf", "-inf"), _FLOAT_TAG, "nan, inf or -inf")
         return float(value[_FLOAT_TAG])
     return {key.removeprefix("$"): _untagged(item) for key, item in value.items()}
 
 
-def _expect(holds: bool, place: str, wanted: str) -> None:
+def expect(holds: bool, place: str, wanted: str) -> None:
     if not holds:
         raise ValueError(f"{place} should be {wanted}")
 
@@ -113,23 +103,23 @@ def _decode(kind: Any, value: Any, place: str) -> Any:
     """`value` as the annotated type `kind`, so that the classes themselves are the file's schema."""
     origin, arguments = get_origin(kind), get_args(kind)
     if kind == Array:
-        _expect(type(value) is list and all(type(item) in (int, float) for item in value), place, "a list of numbers")
+        expect(type(value) is list and all(type(item) in (int, float) for item in value), place, "a list of numbers")
         return frozen(value)
     if origin in (Union, UnionType):
         return None if value is None else _decode(arguments[0], value, place)
     if origin in (tuple, Sequence):
-        _expect(type(value) is list, place, "a list")
+        expect(type(value) is list, place, "a list")
         return tuple(_decode(arguments[0], item, f"{place}[{index}]") for index, item in enumerate(value))
     if origin is Mapping:
-        _expect(type(value) is dict, place, "an object")
+        expect(type(value) is dict, place, "an object")
         return read_only(value)
     if origin is Literal or kind is Status:
         choices = arguments or tuple(Status)
-        _expect(value in choices, place, f"one of {', '.join(choices)}")
+        expect(value in choices, place, f"one of {', '.join(choices)}")
         return value
     if is_dataclass(kind):
         return _decode_record(kind, value, place)
-    _expect(type(value) is kind or (kind is float and type(value) is int), place, f"of type {kind.__name__}")
+    expect(type(value) is kind or (kind is float and type(value) is int), place, f"of type {kind.__name__}")
     return kind(value)
 
 
@@ -139,7 +129,7 @@ def _annotations(kind: Callable[..., Any]) -> dict[str, Any]:
 
 
 def _decode_record(kind: Any, value: Any, place: str) -> Any:
-    _expect(type(value) is dict, place, "an object")
+    expect(type(value) is dict, place, "an object")
     arguments = {}
     for entry in fields(kind):
         key = entry.name.lstrip("_")
@@ -147,19 +137,8 @@ def _decode_record(kind: Any, value: Any, place: str) -> Any:
             arguments[entry.name] = _decode(_annotations(kind)[entry.name], value[key], f"{place}.{key}")
         else:
             optional = entry.default is not MISSING or entry.default_factory is not MISSING
-            _expect(optional, f"{place}.{key}", "present")
+            expect(optional, f"{place}.{key}", "present")
     record = kind(**arguments)
-    if isinstance(record, Result):
-        _check_consistent(record, place)
+    if hasattr(record, "_check_consistent"):
+        record._check_consistent(place)
     return record
-
-
-def _check_consistent(result: Result, place: str) -> None:
-    for variable in result.variables:
-        size = len(result.x if variable.level == "leader" else result.y)
-        fits = 0 <= variable.start <= size - max(variable.size, variable.scalar)
-        _expect(fits, f"{place}.{'x' if variable.level == 'leader' else 'y'}", f"long enough for {variable.name!r}")
-    for row in result._starts:
-        known = "status" in row and row.get("optimum", -1) in (None, *range(len(result.local_optima)))
-        _expect(known, f"each row of {place}.starts", "a start with its status and optimum")
-    _expect(result.certificate.feasible or not result.success, f"{place}.status", "backed by its certificate")

@@ -2,21 +2,18 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sensbilevel.certify.summary import certificate_table
+from sensbilevel.certify.certificate import certificate_table
 from sensbilevel.tables import Table, counted, number, vector
-
-if TYPE_CHECKING:
-    from sensbilevel.results.result import Result
 
 _MOST_VARIABLES = 30
 _MOST_OPTIMA = 10
 
 
-def result_tables(result: "Result", *, verbose: bool = False) -> list[Table]:
+def result_tables(result: Any, *, verbose: bool = False) -> list[Table]:
     """The verdict, the point, the local optima, the evidence and the cost; if `verbose`, the run's records too."""
     title = f"{result.problem}: {result.status}" if result.problem else str(result.status)
     tables = [Table(title, note=result.message)]
@@ -55,7 +52,7 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _point(result: "Result", verbose: bool) -> Table:
+def _point(result: Any, verbose: bool) -> Table:
     objectives = {"leader": result.objective, "follower": result.follower_objective}
     rows = []
     for level, objective in objectives.items():
@@ -75,7 +72,7 @@ def _point(result: "Result", verbose: bool) -> Table:
     return Table(title, rows=[row[:width] for row in rows])
 
 
-def _optima(result: "Result", verbose: bool) -> Table:
+def _optima(result: Any, verbose: bool) -> Table:
     shown = result.local_optima if verbose else result.local_optima[:_MOST_OPTIMA]
     rows = [
         (number(one.objective), vector(one.x, 6, limit=3), vector(one.y, 6, limit=3), str(one.status), str(one.hits))
@@ -91,7 +88,7 @@ def _optima(result: "Result", verbose: bool) -> Table:
     return Table("Local optima, best first", header, body, numeric=(0, len(columns) - 1))
 
 
-def _cost(result: "Result") -> str:
+def _cost(result: Any) -> str:
     starts = counted(result.multistart, "start")
     if 0 < len(result._starts) < result.multistart:
         starts = f"{len(result._starts)} of {starts}"

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.solution import Effort, Limits, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
@@ -56,7 +56,7 @@ class ActiveSetNewton:
             held = fixed | (side != 0)
             gaps = np.where(held, np.where(side > 0, upper, lower) - values, 0.0)
             lam[logs] = np.where(held[logs], -dual[logs], 0.0)
-            error = max(longest(gaps), max(longest(dual[~held[:n]]), longest(lam[~held])) / self._price(lam[n:]))
+            error = max(max_norm(gaps), max(max_norm(dual[~held[:n]]), max_norm(lam[~held])) / self._price(lam[n:]))
             key = side.tobytes()
             stuck = share == 1 and error > 0.9 * seen.get(key, math.inf)  # a cycle, or no progress on this active set
             if iteration and error <= (STALLED if stuck else SOLVED):
@@ -77,7 +77,7 @@ class ActiveSetNewton:
     @staticmethod
     def _price(multipliers: Array) -> float:
         """Large multipliers leave a residual of their own rounding."""
-        return max(1.0, 1e-3 * longest(multipliers))
+        return max(1.0, 1e-3 * max_norm(multipliers))
 
     def _moved(self, v: Array, step: Array, lower: Array) -> tuple[Array, float]:
         """The next point, and the share of the step that it took."""
@@ -86,7 +86,7 @@ class ActiveSetNewton:
             return v + step, 1.0
         amounts, rates = v[logs], step[logs] / v[logs]
         room = np.where(amounts > TRACE, LOG_STEP, np.where(rates > 0, np.log(MINOR / amounts), np.inf))
-        share = 1 / max(1.0, longest(rates / room))
+        share = 1 / max(1.0, max_norm(rates / room))
         moved = v + share * step
         moved[logs] = np.maximum(amounts * np.exp(share * rates), lower[logs])
         return moved, share

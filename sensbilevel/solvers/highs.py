@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, INFINITE, ROUNDING, TOKEN
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.solution import Effort, Limits, Solution, Verdict, no_solution
@@ -70,7 +70,7 @@ class LinearProgram:
             loose = np.abs(np.where(lam > 0, limits.upper, limits.lower) - values) > CANCELLED * (1 + np.abs(values))
             sizes = np.abs(cost) + magnitudes.T @ np.abs(lam[n:])
             wrong = loose & (np.abs(lam) > np.append(CANCELLED * sizes, np.full(len(lam) - n, TOKEN)))
-            weighty = weight == 1 and wrong.any() and MAGNIFICATION * longest(cost) < LARGEST_COST
+            weighty = weight == 1 and wrong.any() and MAGNIFICATION * max_norm(cost) < LARGEST_COST
             if turn == ROUNDS or not (weighty or (outside > 10 * rounding + NEGLIGIBLE).any()):
                 break
             weight *= MAGNIFICATION if weighty else 1.0

@@ -36,7 +36,7 @@ def ipopt_in_any_units(v: Any, p: Any, objective: Any, rows: Any, dense: Derivat
 
 class InteriorPoint:
     """IPOPT counts redundant equalities against the variables: with as many it ignores the objective, and with more
-    it returns its start. Fewer can still make its steps fail. In all these cases they are given to it as thin ranges."""
+    it returns its start. Fewer can still make its steps fail. In these cases it gets them as thin ranges."""
 
     def __init__(self, solver: Ipopt, scale: Scale) -> None:
         self._solver, self._scale = solver, scale

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, TOKEN
 from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.formulation import Formulation
@@ -124,7 +124,7 @@ class Program:
     def linearise(self, solution: Solution, p: Array) -> Array:
         """Make `point` hold the matrix of (14) at the solution; returns where it was taken."""
         H, _ = self.point.linearise(solution.v, p, solution.multipliers)
-        if not self.small or self.form.linear or not longest(H.diagonal()) < FLAT:
+        if not self.small or self.form.linear or not max_norm(H.diagonal()) < FLAT:
             return solution.v
         # At a minimum like that of (y - x)^4 both sides of (14) vanish, but their ratio has a limit.
         beside = solution.v + BESIDE * (solution.multipliers[: self.n] == 0)

@@ -17,6 +17,7 @@ from scipy.linalg import orth
 
 from sensbilevel.certify.stability.local import CLEAR, MAX_WEAK, ZERO, Local, independent, maximise, probes, subsets
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.symbolic.derivatives import is_affine
 
@@ -104,16 +105,16 @@ def _supremum(local: Local, free: Array) -> float:
     A convex function is largest on a face of C with independent rows of A, and there at a singular vector.
     """
     A, B = local.by_y, local.by_x
-    basis = orth(A[free], 1e-12).T if free.any() else np.zeros((0, 0))  # by (30), B vanishes on what this drops
+    basis = orth(A[free], EXACT).T if free.any() else np.zeros((0, 0))  # by (30), B vanishes on what this drops
     largest = 0.0
     for face in subsets(np.flatnonzero(~free)):
         A_face, B_face = np.vstack([basis @ A[free], A[face]]), np.vstack([basis @ B[free], B[face]])
-        if not (len(A_face) and independent(A_face, 1e-12)):
+        if not (len(A_face) and independent(A_face, EXACT)):
             continue
         to_mu = np.linalg.pinv((A_face / local.units.y).T)
         _, sizes, directions = np.linalg.svd((B_face / local.units.x).T @ to_mu, full_matrices=False)
         for size, mu in zip(sizes, directions @ to_mu.T):
-            signed, slack = mu[len(basis) :], 1e-9 * np.abs(mu).max()
+            signed, slack = mu[len(basis) :], FEASIBLE * np.abs(mu).max()
             if (signed >= -slack).all() or (signed <= slack).all():
                 largest = max(largest, float(size))
     return largest

@@ -9,6 +9,7 @@ import numpy as np
 
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING
 
 ZERO = 1e-8  # a scaled slack, multiplier or pivot below this is zero
 # Rounding can leave a vanishing gradient near 1e-8. Between these two levels neither rank nor its loss is claimed.
@@ -56,9 +57,9 @@ def refined(conditions: Conditions, w: Array) -> Array:
         R, J = conditions.pair(point)[1][free], conditions.jacobian(point)[:, n:][np.ix_(free, free)]
         if not (np.isfinite(R).all() and np.isfinite(J).all()):
             return w
-        step = np.linalg.lstsq(J, -R, rcond=1e-13)[0]
+        step = np.linalg.lstsq(J, -R, rcond=EXACT / 10)[0]
         point[n:][free] += step
-        if np.abs(step).max(initial=0) <= 1e-14 * max(1, np.abs(point).max()):
+        if np.abs(step).max(initial=0) <= ROUNDING * max(1, np.abs(point).max()):
             break
     z, R = conditions.pair(point)
     solved = np.abs(z - np.clip(z - R, conditions.lower, conditions.upper)).max() <= ZERO
@@ -136,7 +137,7 @@ class Local:
         """
         norms = [(norm(dy_dx, self.units), cone) for dy_dx, cone in self.branches or ()]
         largest = max(size for size, _ in norms)
-        reached = any(size >= largest * (1 - 1e-9) and _has_interior(cone) for size, cone in norms)
+        reached = any(size >= largest * (1 - FEASIBLE) and _has_interior(cone) for size, cone in norms)
         return largest if reached else math.nan
 
     def slope(self, dx: Array) -> Array:

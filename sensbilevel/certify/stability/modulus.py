@@ -9,14 +9,14 @@ import numpy as np
 
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.regularity import regularity
-from sensbilevel.certify.replies import Replies, find_replies
+from sensbilevel.certify.replies import Optimality, check_optimality
 from sensbilevel.certify.sensitivity import reply_jacobian
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.bound import Bound, moves_without_y, theorem_bound
 from sensbilevel.certify.stability.local import ZERO, Local, norm, probes, refined
 from sensbilevel.certify.verification import follower_gap
 from sensbilevel.numerics.arrays import Array, frozen
-from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.numerics.tolerances import DISTINCT, EXACT, FEASIBLE, TOLERANCE
 from sensbilevel.symbolic.tape import SMOOTH, operations
 from sensbilevel.tables import Table, as_html, as_text, number, vector
 
@@ -80,7 +80,7 @@ class _Modulus(NamedTuple):
 _REGULAR = "The solution is regular, so the modulus is the norm of dy/dx"
 
 
-def assess(site: Site, replies: Replies) -> Stability:
+def assess(site: Site, replies: Optimality) -> Stability:
     """The stability at a solution y of the follower, given what verification found there."""
     statement, conditions = site.statement, Conditions(site.statement, site.units, site.program)
     own, x = replies.own and site.with_multipliers(replies.own), site.x / site.units.x
@@ -119,15 +119,15 @@ def _unknown(cause: str) -> tuple[_Modulus, Bound]:
 
 def _at_kink(conditions: Conditions, w: Array) -> bool:
     """Whether an abs, min or max switches here. Across it, a second difference is of the size of the step."""
-    step = 1e-7
+    step = NEARBY / 100
     for move in probes(len(w))[::2]:
         below, at, above = (conditions.pair(w + sign * step * move)[1] for sign in (-1, 0, 1))
-        if not np.abs(below - 2 * at + above).max() <= 1e-4 * step:  # strong curvature does this too
+        if not np.abs(below - 2 * at + above).max() <= DISTINCT * step:  # strong curvature does this too
             return bool(operations(conditions.statement.form.values) - SMOOTH)
     return False
 
 
-def _assess_small(conditions: Conditions, w: Array, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
+def _assess_small(conditions: Conditions, w: Array, replies: Optimality, convex: bool) -> tuple[_Modulus, Bound]:
     n, m, known = conditions.n, conditions.m, replies.own is not None
     w = refined(conditions, w) if known else w
     local = Local(conditions, w)
@@ -143,7 +143,7 @@ def _assess_small(conditions: Conditions, w: Array, replies: Replies, convex: bo
         reason = "The solution is strongly regular, at a kink where smooth pieces meet" if kink else _REGULAR
         if math.isnan(value):
             reason += ", but first order does not tell whether the steepest is reached"
-        if math.isclose(bound.value, value, rel_tol=1e-9, abs_tol=1e-12):  # one number, rounded in two ways
+        if math.isclose(bound.value, value, rel_tol=FEASIBLE, abs_tol=EXACT):  # one number, rounded in two ways
             bound = bound._replace(value=value)
         modulus = _Modulus(reason, value, True, not kink)
         return (
@@ -158,7 +158,7 @@ def _assess_small(conditions: Conditions, w: Array, replies: Replies, convex: bo
     return _Modulus("The solution is not regular, so the sensitivity system does not give the modulus"), bound
 
 
-def _assess_large(site: Site, conditions: Conditions, replies: Replies, convex: bool) -> tuple[_Modulus, Bound]:
+def _assess_large(site: Site, conditions: Conditions, replies: Optimality, convex: bool) -> tuple[_Modulus, Bound]:
     """With sparse algebra alone, which settles the regular case."""
     own, y = replies.own and site.with_multipliers(replies.own), site.v
     if own is None or not all(regularity(site, own)):
@@ -177,14 +177,14 @@ def _assess_large(site: Site, conditions: Conditions, replies: Replies, convex: 
 
 
 def _if_global(
-    conditions: Conditions, x: Array, y: Array, slope: Callable[[Array], Array], replies: Replies, modulus: _Modulus
+    conditions: Conditions, x: Array, y: Array, slope: Callable[[Array], Array], replies: Optimality, modulus: _Modulus
 ) -> _Modulus:
     """`modulus`, if a search finds that the local solution of a nonconvex follower stays the best one nearby."""
     statement, m = conditions.statement, len(y)
     for move in probes(len(x)):
         reply = np.clip(y + NEARBY * slope(move), conditions.lower[:m], conditions.upper[:m])
         site = Site(statement, np.append(x + NEARBY * move, reply) * conditions.units.entries[: len(x) + m], TOLERANCE)
-        gap, _ = follower_gap(site, find_replies(site))
+        gap, _ = follower_gap(site, check_optimality(site))
         if not gap <= ZERO * conditions.units.f:
             if replies.ties and gap > 0:
                 return _Modulus("The solution jumps: a tied reply is better on one side of x", math.inf, False)

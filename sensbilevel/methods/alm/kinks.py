@@ -7,14 +7,15 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sensbilevel.methods.alm.merit import Iterate, Merit
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import DISTINCT, EXACT
 
 NEAR, FINEST = 1e-3, 1e-7  # in scaled units
 SLIDES = 16
 
 
 def _step(merit: Merit, origin: Iterate, direction: Array, length: float) -> Iterate | None:
-    x = origin.x + length * direction / longest(direction)
+    x = origin.x + length * direction / max_norm(direction)
     return merit(np.clip(x, merit.scaled.x_lower, merit.scaled.x_upper))
 
 
@@ -34,15 +35,15 @@ def slide(merit: Merit, best: Iterate, seen: Sequence[Iterate], visit: Callable[
     """Descend along a ridge on which L-BFGS-B is stuck, by gradient sampling (Burke, Lewis and Overton)."""
     seen, radius = list(seen), NEAR
     for _ in range(SLIDES if len(best.x) > 1 else 0):
-        gradients = [best.gradient, *(other.gradient for other in seen if longest(other.x - best.x) <= radius)]
+        gradients = [best.gradient, *(other.gradient for other in seen if max_norm(other.x - best.x) <= radius)]
         direction = _common_descent(merit, best.x, np.array(gradients))
-        if longest(direction) < 1e-4:  # the ridge ends within the radius
+        if max_norm(direction) < DISTINCT:  # the ridge ends within the radius
             radius /= 10
             if radius < FINEST:
                 break
             continue
         length = radius / 2
-        while (trial := _step(merit, best, direction, length)) is not None and trial.merit < best.merit - 1e-12:
+        while (trial := _step(merit, best, direction, length)) is not None and trial.merit < best.merit - EXACT:
             seen.append(best)
             best, length = trial, 3 * length
             visit(best)

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensbilevel.follower.scaled import Scaled
-from sensbilevel.follower.tracking import Reply, Tracker
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.follower.tracking import Sensitivity, Tracker
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import INFINITE
 
 FIRST_STEP = 0.125  # L-BFGS-B starts with a unit step, which would cross the whole scaled box
 RUNAWAY = 1e7
+STEEPEST = 1e6  # stands in for an infinite slope, like that of sqrt(x) at 0
 
 
 @dataclass(slots=True)
@@ -19,7 +21,7 @@ class Iterate:
     """The merit at x. `rows` are (G, H) and then the shortfall; `updated` are their multipliers after (30)."""
 
     x: Array
-    reply: Reply
+    reply: Sensitivity
     F: float
     rows: Array
     updated: Array
@@ -45,7 +47,7 @@ class Merit:
         iterate = reply and self.at(x, reply)
         return iterate if iterate and math.isfinite(iterate.merit) else None
 
-    def at(self, x: Array, reply: Reply) -> Iterate:
+    def at(self, x: Array, reply: Sensitivity) -> Iterate:
         leader, mu, rho = self.scaled.leader, self.mu, self.penalty
         F, leader_rows, by_x, by_y = leader(x, reply.y)
         rows = self._rows.copy()
@@ -55,17 +57,18 @@ class Merit:
         if leader_rows.size:
             leader(x, reply.y, updated[:-1])
         gradient = by_x + reply.pull_back(by_y, updated[-1], len(x))
-        if not math.isfinite(sum(gradient.tolist())):  # an infinite slope, like that of sqrt(x) at 0
-            gradient = np.nan_to_num(gradient, posinf=1e6, neginf=-1e6)
-        far = longest(x) > RUNAWAY or F.item() < -(RUNAWAY**2)
+        if not math.isfinite(sum(gradient.tolist())):
+            gradient = np.nan_to_num(gradient, posinf=STEEPEST, neginf=-STEEPEST)
+        far = max_norm(x) > RUNAWAY or F.item() < -(RUNAWAY**2)
         far = (
-            far and not longest(np.where(gradient < 0, self.scaled.x_upper, self.scaled.x_lower)[gradient != 0]) < 1e19
+            far
+            and not max_norm(np.where(gradient < 0, self.scaled.x_upper, self.scaled.x_lower)[gradient != 0]) < INFINITE
         )
         return Iterate(x, reply, F.item(), rows, updated, merit, gradient, far)
 
     def violation(self, iterate: Iterate) -> float:
         """(23)."""
-        return longest(np.maximum(iterate.rows, self.floor))
+        return max_norm(np.maximum(iterate.rows, self.floor))
 
     def complementarity(self, iterate: Iterate) -> float:
         """(24)."""
@@ -75,4 +78,4 @@ class Merit:
         """(22), projected on the bounds."""
         x, scaled = iterate.x, self.scaled
         target = np.minimum(np.maximum(x - FIRST_STEP * iterate.gradient, scaled.x_lower), scaled.x_upper)
-        return longest(x - target) / FIRST_STEP
+        return max_norm(x - target) / FIRST_STEP

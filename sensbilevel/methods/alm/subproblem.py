@@ -9,7 +9,7 @@ from scipy.optimize import fmin_l_bfgs_b
 
 from sensbilevel.methods.alm.kinks import slide
 from sensbilevel.methods.alm.merit import FIRST_STEP, Iterate, Merit
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 
 
 class _Finished(Exception):
@@ -55,7 +55,7 @@ class Subproblem:
 
     def _trial(self, x: Array) -> tuple[float, Array]:
         best = self.best
-        distance = longest(x - best.x)
+        distance = max_norm(x - best.x)
         self._tiny_steps = self._tiny_steps + 1 if distance < self._resolution else 0
         if self._tiny_steps > 2 or distance == 0:
             raise _Finished

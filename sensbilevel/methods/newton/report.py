@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise, takewhile
+from itertools import pairwise, takewhile, zip_longest
 from typing import Any
 
 from sensbilevel.methods.base import Outcome
-from sensbilevel.methods.newton.regularity import Regularity, regularity
+from sensbilevel.methods.newton.regularity import CONDITIONS, cd_regularity
 from sensbilevel.methods.newton.semismooth import Run
 from sensbilevel.methods.newton.system import System
 from sensbilevel.numerics.arrays import Array
@@ -57,7 +57,7 @@ class Details(Mapping[str, Any]):
                 "restarts": sum(iterate.move == "restart" for iterate in iterates),
                 "y_equals_z": distance(y, z) < CLOSE,
                 "v_equals_w": distance(v, w) < CLOSE,
-                **(regularity(system, run.point, self._penalty) if root else Regularity())._asdict(),
+                **dict(zip_longest(CONDITIONS, cd_regularity(system, run.point, self._penalty) if root else ())),
                 **{name: values.tolist() for name, values in zip("zuvw", (z, u, v, w))},
             }
 

@@ -19,6 +19,7 @@ from sensbilevel.certify.units import Units
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.complementarity import fischer_burmeister
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, inline
 
 Follower = Callable[[Any, Any, Any], Sequence[Any]]
@@ -46,19 +47,6 @@ def with_bounds(inequalities: Any, equalities: Any, variables: Any, bounds: tupl
 
     below, above, fixed = map(excess, _bounded(bounds), (*bounds, bounds[0]))
     return ca.vertcat(inequalities, -below, above), ca.vertcat(equalities, fixed)
-
-
-def fischer_burmeister(c: Any, multiplier: Any) -> tuple[Any, Any, Any]:
-    """phi(-c, multiplier) with its derivatives in c and in the multiplier.
-
-    At a biactive pair they are (1, -2), the limit as the multiplier rises to zero. No constraint depends on a
-    multiplier, so all such pairs can take that limit together: the matrix is in the B-subdifferential, and
-    its diagonal keeps it regular where the biactive gradients are dependent.
-    """
-    radius, total = ca.hypot(c, multiplier), multiplier - c
-    value = ca.if_else(total > 0, 2 * c * multiplier / (radius + total), radius - total)  # free of cancellation
-    biactive = radius == 0
-    return value, 1 + c / (radius + biactive), (multiplier - biactive) / (radius + biactive) - 1
 
 
 class System:

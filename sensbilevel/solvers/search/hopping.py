@@ -9,7 +9,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sampling import WIDE, spread
-from sensbilevel.numerics.tolerances import FAR
+from sensbilevel.numerics.tolerances import FAR, GAIN
 from sensbilevel.solvers.search.samples import Search, distinct, value_to_beat
 from sensbilevel.solvers.solution import Solution
 
@@ -17,6 +17,7 @@ ROUNDS = 12
 SHELLS, PER_SHELL = 16, 32
 RUGGED = 5  # minima, from which on neighbouring wells are tried even if no sample in them is better
 SCAN_POINTS, SCAN_ENTRIES = 40, 4_000_000
+NEAREST = 1e-3  # the radius of the innermost shell
 
 
 def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
@@ -28,7 +29,7 @@ def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
         starts = _shells(search, p, best, len(minima) >= RUGGED)
         starts += _scans(search, p, best) if len(best.v) > 1 else []
         minima = distinct(minima + descend(search, p, starts))
-        if minima[0].value > best.value - 1e-9:
+        if minima[0].value > best.value - GAIN:
             break
     return minima
 
@@ -61,8 +62,8 @@ def _shells(search: Search, p: Array, best: Solution, rugged: bool) -> list[Arra
     """Samples at every distance, out to infinity on an open side, in scaled units and in the user's."""
     lower, upper = search.bounds
     width, steps = upper - lower, np.linspace(0, 1, SHELLS)[:, None]
-    reach = np.where(width > WIDE, np.minimum(width, 100 * FAR), np.maximum(width, 1e-3))
-    radii = 1e-3 * (reach / 1e-3) ** steps
+    reach = np.where(width > WIDE, np.minimum(width, 100 * FAR), np.maximum(width, NEAREST))
+    radii = NEAREST * (reach / NEAREST) ** steps
     if rugged or (width > WIDE).any():
         radii = np.concatenate([radii, np.where(width > WIDE, search.unit * 30**steps, 0.2 * width * (steps + 0.02))])
     directions = _directions(len(width))[np.arange(len(radii)) % SHELLS]
@@ -71,7 +72,7 @@ def _shells(search: Search, p: Array, best: Solution, rugged: bool) -> list[Arra
         array.reshape(trials.shape[:2]) for array in search.measure(p, trials.reshape(-1, len(width)))
     )
     values[violations > 0] = np.inf
-    if values.min() < best.value - 1e-9:
+    if values.min() < best.value - GAIN:
         return [trials[np.unravel_index(values.argmin(), values.shape)]]
     if not rugged:
         return []

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube, spread
-from sensbilevel.numerics.tolerances import DISTINCT
+from sensbilevel.numerics.tolerances import DISTINCT, GAIN, ROUNDING
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
@@ -101,7 +101,7 @@ class Search:
     def better_sample(self, p: Array, value: float) -> Array | None:
         """The best feasible sample, if it beats `value`: a check that is cheap enough for every x."""
         points, _, values, violations = self._sample(p, QUICK)
-        (better,) = ((values < value - 1e-9) & (violations == 0)).nonzero()
+        (better,) = ((values < value - GAIN) & (violations == 0)).nonzero()
         return points[better[values[better].argmin()]] if better.size else None
 
     def starts(self, p: Array, coverage: Coverage) -> list[Array]:
@@ -129,9 +129,9 @@ class Search:
 
     def denoised(self, p: Array, solution: Solution) -> Solution:
         """Far out, large terms cancel and a search picks the luckiest rounding. So take the worst value close by."""
-        if solution.status == "unbounded" or not longest(solution.v - self.centre) > NOISY:
+        if solution.status == "unbounded" or not max_norm(solution.v - self.centre) > NOISY:
             return solution
-        jitter = 1 + 1e-14 * (2 * latin_hypercube(16, self.program.n, 0) - 1)
+        jitter = 1 + ROUNDING * (2 * latin_hypercube(16, self.program.n, 0) - 1)
         values = self.measure(p, solution.v * jitter)[0]
         values = values[np.isfinite(values)]
         return replace(solution, value=float(values.max() + np.ptp(values))) if values.size else solution
@@ -139,15 +139,15 @@ class Search:
 
 def value_to_beat(minima: list[Solution]) -> float:
     """What a point must stay below to improve on `minima`, lowest first."""
-    return minima[0].value - 1e-9 if minima else np.inf
+    return minima[0].value - GAIN if minima else np.inf
 
 
 def distinct(solutions: Iterable[Solution]) -> list[Solution]:
     """The feasible solutions without repeats, lowest first."""
     kept: list[Solution] = []
     feasible = (solution for solution in solutions if solution.feasible or solution.status == "unbounded")
-    for solution in sorted(feasible, key=lambda solution: solution.value - 1e-13 * solution.optimal):
-        if all(longest(solution.v - other.v) > DISTINCT for other in kept):
+    for solution in sorted(feasible, key=lambda solution: solution.value - 10 * ROUNDING * solution.optimal):
+        if all(max_norm(solution.v - other.v) > DISTINCT for other in kept):
             kept.append(solution)
     return kept
 

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
-from sensbilevel.numerics.arrays import Array, longest
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.formulation import Formulation
@@ -99,7 +99,7 @@ def _apart(search: Search, p: Array, points: Array, known: list[Array], ceiling:
     better = (values < ceiling) & (violations == 0)
     starts: list[Array] = []
     for i in np.lexsort((values, ~better)):
-        if all(longest(points[i] - other) > APART for other in starts + ([] if better[i] else known)):
+        if all(max_norm(points[i] - other) > APART for other in starts + ([] if better[i] else known)):
             starts.append(points[i])
     return starts[:STARTS]
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import EXACT, ROUNDING
 
 FLAT = 1e-7  # curvature below this share of the gradient would cost the QP its accuracy
 
@@ -17,7 +18,7 @@ def least_pivot(H: Array, slope: float) -> float:
         return 0.0
     pivots = factor.diagonal().tolist()
     least = min(pivots) ** 2
-    return least if least > max(FLAT * slope, 1e-14 * max(pivots) ** 2, 1e-250) else 0.0
+    return least if least > max(FLAT * slope, ROUNDING * max(pivots) ** 2, 1e-250) else 0.0
 
 
 class Convexified(NamedTuple):
@@ -35,19 +36,19 @@ class Convexified(NamedTuple):
 
 def convexify(H: Array, size: float, normals: Array, active: Array, floor: float) -> Convexified:
     """Keep H along the `active` constraints, with its curvatures made positive; flat directions get `floor`."""
-    floor, gram = max(floor, 1e-8 * size), normals.T @ normals
+    floor, gram = max(floor, FLAT / 10 * size), normals.T @ normals
     augmented = H + 4 * size * gram
-    if (least := least_pivot(augmented, 0.0)) > max(1e-3 * floor, 1e-7 * size):
+    if (least := least_pivot(augmented, 0.0)) > max(1e-3 * floor, FLAT * size):
         return Convexified(augmented, least, active, 4 * size * normals)
     weights, basis, _ = lapack.dsyev(gram)
-    free = int(weights.searchsorted(1e-12))
+    free = int(weights.searchsorted(EXACT))
     curvatures = np.full(len(H), max(0.3 * size, floor))
     if free:
         Z = basis[:, :free]
         reduced, rotation, _ = lapack.dsyev(Z.T @ H @ Z)
         basis[:, :free] = Z @ rotation
         reduced = np.abs(reduced)
-        curvatures[:free] = np.where(reduced > max(1e-5 * floor, 1e-13 * size), reduced, floor)
+        curvatures[:free] = np.where(reduced > max(1e-5 * floor, 10 * ROUNDING * size), reduced, floor)
     convex = (basis * curvatures) @ basis.T
     Y = basis[:, free:]
     correction = (normals @ Y / weights[free:]) @ Y.T @ (convex - H) if 0 < free < len(H) else None

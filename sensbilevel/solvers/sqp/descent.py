@@ -4,13 +4,20 @@ import math
 
 import numpy as np
 
-from sensbilevel.numerics.arrays import Array, longest
-from sensbilevel.numerics.tolerances import FAR, FEASIBLE
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import ACTIVE, EXACT, FAR, FEASIBLE, INFINITE, ROUNDING
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.solution import Effort, Limits, Solution, Verdict
 from sensbilevel.solvers.sqp.convexify import Convexified
 from sensbilevel.solvers.sqp.point import DensePoint, Measures
 from sensbilevel.solvers.sqp.steps import FIRM, LIGHT, Stepper
+
+INWARD = 1e-3  # of the box: a step off a bound at which the program is undefined
+SHORT, NOISY = 1e-10, 1e-7  # a step that is negligible, and one that is so once steps stop shrinking
+RESIDUAL = 1e-13  # relative: a violation or a slope that a full step leaves
+ON_RADIUS = 0.999  # of the trust radius: a step that it has confined
+BACKTRACK, BACKTRACKS = 0.4, 30
+BOTTOMLESS = -1e30  # an objective that has found a pole
 
 
 class DenseSQP:
@@ -29,7 +36,7 @@ class DenseSQP:
         at = point.measure(v)
         if not math.isfinite(at.total):  # often a logarithm at its bound
             lower, upper = (side[: point.n] for side in limits)
-            margin = 1e-3 * np.minimum(upper - lower, 1)
+            margin = INWARD * np.minimum(upper - lower, 1)
             at = point.measure(v := np.clip(v, lower + margin, upper - margin))
             if not math.isfinite(at.total):
                 return Solution(v, math.inf, point.lam.copy(), math.inf, "failed")
@@ -38,11 +45,11 @@ class DenseSQP:
             if (found := stepper.whole(at)) is not None:
                 step, point.lam[:], least = found
                 there = point.measure(end := point.within_bounds(v + step))
-                exact = max(there.violation, there.slackness) <= 1e-12 * (1 + there.size)
-                if exact and there.residual <= 1e-10 * least + 1e-13 * there.slope and there.size < FAR:
+                exact = max(there.violation, there.slackness) <= EXACT * (1 + there.size)
+                if exact and there.residual <= SHORT * least + RESIDUAL * there.slope and there.size < FAR:
                     return point.solution(end, there, "optimal")
                 point.measure(v)
-            elif stepper.conflict and at.violation > 1e-6:
+            elif stepper.conflict and at.violation > ACTIVE:
                 return point.solution(v, at, "infeasible")
 
         descent = _Descent(stepper, v, at, effort.radius)
@@ -74,40 +81,40 @@ class _Descent:
         step, point.lam[:] = found
         if flat is not None:
             point.lam[point.n :][flat] = 0.0
-        length = longest(step)
+        length = max_norm(step)
         if self._negligible(step, length, model):
             self.v = point.within_bounds(self.v + step)
             self.at = point.measure(self.v)
             return "optimal"
         if not point.affine or at.violation > FEASIBLE:
             price = 2 * math.hypot(*point.lam[point.n :].tolist())
-            self.penalty = max(price, 0.3 * self.penalty, 1e-6 * at.slope, 1e-300)
+            self.penalty = max(price, 0.3 * self.penalty, ACTIVE * at.slope, 1e-300)
         self.proximal = (
-            FIRM if length * self.proximal < 1e-13 or len(self.recent) == 1 else max(0.03 * self.proximal, LIGHT)
+            FIRM if length * self.proximal < RESIDUAL or len(self.recent) == 1 else max(0.03 * self.proximal, LIGHT)
         )
 
-        confined = length >= 0.999 * self.radius
+        confined = length >= ON_RADIUS * self.radius
         share = self._search(step, length, 1.0 if confined else self._extrapolation(length))
         if share is None:
             return "failed"
         at = self.at
-        exact = share >= 1 and not confined and max(at.violation, at.slackness) <= 1e-13 * (1 + at.size)
+        exact = share >= 1 and not confined and max(at.violation, at.slackness) <= RESIDUAL * (1 + at.size)
         # Beside a barrier such as y log y the curvature is huge, and a short step says nothing of the gain to come.
-        if exact and at.residual <= 1e-11 * min(model.least, 1e3) + 1e-14 * at.slope and at.size <= FAR:
+        if exact and at.residual <= SHORT / 10 * min(model.least, 1e3) + ROUNDING * at.slope and at.size <= FAR:
             return "optimal"
         return self._conclude(step, share, length)
 
     def _negligible(self, step: Array, length: float, model: Convexified) -> bool:
         at = self.at
         # Steps that stop shrinking are rounding, unless they are proximal steps down a gentle slope.
-        noise = 1e-10 if length < 0.9 * self.length or model.flat else 1e-7
+        noise = SHORT if length < 0.9 * self.length or model.flat else NOISY
         if (
             length > noise * (1 + min(at.size, 1e6))
             or length >= 0.5 * self.radius
             or at.violation > FEASIBLE * (1 + at.size)
         ):
             return False
-        return length == 0 or longest(model.H @ step) <= 1e-7 * max(1, at.slope)  # not so beside a barrier
+        return length == 0 or max_norm(model.H @ step) <= NOISY * max(1, at.slope)  # not so beside a barrier
 
     def _extrapolation(self, length: float) -> float:
         """At a multiple root Newton's steps shrink by a steady ratio r, and their sum is step / (1 - r)."""
@@ -120,7 +127,7 @@ class _Descent:
     def _keep_normals(self, normals: Array) -> Array:
         """At its multiple root an equality has no gradient, so keep the direction that it had on the way there."""
         point, n = self.point, self.point.n
-        flat = (point.lengths[n:] < 1e-7) & (point.lower[n:] == point.upper[n:]) & (np.abs(point.low[n:]) < 1e-3)
+        flat = (point.lengths[n:] < NOISY) & (point.lower[n:] == point.upper[n:]) & (np.abs(point.low[n:]) < INWARD)
         point.A[flat], point.low[n:][flat], point.high[n:][flat] = normals[flat], 0.0, 0.0
         return flat
 
@@ -130,24 +137,24 @@ class _Descent:
         # With curved rows the reference is nonmonotone and steps are corrected, against the Maratos effect.
         memory, corrections = (1, 0) if point.affine else (1 if share > 1 else 3, 3)
         reference = max([past.value + penalty * past.violation for past in self.recent[-memory:]])
-        reference += 1e-14 * abs(reference)
+        reference += ROUNDING * abs(reference)
         move = step if share == 1 else share * step
-        for _ in range(30):
+        for _ in range(BACKTRACKS):
             there = point.measure(trial := point.within_bounds(self.v + move))
             # Far from the feasible set the objective may fall faster than any penalty grows.
             if math.isfinite(there.total) and there.violation <= max(violation, 0.5):
                 lower = there.value + penalty * there.violation <= reference
-                noise = share == 1 and length < 1e-7 and there.value < self.at.value + 1e-7 * (1 + self.at.slope)
+                noise = share == 1 and length < NOISY and there.value < self.at.value + NOISY * (1 + self.at.slope)
                 if lower or noise or (share > 1 and there.violation < 1e-2 * violation):
                     self.v, self.at = trial, there
                     return share
-                if corrections and share == 1 and there.violation > max(violation, 1e-13):
+                if corrections and share == 1 and there.violation > max(violation, RESIDUAL):
                     corrections -= 1
                     corrected = self.stepper.corrected(trial - self.v)
-                    if corrected is not None and longest(corrected - step) < length:
+                    if corrected is not None and max_norm(corrected - step) < length:
                         move = corrected
                         continue
-            share = 1.0 if share > 1 else 0.4 * share
+            share = 1.0 if share > 1 else BACKTRACK * share
             move = share * step
         return None
 
@@ -158,15 +165,15 @@ class _Descent:
         if point.affine and self.stepper.conflict and violation > FEASIBLE:
             return stuck
         step, reachable = self.stepper.restoring(self.at, self.radius)
-        length, share = longest(step), 1.0
-        if not reachable < (1 - 1e-3) * violation and not length > 0.99 * self.radius > 1e-3:
+        length, share = max_norm(step), 1.0
+        if not reachable < (1 - INWARD) * violation and not length > 0.99 * self.radius > INWARD:
             return stuck if reachable < math.inf else "failed"
-        for _ in range(20):
+        for _ in range(BACKTRACKS):
             there = point.measure(trial := point.within_bounds(self.v + share * step))
             if math.isfinite(there.total) and there.violation < violation:
                 self.v, self.at = trial, there
                 return self._conclude(step, share, length)
-            share *= 0.4
+            share *= BACKTRACK
         return stuck
 
     def _conclude(self, step: Array, share: float, length: float) -> Verdict | None:
@@ -174,18 +181,18 @@ class _Descent:
         recent.append(at)
         self.length = length or math.inf
         if share < 1:
-            self.radius = max(2 * share * length, 0.1 * min(self.radius, length), 1e-9)
-        elif length >= 0.999 * self.radius:
+            self.radius = max(2 * share * length, 0.1 * min(self.radius, length), FEASIBLE)
+        elif length >= ON_RADIUS * self.radius:
             self.radius *= 4
-        if (at.size > FAR and not self._limit_ahead(step)) or at.value < -1e30:
+        if (at.size > FAR and not self._limit_ahead(step)) or at.value < BOTTOMLESS:
             return "unbounded" if at.violation <= FEASIBLE * at.size else "failed"
-        if len(recent) > 10 and max([abs(at.value - past.value) + past.violation for past in recent[-5:]]) < 1e-12:
+        if len(recent) > 10 and max([abs(at.value - past.value) + past.violation for past in recent[-5:]]) < EXACT:
             return "failed"  # feasible and going nowhere, as where no multipliers exist
         return None
 
     def _limit_ahead(self, step: Array) -> bool:
-        """Whether a bound or an affine row will stop a point that is far out; 1e19 and above stand for none."""
+        """Whether a bound or an affine row will stop a point that is far out."""
         point, count = self.point, len(self.point.low) if self.point.affine else self.point.n
-        rates = np.concatenate([step, point.A @ step])[:count] / (longest(step) or 1)
+        rates = np.concatenate([step, point.A @ step])[:count] / (max_norm(step) or 1)
         room = np.where(rates > 0, point.high[:count], -point.low[:count])
-        return self.at.size < 1e19 and bool(((np.abs(rates) > 1e-6) & (room < 1e19)).any())
+        return self.at.size < INFINITE and bool(((np.abs(rates) > ACTIVE) & (room < INFINITE)).any())

@@ -5,8 +5,8 @@ import math
 import daqp
 import numpy as np
 
-from sensbilevel.numerics.arrays import Array, longest
-from sensbilevel.numerics.tolerances import FEASIBLE
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import ACTIVE, CANCELLED, FEASIBLE, ROUNDING
 from sensbilevel.solvers.sqp.convexify import FLAT, Convexified, convexify, least_pivot
 from sensbilevel.solvers.sqp.point import DensePoint, Measures
 
@@ -14,13 +14,15 @@ SOLVED, INFEASIBLE = 1, (-1, -6)  # DAQP's flags
 # The proximal weight of flat directions, as a share of the gradient: firm enough to keep the QP exact, and lighter
 # only while the steps show that it holds the iterates back.
 FIRM, LIGHT = 1e-2, 1e-9
+SLACKS = 1e-13, 1e-10  # by which a QP is loosened where rounding makes a degenerate vertex infeasible
+FAINT = 1e-5  # a curvature beside the proximal weight, or a violation, that is too small to work with
 
 
 def _solve_qp(H: Array, gradient: Array, A: Array, low: Array, high: Array) -> tuple[Array, Array, int]:
     count = len(low)
     step, _, flag, info = daqp.solve(
         H, gradient, A, high, low, np.zeros(count, np.intc),
-        primal_tol=1e-11, dual_tol=1e-14, zero_tol=1e-20, progress_tol=-1.0, eps_prox=0.0,
+        primal_tol=CANCELLED, dual_tol=ROUNDING, zero_tol=1e-20, progress_tol=-1.0, eps_prox=0.0,
         fval_bound=1e300, iter_limit=50 + 2 * count,
     )  # fmt: skip
     return step, info["lam"], flag
@@ -59,10 +61,10 @@ class Stepper:
         point = self.point
         if least := least_pivot(point.H, slope / max(radius, 1)):
             return Convexified(point.H, least)
-        size = longest(point.H.ravel())
+        size = max_norm(point.H.ravel())
         # A gradient that is only rounding, as at a tie between replies, must not move the point.
-        floor = proximal * slope / max(radius, 1) if max(slope, size) > 1e-14 else 1.0
-        if not 1e-5 * floor < size < math.inf:
+        floor = proximal * slope / max(radius, 1) if max(slope, size) > ROUNDING else 1.0
+        if not FAINT * floor < size < math.inf:
             return Convexified(floor * self._identity, floor, flat=True)
         if point.n == 1:
             return Convexified(size * self._identity, size)
@@ -78,12 +80,12 @@ class Stepper:
             scale += FIRM * at.slope
             H, gradient = (model.H + FIRM * at.slope * self._identity) / scale, point.gradient / scale
             step, lam, flag = _solve_qp(H, gradient, A, low, high)
-        for slack in (1e-13, 1e-10) if flag != SOLVED and at.violation <= FEASIBLE else ():
+        for slack in SLACKS if flag != SOLVED and at.violation <= FEASIBLE else ():
             if flag != SOLVED:  # the point is feasible, so the conflict is rounding at a degenerate vertex
                 low, high = np.minimum(low - slack, -slack), np.maximum(high + slack, slack)
                 step, lam, flag = _solve_qp(H, gradient, A, low, high)
         self.conflict = flag in INFEASIBLE
-        if flag == SOLVED and longest(step) > radius:
+        if flag == SOLVED and max_norm(step) > radius:
             confined = _solve_qp(H, gradient, A, *self._confined(low, high, radius))
             if confined[2] == SOLVED or not point.affine:
                 step, lam, flag = confined
@@ -105,20 +107,20 @@ class Stepper:
         point, (H, gradient, A, lengths) = self.point, self._last_qp
         ratio, predicted = point.lengths / lengths, np.concatenate([move, A @ move])
         low, high = point.low * ratio + predicted, point.high * ratio + predicted
-        step, _, flag = _solve_qp(H, gradient, A, *self._confined(low, high, 1.1 * longest(move)))
+        step, _, flag = _solve_qp(H, gradient, A, *self._confined(low, high, 1.1 * max_norm(move)))
         return step if flag == SOLVED else None
 
     def restoring(self, at: Measures, radius: float) -> tuple[Array, float]:
         """A short step that minimises the linearised violation, and the violation that it predicts."""
         point, (k, n) = self.point, self.point.A.shape
-        if at.violation < 1e-5:  # near a multiple root the rows are too flat for least squares to see
+        if at.violation < FAINT:  # near a multiple root the rows are too flat for least squares to see
             step, _, flag = _solve_qp(self._identity, np.zeros(n), point.A, point.low, point.high)
-            if flag == SOLVED and longest(step) < 0.1:
+            if flag == SOLVED and max_norm(step) < 0.1:
                 return step, 0.0
         low, high = self._confined(point.low * point.lengths, point.high * point.lengths, radius)
         A = np.eye(n + k)
         A[n:, :n] = point.A * point.lengths[n:, None]
-        step, _, flag = _solve_qp(np.diag([1e-6] * n + [1.0] * k), np.zeros(n + k), A, low, high)
+        step, _, flag = _solve_qp(np.diag([ACTIVE] * n + [1.0] * k), np.zeros(n + k), A, low, high)
         return (step[:n], math.hypot(*step[n:].tolist())) if flag == SOLVED else (np.zeros(n), math.inf)
 
     def _confined(self, low: Array, high: Array, radius: float) -> tuple[Array, Array]:

@@ -207,3 +207,11 @@ def test_bad_arguments(settings, words):
 def test_a_method_that_cannot_take_a_problem_says_which_can():
     with pytest.raises(OptionError, match="These can: qvi-newton, kkt"):
         solve("MordukhovichOutrata2007Ex63")
+
+
+def test_each_optimum_names_the_stage_that_found_it():
+    saddle = problem(F=lambda x, y: -(y**2), f=lambda x, y: (y - x) ** 2, x_bounds=(-1, 1))
+    result = solve(saddle)
+    assert result.stage == result.starts["stage"][0] == "perturbation"
+    assert set(solve("ClarkWesterberg1990", multistart=5).starts["stage"]) == {"polish"}
+    assert solve("ClarkWesterberg1990", polish=False).stage == "method"

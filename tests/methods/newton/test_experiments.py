@@ -3,7 +3,7 @@
 import runpy
 from pathlib import Path
 
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
+EXPERIMENTS = Path(__file__).parents[3] / "experiments"
 
 
 def output(capsys, script, *arguments):

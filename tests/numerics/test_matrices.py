@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.linalg import null_space
 
-from sensbilevel.numerics.matrices import SparseLU, positive_on_null_space, rows_independent
+from sensbilevel.numerics.matrices import SparseLU, is_positive, rows_independent
 
 
 def banded(rows, columns):
@@ -27,8 +27,8 @@ def test_curvature_changes_sign_at_the_least_reduced_eigenvalue(size):
     A, H = banded(size // 2, size), sp.diags(np.linspace(-3, 2, size), format="csc")
     Z = null_space(A.toarray())
     least = np.linalg.eigvalsh(Z.T @ (H @ Z))[0]
-    assert positive_on_null_space(H - (least - 1e-3) * sp.identity(size), A, 1e-7)
-    assert not positive_on_null_space(H - (least + 1e-3) * sp.identity(size), A, 1e-7)
+    assert is_positive(H - (least - 1e-3) * sp.identity(size), 1e-7, A)
+    assert not is_positive(H - (least + 1e-3) * sp.identity(size), 1e-7, A)
 
 
 def test_a_dense_row_is_the_pivot_where_no_other_is():

@@ -1,0 +1,54 @@
+"""What a solve does after its starts, in order."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sensbilevel.driver.multistart import Multistart, starting_points
+from sensbilevel.driver.runs import Job, Runs
+from sensbilevel.follower.scaling import revised_lengths
+from sensbilevel.follower.workspace import rescaled
+from sensbilevel.improve.keeper import Keeper, Proposal, Search
+from sensbilevel.improve.nearby import high_points, neighbouring_pieces, perturbation, rescue
+from sensbilevel.improve.seen import points_seen
+from sensbilevel.methods.alm.method import METHOD
+from sensbilevel.methods.alm.options import AlmOptions
+from sensbilevel.status import Status
+
+REVISIONS, REVISED_STARTS = 3, 5
+
+LOCAL_SEARCHES: dict[str, Search] = {
+    "perturbation": perturbation,
+    "high point": high_points,
+    "rescue": rescue,
+    "neighbouring pieces": neighbouring_pieces,
+}
+
+
+def new_units(keeper: Keeper) -> Iterator[Proposal]:
+    """Where the best point shows that the units were far off, run `alm` again in the units of that point."""
+    current = keeper
+    for _ in range(0 if keeper.scaled.is_qvi else REVISIONS):
+        best, scaled = current.best, current.scaled
+        if best.status == Status.UNBOUNDED or not np.isfinite(best.y).all():
+            return
+        lengths = revised_lengths(scaled.statement, scaled.units, best.x, best.y, best.status == Status.CONVERGED)
+        if lengths is None:
+            return
+        again = Multistart(Runs(Job(rescaled(keeper.problem, best.x, best.y, lengths), METHOD, AlmOptions(), True)))
+        current, count = again.keeper, min(len(keeper.starts), REVISED_STARTS)
+        for index, start in enumerate(starting_points(current.scaled, best.x, best.y, count, 0)):
+            again.take(index, *start)
+        run_searches(current, LOCAL_SEARCHES)
+        keeper.rescale(current.scaled.units.F)
+        yield Proposal(current.best.x, current.best.y)
+
+
+SEARCHES: dict[str, Search] = {**LOCAL_SEARCHES, "new units": new_units, "seen": points_seen}
+UNPOLISHED: dict[str, Search] = {"seen": points_seen}
+
+
+def run_searches(keeper: Keeper, searches: dict[str, Search]) -> None:
+    for stage, search in searches.items():
+        for proposal in search(keeper):
+            keeper.offer(proposal, stage)

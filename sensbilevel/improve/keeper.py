@@ -1,0 +1,168 @@
+"""The keeper of the best verified points. Searches propose points to it, and it has them judged."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from sensbilevel.certify.certificate import Certificate
+from sensbilevel.certify.verification import certify
+from sensbilevel.follower.workspace import workspace
+from sensbilevel.improve.pieces import PieceMinimum
+from sensbilevel.methods.base import Outcome
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE, TOLERANCE, X_RADIUS, Y_RADIUS
+from sensbilevel.runtime import clock
+from sensbilevel.status import Status
+
+FAILURES = (Status.REJECTED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.FAILED)  # best first
+
+Value = TypeVar("Value")
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A judged point in the user's units, the stage that found it, and the run of the method that led there."""
+
+    x: Array
+    y: Array
+    certificate: Certificate
+    status: Status
+    value: float  # F in scaled units
+    stage: str
+    outcome: Outcome
+    minimum: PieceMinimum | None = None
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        certificate = self.certificate
+        if certificate.feasible:
+            return (0 if self.status == Status.UNBOUNDED else 1 if self.status.success else 2), self.value
+        flaw = certificate.leader_violation + certificate.follower_violation + np.nan_to_num(certificate.follower_gap)
+        return 3 + FAILURES.index(self.status), flaw if flaw == flaw else math.inf
+
+
+@dataclass
+class Start:
+    """What became of one start. `seen` are points (F in scaled units, x, y) that its runs passed or ended at."""
+
+    index: int
+    x0: Array
+    y0: Array
+    candidate: Candidate
+    iterations: int = 0
+    evaluations: int = 0
+    joined: bool = False  # whether it stopped in the basin of an earlier one
+    seen: Sequence[tuple[float, Array, Array]] = ()
+
+
+class Proposal(NamedTuple):
+    """A point in the user's units. `claim` is its finder's own view, and `start` the start that gets the credit."""
+
+    x: Array
+    y: Array
+    claim: Status = Status.STALLED
+    minimum: PieceMinimum | None = None
+    start: Start | None = None
+
+
+class Keeper:
+    """The state of one solve. `memo` holds the results of pure, costly steps, which workers may fill in ahead."""
+
+    def __init__(self, problem: Problem, polish: bool) -> None:
+        self.problem, self.polish, self.space = problem, polish, workspace(problem)
+        self.scaled = self.space.scaled
+        self.memo: dict[Hashable, Any] = {}
+        self.candidates: list[Candidate] = []
+        self.starts: list[Start] = []
+        self._resolution = 1.0
+        self._left: list[Candidate] = []  # local optima that a search has taken their last start away from
+
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self.memo:
+            clock.check()
+            self.memo[key] = compute()
+        return self.memo[key]
+
+    def certify(self, x: Array, y: Array) -> Certificate:
+        key, tolerance = ("certify", x.tobytes(), y.tobytes()), POLISHED_TOLERANCE if self.polish else TOLERANCE
+        return self.once(key, lambda: certify(self.problem, x, y, tolerance, search=False))
+
+    def value(self, x: Array, y: Array) -> float:
+        return self.scaled.leader_values(x / self.scaled.units.x, y / self.scaled.units.y)[0]
+
+    def passes(self, x: Array, y: Array) -> bool:
+        """Whether the point is verified. The judge is not troubled with one that is plainly infeasible."""
+        return self.space.violation(*self.scaled.from_user(x, y)) <= TOLERANCE and self.certify(x, y).feasible
+
+    def rescale(self, unit: float) -> None:
+        """From now on, tell values of F apart as finely as this unit for it does."""
+        self._resolution = min(self._resolution, unit / self.scaled.units.F)
+
+    def known(self, x: Array, y: Array) -> Candidate | None:
+        """The successful candidate at this point, if there is one."""
+        units, value, slack = self.scaled.units, self.value(x, y), IMPROVEMENT if self.polish else DISTINCT
+        for one in self.candidates:
+            close = one.status.success and abs(one.value - value) <= slack * self._resolution
+            if close and max_norm((one.x - x) / units.x) <= X_RADIUS and max_norm((one.y - y) / units.y) <= Y_RADIUS:
+                return one
+        return None
+
+    def judge(self, proposal: Proposal, stage: str, outcome: Outcome) -> Candidate:
+        x, y, claim, minimum, _ = proposal
+        if (known := self.known(x, y)) and minimum:
+            return known
+        certificate = self.certify(x, y)
+        if certificate.feasible:
+            status = Status.STALLED if certificate.stationarity == "none" else Status.CONVERGED
+            status = status if claim.success or claim == Status.INFEASIBLE else claim
+        elif certificate.follower_gap == math.inf and not self.scaled.is_qvi:
+            status = Status.UNBOUNDED
+        elif claim == Status.UNBOUNDED and np.isfinite(y).all():
+            status = Status.REJECTED
+        else:
+            status = claim if claim in FAILURES else Status.REJECTED
+        if known and status.success and (known.status, status) != (Status.STALLED, Status.CONVERGED):
+            return known
+        self.candidates.append(Candidate(x, y, certificate, status, self.value(x, y), stage, outcome, minimum))
+        return self.candidates[-1]
+
+    def offer(self, proposal: Proposal, stage: str) -> None:
+        """Move a start to the point, if it is verified and the best so far."""
+        x, y, best = proposal.x, proposal.y, self.best
+        slack = IMPROVEMENT if best.status == Status.STALLED else 0.0  # stationarity is worth a rounding error
+        if self.value(x, y) < self.ceiling(-slack) and self.passes(x, y):
+            start = proposal.start or self.last_at(best)
+            found = self.judge(proposal, stage, start.candidate.outcome)
+            if found.rank < best.rank or (found.status == Status.CONVERGED and found is not best and slack):
+                self._left += [start.candidate] * (start.candidate.status == Status.CONVERGED)
+                for other in self.starts:  # a point that was not stationary was only on the way here
+                    if other is start or (other.candidate is best and slack and found.value > best.value - DISTINCT):
+                        other.candidate, other.joined = found, False
+
+    def ranked(self) -> list[Candidate]:
+        """The candidates that some start ended at, best first."""
+        reached = {id(one) for one in (*self._left, *(start.candidate for start in self.starts))}
+        return sorted((one for one in self.candidates if id(one) in reached), key=lambda one: one.rank)
+
+    @property
+    def best(self) -> Candidate:
+        return self.ranked()[0]
+
+    def ceiling(self, margin: float = IMPROVEMENT) -> float:
+        """The scaled value that a new point must stay below."""
+        return (
+            best.value - margin * self._resolution
+            if self.starts and (best := self.best).certificate.feasible
+            else math.inf
+        )
+
+    def last_at(self, candidate: Candidate) -> Start:
+        return next((start for start in reversed(self.starts) if start.candidate is candidate), self.starts[-1])
+
+
+Search = Callable[[Keeper], Iterator[Proposal]]
+"""Proposes points, each of which is judged before the search goes on. It reads the keeper, and changes nothing."""

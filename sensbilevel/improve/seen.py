@@ -1,0 +1,59 @@
+"""Never return less than was seen: the given start, and the best points that runs passed or had refused."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sensbilevel.follower.tracking import Tracker
+from sensbilevel.improve.keeper import Keeper, Proposal, Start
+from sensbilevel.improve.optimistic import optimal_reply
+from sensbilevel.improve.polish import polish
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import CANCELLED, TOLERANCE
+from sensbilevel.status import Status
+
+SEEN = 3  # points of the runs that are looked at again
+
+
+def points_seen(keeper: Keeper) -> Iterator[Proposal]:
+    """Without a polish a method keeps its failure, unless that is `infeasible`; and a crash always stays one."""
+    first, best = min(keeper.starts, key=lambda start: start.index), keeper.best
+    x0, y0 = keeper.scaled.to_user(*keeper.scaled.from_user(first.x0, first.y0))
+    searching = best.status == Status.INFEASIBLE or (keeper.polish and np.isfinite(best.y).all())
+    if searching or best.status.success:
+        yield from _propose(keeper, first, x0, y0)
+    if not searching:
+        return
+    yield from with_reply(keeper, first, x0, y0)
+    seen = sorted(
+        ((value, start, x, y) for start in keeper.starts for value, x, y in start.seen), key=lambda one: one[0]
+    )
+    for value, start, x, y in seen[:SEEN]:
+        if value < keeper.ceiling():
+            yield from with_reply(keeper, start, x, y)
+    for start in keeper.starts[1:]:
+        if keeper.ceiling() == math.inf:
+            yield from with_reply(keeper, start, start.x0, start.y0)
+
+
+def _propose(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterator[Proposal]:
+    if keeper.value(x, y) < keeper.ceiling(CANCELLED) and keeper.passes(x, y):
+        point = Proposal(x, y, start=start)
+        yield from polish(keeper, point) if keeper.polish and keeper.space.follower.light else ()
+        yield point
+
+
+def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterator[Proposal]:
+    """x with its exact, optimistic reply."""
+    follower, scaled = keeper.space.follower, keeper.scaled
+    if not (scaled.is_qvi or follower.linear):  # the judge's reply is dear, so look first
+        u, v = scaled.from_user(x, y)
+        if (reply := Tracker(follower, v).reply(u)) is None or reply.shortfall:
+            return
+        value, outside = scaled.leader_values(u, reply.y)
+        if not value < keeper.ceiling(CANCELLED) or outside.max(initial=0) > TOLERANCE:
+            return
+        y = reply.y * scaled.units.y
+    if (answer := optimal_reply(keeper.problem, x, y)).status == "optimal":
+        yield from _propose(keeper, start, x, answer.site.y)
