@@ -47,7 +47,7 @@ def regularity(site: Site, own: Solution | None) -> Regularity:
     else:
         free = ~strong[:m]
         second_order = not free.any() or is_positive(
-            H.tocsc()[:, free][free], SINGULAR, (J @ weights).tocsc()[:, free][strong[m:]]
+            sp.csc_matrix(H)[:, free][free], SINGULAR, sp.csc_matrix(J @ weights)[:, free][strong[m:]]
         )
     return Regularity(licq, known and not weak.any(), second_order)
 

@@ -36,6 +36,15 @@ class Site:
     def moved(self, y: Array) -> "Site":
         return Site(self.statement, np.concatenate([self.x, y]), self.tolerance)
 
+    def snapped(self) -> "Site":
+        """With exact zeros in y where that ends its violations, as at the root of y^2 <= 0."""
+        if self.statement.form.affine or not self.excess[self.statement.of_follower].any():
+            return self
+        other = self.moved(
+            np.where(np.abs(self.y) < ACTIVE * np.minimum(self.statement.widths[len(self.x) :], 1), 0, self.y)
+        )
+        return self if other.excess[self.statement.of_follower].any() else other
+
     @cached_property
     def allowed(self) -> Array:
         return allowances(self.statement, self.at, self.tolerance)

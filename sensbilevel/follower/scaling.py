@@ -3,8 +3,6 @@
 Every unit is read off the problem's own bounds and derivatives, so it follows a change of the user's units.
 """
 
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
@@ -16,11 +14,10 @@ from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
-from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
 
-PROBES = 5
-RANGE = LOOSE  # how far an inferred length may be from max(1, |start|)
+PROBES, ATTEMPTS = 5, 4
+CREDIBLE = 1e10  # a distance that is further from max(1, |start|) than this factor is rounding
 FAR_OFF = 2.0**10  # a unit that is too large by this much costs the methods three of their digits
 MISFIT = 2.0**6  # enough to look again where a run did not end well
 
@@ -99,89 +96,50 @@ def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, sett
     if units.F > FAR_OFF * variation > 0:
         return lengths
     terms = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
-    wrong = (units.entries[size:] > MISFIT * np.maximum(terms, np.minimum(local.entries[size:], 1))).any()
-    wrong = (
-        wrong
-        or units.F > MISFIT * local.F
-        or max_norm(np.log2([units.f / local.f, units.F / local.F])) > np.log2(FAR_OFF)
+    too_large = np.append(
+        units.entries[size:] / np.maximum(terms, np.minimum(local.entries[size:], 1)), units.F / local.F
     )
+    wrong = too_large.max() > MISFIT or max_norm(np.log([units.f / local.f, units.F / local.F])) > np.log(FAR_OFF)
     return lengths if not settled and (wrong or (lengths != present)[: len(x)].any()) else None
 
 
 def _box_lengths(statement: Statement, start: Array) -> Array:
-    """A variable's range, unless it is open or a large number stands for no bound."""
-    lengths, typical = statement.widths, np.maximum(1, np.abs(start))
-    lengths = np.where(lengths > 0, lengths, typical)
-    unknown = lengths > RANGE * typical
+    """A variable's range. If that is open, or a large number stands for no bound: how far the variable must move to
+    change the rows that it enters by their own size, as a geometric mean.
+
+    The rows are the constraints and both objectives' gradients, so these are distances to constraints and lengths of
+    Newton steps. A row's size includes what variables of known length contribute to it.
+    """
+    typical, count, (lower, upper) = np.maximum(1, np.abs(start)), len(start), statement.limits.at(slice(len(start)))
+    lengths = np.where(statement.widths > 0, statement.widths, typical)
+    unknown = lengths > LOOSE * typical
+    # At a trace amount, Newton's step is as short as the amount, although the balances would let it grow.
+    if (amounts := statement.n + statement.form.logarithmic).size:
+        lengths = np.where(unknown, local_units(statement, statement.expand(start))[0].entries[:count], lengths)
+        unknown[amounts] = False
     if not unknown.any():
         return lengths
-    slopes, bounds = ca.vertcat(*statement.slopes), statement.limits.at(slice(len(start)))
-    lengths = np.where(
-        unknown, _natural_lengths(statement.point, statement.rows, slopes, start, *bounds, unknown), lengths
-    )
-    # At a trace amount, Newton's step is as short as the amount, although the balances would let it grow.
-    if (logarithmic := statement.n + statement.form.logarithmic).size:
-        balanced = local_units(statement, statement.expand(start))[0].entries
-        lengths[logarithmic] = np.where(unknown, balanced[: len(start)], lengths)[logarithmic]
-    return lengths
-
-
-def _natural_lengths(
-    v: Any, constraints: Any, slopes: Any, start: Array, lower: Array, upper: Array, unknown: Array
-) -> Array:
-    """How far each variable must move to change the rows it enters by their own size: a geometric mean.
-
-    The rows are the constraints and both objectives' gradients, so these are distances to constraints and
-    lengths of Newton steps. A row's size includes what variables of known length contribute to it.
-    """
-    rows = ca.vertcat(constraints, slopes)
+    v, rows = statement.point, ca.vertcat(statement.rows, *statement.slopes)
     evaluate, (differentiate, pattern) = buffered([v], [ca.densify(rows)]), passing_jacobian(rows, v, [v])
-    typical, count = np.maximum(1, np.abs(start)), len(start)
-    lengths = np.where(unknown, 0.0, upper - lower)
-    point = start
-    for attempt in range(4):
+    point, lengths[unknown] = start, 0.0
+    for attempt in range(ATTEMPTS):
         (values,), (entries,) = evaluate(point), differentiate(point)
         keep = np.isfinite(entries) & (entries != 0) & np.isfinite(values)[pattern.rows]
         row, column, slope = pattern.rows[keep], pattern.columns[keep], np.abs(entries[keep])
         sizes = np.abs(values)
-        np.maximum.at(sizes, row, 0.5 * slope * lengths[column])
-        distances = 2 * sizes[row] / slope
-        # An extreme distance may only mean that the start is nearly a root. Not so if the start is zero, or if a
-        # known length accounts for it: then the user's units are extreme.
-        derived = np.zeros(len(sizes), bool)
-        derived[row[0.5 * slope * lengths[column] >= sizes[row]]] = True
-        telling = (distances > 1e-13) & (distances < 1e15) & (derived[row] | (start[column] == 0))
-        shortest, farthest = np.full(count, np.inf), np.zeros(count)
-        np.minimum.at(shortest, column[telling], distances[telling])
-        np.maximum.at(farthest, column[telling], distances[telling])
-        all_telling = unknown & (farthest > 0) & (np.bincount(column, ~telling & (distances > 0), count) == 0)
-        typical = np.where(all_telling & (farthest < typical / RANGE), farthest, typical)
-        typical = np.where(all_telling & (shortest > typical * RANGE), shortest, typical)
-        if not attempt:  # a bound is a constraint too
-            bent = _bending_lengths(v, constraints, start, sizes[: constraints.numel()])
-            column = np.concatenate([column, np.arange(count), np.arange(count)])
-            distances = np.concatenate([distances, 2 * np.minimum(start - lower, upper - start), bent])
-        credible = (distances > 1e-7 * typical[column]) & (distances < 1e7 * typical[column])  # the rest is rounding
+        np.maximum.at(sizes, row, slope * lengths[column] / 2)
+        column = np.append(column, np.arange(count))  # a bound is a constraint too
+        distances = 2 * np.append(sizes[row] / slope, np.minimum(start - lower, upper - start))
+        credible = np.abs(np.log(distances / typical[column])) < np.log(CREDIBLE)
         column, logarithms = column[credible], np.log(distances[credible])
         votes, least = np.bincount(column, minlength=count), np.full(count, np.inf)
         np.minimum.at(least, column, logarithms)
-        settled = unknown & (votes > 0)
-        mean = np.bincount(column, logarithms, minlength=count)[settled] / votes[settled]
+        mean = np.bincount(column, logarithms, minlength=count) / votes
         # A weak coupling gives a long distance that means nothing, so lean to the shortest, within reason.
-        lengths[settled] = np.exp(mean - np.minimum(0.5 * (mean - least[settled]), np.log(8)))
-        unknown = unknown & ~settled
-        if not unknown.any():
+        lengths = np.where(unknown & (votes > 0), np.exp(mean - np.minimum((mean - least) / 2, np.log(8))), lengths)
+        if not (unknown := unknown & (votes == 0)).any():
             break
         # The start may sit where derivatives vanish or are undefined: look beside it.
         offset = np.where(unknown, typical if attempt else 0.0, 0.37 * lengths)
         point = np.clip(np.where(start + offset <= upper, start + offset, start - offset), lower, upper)
-    return np.clip(np.where(unknown, typical, lengths), typical / RANGE, typical * RANGE)
-
-
-def _bending_lengths(v: Any, constraints: Any, start: Array, sizes: Array) -> Array:
-    """The same distances to second order, for a start where a curved constraint has no slope: a disc's centre."""
-    if is_affine(constraints, v):
-        return np.zeros(len(start))
-    weights = type(v).sym("weights", len(sizes))
-    curvature = ca.densify(ca.diag(ca.hessian(ca.dot(weights, constraints), v)[0]))
-    return 4 / np.sqrt(np.abs(buffered([v, weights], [curvature])(start, np.where(sizes > 0, 1 / sizes, 0))[0]))
+    return np.where(unknown, typical, lengths)

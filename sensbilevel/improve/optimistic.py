@@ -66,7 +66,7 @@ def _accepted(site: Site) -> Answer:
         if not answer.replies.best.feasible:
             break
         reply = answer.replies.own if answer.status == "optimal" and answer.replies.own else answer.replies.best
-        answer = _judged(site.moved(reply.v))
+        answer = _judged(site.moved(reply.v).snapped())
         own = answer.replies.own
         exact = (
             own is None

@@ -10,6 +10,8 @@ import numpy as np
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING
+from sensbilevel.solvers.highs import LinearProgram
+from sensbilevel.solvers.solution import Limits
 
 ZERO = 1e-8  # a scaled slack, multiplier or pivot below this is zero
 # Rounding can leave a vanishing gradient near 1e-8. Between these two levels neither rank nor its loss is claimed.
@@ -27,16 +29,14 @@ def independent(rows: Array, margin: float = CLEAR) -> bool:
 
 def maximise(gain: Array, bounds: Any, zero: Array | None = None, nonnegative: Array | None = None) -> Array | None:
     """The v within `bounds` of largest gain . v with zero @ v = 0 and nonnegative @ v >= 0; None if there is none."""
-    from scipy.optimize import linprog
-
-    rows: dict[str, Array] = {}
-    for kind, matrix in (("eq", zero), ("ub", nonnegative)):
-        if matrix is not None and len(matrix):
-            rows |= {f"A_{kind}": np.where(np.abs(matrix) < NOISE, 0.0, -matrix), f"b_{kind}": np.zeros(len(matrix))}
-    found = linprog(-gain, bounds=bounds, **rows)
-    if found.status not in (0, 2):  # 2 is infeasible; any other ending must not pass for a verdict
-        raise np.linalg.LinAlgError(found.message)
-    return found.x if found.success else None
+    A = np.vstack([np.zeros((0, len(gain))), *(matrix for matrix in (zero, nonnegative) if matrix is not None)])
+    lower, upper = np.array(bounds, float).T
+    ceilings = np.where(np.arange(len(A)) < (0 if zero is None else len(zero)), 0.0, np.inf)
+    limits = Limits(np.append(np.fmax(lower, -np.inf), np.zeros(len(A))), np.append(np.fmin(upper, np.inf), ceilings))
+    found = LinearProgram(np.where(np.abs(A) < NOISE, 0.0, A)).solve(-gain, limits)
+    if found.status in ("failed", "unbounded"):  # neither must pass for a verdict
+        raise np.linalg.LinAlgError(found.status)
+    return found.v if found.optimal else None
 
 
 def probes(size: int) -> list[Array]:
