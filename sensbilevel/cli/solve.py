@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @click.command("solve", short_help="Solve a problem and verify the answer.")
 @click.argument("problem")
-@click.option("--method", default="alm", metavar="M", help="alm (the default), newton, qvi-newton, kkt or a plug-in.")
+@click.option("--method", metavar="M", help="alm, newton, qvi-newton, kkt or a plug-in.  [default: by the problem]")
 @click.option("--x0", metavar="A,B", callback=vector, help="The leader's first start.")
 @run_flags
 @json_flag

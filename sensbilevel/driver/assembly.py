@@ -15,7 +15,7 @@ from sensbilevel.methods.base import Outcome
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
 from sensbilevel.status import Status
-from sensbilevel.tables import counted
+from sensbilevel.tables import counted, number
 
 _CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit was reached.",
@@ -49,6 +49,12 @@ def describe(candidate: Candidate) -> str:
     if not np.isfinite(candidate.y).all():
         return own or "The method failed."
     return f"{own or 'The method did not finish.'} {certificate.message}"
+
+
+def standing(keeper: Keeper) -> str:
+    """For the progress bar."""
+    verified = (one for one in keeper.ranked()[:1] if one.certificate.feasible)
+    return "".join(f"best {number(one.certificate.objective)}" for one in verified)
 
 
 class Assembler:
@@ -93,6 +99,8 @@ class Assembler:
     def final(self, keeper: Keeper | None, cut_short: Status | None) -> Result:
         """The best candidate with the record of all starts. `cut_short` is why the solve did not finish."""
         problem = self._job.problem
+        if keeper:
+            keeper.credit()
         starts = sorted(keeper.starts, key=lambda start: start.index) if keeper else []
         ranked = keeper.ranked() if keeper else []
         hits = Counter(id(start.candidate) for start in starts)

@@ -51,7 +51,7 @@ def taken(
     state: Multistart, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None
 ) -> Generator[Start, None, None]:
     """Each start, once it is finished."""
-    alone = (workers == 1 and executor is None) or len(starts) == 1
+    alone = (workers == 1 and executor is None) or len(starts) <= 1
     with closing(
         ((index, None) for index in range(len(starts))) if alone else _ready(state, starts, workers, executor)
     ) as turns:

@@ -5,19 +5,20 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from sensbilevel.driver.arguments import as_point, check_settings
-from sensbilevel.driver.assembly import Assembler
+from sensbilevel.driver.assembly import Assembler, standing
 from sensbilevel.driver.multistart import Multistart, starting_points
 from sensbilevel.driver.parallel import taken
 from sensbilevel.driver.runs import Job, Runs
-from sensbilevel.driver.stages import SEARCHES, UNPOLISHED, run_searches
+from sensbilevel.driver.stages import SEARCHES, UNPOLISHED, opening, run_searches
 from sensbilevel.errors import OptionError
 from sensbilevel.methods.base import Method, Outcome
-from sensbilevel.methods.registry import check_accepts, find_method, make_options
+from sensbilevel.methods.registry import check_accepts, choose_method, make_options
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.results.result import Result
@@ -32,7 +33,7 @@ GRACE = 0.4  # seconds for verifying what was reached when a run is cut short
 def solve(
     problem: Source,
     *,
-    method: str | Method = "alm",
+    method: str | Method | None = None,
     multistart: int = 1,
     seed: int = 0,
     x0: ArrayLike | None = None,
@@ -52,7 +53,8 @@ def solve(
 
     Args:
         problem: a `Model`, a problem object, a catalogue name or the path of a model file.
-        method: "alm", "newton", "qvi-newton", "kkt", or a third-party method or its name.
+        method: "alm", "newton", "qvi-newton", "kkt", or a third-party method or its name. Without one it is chosen
+            from the problem, and the starts end early once the best point is proved.
         multistart: the number of starts, the given one first.
         seed: fixes the other starts. The same seed gives the same result for any number of workers.
         x0, y0: the first start, instead of the problem's.
@@ -74,8 +76,9 @@ def solve(
     )
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of a Result, not {type(callback).__name__}.")
-    chosen = find_method(method)
-    job = Job(load(problem, parameters), chosen, make_options(chosen, options), bool(polish))
+    loaded = load(problem, parameters)
+    chosen = choose_method(method, loaded, options)
+    job = Job(loaded, chosen, make_options(chosen, options), bool(polish))
     check_accepts(chosen, job.problem)
     x0 = job.problem.x0 if x0 is None else as_point(x0, job.problem.n, "x0")
     y0 = job.problem.y0 if y0 is None else as_point(y0, job.problem.m, "y0")
@@ -93,15 +96,25 @@ def solve(
         ):
             with numerics():
                 state = Multistart(Runs(job))
-                starts = starting_points(state.keeper.scaled, x0, y0, multistart, seed)
-            with closing(taken(state, starts, workers, executor)) as finished:
+                keeper, starts = state.keeper, starting_points(state.keeper.scaled, x0, y0, multistart, seed)
+                keeper.start, keeper.seed, keeper.changed = (
+                    starts[0],
+                    int(seed),
+                    partial(report.note, partial(standing, keeper)),
+                )
+                free = method is None and job.polish  # to do without the method
+                run_searches(keeper, opening(timed=time_limit is not None) if free else {})
+            with closing(taken(state, [] if free and keeper.settled else starts, workers, executor)) as finished:
                 for count, start in enumerate(finished, 1):
                     report(count)
+                    keeper.changed()
                     if callback is not None and callback(assembler.one(start.candidate, hits=1)):
-                        return assembler.final(state.keeper, Status.INTERRUPTED)
+                        return assembler.final(keeper, Status.INTERRUPTED)
+                    if free and keeper.settled:
+                        break
             with numerics():
-                run_searches(state.keeper, SEARCHES if job.polish else UNPOLISHED)
-                return assembler.final(state.keeper, None)
+                run_searches(keeper, SEARCHES if job.polish else UNPOLISHED)
+                return assembler.final(keeper, None)
     except clock.TimeUp:
         cut_short = Status.TIME_LIMIT
     except KeyboardInterrupt:

@@ -48,7 +48,12 @@ SEARCHES: dict[str, Search] = {**LOCAL_SEARCHES, "new units": new_units, "seen":
 UNPOLISHED: dict[str, Search] = {"seen": points_seen}
 
 
+def opening(timed: bool) -> dict[str, Search]:
+    """The searches that come before the starts."""
+    return {}
+
+
 def run_searches(keeper: Keeper, searches: dict[str, Search]) -> None:
     for stage, search in searches.items():
-        for proposal in search(keeper):
+        for proposal in () if keeper.settled else search(keeper):
             keeper.offer(proposal, stage)

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 from sensbilevel.certify.statement import share_statement, statement_of
 from sensbilevel.follower.follower import Follower
 from sensbilevel.follower.pieces import Pieces
+from sensbilevel.follower.quadratic import Complementarity, as_complementarity
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.follower.scaling import find_units
 from sensbilevel.model.problem import Problem
@@ -27,6 +28,10 @@ class Workspace:
     @cached_property
     def pieces(self) -> Pieces:
         return Pieces(self.scaled, self.follower.program)
+
+    @cached_property
+    def complementarity(self) -> Complementarity | None:
+        return as_complementarity(self.pieces)
 
     def violation(self, x: Array, y: Array) -> float:
         """The largest of either level, in scaled units."""

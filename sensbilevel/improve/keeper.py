@@ -19,6 +19,8 @@ from sensbilevel.runtime import clock
 from sensbilevel.status import Status
 
 FAILURES = (Status.REJECTED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.FAILED)  # best first
+BY_STARTS = ("method", "polish")  # the stages whose optima stay on the list when a search finds a better one
+GAP = 1e-4  # the usual one of global solvers
 
 Value = TypeVar("Value")
 
@@ -79,7 +81,11 @@ class Keeper:
         self.candidates: list[Candidate] = []
         self.starts: list[Start] = []
         self._resolution = 1.0
-        self._left: list[Candidate] = []  # local optima that a search has taken their last start away from
+        self.start, self.seed = (problem.x0, problem.y0), 0  # the given one, and that of random searches
+        self._bounds: list[float] = []
+        self.gap = GAP  # at which the best point counts as proved
+        self._unclaimed: list[Candidate] = []  # points to report although no start may be at them
+        self.changed: Callable[[], None] = lambda: None  # called when the best point or the bound has
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         if key not in self.memo:
@@ -131,21 +137,39 @@ class Keeper:
         return self.candidates[-1]
 
     def offer(self, proposal: Proposal, stage: str) -> None:
-        """Move a start to the point, if it is verified and the best so far."""
-        x, y, best = proposal.x, proposal.y, self.best
-        slack = IMPROVEMENT if best.status == Status.STALLED else 0.0  # stationarity is worth a rounding error
-        if self.value(x, y) < self.ceiling(-slack) and self.passes(x, y):
-            start = proposal.start or self.last_at(best)
-            found = self.judge(proposal, stage, start.candidate.outcome)
-            if found.rank < best.rank or (found.status == Status.CONVERGED and found is not best and slack):
-                self._left += [start.candidate] * (start.candidate.status == Status.CONVERGED)
-                for other in self.starts:  # a point that was not stationary was only on the way here
-                    if other is start or (other.candidate is best and slack and found.value > best.value - DISTINCT):
-                        other.candidate, other.joined = found, False
+        """Keep the point, and move a start to it, if it is verified and the best so far."""
+        x, y, best = proposal.x, proposal.y, next(iter(self.ranked()), None)
+        stalled = best is not None and best.status == Status.STALLED  # then stationarity is worth a rounding error
+        if not (self.value(x, y) < self.ceiling(-IMPROVEMENT * stalled) and self.passes(x, y)):
+            return
+        start = proposal.start or (self.last_at(best) if best and self.starts else None)
+        found = self.judge(proposal, stage, start.candidate.outcome if start else Outcome(x, y))
+        if best is None or found.rank < best.rank or (stalled and found.status == Status.CONVERGED):
+            self._unclaimed = [
+                one for one in self._unclaimed if one.status == Status.CONVERGED and one.stage in BY_STARTS
+            ]
+            self._unclaimed.append(found)
+            for other in self.starts:  # a point that was not stationary was only on the way here
+                if other is start or (stalled and other.candidate is best and found.value > best.value - DISTINCT):
+                    self._move(other, found)
+            self.changed()
+
+    def _move(self, start: Start, candidate: Candidate) -> None:
+        if start.candidate.status == Status.CONVERGED and start.candidate.stage in BY_STARTS:
+            self._unclaimed.append(start.candidate)
+        start.candidate, start.joined = candidate, False
+
+    def credit(self) -> None:
+        """Give the best point to a start, if a search found it before them and none reached it."""
+        for best in self.ranked()[:1]:
+            if not self.starts:
+                self.starts.append(Start(0, *self.start, best))
+            elif all(start.candidate is not best for start in self.starts):
+                self._move(self.starts[-1], best)
 
     def ranked(self) -> list[Candidate]:
-        """The candidates that some start ended at, best first."""
-        reached = {id(one) for one in (*self._left, *(start.candidate for start in self.starts))}
+        """The candidates that a start or a search ended at, best first."""
+        reached = {id(one) for one in (*self._unclaimed, *(start.candidate for start in self.starts))}
         return sorted((one for one in self.candidates if id(one) in reached), key=lambda one: one.rank)
 
     @property
@@ -154,11 +178,33 @@ class Keeper:
 
     def ceiling(self, margin: float = IMPROVEMENT) -> float:
         """The scaled value that a new point must stay below."""
-        return (
-            best.value - margin * self._resolution
-            if self.starts and (best := self.best).certificate.feasible
-            else math.inf
+        values = (one.value for one in self.ranked()[:1] if one.certificate.feasible)
+        return next(values, math.inf) - margin * self._resolution
+
+    def raise_bound(self, bound: float) -> None:
+        """A bound that a verified point refutes was rounding gone wrong, and is dropped; see `bound`."""
+        self._bounds.append(bound)
+        self.changed()
+
+    @property
+    def bound(self) -> float:
+        """On F as it is minimised, in the user's units; inf if no point is feasible."""
+        value = self.ceiling(0) * self.scaled.units.F
+        return min(
+            value, max((one for one in self._bounds if one <= value + GAP * max(1.0, abs(value))), default=-math.inf)
         )
+
+    @property
+    def proved(self) -> bool:
+        """Whether the best point is within the gap of the bound: relative above 1, and never beyond F's own unit."""
+        unit = self.scaled.units.F
+        value = self.ceiling(0) * unit
+        return self.bound == math.inf or value - self.bound <= self.gap * max(min(1.0, unit), abs(value)) < math.inf
+
+    @property
+    def settled(self) -> bool:
+        """Whether there is a point to report, and nothing left to search for."""
+        return self.proved and bool(self.ranked())
 
     def last_at(self, candidate: Candidate) -> Start:
         return next((start for start in reversed(self.starts) if start.candidate is candidate), self.starts[-1])

@@ -61,6 +61,14 @@ def find_method(name: str | Method) -> Method:
     return method
 
 
+def choose_method(name: str | Method | None, problem: Problem, options: Any) -> Method:
+    """Unless one is named: `alm` wherever it serves or its options are given, and `kkt` for games and VIs."""
+    if name is not None:
+        return find_method(name)
+    alm = find_method("alm")
+    return alm if options is not None or isinstance(problem, alm.accepts) else find_method("kkt")
+
+
 def check_accepts(method: Method, problem: Problem) -> None:
     if not isinstance(problem, method.accepts):
         able = [name for name in (*_BUILT_IN, *_registered) if isinstance(problem, find_method(name).accepts)]

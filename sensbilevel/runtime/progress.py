@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -49,15 +50,26 @@ def bars_paused() -> Iterator[None]:
         yield
 
 
+@dataclass(frozen=True)
+class Report:
+    """Call it with the number finished. `note` takes a function for the text beside the bar, if there is a bar."""
+
+    count: Callable[[int], object] = lambda finished: None
+    note: Callable[[Callable[[], str]], None] = lambda text: None
+
+    def __call__(self, finished: int) -> None:
+        self.count(finished)
+
+
 @contextmanager
-def reporter(progress: Progress, total: int, noun: str) -> Iterator[Callable[[int], None]]:
-    """A function to call with the number finished. True draws a bar on standard error, and clears it at the end."""
+def reporter(progress: Progress, total: int, noun: str) -> Iterator[Report]:
+    """True draws a bar on standard error, and clears it at the end."""
     if callable(progress):
-        yield lambda finished: progress(finished, total)
+        yield Report(lambda finished: progress(finished, total))
     elif not isinstance(progress, bool | np.bool_):
         raise OptionError(f"progress must be True, False or a function of (finished, total), not {progress!r}.")
     elif not progress:
-        yield lambda finished: None
+        yield Report()
     else:
         from rich import progress as rich
         from rich.console import Console
@@ -66,11 +78,15 @@ def reporter(progress: Progress, total: int, noun: str) -> Iterator[Callable[[in
         console = Console(stderr=True)
         # A log file gets the finished bar, once, since there is nothing in it to redraw or to clear.
         live = console.is_terminal or console.is_jupyter
-        bar = rich.Progress(*columns, console=console, transient=live, redirect_stdout=False, auto_refresh=False)
+        bar = rich.Progress(
+            *columns, "{task.description}", console=console, transient=live, redirect_stdout=False, auto_refresh=False
+        )
         with bar, ExitStack() as undo:
             task = bar.add_task("", total=total)
             if live:
                 redrawing = _Redrawing(bar.refresh)
                 undo.callback(redrawing.stop)
                 redrawing.start()
-            yield lambda finished: bar.update(task, completed=finished)
+            yield Report(
+                lambda count: bar.update(task, completed=count), lambda text: bar.update(task, description=text())
+            )

@@ -60,10 +60,15 @@ class Formulation:
     def sparse(self) -> SparseFunctions:
         return SparseFunctions(self.v, self.p, self.objective, self.rows)
 
+    @cached_property
+    def iterates(self) -> bool:
+        """Whether each evaluation runs a solver of its own."""
+        return any(one.is_a(kind) for one in self.values.find_functions() for kind in ("Integrator", "Rootfinder"))
+
     @property
     def heavy(self) -> bool:
         """Whether its second derivatives are costly, as for a loss over dense data."""
-        return (self.dense if self.small else self.sparse).heavy
+        return self.iterates or (self.dense if self.small else self.sparse).heavy
 
     @cached_property
     def ipopt(self) -> Ipopt:

@@ -50,6 +50,7 @@ class Buffered:
 
     def _guarded(self) -> None:
         """A rootfinder, an integrator or a callback that fails makes the point undefined."""
+        clock.check()
         try:
             with silenced():
                 self._run()

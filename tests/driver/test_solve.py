@@ -206,7 +206,7 @@ def test_bad_arguments(settings, words):
 
 def test_a_method_that_cannot_take_a_problem_says_which_can():
     with pytest.raises(OptionError, match="These can: qvi-newton, kkt"):
-        solve("MordukhovichOutrata2007Ex63")
+        solve("MordukhovichOutrata2007Ex63", method="alm")
 
 
 def test_each_optimum_names_the_stage_that_found_it():

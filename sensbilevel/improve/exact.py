@@ -1,0 +1,41 @@
+"""Exact search over the pairs of a linear or quadratic problem, or over a part of them, by SCIP."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sensbilevel.follower.quadratic import Complementarity
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.scip import new_model
+
+
+def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any, list[Any]]:
+    """The model, with an SOS1 constraint for each pair of which no slack is `held` at zero; and its variables for v."""
+    from pyscipopt import quicksum
+
+    held = np.zeros(program.pairs.shape, bool) if held is None else held
+    model, A, (lower, upper) = new_model(), program.A, (side.tolist() for side in program.holding(held))
+    size, indices, entries, ends = len(program.c), A.indices.tolist(), A.data.tolist(), A.indptr.tolist()
+    v = [model.addVar(lb=low, ub=high, obj=cost) for low, high, cost in zip(lower, upper, program.c.tolist())]
+    values = v + [quicksum(entries[k] * v[indices[k]] for k in range(first, last)) for first, last in pairwise(ends)]
+    free = ~held.any(axis=0)
+    for places, sides in zip(program.pairs.T[free].tolist(), program.upper.T[free].tolist()):
+        slacks = []
+        for place, is_upper in zip(places, sides):
+            if place < size and not is_upper and lower[place] == 0:
+                slacks.append(v[place])
+            else:
+                slacks.append(model.addVar())
+                model.addCons(
+                    values[place] + (1 if is_upper else -1) * slacks[-1] == (upper if is_upper else lower)[place]
+                )
+        model.addConsSOS1(slacks)
+    for place in np.setdiff1d(np.arange(size, len(values)), program.pairs[:, free]).tolist():
+        if lower[place] > -np.inf or upper[place] < np.inf:
+            model.addCons(lower[place] <= (values[place] <= upper[place]))
+    if (Q := program.Q.tocoo()).nnz:
+        excess = model.addVar(lb=None, obj=1)
+        model.addCons(quicksum(a / 2 * v[i] * v[j] for i, j, a in zip(Q.row, Q.col, Q.data.tolist())) <= excess)
+    model.addObjoffset(program.constant)
+    return model, v
