@@ -100,6 +100,19 @@ class Statement:
         return Formulation(self.y, self.x, self.F, rows, linear=convexity.linear)
 
     @cached_property
+    def convex_relaxation(self) -> Formulation | None:
+        """The leader's problem under both levels' rows, if that is convex in x and y together."""
+        size, none = self.n + self.m, self.symbol(0, 1)
+        one_sided = np.isinf(self.limits.lower[size:])
+        g, h = (self.rows[np.flatnonzero(kind).tolist(), 0] for kind in (one_sided, ~one_sided))
+        convexity = Convexity(self.point, none, self.F, g, h, self.limits.at(slice(size)))
+        return (
+            Formulation(self.point, none, self.F, self.rows, True, convexity.linear)
+            if convexity.at(np.zeros(0))
+            else None
+        )
+
+    @cached_property
     def blocks(self) -> list[Block]:
         return blocks_of(self.form, self.follower_limits, self.convexity)
 

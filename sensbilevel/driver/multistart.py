@@ -59,7 +59,7 @@ class Multistart:
             for mark in (mark for mark, _, settled in run.visits if settled):
                 self.basins.add(mark, best)
             tries += [(best, not run.outcomes)] if best else []
-            if not run.provisional or best is None:
+            if not run.provisional or best is None or keeper.space.combinatorial:
                 break
             # A weak penalty draws the method away from its start, whose own piece may hold a better point.
             if not best.certificate.feasible and keeper.space.follower.light and nearest_minimum(keeper, x0, y0):
@@ -92,7 +92,7 @@ class Multistart:
     def _polish_loses_ground(self, outcome: Outcome) -> bool:
         """Whether the polish gives up what a stalled, nearly feasible point had gained."""
         keeper, x, y = self.keeper, outcome.x, outcome.y
-        if outcome.status != Status.STALLED or not keeper.space.follower.light:
+        if outcome.status != Status.STALLED or not keeper.space.follower.light or keeper.space.combinatorial:
             return False
         if (minimum := nearest_minimum(keeper, x, y)) is None or minimum.solution.status == "failed":
             return True
@@ -109,7 +109,7 @@ class Multistart:
             return keeper.judge(point, "method", outcome)
         if (known := basins.find(marks[0])) is not None:
             return basins.owners[known]
-        minimum = None if is_stationary(keeper, x, y) else nearest_minimum(keeper, x, y)
+        minimum = None if keeper.space.combinatorial or is_stationary(keeper, x, y) else nearest_minimum(keeper, x, y)
         if minimum and not (minimum.value > keeper.value(x, y) + DISTINCT and keeper.passes(x, y)):
             marks.append(basins.mark(*keeper.scaled.to_user(minimum.x, minimum.y))[0])
             known = basins.find(marks[1])

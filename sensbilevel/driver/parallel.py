@@ -15,6 +15,7 @@ from sensbilevel.driver.multistart import Multistart
 from sensbilevel.driver.runs import Runs
 from sensbilevel.errors import OptionError
 from sensbilevel.improve.keeper import Start
+from sensbilevel.improve.relaxation import bound_by_relaxation
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
@@ -62,6 +63,8 @@ def taken(
                 else:
                     outcome = state.runs.lost(starts[index][0], f"Its worker died ({type(death).__name__}).")
                     state.record(index, *starts[index], outcome)
+                if state.keeper.polish:
+                    bound_by_relaxation(state.keeper)
             state.forget(index)
             yield state.keeper.starts[-1]
 

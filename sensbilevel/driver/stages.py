@@ -8,9 +8,11 @@ from sensbilevel.driver.multistart import Multistart, starting_points
 from sensbilevel.driver.runs import Job, Runs
 from sensbilevel.follower.scaling import revised_lengths
 from sensbilevel.follower.workspace import rescaled
+from sensbilevel.improve.combinatorial import annealing, exact_search, partial_search, penalty_path
 from sensbilevel.improve.keeper import Keeper, Proposal, Search
 from sensbilevel.improve.nearby import high_points, neighbouring_pieces, perturbation, rescue
-from sensbilevel.improve.seen import points_seen
+from sensbilevel.improve.relaxation import kkt_relaxation
+from sensbilevel.improve.seen import given_start, points_seen
 from sensbilevel.methods.alm.method import METHOD
 from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.status import Status
@@ -44,13 +46,30 @@ def new_units(keeper: Keeper) -> Iterator[Proposal]:
         yield Proposal(current.best.x, current.best.y)
 
 
-SEARCHES: dict[str, Search] = {**LOCAL_SEARCHES, "new units": new_units, "seen": points_seen}
+COMBINATORIAL: dict[str, Search] = {
+    "penalty path": penalty_path,
+    "exact search": exact_search,
+    "annealing": annealing,
+    "partial exact search": partial_search,
+}
+SEARCHES: dict[str, Search] = {
+    **COMBINATORIAL,
+    **LOCAL_SEARCHES,
+    "KKT relaxation": kkt_relaxation,
+    "new units": new_units,
+    "seen": points_seen,
+}
 UNPOLISHED: dict[str, Search] = {"seen": points_seen}
 
 
 def opening(timed: bool) -> dict[str, Search]:
-    """The searches that come before the starts."""
-    return {}
+    """The searches that come before the starts: against a time limit the given start, and on many pairs their own."""
+
+    def if_many_pairs(search: Search) -> Search:
+        return lambda keeper: search(keeper) if keeper.space.combinatorial else iter(())
+
+    first: dict[str, Search] = {"given start": given_start} if timed else {}
+    return first | {stage: if_many_pairs(search) for stage, search in COMBINATORIAL.items()}
 
 
 def run_searches(keeper: Keeper, searches: dict[str, Search]) -> None:

@@ -64,6 +64,21 @@ class Pieces(Conditions):
         cuts = [own - self._lagrangian(scaled.p, rival[:m], rival[m:, 0]) for rival in rivals]
         return self._program(ca.vertcat(*rivals), scaled.F, ca.vertcat(self.rows, *cuts))
 
+    @cached_property
+    def relaxed(self) -> tuple[Program, Limits]:
+        """The KKT conditions with each slack times its multiplier at most the parameter, after Scholtes."""
+        (lower, upper), n, fixed = (self.lower, self.upper), self.n, self.lower == self.upper
+        product, below, above = type(self.w).sym("product"), np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
+        places = [np.flatnonzero(side).tolist() for side in (below, above)]
+        products = [
+            (self.w[n:][at, 0] - ca.DM(end[at])) * self.rows[at, 0] - product for at, end in zip(places, (lower, upper))
+        ]
+        low, high = self.limits(np.zeros(self.pairs, int))
+        low[n + self.pairs :][: self.pairs][above], high[n + self.pairs :][: self.pairs][below] = -np.inf, np.inf
+        count = below.sum() + above.sum()
+        limits = Limits(np.append(low, np.full(count, -np.inf)), np.append(high, np.zeros(count)))
+        return self._program(product, self.scaled.F, ca.vertcat(self.rows, *products)), limits
+
     def entry(self, x: Array, y: Array, reply: Solution) -> tuple[Array, Array]:
         """w and its piece. For a solution of the elastic follower, that is the edge of the follower's domain."""
         w, m = self.lift(x, y, reply), self.m

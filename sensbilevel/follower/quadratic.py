@@ -13,13 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.follower.pieces import Pieces
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import CANCELLED, INFINITE
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
 from sensbilevel.symbolic.tape import SMOOTH, operations
+
+SPREAD = 1e6  # SCIP's tolerance is its inverse
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,15 @@ class Complementarity:
     pairs: Array
     upper: Array
     convex: bool
+
+    @property
+    def well_scaled(self) -> bool:
+        """Whether its numbers are close enough together for a verdict within absolute tolerances to be trusted."""
+        bounds = np.concatenate(self.limits)
+        sizes = [np.abs(part[part != 0]) for part in (self.A.data, np.append(self.c, self.Q.data))]
+        return max_norm(bounds[np.isfinite(bounds)]) < SPREAD and all(
+            max_norm(one) <= SPREAD * one.min(initial=np.inf) for one in sizes
+        )
 
     def value(self, v: Array) -> float:
         return float(v @ (self.Q @ v / 2 + self.c)) + self.constant

@@ -53,6 +53,11 @@ class Scaled:
     def to_user(self, x: Array, y: Array) -> tuple[Array, Array]:
         return x * self.units.x, y * self.units.y
 
+    def point_of(self, w: Array) -> tuple[Array, Array]:
+        """In the user's units and bounds, the x and y that a longer vector begins with."""
+        x, y = w[: self.n], w[self.n : self.n + self.m]
+        return self.to_user(np.clip(x, self.x_lower, self.x_upper), np.clip(y, self.y_lower, self.y_upper))
+
     def parameter(self, x: Array, y: Array) -> Array:
         return np.concatenate([x, y]) if self.is_qvi else x
 

@@ -3,6 +3,8 @@
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from sensbilevel.certify.statement import share_statement, statement_of
 from sensbilevel.follower.follower import Follower
 from sensbilevel.follower.pieces import Pieces
@@ -12,6 +14,10 @@ from sensbilevel.follower.scaling import find_units
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.runtime.threads import exclusive
+from sensbilevel.solvers.repriced import DENSE_COLUMNS
+
+MANY_PAIRS = 24  # from here on the starts cost more than a search over the pairs
+LARGEST_LP = 20_000  # variables and rows
 
 
 class Workspace:
@@ -32,6 +38,25 @@ class Workspace:
     @cached_property
     def complementarity(self) -> Complementarity | None:
         return as_complementarity(self.pieces)
+
+    @cached_property
+    def pair_count(self) -> int:
+        """Of the follower's inequalities and bounds, each with its multiplier."""
+        lower, upper = self.scaled.follower_limits
+        return int((np.isfinite(lower) * 1 + np.isfinite(upper))[lower < upper].sum())
+
+    @cached_property
+    def matrices(self) -> Complementarity | None:
+        """`complementarity`, if the problem is also of a size for the penalty on it."""
+        form = self.statement.form
+        if form.n + form.k > (LARGEST_LP if form.linear else DENSE_COLUMNS) or (found := self.complementarity) is None:
+            return None
+        return found if not found.Q.nnz or len(found.c) <= DENSE_COLUMNS else None
+
+    @property
+    def combinatorial(self) -> bool:
+        """Whether its pieces are many, and best left to warm LPs or QPs."""
+        return self.pair_count >= MANY_PAIRS and self.matrices is not None
 
     def violation(self, x: Array, y: Array) -> float:
         """The largest of either level, in scaled units."""

@@ -1,5 +1,6 @@
 """Exact search over the pairs of a linear or quadratic problem, or over a part of them, by SCIP."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -7,7 +8,10 @@ import numpy as np
 
 from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.scip import new_model
+from sensbilevel.numerics.tolerances import ACTIVE
+from sensbilevel.solvers.scip import ScipRun, new_model, optimise
+
+LEAST_VALUE = 1e-3  # a scaled objective nearer to zero is no measure of the objective's size
 
 
 def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any, list[Any]]:
@@ -39,3 +43,25 @@ def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any
         model.addCons(quicksum(a / 2 * v[i] * v[j] for i, j, a in zip(Q.row, Q.col, Q.data.tolist())) <= excess)
     model.addObjoffset(program.constant)
     return model, v
+
+
+def best_on_pairs(
+    program: Complementarity, held: Array | None, ceiling: float, nodes: int
+) -> tuple[Array | None, ScipRun]:
+    """The best point below the ceiling that so many nodes turn up, and the run."""
+    from pyscipopt import SCIP_PARAMSETTING
+
+    weight = 1 / max(abs(ceiling), LEAST_VALUE) if ceiling < np.inf else 1.0  # SCIP's tolerances are absolute
+    scaled = replace(program, Q=weight * program.Q, c=weight * program.c, constant=weight * program.constant)
+    model, v = scip_model(scaled, held)
+    model.setParams({"limits/totalnodes": nodes, "limits/gap": ACTIVE})
+    if ceiling < np.inf:  # what is left to do is branching
+        model.setObjlimit(weight * ceiling - 10 * ACTIVE)
+        model.setHeuristics(SCIP_PARAMSETTING.OFF)
+        if not program.Q.nnz:
+            model.setSeparating(SCIP_PARAMSETTING.OFF)
+    run = optimise(model)
+    point = np.array([model.getVal(one) for one in v]) if model.getNSols() and run.ending != "unbounded" else None
+    return point if point is not None and program.value(point) < ceiling else None, run._replace(
+        bound=run.bound / weight
+    )

@@ -22,6 +22,8 @@ SHORT_PATIENCE, PATIENCE, LONG_PATIENCE = 4, 24, 120  # pieces tried without a g
 
 def _worthwhile(keeper: Keeper) -> bool:
     space, best = keeper.space, keeper.best
+    if space.combinatorial:
+        return False  # the combinatorial searches do all this, and faster
     if best.status == Status.CONVERGED and not space.follower.light:
         return False  # one piece would cost more than all the starts did
     return (
@@ -29,12 +31,6 @@ def _worthwhile(keeper: Keeper) -> bool:
         and space.pieces.program.small
         and (best.status.success or not best.certificate.feasible)
     )
-
-
-def _goes_far(keeper: Keeper) -> bool:
-    """A single start that found a local optimum is left there."""
-    best = keeper.best
-    return _worthwhile(keeper) and not (len(keeper.starts) == 1 and (best.minimum or best.status == Status.CONVERGED))
 
 
 def _is_costly(keeper: Keeper) -> bool:
@@ -45,7 +41,7 @@ def _in_doubt(keeper: Keeper) -> bool:
     """Where few starts agree on the best value, a better one is more likely to have been missed."""
     level = keeper.ceiling(-IMPROVEMENT)
     agreeing = sum(start.candidate.status.success and start.candidate.value < level for start in keeper.starts)
-    return agreeing <= len(keeper.starts) / 3 and not _is_costly(keeper)
+    return agreeing <= max(1, len(keeper.starts) / 3) and not _is_costly(keeper)
 
 
 def _propose(keeper: Keeper, start: Start, minimum: PieceMinimum | None) -> Iterator[Proposal]:
@@ -62,7 +58,7 @@ def perturbation(keeper: Keeper) -> Iterator[Proposal]:
 
 def high_points(keeper: Keeper) -> Iterator[Proposal]:
     """Look for an x that makes the leader's own choice of y, or one on its active set, the follower's reply."""
-    if not _goes_far(keeper):
+    if not _worthwhile(keeper):
         return
     ended = [start for start in keeper.starts if np.isfinite(start.candidate.y).all()]  # a crash stays one
     doubtful = _in_doubt(keeper)
@@ -93,13 +89,13 @@ def rescue(keeper: Keeper) -> Iterator[Proposal]:
     for one in blocked[: RESCUES if _in_doubt(keeper) else 1]:
         yield from _propose(keeper, keeper.last_at(one), search.rescue(*scaled.from_user(one.x, one.y)))
     failed = [start for start in keeper.starts if start.candidate.certificate.violated]
-    for start in failed[: 2 * RESCUES] if _in_doubt(keeper) and len(keeper.starts) > 1 else ():
+    for start in failed[: 2 * RESCUES] if _in_doubt(keeper) else ():
         yield from _propose(keeper, start, search.rescue(*scaled.from_user(start.x0, start.y0)))
 
 
 def neighbouring_pieces(keeper: Keeper) -> Iterator[Proposal]:
     """Cross plateaus and ridges, from the best few optima."""
-    if keeper.memo.get("exhausted", True) or len(keeper.starts) == 1:
+    if keeper.memo.get("exhausted", True):
         return
     search, costly = PieceSearch(keeper.space), _is_costly(keeper)
     explored: list[float] = []

@@ -1,9 +1,11 @@
 """The polish: from a point near a solution to the exact minimum on the pieces there."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from sensbilevel.follower.penalty import Penalty
 from sensbilevel.improve.keeper import Keeper, Proposal
 from sensbilevel.improve.pieces import PieceMinimum, PieceSearch
 from sensbilevel.numerics.arrays import Array
@@ -40,6 +42,9 @@ def polish(keeper: Keeper, point: Proposal) -> Iterator[Proposal]:
     A point that is the minimum on a piece already is only descended from.
     """
     x, y = point.x, point.y
+    if keeper.space.combinatorial:
+        yield from _by_matrices(keeper, point)
+        return
     rivals: list[Array] = []
     minimum = point.minimum or (None if is_stationary(keeper, x, y) else nearest_minimum(keeper, x, y))
     while minimum is not None:
@@ -65,3 +70,19 @@ def polish(keeper: Keeper, point: Proposal) -> Iterator[Proposal]:
         reply = certificate.better_reply
         if reply is not None and certificate.follower_gap < POLE * keeper.scaled.units.f and keeper.passes(x, reply):
             yield Proposal(x, reply, start=point.start)
+
+
+def _by_matrices(keeper: Keeper, point: Proposal) -> Iterator[Proposal]:
+    """The same descent by warm LPs or QPs, which takes many pairs in its stride."""
+    x, y = point.x, point.y
+    polished = keeper.once(("matrices", x.tobytes(), y.tobytes()), lambda: _descend_by_matrices(keeper, x, y))
+    if verified := polished is not None and bool(keeper.known(*polished) or keeper.passes(*polished)):
+        yield point._replace(x=polished[0], y=polished[1], claim=Status.STALLED)
+    if not verified or (keeper.value(x, y) < keeper.value(*polished) - DISTINCT and keeper.passes(x, y)):
+        yield point
+
+
+def _descend_by_matrices(keeper: Keeper, x: Array, y: Array) -> Any:
+    space, scaled = keeper.space, keeper.scaled
+    found = Penalty(space).minimum_from(*scaled.from_user(x, y))
+    return found and scaled.point_of(found.v)

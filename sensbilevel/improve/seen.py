@@ -37,6 +37,12 @@ def points_seen(keeper: Keeper) -> Iterator[Proposal]:
             yield from with_reply(keeper, start, start.x0, start.y0)
 
 
+def given_start(keeper: Keeper) -> Iterator[Proposal]:
+    """A first verified point, before any method has run; unless the starts will bring one as soon."""
+    if not (keeper.space.combinatorial or keeper.space.follower.light):
+        yield from with_reply(keeper, None, *keeper.scaled.to_user(*keeper.scaled.from_user(*keeper.start)))
+
+
 def _propose(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterator[Proposal]:
     if keeper.value(x, y) < keeper.ceiling(CANCELLED) and keeper.passes(x, y):
         point = Proposal(x, y, start=start)

@@ -8,7 +8,7 @@ from typing import Any, get_args, get_type_hints
 
 from sensbilevel.errors import OptionError, suggestion
 from sensbilevel.methods.base import Method
-from sensbilevel.model.problem import Problem
+from sensbilevel.model.problem import BilevelProblem, Problem
 
 ENTRY_POINT_GROUP = "sensbilevel.methods"
 _BUILT_IN = {"alm": "alm.method", "newton": "newton.value_function", "qvi-newton": "newton.qvi", "kkt": "kkt"}
@@ -48,6 +48,8 @@ def find_method(name: str | Method) -> Method:
         return import_module(f"sensbilevel.methods.{_BUILT_IN[name]}").METHOD
     if name in _registered:
         return _registered[name]
+    if name == "penalty":  # it takes few problems, so it is not among those that `compare` runs by default
+        return import_module("sensbilevel.methods.penalty").METHOD
     if (point := _entry_points().get(name)) is None:
         raise OptionError(f"There is no method named {name!r}. {suggestion(name, method_names())}")
     try:
@@ -62,11 +64,16 @@ def find_method(name: str | Method) -> Method:
 
 
 def choose_method(name: str | Method | None, problem: Problem, options: Any) -> Method:
-    """Unless one is named: `alm` wherever it serves or its options are given, and `kkt` for games and VIs."""
+    """Unless one is named: `alm` wherever it serves or its options are given, and for games and VIs another."""
     if name is not None:
         return find_method(name)
-    alm = find_method("alm")
-    return alm if options is not None or isinstance(problem, alm.accepts) else find_method("kkt")
+    if options not in (None, {}) or isinstance(problem, BilevelProblem):
+        return find_method("alm")
+    from sensbilevel.methods import penalty
+    from sensbilevel.runtime.threads import numerics
+
+    with numerics():
+        return penalty.METHOD if penalty.serves(problem) else find_method("kkt")
 
 
 def check_accepts(method: Method, problem: Problem) -> None:

@@ -13,7 +13,7 @@ from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.solvers.sparse import SparseFunctions
 from sensbilevel.solvers.sqp.point import DenseFunctions
 from sensbilevel.symbolic.derivatives import is_affine
-from sensbilevel.symbolic.evaluation import Buffered, buffered
+from sensbilevel.symbolic.evaluation import Buffered, buffered, calls_out
 
 DENSE_ENTRIES = 100_000  # of a Jacobian that is still kept dense
 CURVED_VARIABLES = 60  # from here on, Newton steps on an active set beat dense QPs, given curvature to rely on
@@ -63,7 +63,7 @@ class Formulation:
     @cached_property
     def iterates(self) -> bool:
         """Whether each evaluation runs a solver of its own."""
-        return any(one.is_a(kind) for one in self.values.find_functions() for kind in ("Integrator", "Rootfinder"))
+        return calls_out(self.values)
 
     @property
     def heavy(self) -> bool:

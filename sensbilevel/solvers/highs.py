@@ -26,6 +26,7 @@ MAGNIFICATION = 2.0**20  # of the errors, in a round of refinement
 LARGEST_COST = 2.0**40  # beyond this the dual simplex gives up
 NEGLIGIBLE = 1e-17  # a violation that even the magnified problem would pass
 ROUNDS = 3
+DUAL, PRIMAL = 1, 4  # HiGHS's simplex strategies
 
 
 class LinearProgram:
@@ -87,16 +88,34 @@ class LinearProgram:
         v = np.clip(v, limits.lower[:n], limits.upper[:n])
         return Solution(v, float(cost @ v), np.where(loose, 0.0, lam), float(outside.max()), "optimal")
 
+    def reprice(self, cost: Array, limits: Limits | None = None) -> Array | None:
+        """A quick solution, to HiGHS's own tolerances. Without `limits` the last ones stay, and the basis feasible."""
+        if limits is not None:
+            status, v, _ = self._run(cost, limits)
+            return v if status == "optimal" else None
+        self._highs.setOptionValue("simplex_strategy", PRIMAL)
+        self._highs.changeColsCost(len(cost), self._columns, cost)
+        solved = self._optimise() == "optimal"
+        self._highs.setOptionValue("simplex_strategy", DUAL)
+        return np.array(self._highs.getSolution().col_value) if solved else None
+
+    @property
+    def iterations(self) -> int:
+        """Of the last solve."""
+        return int(self._highs.getInfoValue("simplex_iteration_count")[1])
+
+    def _optimise(self) -> Verdict:
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + clock.remaining())
+        self._highs.run()
+        clock.check()
+        return STATUSES.get(self._highs.getModelStatus().name, "failed")
+
     def _run(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, Array]:
         highs, n, (lower, upper) = self._highs, len(cost), limits
-        clock.check()
         highs.changeColsCost(n, self._columns, cost)
         highs.changeColsBounds(n, self._columns, lower[:n], upper[:n])
         highs.changeRowsBounds(len(self._rows), self._rows, lower[n:], upper[n:])
-        highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining())
-        highs.run()
-        clock.check()
-        status = STATUSES.get(highs.getModelStatus().name, "failed")
+        status = self._optimise()
         found = highs.getSolution()
         v = np.array(found.col_value) if found.value_valid else np.clip(0, lower[:n], upper[:n])
         if status != "optimal":

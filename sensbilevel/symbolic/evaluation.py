@@ -12,12 +12,12 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 
 SWEPT_VARIABLES = 100  # beyond this, a numerical sweep beats a symbolic one
-_PLAIN = ("SXFunction", "MXFunction", "Map", "MapSum")
+_PLAIN = ("SXFunction", "MXFunction", "Map", "MapSum", "Interpolant", "InterpolantJac")
 
 
 def calls_out(function: ca.Function) -> bool:
     """Whether the function runs code other than plain expressions, which may fail or print."""
-    return not all(one.class_name() in _PLAIN for one in (function, *function.find_functions()))
+    return not all(one.class_name().endswith(_PLAIN) for one in (function, *function.find_functions()))
 
 
 @contextmanager

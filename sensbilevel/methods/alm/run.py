@@ -32,7 +32,9 @@ class Run:
         self.scaled, follower = self.space.scaled, self.space.follower
         self.tracker = Tracker(follower, y0, options.warm_path)
         policy, self.jammed = monitor.policy(), False
-        self.patience = policy.kink_patience if follower.light and not follower.kinked else math.inf
+        self.patience = (
+            policy.kink_patience if (follower.light and not follower.kinked) or self.space.combinatorial else math.inf
+        )
         self.provisional = bool(policy.first_try) and self.patience < math.inf
         penalty = max(options.penalty, policy.least_penalty * options.max_penalty)
         self.merit = Merit(self.scaled, self.tracker, penalty, monitor.check)
