@@ -4,11 +4,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from sensbilevel.follower.scaled import Scaled
+from sensbilevel.follower.workspace import Workspace
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import X_RADIUS, Y_RADIUS
 
-Y_ENTRIES = 256  # of a large reply, only so many entries are compared
 CAPACITY = 256  # beyond this, looking through the marks costs more than they save
 APPROACH, WIDEST = 0.2, 60.0  # the share of the way that may be left, and at most so many radii
 
@@ -18,10 +17,9 @@ Owner = TypeVar("Owner")
 class Basins(Generic[Owner]):
     """Marks of points, each with what it led to. A mark is the point in units of the radii, followed by F."""
 
-    def __init__(self, scaled: Scaled) -> None:
-        self._scaled, units = scaled, scaled.units
-        self._stride = 1 + len(units.y) // Y_ENTRIES
-        self._radii = np.concatenate([X_RADIUS * units.x, Y_RADIUS * units.y[:: self._stride], [1.0]])
+    def __init__(self, space: Workspace) -> None:
+        self._scaled, self._compared, units = space.scaled, space.compared, space.scaled.units
+        self._radii = np.concatenate([X_RADIUS * units.x, Y_RADIUS * units.y[self._compared], [1.0]])
         self.marks = np.zeros((len(self._radii), 0))  # one in each column
         self.owners: list[Owner] = []
 
@@ -30,7 +28,7 @@ class Basins(Generic[Owner]):
         scaled = self._scaled
         F, rows, *_ = scaled.leader(x / scaled.units.x, y / scaled.units.y)
         suits_leader = not len(rows) or (not len(scaled.units.H) and max(rows.tolist()) <= 0)
-        return np.concatenate([x, y[:: self._stride], F]) / self._radii, suits_leader
+        return np.concatenate([x, y[self._compared], F]) / self._radii, suits_leader
 
     def find(self, mark: Array, origin: Array | None = None) -> int | None:
         """The index in `owners` of the nearest mark, if it is within the radii.

@@ -34,7 +34,7 @@ class Multistart:
 
     def __init__(self, runs: Runs) -> None:
         self.runs, self.keeper = runs, Keeper(runs.job.problem, runs.job.polish)
-        self.basins: Basins[Candidate | None] = Basins(self.keeper.scaled)
+        self.basins: Basins[Candidate | None] = Basins(self.keeper.space)
 
     def take(self, index: int, x0: Array, y0: Array) -> None:
         keeper, iterations, evaluations, seen = self.keeper, 0, 0, []
@@ -60,6 +60,8 @@ class Multistart:
                 self.basins.add(mark, best)
             tries += [(best, not run.outcomes)] if best else []
             if not run.provisional or best is None or keeper.space.combinatorial:
+                break
+            if best.status.success and not keeper.space.follower.light:  # the run cut no corners
                 break
             # A weak penalty draws the method away from its start, whose own piece may hold a better point.
             if not best.certificate.feasible and keeper.space.follower.light and nearest_minimum(keeper, x0, y0):
@@ -109,16 +111,19 @@ class Multistart:
             return keeper.judge(point, "method", outcome)
         if (known := basins.find(marks[0])) is not None:
             return basins.owners[known]
+        if not keeper.space.follower.program.small and keeper.value(x, y) >= keeper.ceiling() and keeper.passes(x, y):
+            basins.add(marks[0], found := keeper.judge(point, "method", outcome))  # no gain that is worth a dear polish
+            return found
         minimum = None if keeper.space.combinatorial or is_stationary(keeper, x, y) else nearest_minimum(keeper, x, y)
         if minimum and not (minimum.value > keeper.value(x, y) + DISTINCT and keeper.passes(x, y)):
             marks.append(basins.mark(*keeper.scaled.to_user(minimum.x, minimum.y))[0])
             known = basins.find(marks[1])
         best = None if known is None else basins.owners[known]
         if known is None or (best and minimum and best.rank > (1, minimum.value + IMPROVEMENT)):
-            found = [
+            judged = [
                 keeper.judge(one, "polish" if one.y is not y else "method", outcome) for one in polish(keeper, point)
             ]
-            best = min(found, key=lambda one: one.rank)
+            best = min(judged, key=lambda one: one.rank)
             marks.append(basins.mark(best.x, best.y)[0])
         for mark in marks:
             basins.add(mark, best)

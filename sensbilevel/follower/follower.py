@@ -58,6 +58,15 @@ class Follower:
         return not costs.max() > COST_SPREAD * min(costs[costs > 0].min(initial=1.0), 1.0)
 
     @cached_property
+    def anchor(self) -> Solution | None:
+        """For a large convex follower, the reply at the problem's own start. Any run is better off beginning there."""
+        form, scaled = self.program.form, self.scaled
+        if form.small or not form.convex or self.needs_regularising or form.linear:
+            return None
+        reply = self.program.solve(scaled.y0, scaled.parameter(scaled.x0, scaled.y0), self.limits)
+        return reply if reply.optimal else None
+
+    @cached_property
     def fixed_feasible_set(self) -> bool:
         form = self.program.form
         return not (form.k and ca.depends_on(form.rows, form.p))

@@ -54,6 +54,8 @@ class Tracker:
         self.unbounded = self._was_outside = False
         self._y = y
         self._multipliers: Array | None = None
+        if warm_path and follower.anchor is not None:
+            self._y, self._multipliers = follower.anchor.v, follower.anchor.multipliers
         self._elastic_multipliers: Array | None = None
         self._branches: list[list[_Branch]] = []
         self._sampled_at = np.full(follower.scaled.n, np.inf)

@@ -17,6 +17,7 @@ from sensbilevel.runtime.threads import exclusive
 from sensbilevel.solvers.repriced import DENSE_COLUMNS
 
 MANY_PAIRS = 24  # from here on the starts cost more than a search over the pairs
+COMPARED = 256  # entries of a large reply
 LARGEST_LP = 20_000  # variables and rows
 
 
@@ -57,6 +58,12 @@ class Workspace:
     def combinatorial(self) -> bool:
         """Whether its pieces are many, and best left to warm LPs or QPs."""
         return self.pair_count >= MANY_PAIRS and self.matrices is not None
+
+    @cached_property
+    def compared(self) -> slice:
+        """The entries of y that tell points apart. A large convex follower's ties, as between routes, do not."""
+        form, m = self.statement.form, self.scaled.m
+        return slice(0) if form.convex and not form.small and not self.scaled.is_qvi else slice(0, m, 1 + m // COMPARED)
 
     def violation(self, x: Array, y: Array) -> float:
         """The largest of either level, in scaled units."""

@@ -113,7 +113,8 @@ class Keeper:
         units, value, slack = self.scaled.units, self.value(x, y), IMPROVEMENT if self.polish else DISTINCT
         for one in self.candidates:
             close = one.status.success and abs(one.value - value) <= slack * self._resolution
-            if close and max_norm((one.x - x) / units.x) <= X_RADIUS and max_norm((one.y - y) / units.y) <= Y_RADIUS:
+            close = close and max_norm((one.x - x) / units.x) <= X_RADIUS
+            if close and max_norm(((one.y - y) / units.y)[self.space.compared]) <= Y_RADIUS:
                 return one
         return None
 

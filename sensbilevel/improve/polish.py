@@ -33,7 +33,10 @@ def _descended(keeper: Keeper, minimum: PieceMinimum, rivals: Sequence[Array]) -
 
 def is_stationary(keeper: Keeper, x: Array, y: Array) -> bool:
     """For a large or dense follower the polish costs more than the method, and a stationary point does not need it."""
-    return not keeper.space.follower.light and keeper.certify(x, y).stationarity != "none"
+    follower, scaled = keeper.space.follower, keeper.scaled
+    amounts = (y / scaled.units.y)[scaled.statement.form.logarithmic]
+    cheap = follower.light or (follower.program.small and not follower.program.form.heavy and amounts.min() > DISTINCT)
+    return not cheap and keeper.certify(x, y).stationarity != "none"
 
 
 def polish(keeper: Keeper, point: Proposal) -> Iterator[Proposal]:

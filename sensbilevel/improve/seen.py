@@ -61,5 +61,8 @@ def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Itera
         if not value < keeper.ceiling(CANCELLED) or outside.max(initial=0) > TOLERANCE:
             return
         y = reply.y * scaled.units.y
+        if not follower.light and keeper.passes(x, y):
+            yield from _propose(keeper, start, x, y)
+            return
     if (answer := optimal_reply(keeper.problem, x, y)).status == "optimal":
         yield from _propose(keeper, start, x, answer.site.y)

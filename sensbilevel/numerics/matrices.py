@@ -118,7 +118,7 @@ def is_positive(H: Any, margin: float, A: Any = None) -> bool:
     return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).sum() == size)
 
 
-def is_semidefinite(matrix: Any) -> bool:
+def is_semidefinite(matrix: Any, margin: float = CANCELLED / 10) -> bool:
     """With a unit diagonal, a stiff variable cannot hide the negative curvature of a weak one."""
     if sp.issparse(matrix) and matrix.shape[0] <= SMALL:
         matrix = matrix.toarray()
@@ -127,4 +127,4 @@ def is_semidefinite(matrix: Any) -> bool:
     unit = (
         sp.diags(weights) @ matrix @ sp.diags(weights) if sp.issparse(matrix) else matrix * weights * weights[:, None]
     )
-    return bool(abs(unit).max() < 2) and is_positive(unit, -CANCELLED / 10)
+    return bool(abs(unit).max() < 2) and is_positive(unit, -margin)

@@ -78,3 +78,13 @@ def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
         return splu(K, relax=4, panel_size=4).solve
     except RuntimeError:
         return None
+
+
+def quasidefinite_solver(H: Any, A: Any, shift: float) -> Callable[[Array], Array]:
+    """For [[H, A'], [A, -shift]] with a positive definite H, which needs no pivoting (Vanderbei, 1995)."""
+    K = sp.bmat([[H, A.T], [A, -shift * sp.identity(A.shape[0])]], "csc")
+    try:
+        solve = splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    except RuntimeError:
+        return lambda right: right * np.nan
+    return lambda right: (first := solve(right)) + solve(right - K @ first)

@@ -13,7 +13,8 @@ from sensbilevel.solvers.sqp.point import DensePoint
 SWITCH = 1e-12  # a constraint enters or leaves the active set when it is wrong by this
 SOLVED = 1e-11  # the residual at which the next step would be rounding
 STALLED = 1e-9  # the residual that still counts as solved once steps no longer reduce it
-MAX_ACTIVE_SETS = 25  # it finds the right one soon or never
+SINGULAR = 1e5  # a relative step that only a system without a solution gives
+MAX_ACTIVE_SETS, PATIENCE = 25, 6  # in all, and without fewer switches: it finds the right one soon or never
 # The step control of Gordon and McBride (NASA RP-1311, section 3.3): a major amount changes by at most e^2, and a trace
 # may rise only to a minor amount.
 TRACE, MINOR, LOG_STEP = 1e-8, 1e-4, 2.0
@@ -38,14 +39,14 @@ class ActiveSetNewton:
         fixed, side = lower == upper, np.sign(lam)
         side[logs] *= (v[logs] == lower[logs]) | (v[logs] == upper[logs])
         seen: dict[bytes, float] = {}
-        share = 1.0
+        share, switches = 1.0, list[int]()
         for iteration in range(effort.iterations):
             clock.check()
             value, rows, dual = point.evaluate(v, p, lam)
             if not math.isfinite(value + rows.sum() + dual.sum()):
                 break
             values = np.concatenate([v, rows])
-            held = fixed | (side != 0)
+            held, before = fixed | (side != 0), side.copy()
             lam[:n] = np.where(held[:n], -dual, 0.0)
             if iteration:  # the first step keeps the active set it was given
                 side = np.where(side * lam < -SWITCH, 0.0, side)
@@ -62,7 +63,10 @@ class ActiveSetNewton:
             if iteration and error <= (STALLED if stuck else SOLVED):
                 violation = float(limits.excess(values).max())
                 return Solution(np.clip(v, lower[:n], upper[:n]), value, lam, violation, "optimal")
-            if (stuck and not (logs.size and error > MINOR)) or (len(seen) > MAX_ACTIVE_SETS and not logs.size):
+            if key not in seen:
+                switches.append(int(np.count_nonzero(side != before)) if iteration else len(side))
+            wandering = len(seen) > MAX_ACTIVE_SETS or len(switches) - np.argmin(switches) > PATIENCE
+            if (stuck and not (logs.size and error > MINOR)) or (wandering and not logs.size):
                 break
             seen[key] = error
 
@@ -70,6 +74,8 @@ class ActiveSetNewton:
             dropped = np.where(held[n:], 0.0, lam[n:])
             right = np.concatenate([-dual - H @ gaps[:n] + J.T @ dropped, gaps[n:] - J @ gaps[:n]])
             step = point.back_solve(np.concatenate([~held[:n], held[n:]]), right)
+            if not logs.size and max_norm(step[:n]) > SINGULAR * (1 + max_norm(v)):
+                break
             v, share = self._moved(v, gaps[:n] + step[:n], lower)
             lam[n:] += step[n:] - dropped
         return no_solution(np.clip(start, limits.lower[:n], upper[:n]), limits)

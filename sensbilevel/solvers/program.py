@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, TOKEN
 from sensbilevel.solvers.active_set import ActiveSetNewton
@@ -62,9 +63,18 @@ class Program:
     ) -> Solution:
         """A local solution near the start. An SQP that fails has still descended, so its last point is returned."""
         if self.engine is self.newton:  # it finds any KKT point, so it needs convexity or a guess
-            solution = self.newton(start, p, limits, lam, effort) if self.form.convex or lam is not None else None
+            solution = self._warm(start, p, limits, lam, effort) if self.form.convex or lam is not None else None
             return solution if solution and solution.optimal else self.interior_point(start, p, limits)
         return self.engine(start, p, limits, lam, effort)
+
+    def _warm(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        """The chosen engine. Where Newton's active sets fail near a solution, proximal steps find the right one."""
+        solution = self.engine(start, p, limits, lam, effort)
+        able = isinstance(self.point, SparsePoint) and self.form.convex and not self.form.logarithmic.size
+        if solution.optimal or lam is None or max_norm(lam) <= TOKEN or self.engine is not self.newton or not able:
+            return solution
+        rough = ProximalNewton(self.point)(start, p, limits, lam, effort)
+        return self.newton(rough.v, p, limits, rough.multipliers, FINISHING) if rough.optimal else solution
 
     def solve(
         self, start: Array, p: Array, limits: Limits, lam: Array | None = None, effort: Effort = USUAL
@@ -81,7 +91,7 @@ class Program:
         """IPOPT, then a step onto the active set, which an interior point only approaches."""
         solution = self.ipopt(start, p, limits, None, USUAL)
         if solution.optimal or (solution.feasible and self.form.logarithmic.size):
-            exact = self.engine(solution.v, p, limits, solution.multipliers, FINISHING)
+            exact = self._warm(solution.v, p, limits, solution.multipliers, FINISHING)
             if exact.optimal and exact.value <= solution.value + NEARLY_FEASIBLE * (1 + abs(solution.value)):
                 return exact
         return solution

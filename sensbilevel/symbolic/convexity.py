@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL, is_semidefinite
 from sensbilevel.symbolic.curvature import shapes
@@ -12,6 +13,8 @@ from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, passing_jacobian
 from sensbilevel.symbolic.sums import is_convex
 from sensbilevel.symbolic.tape import SMOOTH, Tape, operations_on
+
+ROUNDED_DATA = 1e-5  # the negative curvature that a singular matrix gets from being printed with seven digits
 
 
 class Convexity:
@@ -28,6 +31,7 @@ class Convexity:
     def __init__(self, v: Any, p: Any, objective: Any, inequalities: Any, equalities: Any, box: tuple[Array, Array]):
         self._v, self._p, self._box = v, p, box
         self._hessians: list[tuple[Buffered, Pattern]] = []
+        self._margin = 0.0  # by which the constant Hessians may fall short of semidefinite
         self._guesses: dict[bytes, bool] = {}
         parts = ca.vertcat(objective, inequalities, equalities)
         self.operations = operations_on(parts, v, p)
@@ -46,11 +50,16 @@ class Convexity:
 
     def at(self, p: Array) -> bool:
         """Whether the program is provably convex at this parameter."""
-        return self.likely(p) and self._composed(p)
+        return self._quadratics_convex(p, CANCELLED / 10) and self._composed(p)
+
+    def _quadratics_convex(self, p: Array, margin: float) -> bool:
+        possible = self._possible and self._margin <= margin
+        return possible and all(self._semidefinite(*hessian, p, margin) for hessian in self._hessians)
 
     def likely(self, p: Array) -> bool:
-        """`at`, but the rules are applied once for each pattern of signs in the data. It may pick a strategy only."""
-        if not (self._possible and all(self._semidefinite(*hessian, p) for hessian in self._hessians)):
+        """`at`, but up to rounded data, and the rules are applied once for each pattern of signs in the data. It may
+        pick a strategy only."""
+        if not self._quadratics_convex(p, ROUNDED_DATA):
             return False
         if self._tape is None:
             return True
@@ -73,11 +82,12 @@ class Convexity:
         hessian = passing_jacobian(change, direction, [p, direction, v])
         if p.numel() and ca.depends_on(change, p):
             self._hessians.append(hessian)
-        else:
-            self._possible &= self._semidefinite(*hessian, np.zeros(p.numel()))
+        elif not self._semidefinite(*hessian, origin := np.zeros(p.numel()), CANCELLED / 10):
+            self._margin = ROUNDED_DATA
+            self._possible &= self._semidefinite(*hessian, origin, ROUNDED_DATA)
         return True
 
     @staticmethod
-    def _semidefinite(evaluate: Buffered, pattern: Pattern, p: Array) -> bool:
+    def _semidefinite(evaluate: Buffered, pattern: Pattern, p: Array, margin: float) -> bool:
         (entries,) = evaluate(p)
-        return is_semidefinite(pattern(entries) if pattern.shape[0] > SMALL else pattern.dense(entries))
+        return is_semidefinite(pattern(entries) if pattern.shape[0] > SMALL else pattern.dense(entries), margin)

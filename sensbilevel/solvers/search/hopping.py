@@ -10,7 +10,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.numerics.tolerances import FAR, GAIN
-from sensbilevel.solvers.search.samples import Search, distinct, value_to_beat
+from sensbilevel.solvers.search.samples import SPARING, Search, distinct, value_to_beat
 from sensbilevel.solvers.solution import Solution
 
 ROUNDS = 12
@@ -66,7 +66,7 @@ def _shells(search: Search, p: Array, best: Solution, rugged: bool) -> list[Arra
     radii = NEAREST * (reach / NEAREST) ** steps
     if rugged or (width > WIDE).any():
         radii = np.concatenate([radii, np.where(width > WIDE, search.unit * 30**steps, 0.2 * width * (steps + 0.02))])
-    directions = _directions(len(width))[np.arange(len(radii)) % SHELLS]
+    directions = _directions(len(width))[np.arange(len(radii)) % SHELLS, :: SPARING if search.program.form.iterates else 1]
     trials = np.clip(best.v + radii[:, None] * directions, lower, upper)
     values, violations = (
         array.reshape(trials.shape[:2]) for array in search.measure(p, trials.reshape(-1, len(width)))
@@ -85,7 +85,7 @@ def _scans(search: Search, p: Array, best: Solution) -> list[Array]:
     """The other valleys along each coordinate: the deepest few, and all that are better at once."""
     n = len(best.v)
     lower, upper = search.bounds
-    count = max(8, min(SCAN_POINTS, SCAN_ENTRIES // n**2))
+    count = max(8, min(SCAN_POINTS // (SPARING if search.program.form.iterates else 1), SCAN_ENTRIES // n**2))
     axes = np.unique(np.linspace(0, n - 1, max(1, min(n, SCAN_ENTRIES // (count * n)))).astype(int))
     grid = spread(np.linspace(0, 1, count)[:, None], lower, upper, best.v, 30.0).T[axes]
     trials = np.tile(best.v, (len(axes), count, 1))
@@ -97,7 +97,7 @@ def _scans(search: Search, p: Array, best: Solution) -> list[Array]:
     own = np.abs(np.arange(count) - np.abs(grid - best.v[axes, None]).argmin(axis=1)[:, None]) <= 1
     merit[~valleys | own] = np.inf
     places, depths = merit.argmin(axis=1), merit.min(axis=1)
-    deepest = np.argsort(depths)[: 6 if search.program.small else 1]
+    deepest = np.argsort(depths)[: 6 if search.program.small and not search.program.form.iterates else 1]
     starts = [trials[axis, places[axis]] for axis in deepest if depths[axis] < np.inf]
     if (better := np.flatnonzero(depths < best.value)).size > 1:
         starts.append(together := best.v.copy())

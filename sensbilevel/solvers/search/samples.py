@@ -18,6 +18,7 @@ from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
 BATCH = 128
+SPARING = 8  # so many times fewer samples and descents, where each evaluation runs an integrator or a rootfinder
 CAUTIOUS = Effort(0.125, 50)  # a short first step stays in the start's own valley
 NOISY = 30.0  # scaled distance from the start, beyond which values are checked for rounding
 
@@ -92,7 +93,8 @@ class Search:
     def _sample(self, p: Array, coverage: Coverage) -> tuple[Array, Array, Array, Array]:
         if coverage not in self._clouds:
             n = self.program.n
-            unit, neighbours = _design(coverage.samples * min(n, 4) if self.program.small else 8, n)
+            samples = coverage.samples * min(n, 4) // (SPARING if self.program.form.iterates else 1)
+            unit, neighbours = _design(max(samples, 8) if self.program.small else 8, n)
             self._clouds[coverage] = spread(unit, *self.bounds, self.centre, coverage.reach), neighbours
         points, neighbours = self._clouds[coverage]
         values, violations = self.measure(p, points)
@@ -109,6 +111,7 @@ class Search:
         points, neighbours, values, violations = self._sample(p, coverage)
         values, violations = (np.where(np.isfinite(values), array, np.inf) for array in (values, violations))
         count = coverage.descents * min(self.program.n, 4) if self.program.small else 2
+        count = max(2, count // SPARING) if self.program.form.iterates else count
         order = np.lexsort((values, violations))
         chosen = _valley_floors(order, neighbours, values)[:count]
         if coverage is THOROUGH:
