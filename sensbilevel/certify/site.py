@@ -13,6 +13,9 @@ from sensbilevel.numerics.tolerances import ACTIVE, ROUNDING, TOLERANCE
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Limits, Solution
 
+NOISE_STEP, NOISE_ORDER = 5e-3, 6  # the smooth part of such a difference is below rounding
+LOUDEST = 1e-5  # relative: more than integrators leave by default is not put down to noise
+
 
 class Site:
     """Everything here is a function of the statement, the point (x, y) and the tolerance alone.
@@ -88,6 +91,17 @@ class Site:
         """That of f."""
         return ROUNDING * (abs(self.at.f) + float(finite(self.at.follower_slope * self.y).sum()))
 
+    @cached_property
+    def noise(self) -> float:
+        """The error of f where it calls an integrator or a rootfinder, from high differences (after Moré and Wild)."""
+        if not self.statement.form.iterates:
+            return 0.0
+        lower, upper = self.limits.at(slice(len(self.v)))
+        step = NOISE_STEP * np.where(upper - self.v > self.v - lower, 1, -1) * np.minimum(upper - lower, 1)
+        values = [self.program.values(self.v + k * step, self.p)[0] for k in range(NOISE_ORDER + 4)]
+        jump = float(finite(np.diff(values, NOISE_ORDER)).max()) / 4
+        return min(self.units.f * jump, LOUDEST * abs(self.at.f))
+
     def gap_allowance(self, y: Array) -> float:
         """The gain that the reply y may have: the tolerance times f's change over a unit of the variables that differ.
 
@@ -99,6 +113,7 @@ class Site:
     def gain(self, reply: Solution) -> float:
         """How much better than y the reply is, less what its own violation can buy it; all in the user's units."""
         gain = self.at.f - reply.value
+        gain -= min(gain, self.noise) if gain > self.rounding else 0.0
         if not gain > self.rounding:
             return min(gain, 0.0) if gain == gain else -math.inf
         if reply.status == "unbounded":

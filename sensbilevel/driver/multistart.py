@@ -9,6 +9,7 @@ from sensbilevel.driver.basins import Basins
 from sensbilevel.driver.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal, Start
+from sensbilevel.improve.pieces import PieceMinimum
 from sensbilevel.improve.polish import is_stationary, nearest_minimum, polish
 from sensbilevel.methods.base import Outcome, Policy
 from sensbilevel.numerics.arrays import Array
@@ -18,6 +19,7 @@ from sensbilevel.status import Status
 
 REACH = 6.0  # of the starts on an open side, in scaled units
 UNCONVERGED = 2  # outcomes of one run that are worth a polish although the method does not vouch for them
+FULL_POLISHES = 3
 PRICE = 10.0  # a generous scaled multiplier: what a violation may have bought the leader
 
 
@@ -103,6 +105,14 @@ class Multistart:
             > keeper.value(x, y) + PRICE * keeper.space.violation(*keeper.scaled.from_user(x, y)) + DISTINCT
         )
 
+    def _trails(self, minimum: PieceMinimum) -> bool:
+        """Where pieces are dear, only the first starts and those in the lead go on from their first one."""
+        keeper = self.keeper
+        dear = not keeper.space.pieces.cheap and len(keeper.starts) >= FULL_POLISHES
+        return (
+            dear and minimum.value >= keeper.ceiling() and keeper.passes(*keeper.scaled.to_user(minimum.x, minimum.y))
+        )
+
     def _settle(self, outcome: Outcome) -> Candidate | None:
         """What a run's outcome leads to. The polish is skipped from where it is known to go."""
         keeper, basins, x, y = self.keeper, self.basins, outcome.x, outcome.y
@@ -119,7 +129,10 @@ class Multistart:
             marks.append(basins.mark(*keeper.scaled.to_user(minimum.x, minimum.y))[0])
             known = basins.find(marks[1])
         best = None if known is None else basins.owners[known]
-        if known is None or (best and minimum and best.rank > (1, minimum.value + IMPROVEMENT)):
+        if known is None and minimum and self._trails(minimum):
+            point = Proposal(*keeper.scaled.to_user(minimum.x, minimum.y), minimum=minimum)
+            best = keeper.judge(point, "polish", outcome)
+        elif known is None or (best and minimum and best.rank > (1, minimum.value + IMPROVEMENT)):
             judged = [
                 keeper.judge(one, "polish" if one.y is not y else "method", outcome) for one in polish(keeper, point)
             ]

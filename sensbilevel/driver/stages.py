@@ -10,14 +10,14 @@ from sensbilevel.follower.scaling import revised_lengths
 from sensbilevel.follower.workspace import rescaled
 from sensbilevel.improve.combinatorial import annealing, exact_search, partial_search, penalty_path
 from sensbilevel.improve.keeper import Keeper, Proposal, Search
-from sensbilevel.improve.nearby import high_points, neighbouring_pieces, perturbation, rescue
+from sensbilevel.improve.nearby import high_points, neighbouring_pieces, on_plateau, perturbation, rescue
 from sensbilevel.improve.relaxation import kkt_relaxation
 from sensbilevel.improve.seen import given_start, points_seen
 from sensbilevel.methods.alm.method import METHOD
 from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.status import Status
 
-REVISIONS, REVISED_STARTS = 3, 5
+REVISIONS, REVISED_STARTS, RESTARTS = 3, 5, 8
 
 LOCAL_SEARCHES: dict[str, Search] = {
     "perturbation": perturbation,
@@ -46,6 +46,21 @@ def new_units(keeper: Keeper) -> Iterator[Proposal]:
         yield Proposal(current.best.x, current.best.y)
 
 
+def restarts(keeper: Keeper) -> Iterator[Proposal]:
+    """Where few starts ended without a point or on a plateau, no slope leads on: run `alm` from other places."""
+    best, space = keeper.best, keeper.space
+    if len(keeper.starts) >= RESTARTS or keeper.scaled.is_qvi or space.combinatorial or not np.isfinite(best.y).all():
+        return
+    if best.status == Status.UNBOUNDED or (best.status.success and not on_plateau(keeper)):
+        return
+    again = Multistart(Runs(Job(keeper.problem, METHOD, AlmOptions(), True)))
+    for index, start in enumerate(starting_points(keeper.scaled, *keeper.start, RESTARTS + 1, keeper.seed + 1)[1:]):
+        again.take(index, *start)
+        yield Proposal(again.keeper.best.x, again.keeper.best.y, minimum=again.keeper.best.minimum)
+        if keeper.best is not best and not on_plateau(keeper):
+            return
+
+
 COMBINATORIAL: dict[str, Search] = {
     "penalty path": penalty_path,
     "exact search": exact_search,
@@ -54,6 +69,7 @@ COMBINATORIAL: dict[str, Search] = {
 }
 SEARCHES: dict[str, Search] = {
     **COMBINATORIAL,
+    "restart": restarts,
     **LOCAL_SEARCHES,
     "KKT relaxation": kkt_relaxation,
     "new units": new_units,

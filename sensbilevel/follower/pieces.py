@@ -16,7 +16,8 @@ from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Limits, Solution
 from sensbilevel.symbolic.evaluation import swept
 
-ON_A_PIECE = Effort(0.25, 60)
+ON_A_PIECE, BEFORE_IPOPT = Effort(0.25, 60), Effort(0.25, 8)
+CHEAP_PIECE = 60  # variables and multipliers, beyond which a dense step costs more than several of IPOPT's
 RIVALS = 4
 RIVAL_SLACK = 1e-13  # a rival that is y itself must not cut y off by rounding
 
@@ -31,6 +32,7 @@ class Pieces(Conditions):
         R = ca.vertcat(ca.gradient(lagrangian, scaled.s), -scaled.follower_rows)
         self._lagrangian = ca.Function("lagrangian", [scaled.p, scaled.s, multipliers], [lagrangian])
         self.w = ca.vertcat(scaled.x, scaled.y, multipliers)
+        self.cheap = self.w.numel() <= CHEAP_PIECE
         self.rows = ca.vertcat(ca.substitute(R, scaled.s, scaled.y) if scaled.is_qvi else R, scaled.leader_rows)
 
         # The curvature of grad_y L takes third derivatives, for which CasADi's splines overrun their memory.
@@ -101,7 +103,10 @@ class Pieces(Conditions):
         limits = self.limits(sides, leader)
         if not rivals:
             p = np.concatenate([[1.0], w[: self.n + self.m]])
-            return self.program.descend(w, p, limits, np.zeros(len(limits.lower)), ON_A_PIECE)
+            program, idle = self.program, np.zeros(len(limits.lower))
+            if self.cheap or not program.small or program.form.heavy:
+                return program.descend(w, p, limits, idle, ON_A_PIECE)
+            return program.solve(w, p, limits, idle, BEFORE_IPOPT)
         padded = [*rivals, *[rivals[0]] * RIVALS][:RIVALS]
         p = np.concatenate([part for rival in padded for part in (rival.v, rival.multipliers[self.m :])])
         ceilings = np.where(np.arange(RIVALS) < len(rivals), RIVAL_SLACK, np.inf)
@@ -112,10 +117,11 @@ class Pieces(Conditions):
         """A local minimum of F over both levels' constraints, as if the follower had no objective."""
         return self._without_optimality(x, y, 1.0, self.scaled.leader_limits)
 
-    def nearest_in_domain(self, x: Array, y: Array) -> Solution:
-        """The nearest point at which the follower's constraints and the bounds on x hold."""
+    def nearest_in_domain(self, x: Array, y: Array, suiting_leader: bool = False) -> Solution:
+        """The nearest point at which the follower's constraints and the bounds on x hold, or the leader's rows too."""
         lower, upper = (side.copy() for side in self.scaled.leader_limits)
-        lower[self.n :], upper[self.n :] = -np.inf, np.inf
+        if not suiting_leader:
+            lower[self.n :], upper[self.n :] = -np.inf, np.inf
         return self._without_optimality(x, y, 0.0, Limits(lower, upper))
 
     def _without_optimality(self, x: Array, y: Array, share: float, leader: Limits) -> Solution:

@@ -58,7 +58,7 @@ class Tracker:
             self._y, self._multipliers = follower.anchor.v, follower.anchor.multipliers
         self._elastic_multipliers: Array | None = None
         self._branches: list[list[_Branch]] = []
-        self._sampled_at = np.full(follower.scaled.n, np.inf)
+        self._sampled_at = self._searched_at = np.full(follower.scaled.n, np.inf)
 
     def reply(self, x: Array, search: bool = False) -> Sensitivity | None:
         """The reply at x, or None where the follower is unbounded or undefined. `search` looks for new minima."""
@@ -136,6 +136,7 @@ class Tracker:
 
     def _global(self, x: Array, search: bool) -> Solution | None:
         follower, found, kept = self.follower, [], []
+        search = search and not np.array_equal(x, self._searched_at)
         sample = search or max_norm(x - self._sampled_at) > RESAMPLE
         for index, (block, finder) in enumerate(follower.search.parts):
             branches = self._branches[index] if self._branches else []
@@ -143,9 +144,10 @@ class Tracker:
             resting = [branch for branch in branches if branch.lag > SLOPE * max_norm(x - branch.x) and not search]
             moving = [branch.solution for branch in branches if branch not in resting]
             minima = finder.minima(x, moving or [self._y[block.variables]])
-            if search or not minima:
+            final = bool(sample and minima) and follower.search.is_final(block, minima[0], x, QUICK)
+            if (search and not final) or not minima:
                 minima = distinct(minima + finder.minima(x, finder.starts(x, QUICK)))
-            elif sample and (better := finder.better_sample(x, minima[0].value)) is not None:
+            elif sample and not final and (better := finder.better_sample(x, minima[0].value)) is not None:
                 minima = distinct(minima + finder.minima(x, [better]))
             if not minima:
                 return None
@@ -155,8 +157,7 @@ class Tracker:
             ]
             kept.append((updated + resting)[:BRANCHES])
         self._branches = kept
-        if sample:
-            self._sampled_at = x
+        self._sampled_at, self._searched_at = x if sample else self._sampled_at, x if search else self._searched_at
         best = follower.optimistic(found, x)
         if not self._warm_path and best.feasible:
             confirmed = follower.program.interior_point(best.v, x, follower.limits)

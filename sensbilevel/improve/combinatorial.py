@@ -11,8 +11,9 @@ from sensbilevel.follower.penalty import FIRST_PENALTY, Penalty, Point
 from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.improve.exact import best_on_pairs
 from sensbilevel.improve.keeper import Keeper, Proposal
+from sensbilevel.improve.polish import polish
 from sensbilevel.improve.seen import with_reply
-from sensbilevel.numerics.tolerances import IMPROVEMENT, POLISHED_TOLERANCE
+from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
 
 FEW_PAIRS = 4  # up to here the polish tries every piece anyway
 NODES, QUADRATIC_PAIRS = 1500, 24  # SCIP bounds a quadratic by cuts, and is slow at it
@@ -39,7 +40,12 @@ class Combinatorial:
         if self.best is not None and self.best.value < keeper.ceiling(IMPROVEMENT * abs(self.best.value)):
             v = (self.penalty.exact(self.best.held) or self.best).v
             x, y = scaled.point_of(v)
-            yield from [Proposal(x, y)] if keeper.passes(x, y) else with_reply(keeper, None, x, y)
+            if keeper.passes(x, y):
+                yield Proposal(x, y)
+                return
+            yield from polish(keeper, Proposal(x, y))  # a multiplier that passed for zero was not
+            if self.best.value < keeper.ceiling(DISTINCT):
+                yield from with_reply(keeper, None, x, y)
 
     def _fresh(self, spread: float) -> Point | None:
         """The end of the path from the relaxation, with random penalties if `spread`."""

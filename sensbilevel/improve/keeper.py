@@ -174,6 +174,11 @@ class Keeper:
         return sorted((one for one in self.candidates if id(one) in reached), key=lambda one: one.rank)
 
     @property
+    def filled(self) -> bool:
+        """Whether the starts are many for the number of variables, so that their agreement is evidence."""
+        return len(self.starts) >= 2 ** (self.scaled.n + self.scaled.m)
+
+    @property
     def best(self) -> Candidate:
         return self.ranked()[0]
 

@@ -8,14 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sensbilevel.follower.tracking import Tracker
 from sensbilevel.improve.keeper import Keeper, Proposal, Start
-from sensbilevel.improve.pieces import PieceMinimum, PieceSearch
+from sensbilevel.improve.pieces import OFFSET, PieceMinimum, PieceSearch
 from sensbilevel.improve.polish import polish
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT
+from sensbilevel.numerics.tolerances import DISTINCT, GAIN, IMPROVEMENT
 from sensbilevel.status import Status
 
 HIGH_POINTS, RESCUES, EXPLORATIONS, PERTURBATIONS = 4, 4, 3, 4  # starts or optima that each search goes on from
+PROBED = 16  # entries of x, along which a plateau is looked for
 COSTLY = 12  # variables, from which on the global searches of a nonconvex follower make each piece dear
 SHORT_PATIENCE, PATIENCE, LONG_PATIENCE = 4, 24, 120  # pieces tried without a gain
 
@@ -24,7 +26,7 @@ def _worthwhile(keeper: Keeper) -> bool:
     space, best = keeper.space, keeper.best
     if space.combinatorial:
         return False  # the combinatorial searches do all this, and faster
-    if best.status == Status.CONVERGED and not space.follower.light:
+    if (best.status == Status.CONVERGED and not space.follower.light) or space.statement.form.iterates:
         return False  # one piece would cost more than all the starts did
     return (
         space.follower.program.small
@@ -42,6 +44,29 @@ def _in_doubt(keeper: Keeper) -> bool:
     level = keeper.ceiling(-IMPROVEMENT)
     agreeing = sum(start.candidate.status.success and start.candidate.value < level for start in keeper.starts)
     return agreeing <= max(1, len(keeper.starts) / 3) and not _is_costly(keeper)
+
+
+def _is_held_by_the_reply(keeper: Keeper) -> bool:
+    """Whether one of the leader's rows that involve y has a price at the best point."""
+    prices, pattern = keeper.best.certificate.leader_multipliers, keeper.space.statement.pattern
+    (priced,) = np.append(prices.inequalities, prices.equalities).nonzero()
+    return bool(np.isin(priced, pattern.rows[pattern.columns >= keeper.scaled.n]).any())
+
+
+def on_plateau(keeper: Keeper) -> bool:
+    """Whether some entry of x can move from the best point without any effect on F, as a toll on an unused road can."""
+    scaled, (x, y) = keeper.scaled, keeper.scaled.from_user(keeper.best.x, keeper.best.y)
+    tracker = Tracker(keeper.space.follower, y)
+
+    def value(at: Array) -> float:
+        reply = tracker.reply(at)
+        return math.nan if reply is None else scaled.leader_values(at, reply.y)[0]
+
+    if not keeper.space.follower.program.small or scaled.statement.form.iterates:
+        return False
+    here, steps = value(x), OFFSET * np.eye(min(len(x), PROBED), len(x))
+    probes = (np.clip(x + step, scaled.x_lower, scaled.x_upper) for step in (*steps, *-steps))
+    return any(max_norm(probe - x) > DISTINCT and abs(value(probe) - here) < GAIN for probe in probes)
 
 
 def _propose(keeper: Keeper, start: Start, minimum: PieceMinimum | None) -> Iterator[Proposal]:
@@ -104,6 +129,8 @@ def neighbouring_pieces(keeper: Keeper) -> Iterator[Proposal]:
             abs(one.value - v) > IMPROVEMENT for v in explored
         )
         if new and one.status.success and one.minimum is not None:
-            patience = SHORT_PATIENCE if costly else LONG_PATIENCE if not explored and _in_doubt(keeper) else PATIENCE
+            # A constraint on the reply cuts the feasible set into parts, and drags all starts into one of them.
+            doubtful = _in_doubt(keeper) or (not keeper.filled and _is_held_by_the_reply(keeper))
+            patience = SHORT_PATIENCE if costly else LONG_PATIENCE if not explored and doubtful else PATIENCE
             explored.append(one.value)
             yield from _propose(keeper, keeper.last_at(one), search.explore(one.minimum, patience))

@@ -22,7 +22,7 @@ PATHS = 2  # from the given start, and from the best point
 def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
     """Follow Scholtes's relaxation down. Starts that fill a small space have seen what it would."""
     space, scaled, follower = keeper.space, keeper.scaled, keeper.space.follower.program
-    filled = len(keeper.starts) >= 2 ** (scaled.n + scaled.m) and keeper.best.status.success
+    filled = keeper.filled and keeper.best.status.success
     if filled or follower.n + follower.k > LARGEST or follower.form.heavy or scaled.has_traces or space.matrices:
         return
     if not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:

@@ -53,7 +53,7 @@ def _propose(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterato
 def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterator[Proposal]:
     """x with its exact, optimistic reply."""
     follower, scaled = keeper.space.follower, keeper.scaled
-    if not (scaled.is_qvi or follower.linear):  # the judge's reply is dear, so look first
+    if not (scaled.is_qvi or (follower.linear and follower.seems_convex)):  # the judge's reply is dear, so look first
         u, v = scaled.from_user(x, y)
         if (reply := Tracker(follower, v).reply(u)) is None or reply.shortfall:
             return
@@ -61,7 +61,7 @@ def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Itera
         if not value < keeper.ceiling(CANCELLED) or outside.max(initial=0) > TOLERANCE:
             return
         y = reply.y * scaled.units.y
-        if not follower.light and keeper.passes(x, y):
+        if not (follower.light and follower.seems_convex) and keeper.passes(x, y):
             yield from _propose(keeper, start, x, y)
             return
     if (answer := optimal_reply(keeper.problem, x, y)).status == "optimal":

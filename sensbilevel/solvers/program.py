@@ -6,13 +6,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, TOKEN
 from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.highs import Simplex
 from sensbilevel.solvers.interior_point import NEARLY_FEASIBLE, InteriorPoint
+from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.solvers.solution import Effort, Engine, Limits, Scale, Solution
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.descent import DenseSQP
@@ -20,6 +20,7 @@ from sensbilevel.solvers.sqp.point import DensePoint
 from sensbilevel.symbolic.evaluation import Buffered, inline
 
 USUAL, FINISHING = Effort(), Effort(0.1, 40)
+STRAYING = 1e-3  # the violation of an SQP that trace amounts keep from ending
 FLAT, BESIDE = 1e-18, 1e-7  # a curvature that is none, and a step that is small but regains one
 
 
@@ -65,7 +66,11 @@ class Program:
         if self.engine is self.newton:  # it finds any KKT point, so it needs convexity or a guess
             solution = self._warm(start, p, limits, lam, effort) if self.form.convex or lam is not None else None
             return solution if solution and solution.optimal else self.interior_point(start, p, limits)
-        return self.engine(start, p, limits, lam, effort)
+        solution = self.engine(start, p, limits, lam, effort)
+        if solution.status == "failed" and self.form.logarithmic.size and solution.violation < STRAYING:
+            exact = self.newton(solution.v, p, limits, solution.multipliers, FINISHING)  # as for a vanishing phase
+            return exact if exact.optimal and exact.value <= solution.value + NEARLY_FEASIBLE else solution
+        return solution
 
     def _warm(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
         """The chosen engine. Where Newton's active sets fail near a solution, proximal steps find the right one."""

@@ -9,9 +9,9 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.saddle import quasidefinite_solver
+from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.solution import Effort, Limits, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint

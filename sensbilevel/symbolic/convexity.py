@@ -5,9 +5,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL, is_semidefinite
+from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.curvature import shapes
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, passing_jacobian

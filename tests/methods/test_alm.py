@@ -25,8 +25,11 @@ def test_the_main_job():
 
 
 @pytest.mark.parametrize(("x0", "objective"), [(1.7, 5), (2.5, 9), (5.5, 9.8), (7.5, 9.8)])
-def test_one_start_stays_in_its_basin(x0, objective):
-    assert solve("ClarkWesterberg1990", x0=[x0]).objective == pytest.approx(objective)
+def test_one_start_stays_in_its_basin_and_the_searches_leave_it(x0, objective):
+    assert solve("ClarkWesterberg1990", x0=[x0], polish=False).objective == pytest.approx(objective, abs=1e-4)
+    result = solve("ClarkWesterberg1990", x0=[x0])
+    assert result.objective == pytest.approx(5)
+    assert result.local_optima[-1].objective == pytest.approx(objective)
 
 
 @both_ways

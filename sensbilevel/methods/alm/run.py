@@ -58,6 +58,10 @@ class Run:
         """The merit at x or, if it is undefined there, at the nearest of some spread points where it is not."""
         if (iterate := self.merit(x, search)) is not None or not x.size:
             return iterate
+        if len(self.merit.mu) > 1 and self.space.follower.light:  # a model often makes sense only within its rows
+            inside = self.space.pieces.nearest_in_domain(x, self.scaled.y0, suiting_leader=True)
+            if inside.feasible and (iterate := self.merit(inside.v[: len(x)], search)) is not None:
+                return iterate
         points = spread(
             latin_hypercube(ENTRY_POINTS, len(x), 0), self.scaled.x_lower, self.scaled.x_upper, x, ENTRY_REACH
         )

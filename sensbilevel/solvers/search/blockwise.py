@@ -71,7 +71,7 @@ class GlobalSearch:
         found = []
         for block, search in self.parts:
             minima = search.minima(p, [point[block.variables] for point in starts])
-            if not (minima and minima[0].optimal and self._is_convex(block, p, coverage)):
+            if not (minima and self.is_final(block, minima[0], p, coverage)):
                 samples = search.starts(p, coverage)
                 if coverage is THOROUGH:
                     minima = distinct(minima + descend(search, p, samples))
@@ -82,8 +82,10 @@ class GlobalSearch:
             found.append(minima)
         return found
 
-    def _is_convex(self, block: Block, p: Array, coverage: Coverage) -> bool:
-        return (block.convexity.at if coverage is THOROUGH else block.convexity.likely)(p * self._program.scale.p)
+    def is_final(self, block: Block, best: Solution, p: Array, coverage: Coverage) -> bool:
+        """Whether no search can do better: at a ray, or at a minimum of a block that is convex at this p."""
+        convex = block.convexity.at if coverage is THOROUGH else block.convexity.likely
+        return best.status == "unbounded" or (best.optimal and convex(p * self._program.scale.p))
 
     def joined(self, solutions: Sequence[Solution], p: Array) -> Solution:
         """The whole program's solution from one solution per block."""

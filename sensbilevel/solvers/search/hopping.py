@@ -66,7 +66,9 @@ def _shells(search: Search, p: Array, best: Solution, rugged: bool) -> list[Arra
     radii = NEAREST * (reach / NEAREST) ** steps
     if rugged or (width > WIDE).any():
         radii = np.concatenate([radii, np.where(width > WIDE, search.unit * 30**steps, 0.2 * width * (steps + 0.02))])
-    directions = _directions(len(width))[np.arange(len(radii)) % SHELLS, :: SPARING if search.program.form.iterates else 1]
+    directions = _directions(len(width))[
+        np.arange(len(radii)) % SHELLS, :: SPARING if search.program.form.iterates else 1
+    ]
     trials = np.clip(best.v + radii[:, None] * directions, lower, upper)
     values, violations = (
         array.reshape(trials.shape[:2]) for array in search.measure(p, trials.reshape(-1, len(width)))

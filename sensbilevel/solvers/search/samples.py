@@ -18,6 +18,7 @@ from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
 BATCH = 128
+DEAR, UNANIMOUS = 40, 12  # with more variables, a search ends once so many descents have all found one minimum
 SPARING = 8  # so many times fewer samples and descents, where each evaluation runs an integrator or a rootfinder
 CAUTIOUS = Effort(0.125, 50)  # a short first step stays in the start's own valley
 NOISY = 30.0  # scaled distance from the start, beyond which values are checked for rounding
@@ -128,6 +129,9 @@ class Search:
             clock.check()
             v, lam = (start.v, start.multipliers) if isinstance(start, Solution) else (start, None)
             ends.append(self.denoised(p, self.program.descend(v, p, self.limits, lam, CAUTIOUS)))
+            unanimous = self.program.n > DEAR and len(ends) == UNANIMOUS and all(end.optimal for end in ends)
+            if ends[-1].status == "unbounded" or (unanimous and len(distinct(ends)) == 1):
+                break
         return distinct(ends)
 
     def denoised(self, p: Array, solution: Solution) -> Solution:

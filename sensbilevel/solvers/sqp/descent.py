@@ -17,6 +17,9 @@ SHORT, NOISY = 1e-10, 1e-7  # a step that is negligible, and one that is so once
 RESIDUAL = 1e-13  # relative: a violation or a slope that a full step leaves
 ON_RADIUS = 0.999  # of the trust radius: a step that it has confined
 BACKTRACK, BACKTRACKS = 0.4, 30
+# Where an integrator or a rootfinder is called, each point is dear and values jump by its error. So Newton's steps end
+# while they are longer, short ones are judged by the residual, and a line search gives up soon.
+CALLED_SHORT, CALLED_NOISY, CALLED_BACKTRACKS = 1e-5, 3e-2, 5
 BOTTOMLESS = -1e30  # an objective that has found a pole
 
 
@@ -108,13 +111,14 @@ class _Descent:
         at = self.at
         # Steps that stop shrinking are rounding, unless they are proximal steps down a gentle slope.
         noise = SHORT if length < 0.9 * self.length or model.flat else NOISY
+        noise = CALLED_SHORT if self.point.iterates else noise
         if (
             length > noise * (1 + min(at.size, 1e6))
             or length >= 0.5 * self.radius
             or at.violation > FEASIBLE * (1 + at.size)
         ):
             return False
-        return length == 0 or max_norm(model.H @ step) <= NOISY * max(1, at.slope)  # not so beside a barrier
+        return length == 0 or max_norm(model.H @ step) <= max(NOISY, noise) * max(1, at.slope)  # unlike at a barrier
 
     def _extrapolation(self, length: float) -> float:
         """At a multiple root Newton's steps shrink by a steady ratio r, and their sum is step / (1 - r)."""
@@ -139,12 +143,14 @@ class _Descent:
         reference = max([past.value + penalty * past.violation for past in self.recent[-memory:]])
         reference += ROUNDING * abs(reference)
         move = step if share == 1 else share * step
-        for _ in range(BACKTRACKS):
+        for _ in range(CALLED_BACKTRACKS if point.iterates else BACKTRACKS):
             there = point.measure(trial := point.within_bounds(self.v + move))
             # Far from the feasible set the objective may fall faster than any penalty grows.
             if math.isfinite(there.total) and there.violation <= max(violation, 0.5):
                 lower = there.value + penalty * there.violation <= reference
                 noise = share == 1 and length < NOISY and there.value < self.at.value + NOISY * (1 + self.at.slope)
+                if point.iterates and share == 1 and length < CALLED_NOISY:
+                    noise = there.residual + there.violation < BACKTRACK * (self.at.residual + violation)
                 if lower or noise or (share > 1 and there.violation < 1e-2 * violation):
                     self.v, self.at = trial, there
                     return share

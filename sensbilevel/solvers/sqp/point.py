@@ -13,7 +13,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import dense_solve
 from sensbilevel.solvers.solution import Limits, Scale, Solution, Verdict
-from sensbilevel.symbolic.evaluation import Buffered, fills_in
+from sensbilevel.symbolic.evaluation import Buffered, calls_out, fills_in
 
 MARGIN = 1e-15  # a row within this of its limit meets it
 
@@ -83,6 +83,7 @@ class DenseFunctions:
         outputs = assembly.call([objective, gradient, dual, J, ca.vertcat(v, rows), lam, lower, upper, units, unit])
         self.function = ca.Function("point", [v, p, lam, lower, upper, units, unit], [*outputs, ca.densify(H)])
         self.n, self.k, self.affine, self.heavy = n, k, affine, fills_in(H, dual)
+        self.iterates = calls_out(self.function)
         self.quadratic = affine and not ca.depends_on(H, v)
         self.constant = self.quadratic and symbol is ca.SX and H.is_constant() and J.is_constant()
 
@@ -103,12 +104,8 @@ class DensePoint:
         self._values, self._units = evaluate.outputs[8], units[:n]
         self._curvature_units = np.outer(self._units, self._units / unit) if scaled else None
 
-        self.n, self.affine, self.quadratic, self.constant = (
-            n,
-            functions.affine,
-            functions.quadratic,
-            functions.constant,
-        )
+        self.n, self.affine, self.iterates = n, functions.affine, functions.iterates
+        self.quadratic, self.constant = functions.quadratic, functions.constant
         self.limits: Limits | None = None
         self._floor, self._ceiling, self._fixed = self.lower[:n], self.upper[:n], np.zeros(0, int)
         self._system, self._assembled = np.zeros((n + k, n + k)), False
