@@ -8,7 +8,7 @@ from sensbilevel.driver.multistart import Multistart, starting_points
 from sensbilevel.driver.runs import Job, Runs
 from sensbilevel.follower.scaling import revised_lengths
 from sensbilevel.follower.workspace import rescaled
-from sensbilevel.improve.combinatorial import annealing, exact_search, partial_search, penalty_path
+from sensbilevel.improve.combinatorial import exact_search, neighbourhood_search, penalty_path
 from sensbilevel.improve.keeper import Keeper, Proposal, Search
 from sensbilevel.improve.nearby import high_points, neighbouring_pieces, on_plateau, perturbation, rescue
 from sensbilevel.improve.relaxation import kkt_relaxation
@@ -64,8 +64,7 @@ def restarts(keeper: Keeper) -> Iterator[Proposal]:
 COMBINATORIAL: dict[str, Search] = {
     "penalty path": penalty_path,
     "exact search": exact_search,
-    "annealing": annealing,
-    "partial exact search": partial_search,
+    "neighbourhood search": neighbourhood_search,
 }
 SEARCHES: dict[str, Search] = {
     **COMBINATORIAL,

@@ -115,7 +115,7 @@ class Penalty:
             if trial is None or not trial.complementary:
                 break
             idle = 0 if trial.value < point.value - IMPROVEMENT * abs(point.value) - IMPROVEMENT**2 else idle + 1
-            point = min(trial, point, key=lambda one: one.value)
+            point = min(trial, point, key=lambda one: (not one.complementary, one.value))
         return point
 
     def exact(self, held: Array) -> Point | None:

@@ -17,10 +17,13 @@ from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLE
 
 FEW_PAIRS = 4  # up to here the polish tries every piece anyway
 NODES, QUADRATIC_PAIRS = 1500, 24  # SCIP bounds a quadratic by cuts, and is slow at it
-ANNEALING_WORK, KICKS_PER_PAIR, CHAIN = 6000, 10, 120  # in all; without a gain; and without one before a restart
+TURN, FIRST_TURNS, EARNED_TURNS, MOST_TURNS = 750, 3, 7, 18  # the work of one; of each search, after a gain, in all
+KICKS_PER_PAIR, CHAIN = 15, 120  # without a gain: before annealing ends, and before it starts afresh
 SHARES, KICK_PENALTIES, FIRM = (0.05, 0.15, 0.4, 1.0), (0.01, 0.1, 1.0), 10.0  # of the pairs that a kick loosens
+SCATTER = 0.7  # of the penalties' logarithms
 TEMPERATURE, HOPELESS = 0.002, 0.03  # relative to the value: a worse point that is taken, and a path that is dropped
-PARTIAL_WORK, PARTIAL_NODES, PARTIAL_PATIENCE, FIRST_FREE = 5000, 400, 25, 40
+PARTIAL_NODES, PARTIAL_PATIENCE, CHANCES = 400, 12, (0.5, 2.0)
+FIRST_FREE, SHRINK, GROW = 40.0, 0.9, 1.3  # pairs in a part, kept near the number that the nodes suffice for
 
 
 class Combinatorial:
@@ -31,6 +34,10 @@ class Combinatorial:
         self.generator, self.penalty = np.random.default_rng(keeper.seed), Penalty(keeper.space)
         self.relaxed = self.penalty.priced(np.zeros((2, self.count)))
         self.best: Point | None = None
+        self._current: Point | None = None
+        self._record: Point | None = None  # of the annealing's present chain
+        self._chain, self._free = 0, FIRST_FREE
+        self._idle = [0.0, 0.0]  # the share of its patience that each neighbourhood search has used
 
     def _improves(self, point: Point | None, on: Point | None) -> bool:
         return point is not None and (on is None or point.value < on.value - IMPROVEMENT * abs(on.value))
@@ -75,56 +82,66 @@ class Combinatorial:
         if run.ending in ("optimal", "infeasible") and program.well_scaled and self.keeper.ceiling() < np.inf:
             self.keeper.raise_bound(min(run.bound, ceiling) * self.keeper.scaled.units.F)
 
-    def annealing(self) -> Iterator[Proposal]:
+    def neighbourhoods(self) -> Iterator[Proposal]:
+        """Anneal, and solve for parts of the pairs, in turns. One that gains goes again, and buys more turns."""
+        searches = [self._anneal] + ([] if self.program.Q.nnz else [self._solve_parts])
+        self._current = self._record = self.best
+        turn, last_turn, current = 0, FIRST_TURNS * len(searches), 0
+        while turn < min(last_turn, MOST_TURNS) and min(self._idle[: len(searches)]) < 1:
+            before, spent = self.best, self._idle[current] >= 1
+            if not spent:
+                searches[current]()
+                turn += 1
+                yield from self._propose()
+            if self.best is before:
+                current = (current + 1) % len(searches)
+            else:
+                last_turn = max(last_turn, turn + EARNED_TURNS)
+
+    def _take(self, point: Point | None) -> None:
+        if point and point.complementary and self._improves(point, self.best):
+            self.best, self._idle = point, [0.0, 0.0]
+
+    def _anneal(self) -> None:
         """Loosen some pairs of the current point, follow the path from there, and sometimes take a worse end."""
-        random, engine, current = self.generator, self.penalty.engine, self.best
-        idle, chain, end, shown = 0, 0, engine.work + ANNEALING_WORK, engine.work
-        while engine.work < end and idle < (KICKS_PER_PAIR * self.count if self.best else CHAIN // 10):
-            idle, chain = idle + 1, chain + 1
-            if current is None or chain > CHAIN:
-                point, chain = self._fresh(1.0), 0
-                current = record = point
+        random, engine = self.generator, self.penalty.engine
+        end = engine.work + TURN
+        while engine.work < end and self._idle[0] < 1:
+            self._idle[0] += 1 / (KICKS_PER_PAIR * self.count if self.best else CHAIN // 10)
+            self._chain += 1
+            if (current := self._current) is None or self._chain > CHAIN:
+                point = self._current = self._fresh(1.0)
+                self._record = None
             else:
                 loosened = random.random(self.count) < random.choice(SHARES)
-                penalty = np.where(loosened, random.choice(KICK_PENALTIES), FIRM) * np.exp(
-                    0.7 * random.normal(size=self.count)
-                )
+                penalty = np.where(loosened, random.choice(KICK_PENALTIES), FIRM)
+                penalty *= np.exp(SCATTER * random.normal(size=self.count))
                 point = self.penalty.follow(current.slacks, penalty, current.value + HOPELESS * abs(current.value))
                 point = point and self.penalty.descend(point, random)
-                record = current if chain == 1 else record
                 if point and point.value < current.value + TEMPERATURE * abs(current.value) * random.exponential():
-                    current = point
-            if self._improves(point, record):
-                record, chain = point, 1
-            if self._improves(point, self.best):
-                self.best, idle = point, 0
-            if engine.work > shown + ANNEALING_WORK / 8:  # in case the time runs out
-                shown = engine.work
-                yield from self._propose()
-        yield from self._propose()
+                    self._current = point
+            if self._improves(point, self._record):
+                self._record, self._chain = point, 0
+            self._take(point)
 
-    def partial(self) -> Iterator[Proposal]:
+    def _solve_parts(self) -> None:
         """Free the pairs that are nearest to switching, with some chance in it, and solve for those exactly."""
-        random, free, idle, work = self.generator, float(FIRST_FREE), 0, 0.0
-        while self.best is not None and not self.program.Q.nnz and idle < PARTIAL_PATIENCE and work < PARTIAL_WORK:
+        random, work = self.generator, 0.0
+        self._idle[1] += self.best is None
+        while self.best is not None and work < TURN and self._idle[1] < 1:
             slacks, held = self.best.slacks, self.best.held
-            typical = [
-                np.median(side[side > POLISHED_TOLERANCE]) if side.max() > POLISHED_TOLERANCE else 1.0
-                for side in slacks
-            ]
-            distances = (slacks / np.array(typical)[:, None]).max(axis=0)
-            order = np.argsort(np.log(distances + HOPELESS) + random.gumbel(size=self.count) * random.choice([0.5, 2]))
+            positive = [side[side > POLISHED_TOLERANCE] for side in slacks]
+            distances = (slacks / [[np.median(side) if side.size else 1.0] for side in positive]).max(axis=0)
+            order = np.argsort(np.log(distances + HOPELESS) + random.gumbel(size=self.count) * random.choice(CHANCES))
             held ^= (slacks.max(axis=0) < POLISHED_TOLERANCE) & (random.random(self.count) < 0.5)
-            held[:, order[: int(free)]] = False
+            held[:, order[: int(self._free)]] = False
             v, run = best_on_pairs(self.program, held, self.best.value, PARTIAL_NODES)
-            free = min(free * (0.9 if run.ending == "limit" else 1.3), self.count)
-            idle, work = (
-                idle + (run.ending == "limit" or free == self.count),
-                work + 10 + self.program.A.nnz * (0.01 + 5e-5 * run.nodes) + run.nodes / 10,
-            )
-            if v is not None and self._improves(point := self.penalty.descend(self.penalty.at(v), random), self.best):
-                self.best, idle = point, 0
-                yield from self._propose()
+            self._free = min(self._free * (SHRINK if run.ending == "limit" else GROW), self.count)
+            self._idle[1] += (run.ending == "limit" or self._free == self.count) / PARTIAL_PATIENCE
+            work += 10 + self.program.A.nnz * (0.01 + 5e-5 * run.nodes) + run.nodes / 5  # fitted, as in `RepricedLP`
+            if v is not None:
+                self._take(self.penalty.descend(self.penalty.at(v), random))
+                self._current = self._record = self.best
 
 
 def _search(keeper: Keeper, name: str) -> Iterator[Proposal]:
@@ -143,9 +160,5 @@ def exact_search(keeper: Keeper) -> Iterator[Proposal]:
     return _search(keeper, "whole")
 
 
-def annealing(keeper: Keeper) -> Iterator[Proposal]:
-    return _search(keeper, "annealing")
-
-
-def partial_search(keeper: Keeper) -> Iterator[Proposal]:
-    return _search(keeper, "partial")
+def neighbourhood_search(keeper: Keeper) -> Iterator[Proposal]:
+    return _search(keeper, "neighbourhoods")

@@ -27,13 +27,12 @@ def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any
     for places, sides in zip(program.pairs.T[free].tolist(), program.upper.T[free].tolist()):
         slacks = []
         for place, is_upper in zip(places, sides):
-            if place < size and not is_upper and lower[place] == 0:
+            limit = program.limits[is_upper][place]  # holding a variable at one bound has moved the other
+            if place < size and not is_upper and limit == 0:
                 slacks.append(v[place])
             else:
                 slacks.append(model.addVar())
-                model.addCons(
-                    values[place] + (1 if is_upper else -1) * slacks[-1] == (upper if is_upper else lower)[place]
-                )
+                model.addCons(values[place] + (1 if is_upper else -1) * slacks[-1] == limit)
         model.addConsSOS1(slacks)
     for place in np.setdiff1d(np.arange(size, len(values)), program.pairs[:, free]).tolist():
         if lower[place] > -np.inf or upper[place] < np.inf:

@@ -75,8 +75,9 @@ class Program:
     def _warm(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
         """The chosen engine. Where Newton's active sets fail near a solution, proximal steps find the right one."""
         solution = self.engine(start, p, limits, lam, effort)
-        able = isinstance(self.point, SparsePoint) and self.form.convex and not self.form.logarithmic.size
-        if solution.optimal or lam is None or max_norm(lam) <= TOKEN or self.engine is not self.newton or not able:
+        able = self.engine is self.newton and self.form.convex and not self.form.logarithmic.size
+        guessed = lam is not None and max_norm(lam) > TOKEN
+        if solution.optimal or not (able and guessed and isinstance(self.point, SparsePoint)):
             return solution
         rough = ProximalNewton(self.point)(start, p, limits, lam, effort)
         return self.newton(rough.v, p, limits, rough.multipliers, FINISHING) if rough.optimal else solution
