@@ -49,12 +49,13 @@ def _compute_ahead(task: _Task) -> dict[Hashable, Any]:
 
 
 def taken(
-    state: Multistart, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None
+    state: Multistart, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None, first: int = 0
 ) -> Generator[Start, None, None]:
-    """Each start, once it is finished."""
-    alone = (workers == 1 and executor is None) or len(starts) <= 1
+    """Each start from the `first` on, once it is finished."""
+    indices = range(first, len(starts))
+    alone = (workers == 1 and executor is None) or len(indices) <= 1
     with closing(
-        ((index, None) for index in range(len(starts))) if alone else _ready(state, starts, workers, executor)
+        ((index, None) for index in indices) if alone else _ready(state, starts, indices, workers, executor)
     ) as turns:
         for index, death in turns:
             with numerics():
@@ -70,7 +71,7 @@ def taken(
 
 
 def _ready(
-    state: Multistart, starts: Sequence[tuple[Array, Array]], workers: int, executor: Executor | None
+    state: Multistart, starts: Sequence[tuple[Array, Array]], indices: range, workers: int, executor: Executor | None
 ) -> Generator[tuple[int, BaseException | None], None, None]:
     """Yield each start's index, in order, once its steps are in the memo; with the error if its worker died."""
     import cloudpickle
@@ -82,7 +83,7 @@ def _ready(
     except Exception as error:
         raise OptionError(f"The problem or method cannot be sent to a worker ({error}). Use workers=1.") from error
     size = max(1, len(starts) // (CHUNKS_PER_WORKER * width(workers, executor)))
-    chunks = [range(first, min(first + size, len(starts))) for first in range(0, len(starts), size)]
+    chunks = [indices[first : first + size] for first in range(0, len(indices), size)]
     token, end = uuid.uuid4().hex, time.time() + clock.remaining()
 
     def tasks() -> Iterator[_Task]:

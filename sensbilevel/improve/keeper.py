@@ -186,20 +186,33 @@ class Keeper:
         self._bounds.append(bound)
         self.changed()
 
+    def revise(self, candidate: Candidate, certificate: Certificate) -> None:
+        """Give a point the certificate of a closer look, which may refute it."""
+        self.memo["certify", candidate.x.tobytes(), candidate.y.tobytes()] = candidate.certificate = certificate
+        if not certificate.feasible:
+            candidate.status = Status.REJECTED
+            self.changed()
+
+    @property
+    def objective(self) -> float:
+        """F at the best verified point, as it is minimised and in the user's units; inf if there is none."""
+        return self.ceiling(0) * self.scaled.units.F
+
+    @property
+    def allowance(self) -> float:
+        """The gap in the user's units: relative above 1, and never beyond F's own unit."""
+        return self.gap * max(min(1.0, self.scaled.units.F), abs(value) if (value := self.objective) < math.inf else 0)
+
     @property
     def bound(self) -> float:
-        """On F as it is minimised, in the user's units; inf if no point is feasible."""
-        value = self.ceiling(0) * self.scaled.units.F
-        return min(
-            value, max((one for one in self._bounds if one <= value + GAP * max(1.0, abs(value))), default=-math.inf)
-        )
+        """On `objective`; inf if no point is feasible."""
+        value, slack = self.objective, self.allowance * GAP / self.gap
+        return min(value, max((one for one in self._bounds if one <= value + slack), default=-math.inf))
 
     @property
     def proved(self) -> bool:
-        """Whether the best point is within the gap of the bound: relative above 1, and never beyond F's own unit."""
-        unit = self.scaled.units.F
-        value = self.ceiling(0) * unit
-        return self.bound == math.inf or value - self.bound <= self.gap * max(min(1.0, unit), abs(value)) < math.inf
+        """Whether the best point is within the gap of the bound."""
+        return self.bound == math.inf or self.objective - self.bound <= self.allowance
 
     @property
     def settled(self) -> bool:
