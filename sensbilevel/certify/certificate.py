@@ -8,7 +8,13 @@ from sensbilevel.certify.multipliers import ArrayRecord, Multipliers
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.tables import Table, as_html, as_text, number, vector
 
-_OPTIMALITY = {"convex": "convex follower: a proof", "search": "global search: evidence, not a proof"}
+Basis = Literal["convex", "global", "search"]
+
+_OPTIMALITY = {
+    "convex": "convex follower: a proof",
+    "global": "global solver: a proof",
+    "search": "global search: evidence, not a proof",
+}
 _STATIONARITY = {"S": "S (strongly stationary)", "B": "B (no first-order descent)", "none": "not shown"}
 _MOST_VIOLATED = 5
 
@@ -39,7 +45,8 @@ class Certificate:
         leader_violation, follower_violation: each level's largest violation of a constraint or bound.
         violated: the constraints and bounds that fail, worst first.
         follower_gap: how much the follower gains by its best reply; inf if it is unbounded, NaN if unknown.
-        follower_optimality: "convex" where the structure makes the gap a proof, "search" where it is evidence.
+        follower_optimality: "convex" where a lower bound from the follower's convexity proves the gap, "global" where
+            a global solver's does, and "search" where it is evidence.
         better_reply: the reply that refutes the point, if there is one.
         stationarity: "S" (strong), "B" (no first-order descent) or "none" (not shown).
         licq, strict_complementarity, second_order_sufficient: the follower's regularity at y.
@@ -55,7 +62,7 @@ class Certificate:
     follower_violation: float
     violated: tuple[str, ...]
     follower_gap: float
-    follower_optimality: Literal["convex", "search"]
+    follower_optimality: Basis
     better_reply: Array | None
     stationarity: Literal["S", "B", "none"]
     licq: bool

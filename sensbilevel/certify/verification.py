@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from sensbilevel.certify.certificate import Certificate, MPCCMultipliers
+from sensbilevel.certify.certificate import Basis, Certificate, MPCCMultipliers
 from sensbilevel.certify.feasibility import allowances
+from sensbilevel.certify.globally import GlobalReply, global_reply
 from sensbilevel.certify.multipliers import Multipliers, in_user_units
 from sensbilevel.certify.regularity import Regularity, regularity
 from sensbilevel.certify.replies import Optimality, check_optimality, nearest_reply
@@ -21,6 +22,11 @@ from sensbilevel.tables import number, vector
 
 MAX_NAMED = 20
 AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply
+_EVIDENCE = {
+    "convex": "by a lower bound on its objective",
+    "global": "by a global solver's lower bound on its objective",
+    "search": "as far as a global search can tell",
+}
 
 
 def follower_gap(site: Site, replies: Optimality) -> tuple[float, bool]:
@@ -31,16 +37,25 @@ def follower_gap(site: Site, replies: Optimality) -> tuple[float, bool]:
     return max(site.gain(best), 0.0), site.follower_holds and not site.refutes(best)
 
 
-def certify(problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, search: bool = True) -> Certificate:
-    """The certificate of (x, y). Without `search`, a point that fails a constraint gets no follower gap."""
+def certify(
+    problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, search: bool = True, prove: bool = False
+) -> Certificate:
+    """The certificate of (x, y). Without `search`, a point that fails a constraint gets no follower gap.
+
+    With `prove`, a reply that a search accepts goes to the global solver too.
+    """
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
         return blank_certificate(problem)
     statement = statement_of(problem)
     site = Site(statement, np.concatenate([x, y]), tolerance)
     at, units, program = site.at, site.units, site.program
-    violated = tuple(_name(problem, int(place)) for place in site.faults[:MAX_NAMED])
+    violated = tuple(entry_name(problem, int(place)) for place in site.faults[:MAX_NAMED])
     replies = check_optimality(site) if search or not violated else Optimality(no_solution(y, site.granted))
     gap, optimal = follower_gap(site, replies)
+    solved = global_reply(site) if prove and optimal and not replies.proof else GlobalReply()
+    if solved.better:
+        gap, optimal = follower_gap(site, replies := Optimality(solved.better))
+    basis: Basis = "convex" if replies.proof else "global" if solved.closed else "search"
 
     reasons, better = [], None
     if not math.isfinite(at.F + at.f):
@@ -67,7 +82,7 @@ def certify(problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, 
     leader_multipliers, mpcc_multipliers = _leader_multipliers(multipliers, units)
     lam = np.full(program.n + program.k, np.nan) if own is None else own.multipliers
     violations = [float(site.excess[level].max(initial=0)) for level in (statement.of_leader, statement.of_follower)]
-    evidence = "by a lower bound on its objective" if replies.proof else "as far as a global search can tell"
+    evidence = _EVIDENCE[basis] + f". It is not proved: {solved.obstacle}" * bool(solved.obstacle)
     return Certificate(
         feasible=not reasons,
         message=f"Not bilevel-feasible: {', and '.join(reasons)}."
@@ -79,7 +94,7 @@ def certify(problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, 
         follower_violation=violations[1],
         violated=violated,
         follower_gap=gap,
-        follower_optimality="convex" if replies.proof else "search",
+        follower_optimality=basis,
         better_reply=better,
         stationarity=kind,
         **(regularity(site, own) if optimal else Regularity())._asdict(),
@@ -103,7 +118,7 @@ def _disagreement(problem: Problem, site: Site, reply: Array) -> str:
     excess = statement.limits.excess(at.values)[rows]
     if excess.any() and (surplus := excess - allowances(statement, at, tolerance, capped=False)[rows]).max() > 0:
         worst = int(surplus.argmax())
-        return f"{_name(problem, int(rows[worst]))} is violated by {number(excess[worst])}"
+        return f"{entry_name(problem, int(rows[worst]))} is violated by {number(excess[worst])}"
     terms = float(finite(at.leader_slope * at.values[: len(site.point)]).sum())
     if not abs(at.F - site.at.F) <= tolerance * max(min(site.units.F, 1.0), abs(at.F), terms / AGREEMENT):
         return f"the leader's objective is {number(problem.leader_sign * at.F)}"
@@ -135,7 +150,7 @@ def blank_certificate(problem: Problem) -> Certificate:
     )
 
 
-def _name(problem: Problem, place: int) -> str:
+def entry_name(problem: Problem, place: int) -> str:
     """Of an entry of `Expansion.values`."""
     labels = problem.labels
     for names, level, kind in (

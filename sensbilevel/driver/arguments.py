@@ -12,6 +12,7 @@ from sensbilevel.model.numbers import as_numbers
 from sensbilevel.numerics.arrays import Array, frozen
 
 MAX_STARTS = 1_000_000
+LEAST_GAP = 1e-6  # SCIP's tolerance
 
 
 def check_settings(
@@ -22,8 +23,7 @@ def check_settings(
             raise OptionError(f"{name} must be a whole number, {least} or more, not {reprlib.repr(value)}.")
     if multistart > MAX_STARTS:
         raise OptionError(f"multistart must be at most {MAX_STARTS:,}. Solve several times with other seeds for more.")
-    if not isinstance(polish, bool | np.bool_):
-        raise OptionError(f"polish must be True or False, not {reprlib.repr(polish)}.")
+    check_switch("polish", polish)
     if time_limit is not None and (
         isinstance(time_limit, bool) or not (isinstance(time_limit, Real) and float(time_limit) > 0)
     ):
@@ -35,6 +35,19 @@ def check_settings(
         )
     if executor is not None and workers != 1:
         raise OptionError("Give workers or an executor, not both: an executor has its own number of workers.")
+
+
+def check_switch(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {reprlib.repr(value)}.")
+
+
+def check_gap(gap: Any) -> None:
+    if isinstance(gap, bool) or not (isinstance(gap, Real) and LEAST_GAP <= float(gap) < np.inf):
+        raise OptionError(
+            f"gap must be a number of {LEAST_GAP:g} or more, as in 0.01 for 1 %, not {reprlib.repr(gap)}. "
+            "Bounds are computed in floating point, which cannot show a smaller one."
+        )
 
 
 def as_point(value: Any, size: int, name: str) -> Array:

@@ -1,5 +1,6 @@
 """Turn what a solve found into a `Result`."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from sensbilevel.certify.verification import blank_certificate, certify
 from sensbilevel.driver.runs import Job
 from sensbilevel.improve.keeper import Candidate, Keeper, Start
 from sensbilevel.methods.base import Outcome
+from sensbilevel.prove.proof import Proof
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
 from sensbilevel.status import Status
@@ -51,10 +53,39 @@ def describe(candidate: Candidate) -> str:
     return f"{own or 'The method did not finish.'} {certificate.message}"
 
 
-def standing(keeper: Keeper) -> str:
+def standing(proof: Proof) -> str:
     """For the progress bar."""
-    verified = (one for one in keeper.ranked()[:1] if one.certificate.feasible)
-    return "".join(f"best {number(one.certificate.objective)}" for one in verified)
+    keeper = proof.keeper
+    value, sign = keeper.objective, keeper.problem.leader_sign
+    bound = min(max(keeper.bound, proof.running), value)
+    gap = (value - bound) / max(1.0, abs(value))
+    figures = (("best", sign * value, 7), ("bound", sign * bound, 7), ("gap", gap, 2))
+    return ", ".join(f"{word} {number(figure, digits)}" for word, figure, digits in figures if math.isfinite(figure))
+
+
+def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
+    """With the bound, and what it shows in words. `obstacle` is None if no proof was asked for."""
+    sign, certificate = keeper.problem.leader_sign, result.certificate
+    bound = keeper.bound
+    if certificate.feasible:  # the two differ by rounding
+        bound = sign * result.objective if bound == keeper.objective else min(bound, sign * result.objective)
+    doubtful = certificate.feasible and certificate.follower_optimality == "search"
+    result = replace(result, bound=sign * bound + 0.0, proved=keeper.proved and not doubtful)
+    if bound == math.inf:
+        status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else Status.INFEASIBLE
+        return replace(result, status=status, message=f"Proved: no point is bilevel-feasible. {result.message}")
+    if result.proved:
+        words = "Proved globally optimal."
+    elif keeper.proved:
+        cause = certificate.message.partition("It is not proved: ")[2]
+        words = "No point is better, but only a search shows the follower's reply optimal"
+        words += f": {cause}" if cause else "." if obstacle is not None else ". Ask for a proof to settle that."
+    elif obstacle is None:
+        return result
+    else:
+        subject = "The gap is open" if bound > -math.inf else "There is no bound"
+        words = f"{subject if certificate.feasible else 'Infeasibility is not proved'}: {obstacle}." * bool(obstacle)
+    return replace(result, message=f"{result.message} {words}".strip())
 
 
 class Assembler:
@@ -96,8 +127,20 @@ class Assembler:
         }
         return Result(**{**self._shared, **own, **changes})
 
-    def final(self, keeper: Keeper | None, cut_short: Status | None) -> Result:
-        """The best candidate with the record of all starts. `cut_short` is why the solve did not finish."""
+    def final(self, keeper: Keeper | None, cut_short: Status | None, obstacle: str | None = None) -> Result:
+        """`cut_short` is why the solve did not finish, and `obstacle` why a proof that was asked for did not."""
+        result = self._best(keeper, cut_short)
+        if keeper is None:
+            return result
+        result = _with_proof(result, keeper, obstacle)
+        optima = (
+            replace(one, bound=result.bound, proved=result.proved and not place)
+            for place, one in enumerate(result.local_optima)
+        )
+        return replace(result, local_optima=tuple(optima))
+
+    def _best(self, keeper: Keeper | None, cut_short: Status | None) -> Result:
+        """The best candidate with the record of all starts."""
         problem = self._job.problem
         if keeper:
             keeper.credit()

@@ -13,13 +13,14 @@ from sensbilevel.certify.feasibility import active_sides
 from sensbilevel.certify.multipliers import in_user_units
 from sensbilevel.certify.sensitivity import reply_jacobian
 from sensbilevel.certify.verification import certify
-from sensbilevel.driver.arguments import as_point
+from sensbilevel.driver.arguments import as_point, check_switch
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.response import Response
 from sensbilevel.improve.optimistic import optimal_reply
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.numerics.arrays import frozen
 from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.threads import numerics
 
 
@@ -30,18 +31,20 @@ def verify(
     *,
     parameters: Mapping[str, Any] | None = None,
     tolerance: float = TOLERANCE,
+    prove: bool = False,
 ) -> Certificate:
     """The certificate of the point (x, y), whoever found it.
 
     `tolerance` bounds each violation and the follower's gap, both in the user's units and relative to the size of
-    that constraint or objective.
+    that constraint or objective. With `prove`, a follower that is not convex is also solved by a global solver.
     """
     if isinstance(tolerance, bool) or not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         raise OptionError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    check_switch("prove", prove)
     loaded = load(problem, parameters)
     x, y = as_point(x, loaded.n, "x"), as_point(y, loaded.m, "y")
-    with numerics():
-        return certify(loaded, x, y, float(tolerance))
+    with interruptible(), numerics():
+        return certify(loaded, x, y, float(tolerance), prove=bool(prove))
 
 
 def respond(problem: Source, x: ArrayLike | None, *, parameters: Mapping[str, Any] | None = None) -> Response:

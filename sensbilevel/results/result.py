@@ -1,5 +1,6 @@
 """The answer of a solve."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -51,6 +52,8 @@ class Result:
         x, y: the leader's and the follower's variables; NaN where there is no point.
         status, message: how the solve ended, and why.
         certificate: what verification established about (x, y).
+        bound: no bilevel-feasible point has a better objective; infinite if nothing is known, or nothing is feasible.
+        proved: whether the point is a global optimum to within the gap that was asked for, or no point is feasible.
         variables: each variable's name, level, place in x or y, and unit.
         local_optima: the distinct verified results, best first.
         hits, stage: how many starts reached this point, and the stage of the solve that found it.
@@ -67,6 +70,8 @@ class Result:
     message: str
     certificate: Certificate
     variables: tuple[Variable, ...]
+    bound: float = math.nan  # which stands for none, in the leader's sense
+    proved: bool = False
     local_optima: tuple["Result", ...] = ()
     hits: int = 0
     stage: str = ""
@@ -95,6 +100,8 @@ class Result:
         state = vars(self)
         state["x"], state["y"] = frozen(self.x), frozen(self.y)
         state["status"] = Status(self.status)
+        if math.isnan(self.bound):
+            state["bound"] = math.inf if self.maximize else -math.inf
         for name in ("variables", "local_optima", "_history", "_starts"):
             state[name] = tuple(state[name])
         for name in ("options", "parameters", "details", "versions"):
@@ -119,6 +126,13 @@ class Result:
     def objective(self) -> float:
         """The leader's objective in the user's sense: a maximum is not negated."""
         return self.certificate.objective
+
+    @property
+    def gap(self) -> float:
+        """The distance from the objective to the bound, relative above 1; 0 if infeasibility is proved."""
+        if not self.certificate.feasible:
+            return 0.0 if self.proved else math.inf
+        return abs(self.objective - self.bound) / max(1.0, abs(self.objective))
 
     @property
     def follower_objective(self) -> float:
@@ -178,7 +192,7 @@ class Result:
 
     def _document(self, lossless: bool) -> dict[str, Any]:
         headline = ("status", "success", "objective", "follower_objective")
-        document = {name: getattr(self, name) for name in headline}
+        document = {name: getattr(self, name) for name in (*headline, "bound", "gap", "proved")}
         document |= {name.lstrip("_"): value for name, value in self.__getstate__().items()}
         if not lossless:
             document["values"] = {variable.name: self[variable.name] for variable in self.variables}
@@ -197,6 +211,8 @@ class Result:
             known = "status" in row and row.get("optimum", -1) in (None, *range(len(self.local_optima)))
             storage.expect(known, f"each row of {place}.starts", "a start with its status and optimum")
         storage.expect(self.certificate.feasible or not self.success, f"{place}.status", "backed by its certificate")
+        none = math.inf if self.maximize else -math.inf
+        storage.expect(self.bound != none or not self.proved, f"{place}.proved", "backed by a bound")
 
     def __repr__(self) -> str:
         point = f"x={vector(self.x)}, y={vector(self.y)}"

@@ -1,5 +1,6 @@
 """A result as tables for people to read."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -58,6 +59,8 @@ def _point(result: Any, verbose: bool) -> Table:
     for level, objective in objectives.items():
         sense = " (maximised)" if level == "leader" and result.maximize else ""
         rows.append([level, f"objective{sense}", number(objective), ""])
+        if level == "leader" and math.isfinite(result.bound):
+            rows += _bound_rows(result)
         variables = [variable for variable in result.variables if variable.level == level]
         for variable in variables if verbose else variables[:_MOST_VARIABLES]:
             values = vector(np.atleast_1d(result[variable.name]), limit=100 if verbose else 8)
@@ -70,6 +73,12 @@ def _point(result: Any, verbose: bool) -> Table:
         title = "Best verified point so far" if result.certificate.feasible else "Last point (not a solution)"
     width = 4 if any(row[3] for row in rows) else 3
     return Table(title, rows=[row[:width] for row in rows])
+
+
+def _bound_rows(result: Any) -> list[list[str]]:
+    rows = [["", "upper bound" if result.maximize else "lower bound", number(result.bound), ""]]
+    gap = f"{number(result.gap, 2)} ({'proved' if result.proved else 'not proved'})"
+    return [*rows, ["", "gap", gap, ""]] if result.certificate.feasible else rows
 
 
 def _optima(result: Any, verbose: bool) -> Table:

@@ -1,8 +1,17 @@
 """SCIP, silent and obedient to Ctrl-C and the time limit."""
 
+import ctypes
 import math
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 
 Ending = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
@@ -11,6 +20,7 @@ Ending = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
 ENDINGS: dict[str, Ending] = {
     "optimal": "optimal",
     "gaplimit": "optimal",
+    "duallimit": "optimal",
     "infeasible": "infeasible",
     "unbounded": "unbounded",
 }
@@ -18,6 +28,15 @@ ENDINGS |= dict.fromkeys(
     ("timelimit", "nodelimit", "totalnodelimit", "stallnodelimit", "sollimit", "memlimit"), "limit"
 )
 LONGEST_RUN = 1e9  # seconds; SCIP takes no infinity
+FIRST_SLICE, LONGEST_SLICE = 25, 1000  # nodes between two looks at a run
+REMINDER = 0.02  # seconds between requests to stop, since SCIP forgets one that comes before it has begun
+OWN_GAP = 0.05  # of the caller's gap
+QUIET = {
+    "misc/catchctrlc": False,  # its own handler prints
+    # The LP solver prints if it is asked for a tolerance below 1e-10, as these two would on numerical trouble.
+    "constraints/nonlinear/tightenlpfeastol": False,
+    "propagating/obbt/dualfeastol": 1e-7,
+}
 
 
 class ScipRun(NamedTuple):
@@ -29,11 +48,46 @@ class ScipRun(NamedTuple):
     iterations: int
 
 
+class ScaledModel:
+    """A model of SCIP's, whose objective is (the caller's - offset) / unit. Values here are the caller's."""
+
+    def __init__(self, scip: Any, unit: float, offset: float) -> None:
+        self.scip, self.careful, self._unit, self._offset = scip, False, unit, offset
+        self._seen = math.inf
+
+    def unscaled(self, value: float) -> float:
+        return value * self._unit + self._offset
+
+    def aim(self, bound: float, ceiling: float, gap: float) -> None:
+        """Stop once the bound is this high, or well within the gap of SCIP's own point; look only below the ceiling."""
+        self.scip.setParam("limits/absgap", OWN_GAP * gap / self._unit)
+        if ceiling < math.inf:
+            self.scip.setParam("limits/dual", (bound - self._offset) / self._unit)
+            self.scip.setObjlimit(min((ceiling - self._offset) / self._unit, self.scip.getObjlimit()))
+
+    def take_care(self) -> None:
+        """Do without the reductions of the presolve, where most wrong verdicts begin."""
+        self.careful = True
+        self.scip.setParams({"presolving/maxrounds": 0, "presolving/maxrestarts": 0})
+
+    def new_points(self, below: float) -> Iterator[Array]:
+        """Those that are below this value and below all that were given before, best first."""
+        below, found = min(below, self._seen), self.scip.getSols()
+        for solution in found:
+            if (value := self.unscaled(self.scip.getSolObjVal(solution))) < below:
+                self._seen = min(self._seen, value)
+                yield self.point(solution)
+
+    def point(self, solution: Any) -> Array:
+        raise NotImplementedError
+
+
 def new_model() -> Any:
     from pyscipopt import Model
 
     model = Model()
     model.hideOutput()
+    model.setParams(QUIET)
     return model
 
 
@@ -41,10 +95,78 @@ def optimise(model: Any) -> ScipRun:
     """Minimise. At the deadline the run ends with "limit", so that the caller can keep what it found."""
     clock.check()
     model.setParam("limits/time", min(model.getSolvingTime() + clock.remaining(), LONGEST_RUN))
-    model.optimize()
-    if (status := model.getStatus()) == "userinterrupt":  # SCIP has swallowed the Ctrl-C
+    try:
+        with _without_error_lines(), _stopped_by_ctrl_c(model):
+            model.optimizeNogil()
+    except Exception:  # PySCIPOpt has no class of its own for a numerical failure
+        clock.check()
+        return ScipRun("failed", -math.inf, 0, 0)
+    if (status := model.getStatus()) == "userinterrupt":
         raise KeyboardInterrupt
     ending, bound = ENDINGS.get(status, "failed"), model.getDualbound()
     if ending in ("failed", "unbounded") or model.isInfinity(abs(bound)):
         bound = math.inf if ending not in ("failed", "unbounded") and bound > 0 else -math.inf
-    return ScipRun(ending, bound, model.getNTotalNodes(), model.getNLPIterations() if model.getNTotalNodes() else 0)
+    nodes = model.getNTotalNodes()
+    return ScipRun(ending, bound, nodes, model.getNLPIterations() if nodes else 0)
+
+
+def in_slices(model: Any) -> Iterator[ScipRun]:
+    """The run so far, after the root and then at growing counts of nodes, which do not depend on the machine."""
+    nodes = 1
+    while True:
+        model.setParam("limits/totalnodes", nodes)
+        yield (run := optimise(model))
+        if run.ending != "limit":
+            return
+        nodes += min(max(nodes, FIRST_SLICE), LONGEST_SLICE)
+
+
+@cache
+def _library() -> Any:
+    """SCIP's C interface, where the platform finds it through PySCIPOpt's module."""
+    from pyscipopt import scip
+
+    with suppress(OSError):
+        if hasattr(library := ctypes.CDLL(scip.__file__), "SCIPmessageSetErrorPrinting"):
+            return library
+    return None
+
+
+@contextmanager
+def _without_error_lines() -> Iterator[None]:
+    """SCIP prints errors, even those that it recovers from, past its message handler."""
+    if library := _library():
+        library.SCIPmessageSetErrorPrinting(None, None)
+    try:
+        yield
+    finally:
+        if library:
+            library.SCIPmessageSetErrorPrintingDefault()
+
+
+@contextmanager
+def _stopped_by_ctrl_c(model: Any) -> Iterator[None]:
+    """Python runs no signal handler while SCIP works, but it reports each signal at once to a waiting thread."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    done, (heard, told) = threading.Event(), socket.socketpair()
+
+    def watch() -> None:
+        while signals := heard.recv(64):
+            with suppress(OSError):  # an event loop may have been listening before
+                os.write(previous, signals)
+            while signal.SIGINT in signals and not done.wait(REMINDER):
+                model.interruptSolve()
+
+    with heard, told:
+        told.setblocking(False)
+        previous, watcher = signal.set_wakeup_fd(told.fileno()), threading.Thread(target=watch, daemon=True)
+        try:
+            watcher.start()
+            yield
+        finally:
+            signal.set_wakeup_fd(previous)
+            done.set()
+            told.shutdown(socket.SHUT_WR)
+            watcher.join()

@@ -1,0 +1,1 @@
+"""Lower bounds on the leader's objective over all bilevel-feasible points."""

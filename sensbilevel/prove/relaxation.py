@@ -1,0 +1,160 @@
+"""A relaxation of any bilevel problem: both levels' rows, the follower's optimality conditions, and the cuts."""
+
+import math
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.verification import entry_name
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import EXACT, INFINITE, POLISHED_TOLERANCE
+from sensbilevel.prove.conditions import Conditions
+from sensbilevel.prove.cuts import Rival
+from sensbilevel.solvers.solution import Limits
+from sensbilevel.solvers.spatial.algebra import Atom
+from sensbilevel.solvers.spatial.model import LARGE, SpatialModel
+from sensbilevel.solvers.spatial.polynomials import (
+    INF,
+    Row,
+    Sum,
+    atoms_in,
+    constant,
+    multiple,
+    plus,
+    single,
+    size_of,
+    total,
+)
+from sensbilevel.solvers.spatial.program import SpatialProgram
+from sensbilevel.solvers.spatial.ranges import narrow
+from sensbilevel.solvers.spatial.slopes import Slopes
+from sensbilevel.solvers.spatial.translation import translate
+from sensbilevel.symbolic.tape import Tape
+
+STRICT = 1e-3  # a derived big M may be up to its inverse, where SCIP's tolerance on a binary still means little
+
+
+class Tapes:
+    """A problem's expressions over (x, y), followed for a QVI by its test point s, which rows tie to y."""
+
+    def __init__(self, problem: Problem) -> None:
+        statement = self.statement = statement_of(problem)
+        form, none, size = statement.form, ca.SX(0, 1), statement.n + statement.m
+        extra = statement.m * statement.is_qvi
+        v = ca.vertcat(statement.point, form.v) if extra else statement.point
+        ties = form.v - statement.y if extra else none
+        self.whole = Tape(ca.vertcat(statement.F, statement.rows, ties), v, none)
+        self.follower = Tape(ca.vertcat(form.objective, form.rows), v, none)
+        self.places = np.append(np.arange(size), statement.n + np.arange(extra))  # of the variables, in (x, y)
+        self.limits = Limits(
+            *(np.concatenate([side[self.places], side[size:], np.zeros(extra)]) for side in statement.limits)
+        )
+        self.problem = problem
+
+    def name(self, place: int) -> str:
+        return entry_name(self.problem, place)
+
+
+class Relaxation:
+    """It holds every bilevel-feasible point whose objective is below the ceiling."""
+
+    def __init__(self, tapes: Tapes, units: Array, ceiling: float, rivals: Sequence[Rival]) -> None:
+        self._tapes, statement = tapes, tapes.statement
+        size, count = statement.n + statement.m, statement.rows.numel()
+        names = [str(size + row) for row in range(count)] + [""] * (len(tapes.places) - size)
+        program = self._program = SpatialProgram(
+            tapes.whole, np.zeros(0), tapes.limits, units[tapes.places], ceiling, names
+        )
+        self.algebra, self.point = program.algebra, program.variables[:size]
+        self._given, self._own = program.variables[: -statement.m], program.variables[-statement.m :]
+        self._f, self._constraints = self._follower(self._own)
+
+        atoms = [min(atoms_in(a)) for a in program.variables]
+        floors = np.append(
+            [low for low, _ in program.box[: -statement.m]], statement.follower_limits.lower[: statement.m]
+        )
+        one_sided = {atom for atom, a, floor in zip(atoms, program.variables, floors) if floor >= a.get((), 0.0)}
+        slopes = Slopes(self.algebra, atoms[-statement.m :], one_sided)
+        conditions = Conditions(self.algebra, slopes, self._f, self._constraints)
+        self._rough = [index for index, atom in enumerate(atoms[-statement.m :]) if atom in slopes.rough]
+        self._rows, self._pairs = [*program.rows, *conditions.rows], conditions.pairs
+        narrow(self.algebra, self._rows)
+        self._restricted = set().union(*map(self.algebra.restricting, (self._f, *(row.body for row in program.rows))))
+        self.cuts = sum(self._cut(rival) for rival in rivals)
+
+    def model(self, unit: float, sharpness: float) -> SpatialModel:
+        return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
+
+    def _follower(self, reply: list[Sum]) -> tuple[Sum, list[Row]]:
+        """Its objective at this reply, and its bounds and rows as body <= 0 or body = 0."""
+        statement = self._tapes.statement
+        f, *bodies = translate(self.algebra, self._tapes.follower, [*self._given, *reply])
+        rows = []
+        lower, upper = (side.tolist() for side in statement.follower_limits)
+        for body, low, high, place in zip([*reply, *bodies], lower, upper, statement.of_follower):
+            if high < INFINITE:
+                rows.append(Row(plus(body, constant(-high)), 0 if low == high else -INF, 0, str(place)))
+            if -INFINITE < low < high:
+                rows.append(Row(plus(constant(low), body, -1), -INF, 0, str(place)))
+        return f, rows
+
+    def _cut(self, rival: Rival) -> bool:
+        """f(x, y) <= f(x, z), or z breaks a constraint. False if that would cut off nothing, or not be valid."""
+        algebra, moves = self.algebra, [plus(x, constant(-at)) for x, at in zip(self.point, rival.at.tolist())]
+        reply = [
+            total(zip(slopes, moves), constant(z)) for z, slopes in zip(rival.reply.tolist(), rival.slope.tolist())
+        ]
+        f, constraints = self._follower(reply)
+        sums = [f, *(row.body for row in constraints)]
+        # Where z's expressions are undefined it is no rival, but SCIP would exclude that x.
+        if not all(algebra.restricting(a) <= self._restricted and math.isfinite(sum(a.values())) for a in sums):
+            return False
+        loss = plus(f, self._f, -1)
+        options = [plus(loss, constant(POLISHED_TOLERANCE * size_of(loss)))]  # of which one is not negative
+        for row, own in zip(constraints, self._constraints):
+            (low, high), rounding = algebra.range_of(row.body), EXACT * size_of(own.body)
+            if low > rounding or (row.lower == 0 and max(-low, high) > rounding):
+                return False
+            options += [row.body] * (high > rounding)
+        self._require_one(options)
+        return True
+
+    def _require_one(self, options: list[Sum]) -> None:
+        """At least one of the sums is not negative."""
+        if len(options) == 1:
+            self._rows.append(Row(options[0], 0, INF))
+            return
+        choices = [self.algebra.add(Atom(0, 1, binary=True)) for _ in options]
+        self._rows.append(Row(total((1, single(choice)) for choice in choices), 1, 1))
+        for choice, option in zip(choices, options):
+            option = multiple(1 / (size_of({**option, (): 0.0}) or 1.0), option)
+            most = max(-self.algebra.range_of(option)[0], 0.0)
+            shortfall = self.algebra.add(Atom(0, most))
+            self._rows.append(Row(plus(option, single(shortfall)), 0, INF))
+            self._pairs.append((choice, shortfall))
+            if most < 1 / STRICT:
+                self._rows.append(Row(plus(single(shortfall), single(choice), most), -INF, most))
+
+    def obstacles(self, model: SpatialModel) -> list[str]:
+        """What makes this relaxation weak, each with its remedy, the gravest first."""
+        labels, found = self._tapes.problem.labels, []
+        for name in sorted(set(self.algebra.unknown.values())):
+            found.append(f"SCIP cannot take {name}. Restate it with exp, log, sin, cos, abs and powers")
+        names = [*labels.x, *labels.y]
+        ranges = [self.algebra.range_of(single(min(atoms_in(a)))) for a in self.point]
+        if loose := [name for name, (low, high) in zip(names, ranges) if not max(-low, high) <= LARGE]:
+            listed = ", ".join(loose[:3]) + (f" and {len(loose) - 3} more" if loose[3:] else "")
+            found.append(f"nothing confines {listed}. Give {'them' if loose[1:] else 'it'} finite, realistic bounds")
+        for name in [name for name in model.weakened if name][:1] or ["the leader's objective"] * model.unbounded:
+            name = self._tapes.name(int(name)) if name.isdigit() else name
+            found.append(
+                f"the terms of {name} differ in size by more than SCIP can resolve. Tighten loose bounds and penalties"
+            )
+        for index in self._rough[:1]:
+            found.append(
+                f"the follower may have no derivative by {labels.y[index]}. Bound it away from roots and jumps"
+            )
+        return found
