@@ -58,7 +58,7 @@ def _solve_block(site: Site, block: Block, units: Array, gap: float) -> GlobalRe
         for run in in_slices(model.scip):
             if value - gap <= model.unscaled(run.bound) <= value + gap:
                 return GlobalReply(closed=True)
-            if (lower := next(model.new_points(value - gap), None)) is not None:
+            if (lower := model.new_point(value - gap)) is not None:
                 if better := _refutation(site, block, lower):
                     return GlobalReply(better=better)
                 break

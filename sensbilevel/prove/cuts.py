@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import Statement
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
 from sensbilevel.solvers.solution import Limits, Solution
@@ -30,11 +31,20 @@ STEEPEST = 1e3  # scaled slope of a rule
 
 
 class Rival(NamedTuple):
-    """The rule z(x) = reply + slope (x - at), in the user's units."""
+    """The rule z(x) = reply + slope (x - at), in the user's units.
+
+    `level` is the place of the variable u in a follower of the form min u subject to g(x, z) <= u. There the rule takes
+    u from the point that it is compared with, which makes the cut max g(x, z) >= u.
+    """
 
     at: Array
     reply: Array
     slope: Array
+    level: int | None = None
+
+    def repeats(self, other: "Rival") -> bool:
+        mine, theirs = (np.append(one.reply - one.slope @ one.at, one.slope) for one in (self, other))
+        return self.level == other.level and np.allclose(mine, theirs, rtol=FEASIBLE, atol=0)
 
 
 def rivals(site: Site, best: Solution) -> Iterator[Rival]:
@@ -46,6 +56,11 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
     )
     equality = np.isfinite(statement.follower_limits.lower[form.n :])
     flat = np.zeros((form.n, statement.n))
+    if (level := _level(statement)) is not None and not (moving & equality).any():
+        free = ~np.array(ca.which_depends(form.rows, form.v[level], 1, True), bool)
+        if (reply := _with_room(site, best, moving & free, bent & free)) is not None:
+            yield Rival(site.x, reply, flat, level)
+        return
     if not (moving & equality).any() and (reply := _with_room(site, best, moving, bent)) is not None:
         yield Rival(site.x, reply, flat)
     if statement.is_qvi or not moving.any() or (moving & curved & equality).any():
@@ -53,6 +68,18 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
     slope = _slope(site, best.v, curved & equality)
     if slope.any() and (reply := _with_room(site, best, curved, bent)) is not None:
         yield Rival(site.x, reply, slope)
+
+
+def _level(statement: Statement) -> int | None:
+    """The one variable that the follower's objective is a multiple of, if that is in inequalities alone."""
+    form = statement.form
+    slope = ca.gradient(form.objective, form.v)
+    (places,) = np.nonzero(ca.which_depends(form.objective, form.v, 1, False))
+    if len(places) != 1 or not form.k or statement.convexity.rough or ca.depends_on(slope, ca.vertcat(form.v, form.p)):
+        return None
+    level, (lower, upper) = int(places[0]), statement.follower_limits
+    held = np.append(np.arange(form.n) == level, ca.which_depends(form.rows, form.v[level], 1, True))
+    return level if (lower < upper)[held].all() and float(ca.evalf(slope[level])) else None
 
 
 def _with_room(site: Site, best: Solution, roomy: Array, bent: Array) -> Array | None:

@@ -16,7 +16,7 @@ from sensbilevel.follower.workspace import Workspace
 from sensbilevel.improve.exact import scip_model
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.matrices import is_semidefinite
-from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE
+from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, ROUNDING
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.highs import LinearProgram
 from sensbilevel.solvers.scip import ScaledModel
@@ -33,14 +33,54 @@ class PairModel(ScaledModel):
         self._space, F = space, space.scaled.units.F
         size = F * max(max_norm(program.c), max_norm(program.Q.data)) or unit
         unit = max(min(unit, size), size / HEAVIEST)
-        scip, self._v = scip_model(replace(program, Q=program.Q * (F / unit), c=program.c * (F / unit), constant=0.0))
-        super().__init__(scip, unit, program.constant * F)
+        squares, shifts, c = _as_squares(program.Q * (F / unit), program.c * (F / unit))
+        scip, self._v = scip_model(replace(program, Q=sp.csr_matrix(program.Q.shape), c=c, constant=0.0))
+        super().__init__(scip, unit, program.constant * F - unit * float(shifts @ shifts))
+        _add_squares(scip, self._v, squares, shifts, 1.0)
+        scip.setParam("constraints/nonlinear/assumeconvex", True)
         _add_duality(scip, self._v, program, space)
 
     def point(self, solution: Any) -> Array:
         scaled = self._space.scaled
         values = [self.scip.getSolVal(solution, one) for one in self._v[: scaled.n + scaled.m]]
         return np.concatenate(scaled.point_of(np.array(values)))
+
+
+def _as_squares(Q: Any, c: Array) -> tuple[Any, Array, Array]:
+    """R, s and d with v'Qv / 2 + c'v = |Rv + s|^2 - |s|^2 + d'v. SCIP bounds squares one by one far better than their
+    sum, and a completed square keeps its LPs bounded where the variables are not."""
+    from scipy.sparse.csgraph import connected_components
+
+    used = np.flatnonzero(Q.diagonal() > 0)
+    labels, rows = connected_components(Q[used][:, used], directed=False)[1], [sp.csr_matrix((0, len(c)))]
+    for label in range(labels.max(initial=-1) + 1):
+        own = used[labels == label]
+        values, vectors = np.linalg.eigh(Q[own][:, own].toarray() / 2)
+        kept = values > CANCELLED * values.max()
+        roots = (vectors * (np.abs(vectors) > ROUNDING))[:, kept] * np.sqrt(values[kept])
+        rows.append(sp.csr_matrix(roots.T) @ sp.identity(len(c), format="csr")[own])
+    R = sp.vstack(rows, "csr")
+    shifts = R @ c / (2 * (R.multiply(R) @ np.ones(len(c))))  # the rows are orthogonal
+    shifts *= shifts**2 < HEAVIEST
+    d = c - 2 * R.T @ shifts
+    return R, shifts, d * (np.abs(d) > CANCELLED * max_norm(c))
+
+
+def _add_squares(scip: Any, v: list[Any], R: Any, shifts: Array, cost: float) -> list[Any]:
+    """A variable with this cost above each square of Rv + shifts."""
+    levels = []
+    for row, shift in zip(R, shifts.tolist()):
+        root, level = scip.addVar(lb=None), scip.addVar(obj=cost)
+        scip.addCons(_linear(row, v) + shift == root)
+        scip.addCons(root * root <= level)
+        levels.append(level)
+    return levels
+
+
+def _linear(row: Any, v: list[Any]) -> Any:
+    from pyscipopt import quicksum
+
+    return quicksum(weight * v[j] for j, weight in zip(row.indices.tolist(), row.data.tolist()))
 
 
 def _duality_gap(program: Complementarity, n: int, count: int) -> tuple[Any, Array, float]:
@@ -76,7 +116,7 @@ def _add_duality(scip: Any, v: list[Any], program: Complementarity, space: Works
     rows = []
     for index in np.flatnonzero(np.diff(factors.indptr)).tolist():
         factor, z = factors[index], v[n + index]
-        t = quicksum(float(weight) * v[j] for j, weight in zip(factor.indices, factor.data))
+        t = _linear(factor, v)
         low, high = (float(side[n + index]) for side in program.limits)
         least, most = ranges.of(factor.toarray().ravel(), index, high < np.inf)
         planes = [
@@ -89,8 +129,7 @@ def _add_duality(scip: Any, v: list[Any], program: Complementarity, space: Works
         terms.append(planes[0] if len(planes) == 1 else scip.addVar(lb=None))
         for plane in planes * (len(planes) > 1):
             scip.addCons(plane <= terms[-1])
-    square = curvature.tocoo()
-    terms += [weight * v[n + i] * v[n + j] for i, j, weight in zip(square.row, square.col, square.data.tolist())]
+    terms += _add_squares(scip, v[n:], *_as_squares(2 * curvature, np.zeros(m))[:2], 0.0)
     scip.addCons(quicksum(terms) <= FEASIBLE * (1 + abs(d)) - d)
 
 

@@ -1,9 +1,10 @@
 """Close the gap: SCIP branches on a relaxation, and each point that it finds is either taken or cut off."""
 
 import math
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import Literal
 
 import casadi as ca
@@ -23,24 +24,27 @@ from sensbilevel.prove.pairs import PairModel
 from sensbilevel.prove.relaxation import Relaxation, Tapes
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.scip import ScaledModel, ScipRun, in_slices
+from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.spatial.model import SHARPNESSES
 from sensbilevel.solvers.spatial.translation import CALL
 from sensbilevel.status import Status
 
-Outcome = Literal["closed", "revised", "blurred", "stalled", "failed"]
+Outcome = Literal["closed", "revised", "spent", "endless", "blurred", "stalled", "failed"]
 
 STAGE = "proof"
 AIM = 0.9  # gaps below the best point, where the bound has to get
 HEADROOM = 3.0  # gaps above the best point that SCIP may look, so that a run which loses that point gives itself away
 BOX_HEADROOM = 30.0  # likewise for the box, which would otherwise shrink to a sliver
 ROUNDS = 200  # of cuts
-POINTS = 2  # that are looked at after each slice of a run
+FIRST_TURN, GROWTH, ROUND_WORK = 300, 2, 30  # nodes; a later turn's over all before it; and nodes that a round costs
+UNDERDOG = 4  # the track with the lower bound gets so many times fewer nodes
+LEAST_GAIN = 1e-5  # ten times SCIP's tolerance, below which a cut removes nothing
 YOUNG = 500  # nodes: a run that has taken fewer starts again from a better point
 BLIND, PATIENCE, HEADWAY = 3000, 30_000, 0.02  # nodes without a finite bound; and without closing that share of the gap
 CONFIRMATION_SHARE = 0.3  # of the time left, for a global solve of the follower before the leader has a bound
 
 _CAUSES: dict[Outcome, str] = {
-    "revised": f"{ROUNDS} rounds of cuts did not close it. Tighten the bounds, or allow a larger gap",
+    "endless": f"{ROUNDS} rounds of cuts did not close it. Tighten the bounds, or allow a larger gap",
     "blurred": "SCIP finds points that are no optimal replies, and no cut removes them. Allow a larger gap",
     "stalled": "SCIP's bound stopped rising. Tighten the bounds, or allow a larger gap",
     "failed": "SCIP's arithmetic failed a check, so its bound was dropped. Tighten loose bounds and penalties",
@@ -81,7 +85,7 @@ class Proof:
                 keeper.revise(best, certificate)
                 if not certificate.feasible:
                     held = False
-                    self._examine(np.append(best.x, best.y))
+                    self._examine(np.append(best.x, best.y), LEAST_GAIN)
             self._confirmed.add(best)
         return held
 
@@ -90,7 +94,7 @@ class Proof:
         program = space.complementarity
         if program is not None and program.well_scaled and program.convex:
             unit = self.keeper.allowance / self.keeper.gap
-            if self._branch(PairModel(space, program, unit), exact=True) == "closed" and self.keeper.proved:
+            if self._branch(PairModel(space, program, unit), _Track(exact=True), math.inf) == "closed":
                 return
         if space.statement.symbol is ca.SX:
             self._cut_and_branch()
@@ -102,83 +106,122 @@ class Proof:
         return Tapes(self.keeper.problem)
 
     def _cut_and_branch(self) -> None:
-        keeper, sharpness, careful = self.keeper, 0, False
-        for _ in range(ROUNDS):
+        """The relaxation with the optimality conditions takes turns with the bare one, each with growing budgets."""
+        keeper, tracks = self.keeper, [_Track(bare=False), _Track(bare=True)]
+        while not keeper.proved and (live := [track for track in tracks if track.outcome in ("revised", "spent")]):
+            leader = max(live, key=lambda track: track.bound)
+            track = min(live, key=lambda track: track.work * (1 if track is leader else UNDERDOG))
+            self._turn(track, FIRST_TURN + GROWTH * track.work if live[1:] else math.inf)
+        if not keeper.proved:
+            causes = [*tracks[0].obstacles, *tracks[1].obstacles, _CAUSES.get(tracks[0].outcome, _CAUSES["failed"])]
+            self.obstacle = causes[0]
+
+    def _turn(self, track: "_Track", budget: float) -> None:
+        keeper, end = self.keeper, track.work + budget
+        while track.work < end and not keeper.proved:
             units = keeper.scaled.units.entries[: keeper.problem.n + keeper.problem.m]
             if keeper.objective < math.inf:
                 units = np.maximum(units, np.abs(np.append(keeper.best.x, keeper.best.y)))
+                if track.bare:  # near the best point, no rival is as good as its own reply
+                    self._add_rivals(self._own_rivals())
             ceiling = keeper.objective + BOX_HEADROOM * keeper.allowance
-            relaxation = Relaxation(self._tapes, units, ceiling, self._rivals)
-            model = relaxation.model(keeper.allowance / keeper.gap, SHARPNESSES[sharpness])
-            if careful:
+            relaxation = Relaxation(self._tapes, units, ceiling, self._rivals, track.bare)
+            model = relaxation.model(keeper.allowance / keeper.gap, SHARPNESSES[track.sharpness])
+            if track.careful:
                 model.take_care()
-            outcome = "stalled" if model.unbounded else self._branch(model, exact=False)
-            if keeper.proved:
+            outcome = "stalled" if model.unbounded else self._branch(model, track, end - track.work)
+            track.obstacles, track.rounds = relaxation.obstacles(model), track.rounds + 1
+            if outcome == "blurred" and track.sharpness + 1 < len(SHARPNESSES):
+                track.sharpness += 1
+            elif outcome == "failed" and not track.careful:
+                track.careful = True
+            elif outcome not in ("revised", "spent") or track.rounds >= ROUNDS:
+                track.outcome = "endless" if outcome == "revised" else outcome
                 return
-            if outcome == "blurred" and sharpness + 1 < len(SHARPNESSES):
-                sharpness += 1
-            elif outcome == "failed" and not careful:
-                careful = True
-            elif outcome != "revised":
-                break
-        causes = relaxation.obstacles(model)
-        self.obstacle = causes[0] if causes else _CAUSES.get(outcome, _CAUSES["failed"])
 
-    def _branch(self, model: ScaledModel, exact: bool) -> Outcome:
-        """One run of SCIP. An `exact` model needs no cuts, and its tree is finite."""
-        keeper, pace = self.keeper, _Pace()
+    def _branch(self, model: ScaledModel, track: "_Track", budget: float) -> Outcome:
+        """One run of SCIP."""
+        keeper, pace, work = self.keeper, _Pace(), track.work + ROUND_WORK * (1 + len(self._rivals) / 10)
         try:
             self._aim(model)
             for run in in_slices(model.scip):
                 bound, before, cuts = model.unscaled(run.bound), keeper.objective, len(self._rivals)
+                track.work = work + run.nodes
                 if bound == math.inf == before and not model.careful:
                     return "failed"  # infeasibility has no point to be checked against, so it is shown twice
-                self.running = bound
+                self.running = bound if bound <= before + keeper.allowance else -math.inf
                 keeper.changed()
-                for point in islice(model.new_points(before - AIM * keeper.allowance), POINTS):
-                    self._examine(point)
+                if (point := model.new_point(before - AIM * keeper.allowance)) is not None:
+                    self._examine(point, 0.0 if track.exact else LEAST_GAIN / SHARPNESSES[track.sharpness])
                 if bound > keeper.objective + keeper.allowance or run.ending == "failed":
                     self.running = -math.inf
                     return "failed"
                 if bound == math.inf or keeper.objective - bound <= keeper.allowance:
                     return "closed"
                 improved = keeper.objective < before - AIM * keeper.allowance
-                if not exact and (len(self._rivals) > cuts or (improved and run.nodes < YOUNG)):
+                if not track.exact and (len(self._rivals) > cuts or (improved and run.nodes < YOUNG)):
                     return "revised"
                 if run.ending != "limit":
                     return "blurred" if run.ending == "optimal" else "stalled"
-                if not exact and pace.stalled(run, bound, keeper.objective):
+                if not track.exact and pace.stalled(run, bound, keeper.objective):
                     return "stalled"
+                if run.nodes >= budget:
+                    return "spent"
                 self._aim(model)
             raise AssertionError("a run ends with something other than a limit")
         finally:
             bound, self.running = self.running, -math.inf
+            track.bound = max(track.bound, bound)
             keeper.raise_bound(bound)
 
     def _aim(self, model: ScaledModel) -> None:
         value, gap = self.keeper.objective, self.keeper.allowance
         model.aim(value - AIM * gap, value + HEADROOM * gap, gap)
 
-    def _examine(self, point: Array) -> None:
-        """Offer what the point leads to and, if it is still below the best one, find cuts that remove it."""
+    def _examine(self, point: Array, least_gain: float) -> None:
+        """Offer what the point leads to and, if it is still below the best one, find cuts that remove it.
+
+        A cut needs a reply that is better by `least_gain`, in the follower's unit; 0 asks for none.
+        """
         keeper, statement = self.keeper, self.keeper.space.statement
         x, y = np.split(point, [statement.n])
         value = keeper.value(x, y) * keeper.scaled.units.F
         for search in (lambda: polish(keeper, Proposal(x, y)), lambda: with_reply(keeper, None, x, y)):
             for proposal in () if value > keeper.objective - AIM * keeper.allowance else search():
                 keeper.offer(proposal, STAGE)
-        if value > keeper.objective - AIM * keeper.allowance or (statement.form.convex and statement.form.affine):
+        if value > keeper.objective - AIM * keeper.allowance or not least_gain:
             return
         site = Site(statement, point, TOLERANCE)
-        best = check_optimality(site).best
-        if not (best.feasible and _gains(site, best.value)):
+        replies, wanted = check_optimality(site), site.at.f - least_gain * site.units.f
+        best = replies.best
+        if not (replies.proof or (best.feasible and best.value < wanted)):
             best = global_reply(site).better or best
-        if np.isfinite(best.v).all() and _gains(site, best.value):
-            self._rivals += rivals(site, best)
+        if np.isfinite(best.v).all() and best.value < wanted:
+            self._add_rivals(rivals(site, best))
+
+    def _own_rivals(self) -> list[Rival]:
+        keeper, best = self.keeper, self.keeper.best
+        site = Site(keeper.space.statement, np.append(best.x, best.y), TOLERANCE)
+        reply = Solution(best.y, site.at.f, np.zeros(0), 0.0, "optimal")
+        return keeper.once(("rivals", site.point.tobytes()), lambda: list(rivals(site, reply)))
+
+    def _add_rivals(self, found: Iterable[Rival]) -> None:
+        self._rivals += [new for new in found if not any(map(new.repeats, self._rivals))]
 
 
-def _gains(site: Site, value: float) -> bool:
-    return site.at.f - value > 10 * TOLERANCE * site.units.f
+@dataclass
+class _Track:
+    """One way to a bound, and how it has gone. An `exact` model needs no cuts, and its tree is finite."""
+
+    bare: bool = False
+    exact: bool = False
+    outcome: Outcome = "revised"
+    bound: float = -math.inf
+    work: float = 0.0  # in nodes
+    rounds: int = 0
+    sharpness: int = 0
+    careful: bool = False
+    obstacles: Sequence[str] = ()
 
 
 class _Pace:

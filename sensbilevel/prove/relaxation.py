@@ -10,7 +10,7 @@ from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import entry_name
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import EXACT, INFINITE, POLISHED_TOLERANCE
+from sensbilevel.numerics.tolerances import EXACT, INFINITE
 from sensbilevel.prove.conditions import Conditions
 from sensbilevel.prove.cuts import Rival
 from sensbilevel.solvers.solution import Limits
@@ -61,7 +61,8 @@ class Tapes:
 class Relaxation:
     """It holds every bilevel-feasible point whose objective is below the ceiling."""
 
-    def __init__(self, tapes: Tapes, units: Array, ceiling: float, rivals: Sequence[Rival]) -> None:
+    def __init__(self, tapes: Tapes, units: Array, ceiling: float, rivals: Sequence[Rival], bare: bool) -> None:
+        """A `bare` one has no optimality conditions: it is weaker, but far easier to branch on."""
         self._tapes, statement = tapes, tapes.statement
         size, count = statement.n + statement.m, statement.rows.numel()
         names = [str(size + row) for row in range(count)] + [""] * (len(tapes.places) - size)
@@ -71,7 +72,21 @@ class Relaxation:
         self.algebra, self.point = program.algebra, program.variables[:size]
         self._given, self._own = program.variables[: -statement.m], program.variables[-statement.m :]
         self._f, self._constraints = self._follower(self._own)
+        self._rows = list(program.rows)
+        self._rough: list[int] = []
+        self._pairs: list[tuple[int, int]] = []
+        if not bare:
+            self._add_conditions()
+        narrow(self.algebra, self._rows)
+        self._restricted = set().union(*map(self.algebra.restricting, (self._f, *(row.body for row in program.rows))))
+        for rival in rivals:
+            self._cut(rival)
 
+    def model(self, unit: float, sharpness: float) -> SpatialModel:
+        return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
+
+    def _add_conditions(self) -> None:
+        program, statement = self._program, self._tapes.statement
         atoms = [min(atoms_in(a)) for a in program.variables]
         floors = np.append(
             [low for low, _ in program.box[: -statement.m]], statement.follower_limits.lower[: statement.m]
@@ -80,13 +95,8 @@ class Relaxation:
         slopes = Slopes(self.algebra, atoms[-statement.m :], one_sided)
         conditions = Conditions(self.algebra, slopes, self._f, self._constraints)
         self._rough = [index for index, atom in enumerate(atoms[-statement.m :]) if atom in slopes.rough]
-        self._rows, self._pairs = [*program.rows, *conditions.rows], conditions.pairs
-        narrow(self.algebra, self._rows)
-        self._restricted = set().union(*map(self.algebra.restricting, (self._f, *(row.body for row in program.rows))))
-        self.cuts = sum(self._cut(rival) for rival in rivals)
-
-    def model(self, unit: float, sharpness: float) -> SpatialModel:
-        return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
+        self._rows += conditions.rows
+        self._pairs += conditions.pairs
 
     def _follower(self, reply: list[Sum]) -> tuple[Sum, list[Row]]:
         """Its objective at this reply, and its bounds and rows as body <= 0 or body = 0."""
@@ -101,31 +111,35 @@ class Relaxation:
                 rows.append(Row(plus(constant(low), body, -1), -INF, 0, str(place)))
         return f, rows
 
-    def _cut(self, rival: Rival) -> bool:
-        """f(x, y) <= f(x, z), or z breaks a constraint. False if that would cut off nothing, or not be valid."""
+    def _cut(self, rival: Rival) -> None:
+        """f(x, y) <= f(x, z), or z breaks a constraint. It is left out where it would not be valid, or cut off nothing."""
         algebra, moves = self.algebra, [plus(x, constant(-at)) for x, at in zip(self.point, rival.at.tolist())]
         reply = [
             total(zip(slopes, moves), constant(z)) for z, slopes in zip(rival.reply.tolist(), rival.slope.tolist())
         ]
+        if rival.level is not None:
+            reply[rival.level] = self._own[rival.level]
         f, constraints = self._follower(reply)
         sums = [f, *(row.body for row in constraints)]
         # Where z's expressions are undefined it is no rival, but SCIP would exclude that x.
         if not all(algebra.restricting(a) <= self._restricted and math.isfinite(sum(a.values())) for a in sums):
-            return False
+            return
         loss = plus(f, self._f, -1)
-        options = [plus(loss, constant(POLISHED_TOLERANCE * size_of(loss)))]  # of which one is not negative
+        options = [plus(loss, constant(EXACT * size_of(loss)))]  # of which one is not negative
+        if rival.level is not None:  # z is as good as y, so it cannot have room in all the rows that hold up the level
+            options, level = [], atoms_in(self._own[rival.level])
         for row, own in zip(constraints, self._constraints):
             (low, high), rounding = algebra.range_of(row.body), EXACT * size_of(own.body)
             if low > rounding or (row.lower == 0 and max(-low, high) > rounding):
-                return False
-            options += [row.body] * (high > rounding)
+                return
+            holds_level = rival.level is not None and level <= algebra.beneath([own.body])
+            options += [row.body] * (high > rounding or (holds_level and high >= -rounding))
         self._require_one(options)
-        return True
 
     def _require_one(self, options: list[Sum]) -> None:
         """At least one of the sums is not negative."""
-        if len(options) == 1:
-            self._rows.append(Row(options[0], 0, INF))
+        if len(options) <= 1:
+            self._rows += [Row(option, 0, INF) for option in options]
             return
         choices = [self.algebra.add(Atom(0, 1, binary=True)) for _ in options]
         self._rows.append(Row(total((1, single(choice)) for choice in choices), 1, 1))

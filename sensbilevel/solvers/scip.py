@@ -70,13 +70,13 @@ class ScaledModel:
         self.careful = True
         self.scip.setParams({"presolving/maxrounds": 0, "presolving/maxrestarts": 0})
 
-    def new_points(self, below: float) -> Iterator[Array]:
-        """Those that are below this value and below all that were given before, best first."""
-        below, found = min(below, self._seen), self.scip.getSols()
-        for solution in found:
-            if (value := self.unscaled(self.scip.getSolObjVal(solution))) < below:
-                self._seen = min(self._seen, value)
-                yield self.point(solution)
+    def new_point(self, below: float) -> Array | None:
+        """SCIP's best point, if it is below this value and has not been given before."""
+        for solution in self.scip.getSols()[:1]:
+            if (value := self.unscaled(self.scip.getSolObjVal(solution))) < min(below, self._seen):
+                self._seen = value
+                return self.point(solution)
+        return None
 
     def point(self, solution: Any) -> Array:
         raise NotImplementedError

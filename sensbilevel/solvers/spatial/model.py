@@ -30,6 +30,9 @@ LARGE = 1e6  # no bound or ratio of coefficients goes beyond the inverse of SCIP
 NEGLIGIBLE = 1e-6  # in a scaled row, a term that moves less is within that tolerance anyway
 SHARPNESSES = (1.0, 1e2, 1e4)  # weights of the curved rows; a smaller tolerance instead makes SCIP's LPs fail
 HEAVIEST = 1e4  # coefficient of the objective, beside which the LP still resolves the smallest
+# The caller has good points already, and these searches for more cost several times as much as the rest of a small run.
+SETTINGS = {f"heuristics/{name}/freq": -1 for name in "multistart nlpdiving rins rens alns undercover mpec".split()}
+SETTINGS["separating/aggregation/freq"] = -1
 
 
 def _within_reach(low: float, high: float) -> Range:
@@ -56,6 +59,7 @@ class SpatialModel(ScaledModel):
     ) -> None:
         """The objective is resolved to SCIP's tolerance times `unit`, and the rows to that over `sharpness`."""
         super().__init__(new_model(), unit, 0.0)
+        self.scip.setParams(SETTINGS)
         self.algebra, self._shown, self._sharpness = algebra, variables, sharpness
         self.weakened: list[str] = []
         self._variables: dict[int, Any] = {}
