@@ -3,6 +3,7 @@
 For any rule z(x): wherever z(x) is feasible for the follower, an optimal reply has f(x, y) <= f(x, z(x)).
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,22 +11,14 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.statement import Expansion, Statement
+from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
 from sensbilevel.solvers.solution import Limits, Solution
 
-MARGINS = (
-    1e-1,
-    3e-2,
-    1e-2,
-    3e-3,
-    1e-3,
-    3e-4,
-    1e-4,
-    3e-5,
-    1e-5,
-)  # scaled room in a row, down to ten times SCIP's tolerance
+MARGINS, BISECTIONS = (1e-7, 1.0), 6  # the least and the most room that is tried, in scaled units
+LEAST_PACE = 1e-2  # a row that is flat in x here may not be so nearby
 KEPT_GAIN = 0.3  # the share of the best reply's gain that a reply with room must keep
 STEEPEST = 1e3  # scaled slope of a rule
 
@@ -55,18 +48,22 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
         for v, order in ((form.p, 1), (ca.vertcat(form.p, form.v), 2), (form.v, 2))
     )
     equality = np.isfinite(statement.follower_limits.lower[form.n :])
-    flat = np.zeros((form.n, statement.n))
-    if (level := _level(statement)) is not None and not (moving & equality).any():
-        free = ~np.array(ca.which_depends(form.rows, form.v[level], 1, True), bool)
-        if (reply := _with_room(site, best, moving & free, bent & free)) is not None:
-            yield Rival(site.x, reply, flat, level)
-        return
-    if not (moving & equality).any() and (reply := _with_room(site, best, moving, bent)) is not None:
-        yield Rival(site.x, reply, flat)
+    at, units = statement.expand(np.append(site.x, best.v)), site.units
+    rows = statement.pattern.dense(at.entries)[statement.leader_rows.numel() :]
+    rows = rows * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
+    # Room in proportion to a row's slope in x keeps the reply feasible over the same distance in every row.
+    pace = np.maximum(finite(rows[:, : form.p.numel()]).max(axis=1, initial=0), LEAST_PACE)
+    if not (moving & equality).any():
+        level = _level(statement)
+        reply = _with_room(site, best, moving * pace, bent, KEPT_GAIN if level is None else 0.0)
+        if reply is not None or level is not None:
+            yield Rival(site.x, best.v if reply is None else reply, np.zeros((form.n, statement.n)), level)
+        if level is not None:
+            return
     if statement.is_qvi or not moving.any() or (moving & curved & equality).any():
         return
-    slope = _slope(site, best.v, curved & equality)
-    if slope.any() and (reply := _with_room(site, best, curved, bent)) is not None:
+    slope = _slope(site, at, rows, curved & equality)
+    if slope.any() and (reply := _with_room(site, best, 1.0 * curved, bent, KEPT_GAIN)) is not None:
         yield Rival(site.x, reply, slope)
 
 
@@ -82,32 +79,39 @@ def _level(statement: Statement) -> int | None:
     return level if (lower < upper)[held].all() and float(ca.evalf(slope[level])) else None
 
 
-def _with_room(site: Site, best: Solution, roomy: Array, bent: Array) -> Array | None:
-    """A good reply with room in these inequalities, and one that is not outside the bent ones even by rounding."""
-    program = site.program
+def _with_room(site: Site, best: Solution, shares: Array, bent: Array, kept: float) -> Array | None:
+    """The reply with the most room in its inequalities, in these shares, that keeps so much of the best one's gain.
+
+    It is not outside the `bent` ones even by rounding, since that can buy the square root of itself.
+    """
+    program, wanted = site.program, site.at.f - kept * (site.at.f - best.value)
     lower, upper = site.statement.follower_limits.over(program.scale.entries)
-    shares = np.append(np.zeros(program.n), roomy) * np.isinf(lower)
-    least = np.append(np.zeros(program.n), bent) * np.isinf(lower) * 10 * FEASIBLE
-    start, wanted = best.v / site.units.y, site.at.f - KEPT_GAIN * (site.at.f - best.value)
-    values = program.values(start, site.p)[1]
-    for margin in MARGINS if shares.any() else (0.0,):
-        limits = Limits(lower, upper - np.maximum(margin * shares, least))
-        if not (values > limits.upper)[program.n :][np.isinf(lower[program.n :])].any():
+    shares, least = (np.append(np.zeros(program.n), one) * np.isinf(lower) for one in (shares, 10 * FEASIBLE * bent))
+    start = best.v / site.units.y
+    room = upper - program.values(start, site.p)[1]
+
+    def attempt(margin: float) -> Array | None:
+        needed = np.maximum(margin * shares, least)
+        if (room >= needed)[needed > 0].all():
             return best.v
-        found = program.unscaled(program.descend(start, site.p, limits))
-        if found.feasible and found.value < wanted:
-            return found.v
-    return None if shares.any() else best.v
+        found = program.unscaled(program.descend(start, site.p, Limits(lower, upper - needed)))
+        return found.v if found.feasible and found.value < wanted else None
+
+    if not shares.any():
+        return best.v if (reply := attempt(0.0)) is None else reply
+    (low, high), reply = MARGINS, None
+    for _ in range(BISECTIONS):
+        middle = math.sqrt(low * high)
+        found = attempt(middle)
+        low, high, reply = (low, middle, reply) if found is None else (middle, high, found)
+    return reply
 
 
-def _slope(site: Site, reply: Array, rigid: Array) -> Array:
+def _slope(site: Site, at: Expansion, rows: Array, rigid: Array) -> Array:
     """The least change of the reply with x that keeps its active rows and bounds as they are, to first order."""
-    statement, units, n = site.statement, site.units, site.statement.n
-    at, own = statement.expand(np.append(site.x, reply)), statement.of_follower
+    statement, units, n, own = site.statement, site.units, site.statement.n, site.statement.of_follower
     values, (lower, upper) = at.values[own], statement.follower_limits
     active = np.minimum(values - lower, upper - values) <= ACTIVE * units.entries[own]
-    rows = statement.pattern.dense(at.entries)[statement.leader_rows.numel() :]
-    rows = rows * units.entries[: n + statement.m] / units.entries[own][statement.m :, None]
     free = ~active[: statement.m] & ~rows[rigid, n:].any(axis=0)
     held, slope = rows[active[statement.m :]], np.zeros((statement.m, n))
     if held.size and free.any() and np.isfinite(held).all():

@@ -1,7 +1,7 @@
 """Close the gap: SCIP branches on a relaxation, and each point that it finds is either taken or cut off."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +15,8 @@ from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.verification import certify
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal
+from sensbilevel.improve.optimistic import optimal_reply
 from sensbilevel.improve.polish import polish
-from sensbilevel.improve.seen import with_reply
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.prove.cuts import Rival, rivals
@@ -36,8 +36,9 @@ AIM = 0.9  # gaps below the best point, where the bound has to get
 HEADROOM = 3.0  # gaps above the best point that SCIP may look, so that a run which loses that point gives itself away
 BOX_HEADROOM = 30.0  # likewise for the box, which would otherwise shrink to a sliver
 ROUNDS = 200  # of cuts
-FIRST_TURN, GROWTH, ROUND_WORK = 300, 2, 30  # nodes; a later turn's over all before it; and nodes that a round costs
-UNDERDOG = 4  # the track with the lower bound gets so many times fewer nodes
+FIRST_TURN, GROWTH, ROUND_WORK = 300, 1, 80  # nodes; a later turn's over all before it; and nodes that a round costs
+NODE_ITERATIONS = 50  # of the simplex method, that cost as much as a node
+UNDERDOG = 2  # the track with the lower bound gets so many times fewer nodes
 LEAST_GAIN = 1e-5  # ten times SCIP's tolerance, below which a cut removes nothing
 YOUNG = 500  # nodes: a run that has taken fewer starts again from a better point
 BLIND, PATIENCE, HEADWAY = 3000, 30_000, 0.02  # nodes without a finite bound; and without closing that share of the gap
@@ -146,7 +147,7 @@ class Proof:
             self._aim(model)
             for run in in_slices(model.scip):
                 bound, before, cuts = model.unscaled(run.bound), keeper.objective, len(self._rivals)
-                track.work = work + run.nodes
+                track.work = work + run.nodes + run.iterations / NODE_ITERATIONS
                 if bound == math.inf == before and not model.careful:
                     return "failed"  # infeasibility has no point to be checked against, so it is shown twice
                 self.running = bound if bound <= before + keeper.allowance else -math.inf
@@ -165,7 +166,7 @@ class Proof:
                     return "blurred" if run.ending == "optimal" else "stalled"
                 if not track.exact and pace.stalled(run, bound, keeper.objective):
                     return "stalled"
-                if run.nodes >= budget:
+                if track.work - work >= budget:
                     return "spent"
                 self._aim(model)
             raise AssertionError("a run ends with something other than a limit")
@@ -186,9 +187,11 @@ class Proof:
         keeper, statement = self.keeper, self.keeper.space.statement
         x, y = np.split(point, [statement.n])
         value = keeper.value(x, y) * keeper.scaled.units.F
-        for search in (lambda: polish(keeper, Proposal(x, y)), lambda: with_reply(keeper, None, x, y)):
-            for proposal in () if value > keeper.objective - AIM * keeper.allowance else search():
-                keeper.offer(proposal, STAGE)
+        keeper.rescale(keeper.allowance / keeper.gap)
+        for proposal in self._proposals(x, y):
+            keeper.offer(proposal, STAGE)
+            if value > keeper.objective - AIM * keeper.allowance:
+                break
         if value > keeper.objective - AIM * keeper.allowance or not least_gain:
             return
         site = Site(statement, point, TOLERANCE)
@@ -198,6 +201,15 @@ class Proof:
             best = global_reply(site).better or best
         if np.isfinite(best.v).all() and best.value < wanted:
             self._add_rivals(rivals(site, best))
+
+    def _proposals(self, x: Array, y: Array) -> Iterator[Proposal]:
+        keeper = self.keeper
+        yield from polish(keeper, Proposal(x, y))
+        if (answer := optimal_reply(keeper.problem, x, y)).status == "optimal":
+            exact = Proposal(x, answer.site.y)
+            if keeper.value(x, exact.y) < keeper.ceiling() and keeper.passes(x, exact.y):
+                yield from polish(keeper, exact)
+                yield exact
 
     def _own_rivals(self) -> list[Rival]:
         keeper, best = self.keeper, self.keeper.best

@@ -34,6 +34,7 @@ from sensbilevel.solvers.spatial.slopes import Slopes
 from sensbilevel.solvers.spatial.translation import translate
 from sensbilevel.symbolic.tape import Tape
 
+SHRUNK = 8  # a box that has become so many times narrower is worth stating the problem again
 STRICT = 1e-3  # a derived big M may be up to its inverse, where SCIP's tolerance on a binary still means little
 
 
@@ -53,6 +54,7 @@ class Tapes:
             *(np.concatenate([side[self.places], side[size:], np.zeros(extra)]) for side in statement.limits)
         )
         self.problem = problem
+        self.row_names = [str(size + row) for row in range(statement.rows.numel())] + [""] * extra
 
     def name(self, place: int) -> str:
         return entry_name(self.problem, place)
@@ -63,13 +65,26 @@ class Relaxation:
 
     def __init__(self, tapes: Tapes, units: Array, ceiling: float, rivals: Sequence[Rival], bare: bool) -> None:
         """A `bare` one has no optimality conditions: it is weaker, but far easier to branch on."""
-        self._tapes, statement = tapes, tapes.statement
-        size, count = statement.n + statement.m, statement.rows.numel()
-        names = [str(size + row) for row in range(count)] + [""] * (len(tapes.places) - size)
-        program = self._program = SpatialProgram(
-            tapes.whole, np.zeros(0), tapes.limits, units[tapes.places], ceiling, names
-        )
-        self.algebra, self.point = program.algebra, program.variables[:size]
+        self._tapes, self._units, self._ceiling = tapes, units[tapes.places], ceiling
+        self._state(tapes.limits, bare=False)
+        box = np.array([self.algebra.range_of(a) for a in self._program.variables]).T
+        if bare or (np.ptp(box, axis=0) * SHRUNK < np.ptp(self._program.box, axis=1)).any():
+            # The conditions have narrowed the box, from which the units come.
+            inner = np.clip(box, *tapes.limits.at(slice(len(self._units))))
+            self._state(Limits(*(np.append(new, old[len(new) :]) for new, old in zip(inner, tapes.limits))), bare)
+        program = self._program
+        self._restricted = set().union(*map(self.algebra.restricting, (self._f, *(row.body for row in program.rows))))
+        for rival in rivals:
+            self._cut(rival)
+
+    def model(self, unit: float, sharpness: float) -> SpatialModel:
+        return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
+
+    def _state(self, limits: Limits, bare: bool) -> None:
+        statement, names = self._tapes.statement, self._tapes.row_names
+        program = SpatialProgram(self._tapes.whole, np.zeros(0), limits, self._units, self._ceiling, names)
+        self._program, self.algebra = program, program.algebra
+        self.point = program.variables[: statement.n + statement.m]
         self._given, self._own = program.variables[: -statement.m], program.variables[-statement.m :]
         self._f, self._constraints = self._follower(self._own)
         self._rows = list(program.rows)
@@ -77,13 +92,7 @@ class Relaxation:
         self._pairs: list[tuple[int, int]] = []
         if not bare:
             self._add_conditions()
-        narrow(self.algebra, self._rows)
-        self._restricted = set().union(*map(self.algebra.restricting, (self._f, *(row.body for row in program.rows))))
-        for rival in rivals:
-            self._cut(rival)
-
-    def model(self, unit: float, sharpness: float) -> SpatialModel:
-        return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
+            narrow(self.algebra, self._rows)
 
     def _add_conditions(self) -> None:
         program, statement = self._program, self._tapes.statement
