@@ -36,7 +36,7 @@ class MPCCMultipliers(ArrayRecord):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Certificate:
-    """The evidence for or against a point (x, y), in the user's units. It never claims a global leader's optimum.
+    """The evidence for or against a point (x, y), in the user's units.
 
     Attributes:
         feasible: every constraint holds and no better reply for the follower was found.

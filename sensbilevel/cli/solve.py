@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 @click.argument("problem")
 @click.option("--method", metavar="M", help="alm, newton, qvi-newton, kkt or a plug-in.  [default: by the problem]")
 @click.option("--x0", metavar="A,B", callback=vector, help="The leader's first start.")
+@click.option("--prove", is_flag=True, help="Also prove the global optimum, by a bound on the leader's objective.")
+@click.option("--gap", default=1e-4, metavar="G", help="The gap that counts as proved.  [default: 1e-4]")
 @run_flags
 @json_flag
 @click.option("--output", metavar="FILE", help="Save the result as JSON, also after Ctrl-C or a time limit.")
@@ -113,9 +115,16 @@ def _check_length(flag: str, values: list[float], problem: "Problem", level: str
 @click.option("--y", default="", metavar="C,D", callback=vector, help="The follower's variables.")
 @parameters_flag
 @click.option("--tolerance", default=1e-6, metavar="T", help="Tolerance of the verdict.  [default: 1e-6]")
+@click.option("--prove", is_flag=True, help="Solve a follower that is not convex with a global solver too.")
 @json_flag
 def verify_command(
-    problem: str, x: list[float], y: list[float], parameters: dict[str, Any], tolerance: float, as_json: bool
+    problem: str,
+    x: list[float],
+    y: list[float],
+    parameters: dict[str, Any],
+    tolerance: float,
+    prove: bool,
+    as_json: bool,
 ) -> int:
     """Check that a point of PROBLEM meets every constraint and that the follower cannot do better.
 
@@ -130,7 +139,7 @@ def verify_command(
         loaded = load(problem, parameters)
         _check_length("--x", x, loaded, "leader")
         _check_length("--y", y, loaded, "follower")
-        certificate = verify(loaded, x, y, tolerance=tolerance)
+        certificate = verify(loaded, x, y, tolerance=tolerance, prove=prove)
     if as_json:
         print_json({"problem": loaded.name, "success": certificate.feasible, "x": x, "y": y, **plain(certificate)})
     else:

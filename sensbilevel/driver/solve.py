@@ -31,7 +31,7 @@ from sensbilevel.runtime.threads import numerics, one_thread
 from sensbilevel.status import Status
 
 GRACE = 0.4  # seconds for verifying what was reached when a run is cut short
-SEARCH_SHARE = 0.25  # of a time limit, for the local search before a proof
+SEARCH_SHARE = 0.4  # of a time limit, for the local search before a proof
 _OBSTACLES: dict[Status | None, str] = {
     Status.TIME_LIMIT: "the time ran out. Allow more time, or a larger gap",
     Status.INTERRUPTED: "the proof was not finished",

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 MULTIPLIER_PREFIX = "multiplier: "
 _FIRST_COLUMNS = ("objective", "status", "success")
 _LAST_COLUMNS = ("follower_objective", "iterations", "evaluations", "time", "message")
-RUN_COLUMNS = (*_FIRST_COLUMNS, *_LAST_COLUMNS)
+_PROOF_COLUMNS = {f"proof: {name}": name for name in ("bound", "gap", "proved")}
+RUN_COLUMNS = (*_FIRST_COLUMNS, *_PROOF_COLUMNS, *_LAST_COLUMNS)
 
 
 def sweep(
@@ -50,7 +51,8 @@ def sweep(
         One row per value: the parameter, `objective`, `status`, `success`, a column for each entry of each variable,
         "multiplier: ..." for each of the leader's constraints and bounded variables, `follower_objective`,
         `iterations`, `evaluations`, `time` and `message`. The objective, the variables and the multipliers are NaN
-        where no point was verified. A name that is already taken gets an underscore appended.
+        where no point was verified. A name that is already taken gets an underscore appended. With `prove=True`,
+        "proof: bound", "proof: gap" and "proof: proved" follow `success`.
     """
     import pandas as pd
 
@@ -81,7 +83,8 @@ def sweep(
     table = pd.DataFrame(rows + [{heading: value, **unfinished} for value in values[len(rows) :]])
     middle = [name for name in table if name not in (heading, *RUN_COLUMNS)]
     middle.sort(key=lambda name: name.startswith(MULTIPLIER_PREFIX))
-    return table.reindex(columns=[heading, *_FIRST_COLUMNS, *middle, *_LAST_COLUMNS])
+    proof = _PROOF_COLUMNS if settings.get("prove") else ()
+    return table.reindex(columns=[heading, *_FIRST_COLUMNS, *proof, *middle, *_LAST_COLUMNS])
 
 
 def _solve_next(
@@ -91,7 +94,8 @@ def _solve_next(
     results = []
     if last is not None and (len(last.x), len(last.y)) == (problem.n, problem.m):
         results.append(solve(problem, x0=last.x, y0=last.y, **settings))
-    if not results or not (results[0].success or results[0].status in (Status.INTERRUPTED, Status.TIME_LIMIT)):
+    final = (Status.INTERRUPTED, Status.TIME_LIMIT)
+    if not results or not (results[0].success or results[0].proved or results[0].status in final):
         results.append(solve(problem, **cold, **settings))
     work = {name: sum(getattr(one, name) for one in results) for name in ("iterations", "evaluations", "time")}
     verified = [one for one in results if one.certificate.feasible]
@@ -105,6 +109,7 @@ def _row(heading: str, value: Any, problem: Problem, result: Result) -> dict[str
     names = (*labels.x, *labels.y, *(MULTIPLIER_PREFIX + limit for limit in limits))
     row = {heading: value, **dict.fromkeys(RUN_COLUMNS, np.nan)}
     row |= {"status": result.status.value, "success": result.success, "message": result.message}
+    row |= {column: getattr(result, name) for column, name in _PROOF_COLUMNS.items()}
     numbers = np.full(len(names), np.nan)
     if result.certificate.feasible:
         row |= {"objective": result.objective, "follower_objective": result.follower_objective}

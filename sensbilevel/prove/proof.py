@@ -91,12 +91,17 @@ class Proof:
         return held
 
     def _bound(self) -> None:
-        space = self.keeper.space
+        keeper, space = self.keeper, self.keeper.space
         program = space.complementarity
         if program is not None and program.well_scaled and program.convex:
-            unit = self.keeper.allowance / self.keeper.gap
-            if self._branch(PairModel(space, program, unit), _Track(exact=True), math.inf) == "closed":
-                return
+            for careful in (False, True):
+                model = PairModel(space.scaled, program, keeper.allowance / keeper.gap, keeper.objective < math.inf)
+                if careful:
+                    model.take_care()
+                if self._branch(model, _Track(exact=True), math.inf) != "failed":
+                    break
+        if keeper.proved:
+            return
         if space.statement.symbol is ca.SX:
             self._cut_and_branch()
         else:

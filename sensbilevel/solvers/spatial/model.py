@@ -31,7 +31,9 @@ NEGLIGIBLE = 1e-6  # in a scaled row, a term that moves less is within that tole
 SHARPNESSES = (1.0, 1e2, 1e4)  # weights of the curved rows; a smaller tolerance instead makes SCIP's LPs fail
 HEAVIEST = 1e4  # coefficient of the objective, beside which the LP still resolves the smallest
 # The caller has good points already, and these searches for more cost several times as much as the rest of a small run.
-SETTINGS = {f"heuristics/{name}/freq": -1 for name in "multistart nlpdiving gins rins rens alns undercover mpec".split()}
+SETTINGS = {
+    f"heuristics/{name}/freq": -1 for name in "multistart nlpdiving gins rins rens alns undercover mpec".split()
+}
 SETTINGS["separating/aggregation/freq"] = -1
 
 
