@@ -9,6 +9,7 @@ from sensbilevel.driver.basins import Basins
 from sensbilevel.driver.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal, Start
+from sensbilevel.improve.pieces import PieceMinimum
 from sensbilevel.improve.polish import is_stationary, nearest_minimum, polish
 from sensbilevel.methods.base import Outcome, Policy
 from sensbilevel.numerics.arrays import Array
@@ -18,6 +19,7 @@ from sensbilevel.status import Status
 
 REACH = 6.0  # of the starts on an open side, in scaled units
 UNCONVERGED = 2  # outcomes of one run that are worth a polish although the method does not vouch for them
+FULL_POLISHES = 3
 PRICE = 10.0  # a generous scaled multiplier: what a violation may have bought the leader
 
 
@@ -34,7 +36,7 @@ class Multistart:
 
     def __init__(self, runs: Runs) -> None:
         self.runs, self.keeper = runs, Keeper(runs.job.problem, runs.job.polish)
-        self.basins: Basins[Candidate | None] = Basins(self.keeper.scaled)
+        self.basins: Basins[Candidate | None] = Basins(self.keeper.space)
 
     def take(self, index: int, x0: Array, y0: Array) -> None:
         keeper, iterations, evaluations, seen = self.keeper, 0, 0, []
@@ -60,6 +62,8 @@ class Multistart:
                 self.basins.add(mark, best)
             tries += [(best, not run.outcomes)] if best else []
             if not run.provisional or best is None or keeper.space.combinatorial:
+                break
+            if best.status.success and not keeper.space.follower.light:  # the run cut no corners
                 break
             # A weak penalty draws the method away from its start, whose own piece may hold a better point.
             if not best.certificate.feasible and keeper.space.follower.light and nearest_minimum(keeper, x0, y0):
@@ -101,6 +105,14 @@ class Multistart:
             > keeper.value(x, y) + PRICE * keeper.space.violation(*keeper.scaled.from_user(x, y)) + DISTINCT
         )
 
+    def _trails(self, minimum: PieceMinimum) -> bool:
+        """Where pieces are dear, only the first starts and those in the lead go on from their first one."""
+        keeper = self.keeper
+        dear = not keeper.space.pieces.cheap and len(keeper.starts) >= FULL_POLISHES
+        return (
+            dear and minimum.value >= keeper.ceiling() and keeper.passes(*keeper.scaled.to_user(minimum.x, minimum.y))
+        )
+
     def _settle(self, outcome: Outcome) -> Candidate | None:
         """What a run's outcome leads to. The polish is skipped from where it is known to go."""
         keeper, basins, x, y = self.keeper, self.basins, outcome.x, outcome.y
@@ -109,16 +121,22 @@ class Multistart:
             return keeper.judge(point, "method", outcome)
         if (known := basins.find(marks[0])) is not None:
             return basins.owners[known]
+        if not keeper.space.follower.program.small and keeper.value(x, y) >= keeper.ceiling() and keeper.passes(x, y):
+            basins.add(marks[0], found := keeper.judge(point, "method", outcome))  # no gain that is worth a dear polish
+            return found
         minimum = None if keeper.space.combinatorial or is_stationary(keeper, x, y) else nearest_minimum(keeper, x, y)
         if minimum and not (minimum.value > keeper.value(x, y) + DISTINCT and keeper.passes(x, y)):
             marks.append(basins.mark(*keeper.scaled.to_user(minimum.x, minimum.y))[0])
             known = basins.find(marks[1])
         best = None if known is None else basins.owners[known]
-        if known is None or (best and minimum and best.rank > (1, minimum.value + IMPROVEMENT)):
-            found = [
+        if known is None and minimum and self._trails(minimum):
+            point = Proposal(*keeper.scaled.to_user(minimum.x, minimum.y), minimum=minimum)
+            best = keeper.judge(point, "polish", outcome)
+        elif known is None or (best and minimum and best.rank > (1, minimum.value + IMPROVEMENT)):
+            judged = [
                 keeper.judge(one, "polish" if one.y is not y else "method", outcome) for one in polish(keeper, point)
             ]
-            best = min(found, key=lambda one: one.rank)
+            best = min(judged, key=lambda one: one.rank)
             marks.append(basins.mark(best.x, best.y)[0])
         for mark in marks:
             basins.add(mark, best)

@@ -113,7 +113,8 @@ class Keeper:
         units, value, slack = self.scaled.units, self.value(x, y), IMPROVEMENT if self.polish else DISTINCT
         for one in self.candidates:
             close = one.status.success and abs(one.value - value) <= slack * self._resolution
-            if close and max_norm((one.x - x) / units.x) <= X_RADIUS and max_norm((one.y - y) / units.y) <= Y_RADIUS:
+            close = close and max_norm((one.x - x) / units.x) <= X_RADIUS
+            if close and max_norm(((one.y - y) / units.y)[self.space.compared]) <= Y_RADIUS:
                 return one
         return None
 
@@ -171,6 +172,11 @@ class Keeper:
         """The candidates that a start or a search ended at, best first."""
         reached = {id(one) for one in (*self._unclaimed, *(start.candidate for start in self.starts))}
         return sorted((one for one in self.candidates if id(one) in reached), key=lambda one: one.rank)
+
+    @property
+    def filled(self) -> bool:
+        """Whether the starts are many for the number of variables, so that their agreement is evidence."""
+        return len(self.starts) >= 2 ** (self.scaled.n + self.scaled.m)
 
     @property
     def best(self) -> Candidate:

@@ -12,6 +12,7 @@ from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.highs import Simplex
 from sensbilevel.solvers.interior_point import NEARLY_FEASIBLE, InteriorPoint
+from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.solvers.solution import Effort, Engine, Limits, Scale, Solution
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.descent import DenseSQP
@@ -19,6 +20,7 @@ from sensbilevel.solvers.sqp.point import DensePoint
 from sensbilevel.symbolic.evaluation import Buffered, inline
 
 USUAL, FINISHING = Effort(), Effort(0.1, 40)
+STRAYING = 1e-3  # the violation of an SQP that trace amounts keep from ending
 FLAT, BESIDE = 1e-18, 1e-7  # a curvature that is none, and a step that is small but regains one
 
 
@@ -62,9 +64,22 @@ class Program:
     ) -> Solution:
         """A local solution near the start. An SQP that fails has still descended, so its last point is returned."""
         if self.engine is self.newton:  # it finds any KKT point, so it needs convexity or a guess
-            solution = self.newton(start, p, limits, lam, effort) if self.form.convex or lam is not None else None
+            solution = self._warm(start, p, limits, lam, effort) if self.form.convex or lam is not None else None
             return solution if solution and solution.optimal else self.interior_point(start, p, limits)
-        return self.engine(start, p, limits, lam, effort)
+        solution = self.engine(start, p, limits, lam, effort)
+        if solution.status == "failed" and self.form.logarithmic.size and solution.violation < STRAYING:
+            exact = self.newton(solution.v, p, limits, solution.multipliers, FINISHING)  # as for a vanishing phase
+            return exact if exact.optimal and exact.value <= solution.value + NEARLY_FEASIBLE else solution
+        return solution
+
+    def _warm(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        """The chosen engine. Where Newton's active sets fail near a solution, proximal steps find the right one."""
+        solution = self.engine(start, p, limits, lam, effort)
+        able = isinstance(self.point, SparsePoint) and self.form.convex and not self.form.logarithmic.size
+        if solution.optimal or lam is None or max_norm(lam) <= TOKEN or self.engine is not self.newton or not able:
+            return solution
+        rough = ProximalNewton(self.point)(start, p, limits, lam, effort)
+        return self.newton(rough.v, p, limits, rough.multipliers, FINISHING) if rough.optimal else solution
 
     def solve(
         self, start: Array, p: Array, limits: Limits, lam: Array | None = None, effort: Effort = USUAL
@@ -81,7 +96,7 @@ class Program:
         """IPOPT, then a step onto the active set, which an interior point only approaches."""
         solution = self.ipopt(start, p, limits, None, USUAL)
         if solution.optimal or (solution.feasible and self.form.logarithmic.size):
-            exact = self.engine(solution.v, p, limits, solution.multipliers, FINISHING)
+            exact = self._warm(solution.v, p, limits, solution.multipliers, FINISHING)
             if exact.optimal and exact.value <= solution.value + NEARLY_FEASIBLE * (1 + abs(solution.value)):
                 return exact
         return solution
