@@ -223,7 +223,7 @@ class Keeper:
     @property
     def settled(self) -> bool:
         """Whether there is a point to report, and nothing left to search for."""
-        return self.proved and bool(self.ranked())
+        return bool(self._bounds) and self.proved and bool(self.ranked())
 
     def last_at(self, candidate: Candidate) -> Start:
         return next((start for start in reversed(self.starts) if start.candidate is candidate), self.starts[-1])

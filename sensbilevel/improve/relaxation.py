@@ -16,19 +16,21 @@ from sensbilevel.status import Status
 
 PRODUCTS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9)  # the bounds on slack times multiplier, in turn
 LARGEST = 1500  # variables and multipliers, for which the path costs as much as some starts
-PATHS = 2  # from the given start, and from the best point
+MANY_STARTS = 10
 
 
 def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
     """Follow Scholtes's relaxation down. Starts that fill a small space have seen what it would."""
     space, scaled, follower = keeper.space, keeper.scaled, keeper.space.follower.program
-    filled = keeper.filled and keeper.best.status.success
+    # For a nonconvex follower the KKT conditions admit false replies, so it only makes up for a lack of starts.
+    enough = keeper.filled or (len(keeper.starts) >= MANY_STARTS and space.pieces.cheap and not follower.form.convex)
+    filled = enough and keeper.best.status.success
     if filled or follower.n + follower.k > LARGEST or follower.form.heavy or scaled.has_traces or space.matrices:
         return
     if not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
         return
     program, limits = space.pieces.relaxed
-    for x0, y0 in (keeper.start, (keeper.best.x, keeper.best.y))[:PATHS]:
+    for x0, y0 in (keeper.start, (keeper.best.x, keeper.best.y)):
         w = np.concatenate([*scaled.from_user(x0, y0), np.zeros(follower.k)])
         for product in PRODUCTS:
             solution = program.ipopt(w, np.array([product]), limits, None, USUAL)
