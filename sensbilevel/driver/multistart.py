@@ -20,7 +20,6 @@ from sensbilevel.status import Status
 REACH = 6.0  # of the starts on an open side, in scaled units
 UNCONVERGED = 2  # outcomes of one run that are worth a polish although the method does not vouch for them
 FULL_POLISHES = 3
-PRICE = 10.0  # a generous scaled multiplier: what a violation may have bought the leader
 
 
 def starting_points(scaled: Scaled, x0: Array, y0: Array, count: int, seed: int) -> list[tuple[Array, Array]]:
@@ -49,8 +48,6 @@ class Multistart:
                 best = self.basins.owners[run.basin or 0]
                 iterations += 1 + sum(settled for _, _, settled in run.visits[:-1])
                 evaluations += run.visits[-1][1]
-            elif run.provisional and self._polish_loses_ground(run.outcomes[0]):
-                continue
             else:
                 seen += run.best + [
                     (keeper.value(one.x, one.y), one.x, one.y) for one in run.outcomes if one.status.success
@@ -92,18 +89,6 @@ class Multistart:
         if key in memo and (ahead := memo.pop(key).replayed(self.basins)):
             memo[key] = ahead
         return self.keeper.once(key, partial(self.runs, x0, y0, self.basins, policy))
-
-    def _polish_loses_ground(self, outcome: Outcome) -> bool:
-        """Whether the polish gives up what a stalled, nearly feasible point had gained."""
-        keeper, x, y = self.keeper, outcome.x, outcome.y
-        if outcome.status != Status.STALLED or not keeper.space.follower.light or keeper.space.combinatorial:
-            return False
-        if (minimum := nearest_minimum(keeper, x, y)) is None or minimum.solution.status == "failed":
-            return True
-        return (
-            minimum.value
-            > keeper.value(x, y) + PRICE * keeper.space.violation(*keeper.scaled.from_user(x, y)) + DISTINCT
-        )
 
     def _trails(self, minimum: PieceMinimum) -> bool:
         """Where pieces are dear, only the first starts and those in the lead go on from their first one."""

@@ -64,8 +64,7 @@ def taken(
                 else:
                     outcome = state.runs.lost(starts[index][0], f"Its worker died ({type(death).__name__}).")
                     state.record(index, *starts[index], outcome)
-                if state.keeper.polish:
-                    bound_by_relaxation(state.keeper)
+                bound_by_relaxation(state.keeper)
             state.forget(index)
             yield state.keeper.starts[-1]
 

@@ -10,8 +10,8 @@ from sensbilevel.follower.scaling import revised_lengths
 from sensbilevel.follower.workspace import rescaled
 from sensbilevel.improve.combinatorial import exact_search, neighbourhood_search, penalty_path
 from sensbilevel.improve.keeper import Keeper, Proposal, Search
-from sensbilevel.improve.nearby import high_points, neighbouring_pieces, on_plateau, perturbation, rescue
-from sensbilevel.improve.relaxation import kkt_relaxation
+from sensbilevel.improve.nearby import high_points, neighbouring_pieces, on_plateau, perturbation
+from sensbilevel.improve.relaxation import bound_by_relaxation, kkt_relaxation
 from sensbilevel.improve.seen import given_start, points_seen
 from sensbilevel.methods.alm.method import METHOD
 from sensbilevel.methods.alm.options import AlmOptions
@@ -22,7 +22,6 @@ REVISIONS, REVISED_STARTS, RESTARTS = 3, 5, 8
 LOCAL_SEARCHES: dict[str, Search] = {
     "perturbation": perturbation,
     "high point": high_points,
-    "rescue": rescue,
     "neighbouring pieces": neighbouring_pieces,
 }
 
@@ -81,7 +80,11 @@ def opening(timed: bool) -> dict[str, Search]:
     """The searches that come before the starts: against a time limit the given start, and on many pairs their own."""
 
     def if_many_pairs(search: Search) -> Search:
-        return lambda keeper: search(keeper) if keeper.space.combinatorial else iter(())
+        def proposals(keeper: Keeper) -> Iterator[Proposal]:
+            waits = keeper.space.few_leaders and search is not penalty_path
+            return search(keeper) if keeper.space.combinatorial and not waits else iter(())
+
+        return proposals
 
     first: dict[str, Search] = {"given start": given_start} if timed else {}
     return first | {stage: if_many_pairs(search) for stage, search in COMBINATORIAL.items()}
@@ -91,3 +94,6 @@ def run_searches(keeper: Keeper, searches: dict[str, Search]) -> None:
     for stage, search in searches.items():
         for proposal in () if keeper.settled else search(keeper):
             keeper.offer(proposal, stage)
+            bound_by_relaxation(keeper)
+            if keeper.settled:
+                break

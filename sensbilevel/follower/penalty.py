@@ -17,6 +17,7 @@ from sensbilevel.solvers.solution import Solution
 
 FIRST_PENALTY, GROWTH, STEPS = 0.05, 1.6, 60  # prices are relative to F's largest slope
 HOLDING, HIGHEST = 30.0, 1e6  # a price that keeps a slack at zero as a rule, and one that must
+REPLY_WORK = 8.0  # what a solve of the follower is counted as
 NUDGE = 1e-3  # on the smaller slack of each pair, so that none is ever free
 
 
@@ -99,6 +100,7 @@ class Penalty:
         self._reply = reply = space.follower.program.descend(
             y, space.scaled.parameter(x, y), space.follower.limits, guess
         )
+        self.engine.work += REPLY_WORK
         w = space.pieces.lift(x, reply.v if reply.optimal and not space.scaled.is_qvi else y, reply)
         v = np.append(w, np.zeros(len(program.c) - len(w)))
         shortfall = np.nan_to_num(program.limits.lower[len(v) :], neginf=0) - program.A @ v

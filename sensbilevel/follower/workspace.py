@@ -17,6 +17,7 @@ from sensbilevel.runtime.threads import exclusive
 from sensbilevel.solvers.repriced import DENSE_COLUMNS
 
 MANY_PAIRS = 24  # from here on the starts cost more than a search over the pairs
+FEW_LEADERS = 5
 COMPARED = 256  # entries of a large reply
 LARGEST_LP = 20_000  # variables and rows
 
@@ -57,7 +58,13 @@ class Workspace:
     @property
     def combinatorial(self) -> bool:
         """Whether its pieces are many, and best left to warm LPs or QPs."""
-        return self.pair_count >= MANY_PAIRS and self.matrices is not None
+        gradients_serve = self.few_leaders and self.statement.form.small
+        return self.pair_count >= MANY_PAIRS and not gradients_serve and self.matrices is not None
+
+    @property
+    def few_leaders(self) -> bool:
+        """Whether starts cover x better than a search over the pairs does."""
+        return self.scaled.n <= FEW_LEADERS and not self.scaled.is_qvi
 
     @cached_property
     def compared(self) -> slice:

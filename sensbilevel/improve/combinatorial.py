@@ -20,6 +20,7 @@ NODES, QUADRATIC_PAIRS = 1500, 24  # SCIP bounds a quadratic by cuts, and is slo
 TURN, FIRST_TURNS, EARNED_TURNS, MOST_TURNS = 750, 3, 7, 18  # the work of one; of each search, after a gain, in all
 KICKS_PER_PAIR, CHAIN = 15, 120  # without a gain: before annealing ends, and before it starts afresh
 SHARES, KICK_PENALTIES, FIRM = (0.05, 0.15, 0.4, 1.0), (0.01, 0.1, 1.0), 10.0  # of the pairs that a kick loosens
+WORTHWHILE = 1e-5  # a relative gain
 SCATTER = 0.7  # of the penalties' logarithms
 TEMPERATURE, HOPELESS = 0.002, 0.03  # relative to the value: a worse point that is taken, and a path that is dropped
 PARTIAL_NODES, PARTIAL_PATIENCE, CHANCES = 400, 12, (0.5, 2.0)
@@ -85,15 +86,17 @@ class Combinatorial:
     def neighbourhoods(self) -> Iterator[Proposal]:
         """Anneal, and solve for parts of the pairs, in turns. One that gains goes again, and buys more turns."""
         searches = [self._anneal] + ([] if self.program.Q.nnz else [self._solve_parts])
+        if self.keeper.ceiling() < (self.best.value if self.best else np.inf):
+            self._take(self.penalty.minimum_from(*self.keeper.scaled.from_user(self.keeper.best.x, self.keeper.best.y)))
         self._current = self._record = self.best
-        turn, last_turn, current = 0, FIRST_TURNS * len(searches), 0
+        turn, last_turn, current = 0, 1 if self.keeper.space.few_leaders else FIRST_TURNS * len(searches), 0
         while turn < min(last_turn, MOST_TURNS) and min(self._idle[: len(searches)]) < 1:
-            before, spent = self.best, self._idle[current] >= 1
+            before, spent = self.keeper.ceiling(0), self._idle[current] >= 1
             if not spent:
                 searches[current]()
                 turn += 1
                 yield from self._propose()
-            if self.best is before:
+            if not self.keeper.ceiling(-WORTHWHILE * abs(before) if before < np.inf else 0) < before:
                 current = (current + 1) % len(searches)
             else:
                 last_turn = max(last_turn, turn + EARNED_TURNS)

@@ -16,7 +16,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT, GAIN, IMPROVEMENT
 from sensbilevel.status import Status
 
-HIGH_POINTS, RESCUES, EXPLORATIONS, PERTURBATIONS = 4, 4, 3, 4  # starts or optima that each search goes on from
+HIGH_POINTS, EXPLORATIONS, PERTURBATIONS = 4, 3, 4  # starts or optima that each search goes on from
 PROBED = 16  # entries of x, along which a plateau is looked for
 COSTLY = 12  # variables, from which on the global searches of a nonconvex follower make each piece dear
 SHORT_PATIENCE, PATIENCE, LONG_PATIENCE = 4, 24, 120  # pieces tried without a gain
@@ -62,7 +62,7 @@ def on_plateau(keeper: Keeper) -> bool:
         reply = tracker.reply(at)
         return math.nan if reply is None else scaled.leader_values(at, reply.y)[0]
 
-    if not keeper.space.follower.program.small or scaled.statement.form.iterates:
+    if not scaled.statement.form.small or scaled.statement.form.iterates or scaled.statement.kinked:
         return False
     here, steps = value(x), OFFSET * np.eye(min(len(x), PROBED), len(x))
     probes = (np.clip(x + step, scaled.x_lower, scaled.x_upper) for step in (*steps, *-steps))
@@ -103,19 +103,6 @@ def high_points(keeper: Keeper) -> Iterator[Proposal]:
             yield from _propose(keeper, start, PieceSearch(keeper.space).from_high_point(point.v))
     # If even the leader's own choices agree and are no better, nothing is.
     keeper.memo["exhausted"] = not values or (min(values) >= keeper.ceiling() and np.ptp(values) <= IMPROVEMENT)
-
-
-def rescue(keeper: Keeper) -> Iterator[Proposal]:
-    """Look around the infeasible points that would have been better and, in doubt, around their starts."""
-    if keeper.memo.get("exhausted", True):
-        return
-    search, ceiling, scaled = PieceSearch(keeper.space), keeper.ceiling(), keeper.scaled
-    blocked = [one for one in keeper.ranked() if one.certificate.violated and one.value < ceiling]
-    for one in blocked[: RESCUES if _in_doubt(keeper) else 1]:
-        yield from _propose(keeper, keeper.last_at(one), search.rescue(*scaled.from_user(one.x, one.y)))
-    failed = [start for start in keeper.starts if start.candidate.certificate.violated]
-    for start in failed[: 2 * RESCUES] if _in_doubt(keeper) else ():
-        yield from _propose(keeper, start, search.rescue(*scaled.from_user(start.x0, start.y0)))
 
 
 def neighbouring_pieces(keeper: Keeper) -> Iterator[Proposal]:

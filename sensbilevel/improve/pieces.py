@@ -5,7 +5,6 @@ When no flip helps, the point is B-stationary. Everything here is in scaled unit
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from sensbilevel.solvers.solution import Limits, Solution
 
 GAP = 1e-11  # by which a rival must be better for the follower
 OFFSET = 0.01  # of a perturbation
-RESCUE_FLIPS, RESCUED, MAX_FLIPS, OTHER_REPLIES = 8, 3, 400, 4
+MAX_FLIPS, OTHER_REPLIES = 400, 4
 PATIENCE = 12  # pieces tried without a gain
 ROUNDS = 30  # of updating the rivals on one piece
 
@@ -78,27 +77,6 @@ class PieceSearch:
             if (lower := self._minimise(w, minimum.sides, minimum.rivals, minimum.value - IMPROVEMENT)) is not None:
                 return self.descend(lower)
         return None
-
-    def rescue(self, x: Array, y: Array) -> PieceMinimum | None:
-        """A feasible point on the pieces around an infeasible one: one flip away, or one exchange."""
-        for w, sides in islice(self._entries(x, y), 1):
-            flips = self._flips_by_distance(w, sides)[:RESCUE_FLIPS]
-            singles = list(self._flipped(sides, flips))
-            pairs = [
-                one + other - sides
-                for (a, one), (b, other) in combinations(zip(flips, singles), 2)
-                if self._exchange(a, b)
-            ]
-            minima = (self._minimise(w, flipped) for flipped in singles + pairs)
-            found = list(islice(filter(None, minima), RESCUED))
-            if found:
-                return self.descend(min(found, key=lambda minimum: minimum.value))
-        return None
-
-    def _exchange(self, one: tuple[float, int, int], other: tuple[float, int, int]) -> bool:
-        """Whether one flip makes a constraint active and the other releases one."""
-        releases = [(side == 0) == (index < self.pieces.m) for _, index, side in (one, other)]
-        return one[1] != other[1] and releases[0] != releases[1]
 
     def from_high_point(self, w: Array) -> PieceMinimum | None:
         """The minimum on the piece where the constraints that are active at w stay so."""

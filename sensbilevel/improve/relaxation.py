@@ -24,7 +24,7 @@ def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
     space, scaled, follower = keeper.space, keeper.scaled, keeper.space.follower.program
     # For a nonconvex follower the KKT conditions admit false replies, so it only makes up for a lack of starts.
     enough = keeper.filled or (len(keeper.starts) >= MANY_STARTS and space.pieces.cheap and not follower.form.convex)
-    filled = enough and keeper.best.status.success
+    filled = enough and 2 * sum(start.candidate.status.success for start in keeper.starts) > len(keeper.starts)
     if filled or follower.n + follower.k > LARGEST or follower.form.heavy or scaled.has_traces or space.matrices:
         return
     if not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
@@ -45,8 +45,10 @@ def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
 def bound_by_relaxation(keeper: Keeper) -> None:
     """If the follower's optimality has no price at the best point, that point is stationary for the leader alone. For
     a convex leader's problem it is then the optimum, which a computed bound confirms."""
-    best, statement = keeper.best, keeper.space.statement
-    if best.status != Status.CONVERGED or statement.is_qvi or ("relaxation", id(best)) in keeper.memo:
+    best, statement = next(iter(keeper.ranked()), None), keeper.space.statement
+    if not (keeper.polish and best and best.status == Status.CONVERGED):
+        return
+    if statement.is_qvi or ("relaxation", id(best)) in keeper.memo:
         return
     keeper.memo["relaxation", id(best)] = True
     units = keeper.scaled.units

@@ -57,8 +57,8 @@ class Monitor(Protocol):
     def first_try(self) -> bool | None:
         """Optional: whether this run may cut corners, for instance by leaving a kink to the polish.
 
-        If a run that was told yes leads to no feasible point, or the polish loses ground on it, the start is run
-        again and the answer is no. Without a polish the answer is None.
+        If a run that was told yes leads to no local minimum, the start is run again and the answer is no.
+        Without a polish the answer is None.
         """
 
     def policy(self) -> Policy:
