@@ -9,7 +9,7 @@ from sensbilevel.certify.feasibility import active_sides, allowances
 from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.units import finite, local_units
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import ACTIVE, ROUNDING, TOLERANCE
+from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, ROUNDING, TOLERANCE
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Limits, Solution
 
@@ -40,13 +40,22 @@ class Site:
         return Site(self.statement, np.concatenate([self.x, y]), self.tolerance)
 
     def snapped(self) -> "Site":
-        """With exact zeros in y where that ends its violations, as at the root of y^2 <= 0."""
-        if self.statement.form.affine or not self.excess[self.statement.of_follower].any():
+        """Moved onto a root at which a row has no slope, as that of y^2 <= 0, if that ends its violations."""
+        statement, n = self.statement, len(self.x)
+        if statement.form.affine or not self.excess[statement.of_follower].any():
             return self
-        other = self.moved(
-            np.where(np.abs(self.y) < ACTIVE * np.minimum(self.statement.widths[len(self.x) :], 1), 0, self.y)
-        )
-        return self if other.excess[self.statement.of_follower].any() else other
+        zeroed = np.where(np.abs(self.y) < ACTIVE * np.minimum(statement.widths[n:], 1), 0, self.y)
+        if not (other := self.moved(zeroed)).excess[statement.of_follower].any():
+            return other
+        worst = int(statement.of_follower[self.excess[statement.of_follower].argmax()])
+        if self.follower_holds or worst < len(self.point):
+            return self
+        slope = statement.pattern(self.at.entries)[worst - len(self.point)].toarray().ravel()[n:] * self.units.y
+        step = -2 * self.at.values[worst] * slope / (slope @ slope)  # Newton's, for a double root
+        if not np.abs(step).max() < DISTINCT:
+            return self
+        other = self.moved(np.clip(self.y + step * self.units.y, *statement.follower_limits.at(slice(len(step)))))
+        return other if other.follower_holds else self
 
     @cached_property
     def allowed(self) -> Array:
@@ -123,11 +132,16 @@ class Site:
         if self.statement.form.affine:
             return gain - self.units.f * float(2 * np.abs(reply.multipliers) @ outside)
         # Without multipliers, as where two discs touch, a violation buys a move of its square root.
-        outside += ROUNDING / 10
+        moves, padded = 2 * np.abs(reply.v - self.v), outside + ROUNDING / 10
         lengths = np.maximum(np.minimum(self.statement.widths[len(self.x) :], 1) / self.units.y, 1)
-        bought = self.slopes @ np.minimum(2 * np.abs(reply.v - self.v), 10 * math.sqrt(outside.max()) * lengths)
+        bought = self.slopes @ np.minimum(moves, 10 * math.sqrt(padded.max()) * lengths)
         if reply.optimal:
-            bought = min(bought, 2 * np.abs(reply.multipliers) @ outside)
+            bought = min(bought, 2 * np.abs(reply.multipliers) @ padded)
+        # At a double root Newton's step is half the way to it, whatever the row's unit.
+        normals = abs(program.point.linearise(reply.v, self.p, reply.multipliers)[1]) @ np.ones(program.n)
+        ways = 2.5 * outside[program.n :] / normals
+        if (double := (ways > DISTINCT * normals) & (ways < DISTINCT)).any():
+            bought = max(bought, self.slopes @ np.minimum(moves, ways[double].max()))
         return gain - self.units.f * float(bought)
 
     def refutes(self, reply: Solution) -> bool:

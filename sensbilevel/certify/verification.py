@@ -70,7 +70,9 @@ def certify(
         reasons.append("the follower's problem could not be solved at this x")
     elif not reasons and replies.own is not None and _disagreement(problem, site, replies.own.v):
         exact = nearest_reply(site, replies.own)
-        if difference := _disagreement(problem, site, exact):
+        # A reply that owes its lower value to a violation, as at a double root, is no more accurate than y.
+        bought = at.f - replies.own.value > site.gap_allowance(replies.own.v) and site.gain(replies.own) < 0
+        if difference := "" if bought else _disagreement(problem, site, exact):
             better = frozen(exact)
             reasons.append(f"at the follower's accurately solved reply {vector(exact)}, {difference}")
 

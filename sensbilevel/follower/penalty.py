@@ -17,6 +17,7 @@ from sensbilevel.solvers.solution import Solution
 
 FIRST_PENALTY, GROWTH, STEPS = 0.05, 1.6, 60  # prices are relative to F's largest slope
 HOLDING, HIGHEST = 30.0, 1e6  # a price that keeps a slack at zero as a rule, and one that must
+OTHER_PRICES = 4  # tried without a gain
 REPLY_WORK = 8.0  # what a solve of the follower is counted as
 NUDGE = 1e-3  # on the smaller slack of each pair, so that none is ever free
 
@@ -130,5 +131,20 @@ class Penalty:
         start = self._at_reply(x, y)
         point = self._on_piece(start.held)
         point = point if point and point.complementary else self.follow(start.slacks + NUDGE * ~start.held, 1.0)
-        point = point and self.descend(point, np.random.default_rng(0))
-        return point and (self.exact(point.held) or point)
+        return point and self.settle(point)
+
+    def settle(self, point: Point) -> Point:
+        """Descend, also from other multipliers of the same reply: at a vertex, other pieces meet for each of them."""
+        generator, idle = np.random.default_rng(0), 0
+        point = self.descend(point, generator)
+        while idle < OTHER_PRICES and self._space.follower.linear:
+            slacks, multipliers = point.slacks
+            prices = HOLDING * np.array([slacks < POLISHED_TOLERANCE, slacks >= POLISHED_TOLERANCE])
+            positive = np.where(multipliers > np.maximum(slacks, POLISHED_TOLERANCE), multipliers, np.inf)
+            prices[1, np.argsort(positive)[idle : idle + 1]] += NUDGE  # the small ones are the nearest to vanishing
+            other = self.priced(prices)
+            other = other and self._on_piece(other.held)
+            other = self.descend(other, generator) if other and other.complementary else point
+            gained = other.value < point.value - IMPROVEMENT * abs(point.value) - IMPROVEMENT**2
+            point, idle = (other, 0) if gained else (point, idle + 1)
+        return self.exact(point.held) or point

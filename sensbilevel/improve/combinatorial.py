@@ -46,12 +46,12 @@ class Combinatorial:
     def _propose(self) -> Iterator[Proposal]:
         keeper, scaled = self.keeper, self.keeper.scaled
         if self.best is not None and self.best.value < keeper.ceiling(IMPROVEMENT * abs(self.best.value)):
-            v = (self.penalty.exact(self.best.held) or self.best).v
-            x, y = scaled.point_of(v)
-            if keeper.passes(x, y):
+            self._take(settled := self.penalty.settle(self.best))
+            x, y = scaled.point_of(settled.v)
+            if keeper.space.combinatorial and keeper.passes(x, y):
                 yield Proposal(x, y)
                 return
-            yield from polish(keeper, Proposal(x, y))  # a multiplier that passed for zero was not
+            yield from polish(keeper, Proposal(x, y))
             if self.best.value < keeper.ceiling(DISTINCT):
                 yield from with_reply(keeper, None, x, y)
 

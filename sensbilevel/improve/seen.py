@@ -25,6 +25,8 @@ def points_seen(keeper: Keeper) -> Iterator[Proposal]:
         yield from _propose(keeper, first, x0, y0)
     if not searching:
         return
+    if best.status == Status.REJECTED:
+        yield from with_reply(keeper, keeper.last_at(best), best.x, best.y)
     yield from with_reply(keeper, first, x0, y0)
     seen = sorted(
         ((value, start, x, y) for start in keeper.starts for value, x, y in start.seen), key=lambda one: one[0]
@@ -55,7 +57,7 @@ def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Itera
     follower, scaled = keeper.space.follower, keeper.scaled
     if not (scaled.is_qvi or (follower.linear and follower.seems_convex)):  # the judge's reply is dear, so look first
         u, v = scaled.from_user(x, y)
-        if (reply := Tracker(follower, v).reply(u)) is None or reply.shortfall:
+        if (reply := Tracker(follower, v).reply(u)) is None or reply.shortfall > TOLERANCE:
             return
         value, outside = scaled.leader_values(u, reply.y)
         if not value < keeper.ceiling(CANCELLED) or outside.max(initial=0) > TOLERANCE:

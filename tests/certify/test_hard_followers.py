@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from small_problems import problem
 
-from sensbilevel import respond, solve, verify
+from sensbilevel import BilevelProblem, respond, solve, verify
 
 
 def leader(x, y):
@@ -99,3 +99,15 @@ def test_a_start_outside_the_domain_of_a_logarithm():
 def test_an_equality_written_as_two_inequalities_has_its_slope():
     built = problem(m=2, F=leader, f=lambda x, y: ca.sumsqr(y), g=lambda x, y: [ca.sum1(y) - x, x - ca.sum1(y)])
     assert_allclose(respond(built, [0]).dy_dx, 0.5)
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.4157])
+def test_the_double_point_of_a_lemniscate_anywhere(shift):
+    """The row has no slope there, so the least violation buys the follower a visible gain."""
+    x, v = ca.SX.sym("x"), ca.SX.sym("v", 2)
+    a, b = (v[0] - shift) / 0.0166, (v[1] - shift) / 0.0843
+    row = 33 * (b**2 - a**2 + (a**2 + b**2) ** 2)
+    bounds = {"x_bounds": (2, 3), "y_bounds": ([shift, -np.inf], np.inf), "y0": [shift + 0.01, shift]}
+    stated = BilevelProblem(x=x, y=v, F=300 * (x + a + b), f=0.2 * x * (a + b), g=row, **bounds)
+    result = solve(stated, multistart=5)
+    assert result.success and result.objective == pytest.approx(600, rel=1e-5)

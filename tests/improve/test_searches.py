@@ -109,3 +109,15 @@ def test_an_early_end_keeps_what_the_searches_found_before_the_starts():
     instance = middle_sizes.rail(np.random.default_rng(0), 16, 4)
     result = solve(instance.problem(), multistart=50, time_limit=600, callback=lambda start: True)
     assert result.certificate.feasible and result.objective < 0 and len(result.starts) == 1
+
+
+@pytest.mark.parametrize("start", [1.5, 12.5, 22.5, 28.5])
+def test_a_kink_at_which_the_price_is_not_unique_is_no_resting_place(start):
+    """Where one plant is full and the next idle, the KKT reformulation has a local minimum that the problem has not."""
+    model = Model()
+    load = model.leader.variable("load", lower=0, upper=30, start=start)
+    output = model.follower.variable("output", size=30, lower=0, upper=1)
+    model.follower.minimize(ca.dot(np.linspace(1, 2, 30), output))
+    model.follower.subject_to(ca.sum1(output) == load)
+    model.leader.minimize((load - 17.5) ** 2 + 1)
+    assert solve(model, method="penalty", polish=False)["load"] == pytest.approx(17.5)
