@@ -32,14 +32,52 @@ def without_multipliers(seed):
     """The follower's feasible set is one point at the leader's optimum, where it has no multipliers."""
     rng, x, y = np.random.default_rng(seed), ca.SX.sym("x"), ca.SX.sym("y", 2)
     a, b, c = rng.uniform(0.5, 2, 3)
+    discs = ca.vertcat(*((y[0] + side * a) ** 2 + (y[1] - x) ** 2 - a**2 for side in (1, -1)))
     F, g, best = [
         (x + c + y[0] ** 2, ca.sumsqr(y) - a * x, c),  # a disc that shrinks to a point at x = 0
         ((x - b) ** 2 + c - y[0], ca.sumsqr(y - a * x), c - a * b - a**2 / 4),  # a disc of no radius
-        ((x - b) ** 2 + c - y[1], ca.vertcat(*((y[0] + s * a) ** 2 + (y[1] - x) ** 2 - a**2 for s in (1, -1))), c - b - 0.25),
+        ((x - b) ** 2 + c - y[1], discs, c - b - 0.25),  # two discs that touch
         ((x - b) ** 2 + c - y[0], ca.vertcat(y[1] - (x - y[0]) ** 3, -y[1]), c - b - 0.25),  # a cusp
-    ][seed % 4]  # fmt: skip
+    ][seed % 4]
     f = -y[0] if seed % 4 == 3 else y[0] + b * y[1]
     return BilevelProblem(x=x, y=y, F=F, f=f, g=g, x_bounds=(0, 4), y_bounds=(-10, 10), x0=[3.5]), best
+
+
+_SHAPES = (
+    *(lambda t, power=power: t**power for power in (2, 3, 4)),
+    *(ca.exp, ca.fabs, ca.tanh, ca.atan, ca.cosh, ca.asinh),
+    lambda t: ca.sin(3 * t),
+    lambda t: ca.fmax(t, 0.3 * t**2),
+    lambda t: ca.sqrt(1 + t**2),
+    lambda t: ca.sqrt(ca.fabs(t)),
+    lambda t: ca.log(0.1 + t**2),
+    lambda t: 1 / (0.2 + t**2),
+    lambda t: ca.if_else(t > 0, t**2, -t),
+)
+
+
+def nonconvex(seed):
+    """One variable a level, with kinks, cusps and rows that move; and the best point of a grid, which no bound passes
+    by more than the grid's step can explain."""
+    rng, x, y = np.random.default_rng(seed), ca.SX.sym("x"), ca.SX.sym("y")
+
+    def line():
+        return rng.normal() * x + rng.choice([-1, 1]) * rng.uniform(0.5, 1.5) * y + rng.normal() / 2
+
+    def mixture(count):
+        return sum(rng.normal() * _SHAPES[rng.integers(len(_SHAPES))](line()) for _ in range(count))
+
+    F, f = line() + (x - rng.uniform(-1, 1)) ** 2 + y**2 / 2, mixture(2) + line() * y
+    g = [ca.SX(-1), line(), mixture(1) + line() - 0.5][seed % 3]
+    problem = BilevelProblem(x=x, y=y, F=F, f=f, g=g, x_bounds=(-1, 1), y_bounds=(-1, 1))
+    replies, best = np.linspace(-1, 1, 8001), np.inf
+    along = ca.Function("along", [x, y], [ca.vertcat(F, f, g)]).map(len(replies))
+    for choice in np.linspace(-1, 1, 41):
+        leader, follower, row = along(choice, replies).full()
+        follower = np.where(row <= 0, follower, np.inf)
+        if follower.min() < np.inf:
+            best = min(best, leader[follower.argmin()])
+    return problem, best
 
 
 def rescaled(problem, best, seed):
@@ -71,6 +109,13 @@ def degenerate(count, other_units):
         yield seed, *without_multipliers(seed), 1.0, EXACT
 
 
+def gridded(count, other_units):
+    for seed in range(count):
+        problem, best = nonconvex(seed)
+        if best < np.inf:
+            yield seed, *(rescaled(problem, best, seed) if other_units else (problem, best, 1.0)), 2 * PUBLISHED
+
+
 def hard(count, other_units):
     for seed in range(count):
         family, case = draw(seed)
@@ -85,6 +130,8 @@ RUNS = {
     "linear and quadratic, blind": (enumerated, False, BLIND),
     "linear and quadratic, other units, blind": (enumerated, True, BLIND),
     "no multipliers, blind": (degenerate, False, BLIND),
+    "nonconvex, blind": (gridded, False, BLIND),
+    "nonconvex, other units, blind": (gridded, True, BLIND),
     "hard models": (hard, False, {}),
     "hard models, blind": (hard, False, BLIND),
 }

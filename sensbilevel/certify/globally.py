@@ -1,5 +1,6 @@
 """The follower solved to global optimality by SCIP, block by block."""
 
+import math
 from typing import NamedTuple
 
 import casadi as ca
@@ -32,6 +33,8 @@ def global_reply(site: Site) -> GlobalReply:
     """For a site at which the follower's constraints hold."""
     if site.statement.symbol is not ca.SX:
         return GlobalReply(obstacle=f"SCIP cannot take {CALL}")
+    if not math.isfinite(site.at.f):
+        return GlobalReply(obstacle="the follower's objective is undefined")
     wide = Site(site.statement, site.point, site.tolerance, whole_box=True)
     gap = max(FOLLOWER_GAP, site.tolerance) * min(wide.units.f, max(1.0, abs(site.at.f))) + site.rounding
     verdict = GlobalReply(closed=True)
@@ -50,9 +53,10 @@ def _solve_block(site: Site, block: Block, units: Array, gap: float) -> GlobalRe
     obstacle = "SCIP's tolerances are too coarse for it"
     for sharpness in SHARPNESSES:
         model = SpatialModel(
-            program.algebra, program.variables, program.objective, gap / FOLLOWER_GAP / 10, program.rows, (), sharpness
+            program.algebra, program.variables, program.objective, gap / FOLLOWER_GAP, program.rows, (), sharpness
         )
         if model.unbounded:
+            obstacle = "nothing confines its objective from below. Give its variables finite bounds"
             break
         model.aim(value - gap / 2, ceiling, gap)
         for run in in_slices(model.scip):

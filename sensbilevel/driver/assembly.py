@@ -19,6 +19,7 @@ from sensbilevel.results.result import Result
 from sensbilevel.status import Status
 from sensbilevel.tables import counted, number
 
+_NONE_FOUND = "No bilevel-feasible point was found. "
 _CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit was reached.",
     Status.INTERRUPTED: "The run was interrupted.",
@@ -45,9 +46,7 @@ def describe(candidate: Candidate) -> str:
         return f"The method ended at a point that is not bilevel-feasible: {cause}{unfinished}"
     if status == Status.INFEASIBLE:
         blocked = ", ".join(certificate.violated[1:3])
-        return f"No bilevel-feasible point was found. At the closest one, {cause}" + (
-            f" Also violated: {blocked}." * bool(blocked)
-        )
+        return f"{_NONE_FOUND}At the closest one, {cause}" + (f" Also violated: {blocked}." * bool(blocked))
     if not np.isfinite(candidate.y).all():
         return own or "The method failed."
     return f"{own or 'The method did not finish.'} {certificate.message}"
@@ -63,6 +62,14 @@ def standing(proof: Proof) -> str:
     return ", ".join(f"{word} {number(figure, digits)}" for word, figure, digits in figures if math.isfinite(figure))
 
 
+def open_because(proof: Proof, cut_short: Status | None) -> str:
+    """Why the proof did not close the gap, in case it did not."""
+    if cut_short is None:
+        return proof.obstacle
+    cause = "the time ran out" if cut_short == Status.TIME_LIMIT else "the proof was not finished"
+    return f"{cause}, and {proof.obstacle}" if proof.obstacle else f"{cause}. Allow more time, or a larger gap"
+
+
 def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
     """With the bound, and what it shows in words. `obstacle` is None if no proof was asked for."""
     sign, certificate = keeper.problem.leader_sign, result.certificate
@@ -73,18 +80,28 @@ def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
     result = replace(result, bound=sign * bound + 0.0, proved=keeper.proved and not doubtful)
     if bound == math.inf:
         status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else Status.INFEASIBLE
-        return replace(result, status=status, message=f"Proved: no point is bilevel-feasible. {result.message}")
+        known = result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+        cause = result.message.removeprefix(_NONE_FOUND) if known else ""
+        return replace(result, status=status, message=f"Proved: no point is bilevel-feasible. {cause}".strip())
     if result.proved:
         words = "Proved globally optimal."
     elif keeper.proved:
         cause = certificate.message.partition("It is not proved: ")[2]
         words = "No point is better, but only a search shows the follower's reply optimal"
-        words += f": {cause}" if cause else "." if obstacle is not None else ". Ask for a proof to settle that."
-    elif obstacle is None:
+        words += (
+            f": {cause}"
+            if cause
+            else ". A proof (prove=True, --prove) settles that."
+            if obstacle is None
+            else f": {obstacle}."
+        )
+    elif obstacle is None or not (certificate.feasible or result.status in (Status.INFEASIBLE, Status.REJECTED)):
+        return result
+    elif result.status == Status.UNBOUNDED:
         return result
     else:
         subject = "The gap is open" if bound > -math.inf else "There is no bound"
-        words = f"{subject if certificate.feasible else 'Infeasibility is not proved'}: {obstacle}." * bool(obstacle)
+        words = f"{subject if certificate.feasible else 'Infeasibility is not proved'}: {obstacle}."
     return replace(result, message=f"{result.message} {words}".strip())
 
 

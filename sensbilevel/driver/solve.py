@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sensbilevel.driver.arguments import as_point, check_gap, check_settings, check_switch
-from sensbilevel.driver.assembly import Assembler, standing
+from sensbilevel.driver.assembly import Assembler, open_because, standing
 from sensbilevel.driver.multistart import Multistart, starting_points
 from sensbilevel.driver.parallel import taken
 from sensbilevel.driver.runs import Job, Runs
@@ -32,10 +32,6 @@ from sensbilevel.status import Status
 
 GRACE = 0.4  # seconds for verifying what was reached when a run is cut short
 SEARCH_SHARE = 0.4  # of a time limit, for the local search before a proof
-_OBSTACLES: dict[Status | None, str] = {
-    Status.TIME_LIMIT: "the time ran out. Allow more time, or a larger gap",
-    Status.INTERRUPTED: "the proof was not finished",
-}
 
 
 def solve(
@@ -131,7 +127,7 @@ def solve(
         return assembler.final(None, cut_short)
     if cut_short is not None and not search.finished:
         search.save_the_rest()
-    obstacle = (proof.obstacle or _OBSTACLES.get(cut_short, "")) if prove else None
+    obstacle = open_because(proof, cut_short) if prove else None
     if cut_short == Status.TIME_LIMIT and proof.begun and any(one.status.success for one in keeper.ranked()[:1]):
         cut_short = None
     with numerics():

@@ -44,13 +44,11 @@ class Conditions:
         self._normalised: list[int] = []
         self._products: list[tuple[int, Sum]] = []  # each multiplier with its row, whose product is zero
 
-        binding = [row for row in constraints if self._may_bind(row)]
-        slope, *gradients = (slopes.of(a) for a in (objective, *(row.body for row in binding)))
-        slope, *gradients = (
-            {j: a for j, a in one.items() if a and j not in slopes.rough} for one in (slope, *gradients)
-        )
-        for row, gradient in zip(binding, gradients):
-            if gradient:
+        # Even a row with room is differentiated: the reply may be at its jump, or at the edge of its domain.
+        found = [slopes.of(a) for a in (objective, *(row.body for row in constraints))]
+        slope, *gradients = ({j: a for j, a in one.items() if a and j not in slopes.rough} for one in found)
+        for row, gradient in zip(constraints, gradients):
+            if gradient and self._may_bind(row):
                 self._add_multiplier(row, gradient)
         weight = constant(1)
         if self._normalised:
@@ -91,7 +89,7 @@ class Conditions:
         remote = room.get((), 0.0) > REMOTE
         room = room | {(): REMOTE} if remote else room
         slack = self._algebra.add(Atom(0, max(self._algebra.range_of(room)[1], 0.0)))
-        self.rows.append(Row(plus(room, single(slack), -1), -INF if remote else 0, 0, row.name))
+        self.rows.append(Row(plus(room, single(slack), -1), -INF if remote else 0, 0, row.label))
         return slack
 
     def _add_strong_duality(self, stationarity: dict[int, Sum]) -> None:

@@ -40,14 +40,26 @@ class Rival(NamedTuple):
         return self.level == other.level and np.allclose(mine, theirs, rtol=FEASIBLE, atol=0)
 
 
+def _kinds(statement: Statement) -> list[Array]:
+    """Which of the follower's rows hold x, are nonlinear, are nonlinear in y, and are equalities."""
+    form = statement.form
+    kinds = [
+        np.array(ca.which_depends(form.rows, v, order, True) if form.k and v.numel() else [False] * form.k, bool)
+        for v, order in ((form.p, 1), (ca.vertcat(form.p, form.v), 2), (form.v, 2))
+    ]
+    return [*kinds, np.isfinite(statement.follower_limits.lower[form.n :])]
+
+
+def has_curved_equality(statement: Statement) -> bool:
+    """Whether one holds x, so that no linear rule stays feasible."""
+    moving, curved, _, equality = _kinds(statement)
+    return bool((moving & curved & equality).any())
+
+
 def rivals(site: Site, best: Solution) -> Iterator[Rival]:
     """Rules that beat the site's y, and stay feasible around its x: a fixed reply, and one that follows its rows."""
     form, statement = site.statement.form, site.statement
-    moving, curved, bent = (
-        np.array(ca.which_depends(form.rows, v, order, True) if form.k and v.numel() else [False] * form.k, bool)
-        for v, order in ((form.p, 1), (ca.vertcat(form.p, form.v), 2), (form.v, 2))
-    )
-    equality = np.isfinite(statement.follower_limits.lower[form.n :])
+    moving, curved, bent, equality = _kinds(statement)
     at, units = statement.expand(np.append(site.x, best.v)), site.units
     rows = statement.pattern.dense(at.entries)[statement.leader_rows.numel() :]
     rows = rows * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
@@ -60,7 +72,7 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
             yield Rival(site.x, best.v if reply is None else reply, np.zeros((form.n, statement.n)), level)
         if level is not None:
             return
-    if statement.is_qvi or not moving.any() or (moving & curved & equality).any():
+    if statement.is_qvi or not moving.any() or has_curved_equality(statement):
         return
     slope = _slope(site, at, rows, curved & equality)
     if slope.any() and (reply := _with_room(site, best, 1.0 * curved, bent, KEPT_GAIN)) is not None:
@@ -68,7 +80,7 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
 
 
 def _level(statement: Statement) -> int | None:
-    """The one variable that the follower's objective is a multiple of, if that is in inequalities alone."""
+    """The one variable that the follower's objective is a multiple of, if inequalities alone hold it, as a term."""
     form = statement.form
     slope = ca.gradient(form.objective, form.v)
     (places,) = np.nonzero(ca.which_depends(form.objective, form.v, 1, False))
@@ -76,7 +88,8 @@ def _level(statement: Statement) -> int | None:
         return None
     level, (lower, upper) = int(places[0]), statement.follower_limits
     held = np.append(np.arange(form.n) == level, ca.which_depends(form.rows, form.v[level], 1, True))
-    return level if (lower < upper)[held].all() and float(ca.evalf(slope[level])) else None
+    additive = not ca.depends_on(ca.jacobian(form.rows, form.v[level]), ca.vertcat(form.v, form.p))
+    return level if additive and (lower < upper)[held].all() and float(ca.evalf(slope[level])) else None
 
 
 def _with_room(site: Site, best: Solution, shares: Array, bent: Array, kept: float) -> Array | None:

@@ -12,7 +12,7 @@ from sensbilevel.improve.exact import scip_model
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 from sensbilevel.solvers.scip import ScaledModel
-from sensbilevel.solvers.spatial.model import HEAVIEST
+from sensbilevel.solvers.spatial.model import HEAVIEST, objective_unit
 
 # With a good point in hand only the bound matters: take the lowest node, and try the pairs before branching on one.
 FOR_THE_BOUND = {
@@ -34,7 +34,7 @@ class PairModel(ScaledModel):
 
         self._scaled, F = scaled, scaled.units.F
         size = F * max(max_norm(program.c), max_norm(program.Q.data)) or unit
-        unit = max(min(unit, size), size / HEAVIEST)
+        unit = objective_unit(unit, size)
         squares, shifts, c = _as_squares(program.Q * (F / unit), program.c * (F / unit))
         scip, self._v = scip_model(replace(program, Q=sp.csr_matrix(program.Q.shape), c=c, constant=0.0))
         super().__init__(scip, unit, program.constant * F - unit * float(shifts @ shifts))

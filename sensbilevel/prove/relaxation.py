@@ -10,7 +10,7 @@ from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import entry_name
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import EXACT, INFINITE
+from sensbilevel.numerics.tolerances import CANCELLED, EXACT, INFINITE
 from sensbilevel.prove.conditions import Conditions
 from sensbilevel.prove.cuts import Rival
 from sensbilevel.solvers.solution import Limits
@@ -18,6 +18,7 @@ from sensbilevel.solvers.spatial.algebra import Atom
 from sensbilevel.solvers.spatial.model import LARGE, SpatialModel
 from sensbilevel.solvers.spatial.polynomials import (
     INF,
+    Label,
     Row,
     Sum,
     atoms_in,
@@ -35,7 +36,7 @@ from sensbilevel.solvers.spatial.translation import translate
 from sensbilevel.symbolic.tape import Tape
 
 SHRUNK = 8  # a box that has become so many times narrower is worth stating the problem again
-STRICT = 1e-3  # a derived big M may be up to its inverse, where SCIP's tolerance on a binary still means little
+LARGEST_M = 1e3  # a range up to this also serves as a big M: SCIP's tolerance on a binary still means little there
 
 
 class Tapes:
@@ -54,10 +55,7 @@ class Tapes:
             *(np.concatenate([side[self.places], side[size:], np.zeros(extra)]) for side in statement.limits)
         )
         self.problem = problem
-        self.row_names = [str(size + row) for row in range(statement.rows.numel())] + [""] * extra
-
-    def name(self, place: int) -> str:
-        return entry_name(self.problem, place)
+        self.labels: list[Label] = [*range(size, size + statement.rows.numel()), *[""] * extra]
 
 
 class Relaxation:
@@ -77,12 +75,18 @@ class Relaxation:
         for rival in rivals:
             self._cut(rival)
 
+    @property
+    def floor(self) -> float:
+        """The bound that the ranges give, without SCIP."""
+        low = self.algebra.range_of(self._program.objective)[0]
+        return min(low, self._ceiling) - CANCELLED * size_of(self._program.objective) if math.isfinite(low) else -INF
+
     def model(self, unit: float, sharpness: float) -> SpatialModel:
         return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
 
     def _state(self, limits: Limits, bare: bool) -> None:
-        statement, names = self._tapes.statement, self._tapes.row_names
-        program = SpatialProgram(self._tapes.whole, np.zeros(0), limits, self._units, self._ceiling, names)
+        statement, labels = self._tapes.statement, self._tapes.labels
+        program = SpatialProgram(self._tapes.whole, np.zeros(0), limits, self._units, self._ceiling, labels)
         self._program, self.algebra = program, program.algebra
         self.point = program.variables[: statement.n + statement.m]
         self._given, self._own = program.variables[: -statement.m], program.variables[-statement.m :]
@@ -113,15 +117,15 @@ class Relaxation:
         f, *bodies = translate(self.algebra, self._tapes.follower, [*self._given, *reply])
         rows = []
         lower, upper = (side.tolist() for side in statement.follower_limits)
-        for body, low, high, place in zip([*reply, *bodies], lower, upper, statement.of_follower):
+        for body, low, high, place in zip([*reply, *bodies], lower, upper, statement.of_follower.tolist()):
             if high < INFINITE:
-                rows.append(Row(plus(body, constant(-high)), 0 if low == high else -INF, 0, str(place)))
+                rows.append(Row(plus(body, constant(-high)), 0 if low == high else -INF, 0, place))
             if -INFINITE < low < high:
-                rows.append(Row(plus(constant(low), body, -1), -INF, 0, str(place)))
+                rows.append(Row(plus(constant(low), body, -1), -INF, 0, place))
         return f, rows
 
     def _cut(self, rival: Rival) -> None:
-        """f(x, y) <= f(x, z), or z breaks a constraint. It is left out where it would not be valid, or cut off nothing."""
+        """f(x, y) <= f(x, z), or z breaks a constraint. Where that is invalid or cuts off nothing, it is left out."""
         algebra, moves = self.algebra, [plus(x, constant(-at)) for x, at in zip(self.point, rival.at.tolist())]
         reply = [
             total(zip(slopes, moves), constant(z)) for z, slopes in zip(rival.reply.tolist(), rival.slope.tolist())
@@ -158,26 +162,27 @@ class Relaxation:
             shortfall = self.algebra.add(Atom(0, most))
             self._rows.append(Row(plus(option, single(shortfall)), 0, INF))
             self._pairs.append((choice, shortfall))
-            if most < 1 / STRICT:
+            if most < LARGEST_M:
                 self._rows.append(Row(plus(single(shortfall), single(choice), most), -INF, most))
 
     def obstacles(self, model: SpatialModel) -> list[str]:
         """What makes this relaxation weak, each with its remedy, the gravest first."""
-        labels, found = self._tapes.problem.labels, []
-        for name in sorted(set(self.algebra.unknown.values())):
-            found.append(f"SCIP cannot take {name}. Restate it with exp, log, sin, cos, abs and powers")
-        names = [*labels.x, *labels.y]
+        problem = self._tapes.problem
+        found = [lacking(name) for name in sorted(set(self.algebra.unknown.values()))]
         ranges = [self.algebra.range_of(single(min(atoms_in(a)))) for a in self.point]
-        if loose := [name for name, (low, high) in zip(names, ranges) if not max(-low, high) <= LARGE]:
+        names = zip([*problem.labels.x, *problem.labels.y], ranges)
+        if loose := [name for name, (low, high) in names if not max(-low, high) <= LARGE]:
             listed = ", ".join(loose[:3]) + (f" and {len(loose) - 3} more" if loose[3:] else "")
             found.append(f"nothing confines {listed}. Give {'them' if loose[1:] else 'it'} finite, realistic bounds")
-        for name in [name for name in model.weakened if name][:1] or ["the leader's objective"] * model.unbounded:
-            name = self._tapes.name(int(name)) if name.isdigit() else name
-            found.append(
-                f"the terms of {name} differ in size by more than SCIP can resolve. Tighten loose bounds and penalties"
-            )
-        for index in self._rough[:1]:
-            found.append(
-                f"the follower may have no derivative by {labels.y[index]}. Bound it away from roots and jumps"
-            )
+        if model.unbounded:
+            found.append("the leader's objective has a pole or a logarithm. Bound its argument away from zero")
+        for label in [label for label in model.weakened if label != ""][:1]:
+            name = entry_name(problem, label) if isinstance(label, int) else label
+            found.append(f"SCIP cannot resolve terms as far apart as those of {name}. Tighten bounds and penalties")
+        for name in (problem.labels.y[index] for index in self._rough[:1]):
+            found.append(f"the follower may have no derivative by {name}. Bound it away from roots and jumps")
         return found
+
+
+def lacking(function: str) -> str:
+    return f"SCIP cannot take {function}. Restate it with exp, log, sin, cos, abs and powers"

@@ -52,7 +52,7 @@ class ScaledModel:
     """A model of SCIP's, whose objective is (the caller's - offset) / unit. Values here are the caller's."""
 
     def __init__(self, scip: Any, unit: float, offset: float) -> None:
-        self.scip, self.careful, self._unit, self._offset = scip, False, unit, offset
+        self.scip, self._unit, self._offset = scip, unit, offset
         self._seen = math.inf
 
     def unscaled(self, value: float) -> float:
@@ -67,7 +67,6 @@ class ScaledModel:
 
     def take_care(self) -> None:
         """Do without the reductions of the presolve, where most wrong verdicts begin."""
-        self.careful = True
         self.scip.setParams({"presolving/maxrounds": 0, "presolving/maxrestarts": 0})
 
     def new_point(self, below: float) -> Array | None:

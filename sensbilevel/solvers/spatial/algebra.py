@@ -264,10 +264,14 @@ class Algebra:
 
         return single(self.once(("step", at_zero), [argument], make))
 
-    def stand_in(self, name: str, arguments: list[Sum], ends: Range = EVERYTHING) -> Sum:
-        """A variable for the value of a function that SCIP lacks. All that is known of it is its range."""
-        depends = {((atom, 1.0),): 1.0 for a in arguments for atom in atoms_in(a)}
-        index = self.add(Atom(*ends, argument=depends))
+    def stand_in(self, name: str, arguments: list[Sum], ends: Range = EVERYTHING, kind: Hashable = None) -> Sum:
+        """A variable for the value of a function that SCIP lacks. All that is known of it is its range.
+
+        Its arguments need not be defined, so it refers to the variables in them alone. Without a `kind` it is new.
+        """
+        variables = (index for index in self.beneath(arguments) if not self.atoms[index].argument)
+        atom = Atom(*ends, argument={((index, 1.0),): 1.0 for index in variables})
+        index = self.add(atom) if kind is None else self.once(kind, arguments, lambda own: atom)
         self.unknown[index] = name
         return single(index)
 

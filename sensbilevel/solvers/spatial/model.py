@@ -16,6 +16,7 @@ from sensbilevel.solvers.scip import ScaledModel, new_model
 from sensbilevel.solvers.spatial.algebra import Algebra
 from sensbilevel.solvers.spatial.polynomials import (
     INF,
+    Label,
     Monomial,
     Range,
     Row,
@@ -27,14 +28,19 @@ from sensbilevel.solvers.spatial.polynomials import (
 )
 
 LARGE = 1e6  # no bound or ratio of coefficients goes beyond the inverse of SCIP's tolerance
+WIDE, HIGHEST_DEGREE = 1e2, 4  # in atoms that reach further, terms up to this degree cross well below SCIP's infinity
 NEGLIGIBLE = 1e-6  # in a scaled row, a term that moves less is within that tolerance anyway
 SHARPNESSES = (1.0, 1e2, 1e4)  # weights of the curved rows; a smaller tolerance instead makes SCIP's LPs fail
+MAGNIFIED = 32  # SCIP's LPs take a reduced cost below 1e-7 for none, which adds up over a long range
 HEAVIEST = 1e4  # coefficient of the objective, beside which the LP still resolves the smallest
 # The caller has good points already, and these searches for more cost several times as much as the rest of a small run.
-SETTINGS = {
-    f"heuristics/{name}/freq": -1 for name in "multistart nlpdiving gins rins rens alns undercover mpec".split()
-}
-SETTINGS["separating/aggregation/freq"] = -1
+_COSTLY = ("multistart", "nlpdiving", "gins", "rins", "rens", "alns", "undercover", "mpec")
+SETTINGS = {f"heuristics/{name}/freq": -1 for name in _COSTLY} | {"separating/aggregation/freq": -1}
+
+
+def objective_unit(wanted: float, largest: float) -> float:
+    """The unit for an objective with this largest coefficient, which is to be resolved relative to `wanted`."""
+    return max(min(wanted, largest) / MAGNIFIED, largest / HEAVIEST)
 
 
 def _within_reach(low: float, high: float) -> Range:
@@ -45,8 +51,8 @@ class SpatialModel(ScaledModel):
     """min objective, subject to the rows, to a zero in each pair of atoms, and to the definitions of the atoms.
 
     Attributes:
-        weakened: the names of the rows from which something was left out; "" is one without a name.
-        unbounded: whether that was so for the objective, which then has no bound.
+        weakened: the labels of the rows from which something was left out.
+        unbounded: whether the ranges leave the objective open below. SCIP's bound then means nothing.
     """
 
     def __init__(
@@ -63,7 +69,7 @@ class SpatialModel(ScaledModel):
         super().__init__(new_model(), unit, 0.0)
         self.scip.setParams(SETTINGS)
         self.algebra, self._shown, self._sharpness = algebra, variables, sharpness
-        self.weakened: list[str] = []
+        self.weakened: list[Label] = []
         self._variables: dict[int, Any] = {}
         self._undefined: list[int] = []
         self._minimise(objective, unit)
@@ -91,6 +97,8 @@ class SpatialModel(ScaledModel):
         if index not in self._variables:
             atom = self.algebra.atoms[index]
             low, high = _within_reach(atom.low, atom.high)
+            if atom.binary:
+                low, high = float(low > NEGLIGIBLE), float(high > 1 - NEGLIGIBLE or low > NEGLIGIBLE)
             self._variables[index] = self.scip.addVar(f"a{index}", "B" if atom.binary else "C", lb=low, ub=high)
             self._undefined.append(index)
         return self._variables[index]
@@ -116,22 +124,40 @@ class SpatialModel(ScaledModel):
         polynomial = quicksum(term for term in terms if isinstance(term, Expr))
         return sum((term for term in terms if not isinstance(term, Expr)), polynomial)
 
-    def _split(self, a: Sum, least: float) -> tuple[Sum, Range]:
-        """The terms that SCIP can see, and the range of the others. A fixed term is no more than a number."""
-        kept, rest = {}, {}
+    def _split(self, a: Sum, least: float, is_objective: bool = False) -> tuple[Sum, Range]:
+        """The terms that SCIP can see, and the range of the others."""
+        kept: Sum = {}
         for monomial, weight in a.items():
-            (kept if monomial and abs(weight) >= least else rest)[monomial] = weight
-        return kept, self.algebra.range_of(rest)
+            if monomial and abs(weight) >= least:
+                # Far out, a term of the objective that can only rise makes a point worse than those that SCIP sees.
+                rising = is_objective and self.algebra.range_of({monomial: weight})[0] > -INF
+                if rising or not self._outruns(monomial):
+                    kept[monomial] = weight
+        return kept, self.algebra.range_of({term: weight for term, weight in a.items() if term not in kept})
+
+    def _outruns(self, monomial: Monomial) -> bool:
+        """Whether the term, or its argument, can pass SCIP's infinity while the other still matters.
+
+        SCIP drops such points without a word: it finds -log(x) bounded.
+        """
+        degree = 0.0
+        for index, exponent in monomial:
+            atom = self.algebra.atoms[index]
+            if atom.function in ("sin", "cos") and max(map(abs, self.algebra.range_of(atom.argument))) > LARGE:
+                return True
+            if exponent > 0 and max(-atom.low, atom.high) > LARGE and (atom.function == "exp" or exponent % 1):
+                return True
+            degree += exponent * (exponent > 0 and max(-atom.low, atom.high) > WIDE)
+        return degree > HIGHEST_DEGREE and max(map(abs, self.algebra.monomial_range(monomial))) > LARGE**2
 
     def _moving(self, a: Sum) -> Sum:
         """With each term that cannot move as a number."""
-        found = {(): 0.0}
+        found: Sum = {(): 0.0}
         for monomial, weight in a.items():
-            low, high = self.algebra.monomial_range(monomial)
-            if low == high and all(
-                self.algebra.atoms[atom].low == self.algebra.atoms[atom].high for atom, _ in monomial
-            ):
-                found[()] += weight * low
+            if all(self.algebra.atoms[index].low == self.algebra.atoms[index].high for index, _ in monomial):
+                found[()] += weight * self.algebra.monomial_range(monomial)[0]
+                for index, _ in monomial:  # its definition still binds its argument
+                    self._atom(index)
             else:
                 found[monomial] = weight
         return found
@@ -139,9 +165,11 @@ class SpatialModel(ScaledModel):
     def _minimise(self, objective: Sum, unit: float) -> None:
         objective = self._moving(objective)
         size = size_of({**objective, (): 0.0}) or unit
-        self._unit = max(min(unit, size), size / HEAVIEST)
-        kept, (self._offset, _) = self._split(objective, self._unit / LARGE)
-        self.unbounded = not math.isfinite(self._offset + sum(objective.values()))
+        self._unit = objective_unit(unit, size)
+        kept, (self._offset, _) = self._split(objective, max(min(unit, size), self._unit) / LARGE, is_objective=True)
+        # Where the objective may fall without end, SCIP has been seen to stop at a finite bound all the same.
+        self.unbounded = not math.isfinite(self.algebra.range_of(objective)[0] + sum(objective.values()))
+        self.unbounded |= not math.isfinite(self._offset)
         if self.unbounded:
             kept, self._offset = {}, 0.0
         kept = multiple(1 / self._unit, kept)
@@ -161,7 +189,7 @@ class SpatialModel(ScaledModel):
 
         clock.check()
         if not math.isfinite(sum(row.body.values())):
-            self.weakened.append(row.name)
+            self.weakened.append(row.label)
             return
         body = self._moving(row.body)
         size = size_of({**body, (): 0.0}) or size_of(row.body) or 1.0
@@ -171,7 +199,7 @@ class SpatialModel(ScaledModel):
         low, high = (end / size for end in self.algebra.range_of(kept))
         cut_short = (lower != wanted[0] and wanted[0] > low) or (upper != wanted[1] and wanted[1] < high)
         if cut_short or not most - least <= NEGLIGIBLE * size:
-            self.weakened.append(row.name)
+            self.weakened.append(row.label)
         if (lower == -INF and upper == INF) or (not kept and lower <= NEGLIGIBLE and upper >= -NEGLIGIBLE):
             return
         weight = 1.0 if all(map(self._is_linear, kept)) else self._sharpness

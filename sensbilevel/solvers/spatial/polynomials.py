@@ -9,18 +9,19 @@ from sensbilevel.numerics.tolerances import EXACT
 Monomial = tuple[tuple[int, float], ...]  # atoms with their exponents, in order; () is the number 1
 Sum = dict[Monomial, float]  # never changed once it is made
 Range = tuple[float, float]
+Label = int | str  # of a row: its place in the problem, or words for it; "" if it has neither
 
 INF = math.inf
 EVERYTHING: Range = (-INF, INF)
 
 
 class Row(NamedTuple):
-    """lower <= body <= upper. `name` is for messages."""
+    """lower <= body <= upper. `label` is for messages."""
 
     body: Sum
     lower: float
     upper: float
-    name: str = ""
+    label: Label = ""
 
 
 def constant(value: float) -> Sum:

@@ -8,7 +8,8 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import INFINITE
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.algebra import Algebra
-from sensbilevel.solvers.spatial.polynomials import INF, Row
+from sensbilevel.solvers.spatial.closing import close_open_sides
+from sensbilevel.solvers.spatial.polynomials import INF, Label, Row
 from sensbilevel.solvers.spatial.ranges import narrow
 from sensbilevel.solvers.spatial.translation import translate
 from sensbilevel.symbolic.tape import Tape
@@ -25,17 +26,19 @@ class SpatialProgram:
     """
 
     def __init__(
-        self, tape: Tape, p: Array, limits: Limits, units: Array, ceiling: float, names: Sequence[str] = ()
+        self, tape: Tape, p: Array, limits: Limits, units: Array, ceiling: float, labels: Sequence[Label] = ()
     ) -> None:
         lower, upper = (np.where(np.abs(side) < INFINITE, side, np.copysign(INF, side)).tolist() for side in limits)
         n = len(units)
         self.box = list(zip(lower[:n], upper[:n]))
-        for _ in range(PASSES):
+        for turn in range(PASSES):
             algebra = self.algebra = Algebra()
             self.variables = [algebra.variable(*ends, unit) for ends, unit in zip(self.box, units.tolist())]
             self.objective, *bodies = translate(algebra, tape, self.variables, p)
-            self.rows = [Row(*row) for row in zip(bodies, lower[n:], upper[n:], names or [""] * len(bodies))]
-            narrow(algebra, [*self.rows, Row(self.objective, -INF, ceiling)])
+            self.rows = [Row(*row) for row in zip(bodies, lower[n:], upper[n:], labels or [""] * len(bodies))]
+            narrow(algebra, rows := [*self.rows, Row(self.objective, -INF, ceiling)])
+            if not turn:
+                close_open_sides(algebra, range(n), rows)
             found = map(algebra.range_of, self.variables)
             self.box = [
                 (max(old[0], min(new[0], old[1])), min(old[1], max(new[1], old[0])))

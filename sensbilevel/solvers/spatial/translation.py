@@ -10,14 +10,26 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.spatial.algebra import Algebra, Atom
-from sensbilevel.solvers.spatial.polynomials import EVERYTHING, Range, Row, Sum, constant, is_constant, multiple, plus
-from sensbilevel.solvers.spatial.polynomials import single as atom_sum
+from sensbilevel.solvers.spatial.polynomials import (
+    EVERYTHING,
+    Range,
+    Row,
+    Sum,
+    atoms_in,
+    constant,
+    is_constant,
+    multiple,
+    plus,
+    single,
+)
 from sensbilevel.symbolic.tape import Tape
 
 ONE = constant(1)
 CALL = "a call to a table, a solver or other code"
+UNDEFINED_CHOICE = "a choice (if_else, fmax, fmin) between expressions that are not defined over the whole box"
 _RANGES: dict[int, Range] = {ca.OP_ERF: (-1, 1), ca.OP_ATAN2: (-math.pi, math.pi)}
-_CHOICES = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE, ca.OP_IF_ELSE_ZERO}  # defined even where an argument is not
+# These are defined even where an argument is not, and SCIP would exclude such points.
+_CHOICES = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE, ca.OP_IF_ELSE_ZERO, ca.OP_NOT, ca.OP_AND, ca.OP_OR}
 
 
 def _quotient(algebra: Algebra, a: Sum, b: Sum) -> Sum:
@@ -29,7 +41,7 @@ def _power(algebra: Algebra, a: Sum, b: Sum) -> Sum:
         return algebra.power(a, b.get((), 0.0))
     if algebra.range_of(a)[0] > 0:
         return algebra.exp(algebra.times(b, algebra.log(a)))
-    return algebra.stand_in("a variable power of a base that is not bounded above zero", [a, b])
+    return algebra.stand_in("a variable power of a base that is not bounded above zero", [a, b], kind="power")
 
 
 def _extreme(algebra: Algebra, a: Sum, b: Sum, sign: int) -> Sum:
@@ -53,7 +65,7 @@ def _arcsine(algebra: Algebra, a: Sum) -> Sum:
         slope = (lambda: algebra.power(_root(algebra, 1, a, -1), -1)) if inside else None
         return Atom(-math.pi / 2, math.pi / 2, None, a, slope, rows, restricts=low < -1 or high > 1)
 
-    return atom_sum(algebra.once("asin", [a], make))
+    return single(algebra.once("asin", [a], make))
 
 
 def _arctangent(algebra: Algebra, a: Sum) -> Sum:
@@ -62,7 +74,19 @@ def _arctangent(algebra: Algebra, a: Sum) -> Sum:
         low, high = map(math.atan, algebra.range_of(a))
         return Atom(low, high, None, a, lambda: algebra.power(algebra.cos(own), 2), rows)
 
-    return atom_sum(algebra.once("atan", [a], make))
+    return single(algebra.once("atan", [a], make))
+
+
+def _area_sine(algebra: Algebra, a: Sum) -> Sum:
+    def make(own: Sum) -> Atom:
+        low, high = map(math.asinh, algebra.range_of(a))
+        algebra.atoms[min(atoms_in(own))] = atom = Atom(
+            low, high, None, a, lambda: algebra.power(_root(algebra, 1, a), -1)
+        )
+        atom.rows = [Row(plus(_hyperbolic(algebra, own, -1), a, -1), 0, 0)]
+        return atom
+
+    return single(algebra.once("asinh", [a], make))
 
 
 def _truth(algebra: Algebra, a: Sum) -> Sum:
@@ -101,7 +125,7 @@ _RULES: dict[int, Callable[..., Sum]] = {
     ca.OP_SINH: lambda on, a: _hyperbolic(on, a, -1),
     ca.OP_COSH: lambda on, a: _hyperbolic(on, a, 1),
     ca.OP_TANH: lambda on, a: plus(ONE, on.power(plus(ONE, on.exp(multiple(2, a))), -1), -2),
-    ca.OP_ASINH: lambda on, a: on.log(plus(a, _root(on, 1, a))),
+    ca.OP_ASINH: _area_sine,
     ca.OP_ACOSH: lambda on, a: on.log(plus(a, _root(on, -1, a))),
     ca.OP_ATANH: lambda on, a: multiple(0.5, plus(on.log(plus(ONE, a)), on.log(plus(ONE, a, -1)), -1)),
     ca.OP_FABS: Algebra.magnitude,
@@ -119,21 +143,31 @@ _RULES: dict[int, Callable[..., Sum]] = {
 
 @cache
 def _name_of(operation: int) -> str:
-    names = (name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == operation)
-    return CALL if operation == ca.OP_CALL else next(names)
+    return next(name[3:].lower() for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == operation)
 
 
-def _apply(algebra: Algebra, operation: int, arguments: tuple[Sum, ...]) -> Sum:
+class _Results(Sum):
+    """All the results of a call. The tape does not tell them apart, so each use gets a stand-in of its own."""
+
+
+def _used(algebra: Algebra, a: Sum) -> Sum:
+    return algebra.stand_in(CALL, [a]) if isinstance(a, _Results) else a
+
+
+def _apply(algebra: Algebra, operation: int, given: tuple[Sum, ...]) -> Sum:
     clock.check()
+    arguments = [_used(algebra, a) for a in given]
+    if operation == ca.OP_CALL:
+        return _Results(algebra.stand_in(CALL, arguments))
     if operation not in _RULES:
-        return algebra.stand_in(_name_of(operation), list(arguments), _RANGES.get(operation, EVERYTHING))
-    undefined = (algebra.restricting(a) or not math.isfinite(sum(a.values())) for a in arguments)
-    if operation in _CHOICES and any(undefined):
-        return algebra.stand_in("a choice between expressions that are not defined everywhere", list(arguments))
+        return algebra.stand_in(_name_of(operation), arguments, _RANGES.get(operation, EVERYTHING), operation)
+    if operation in _CHOICES and any(algebra.restricting(a) or not math.isfinite(sum(a.values())) for a in arguments):
+        return algebra.stand_in(UNDEFINED_CHOICE, arguments, EVERYTHING, operation)
     return _RULES[operation](algebra, *arguments)
 
 
 def translate(algebra: Algebra, tape: Tape, variables: Sequence[Sum], p: Array | None = None) -> list[Sum]:
     """The tape's expressions, with these sums for its variables."""
     numbers = [constant(value) for value in tape.numbers(np.zeros(0) if p is None else p).tolist()]
-    return tape.replay(variables, numbers, constant, lambda operation, *sums: _apply(algebra, operation, sums))
+    found = tape.replay(variables, numbers, constant, lambda operation, *sums: _apply(algebra, operation, sums))
+    return [_used(algebra, a) for a in found]
