@@ -95,9 +95,7 @@ def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
             if obstacle is None
             else f": {obstacle}."
         )
-    elif obstacle is None or not (certificate.feasible or result.status in (Status.INFEASIBLE, Status.REJECTED)):
-        return result
-    elif result.status == Status.UNBOUNDED:
+    elif obstacle is None or result.status == Status.UNBOUNDED or not np.isfinite(result.y).all():
         return result
     else:
         subject = "The gap is open" if bound > -math.inf else "There is no bound"

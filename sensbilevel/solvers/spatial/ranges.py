@@ -93,7 +93,8 @@ def _narrow_by(algebra: Algebra, row: Row) -> bool:
     floors = _rests([high for _, high in ends], row.lower - offset, -1)
     ceilings = _rests([low for low, _ in ends], row.upper - offset, 1)
     moved = False
-    for term, (low, high), floor, ceiling in zip([*terms, *polynomials], ends, floors, ceilings):
+    every: list[tuple[Monomial, float] | int] = [*terms, *polynomials]
+    for term, (low, high), floor, ceiling in zip(every, ends, floors, ceilings):
         if not ((floor > low or ceiling < high) and floor <= ceiling):
             continue
         if isinstance(term, int):
