@@ -100,7 +100,7 @@ def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
     else:
         subject = "The gap is open" if bound > -math.inf else "There is no bound"
         words = f"{subject if certificate.feasible else 'Infeasibility is not proved'}: {obstacle}."
-    return replace(result, message=f"{result.message} {words}".strip())
+    return replace(result, message=f"{result.message.strip()} {words}")
 
 
 class Assembler:

@@ -31,7 +31,11 @@ LONGEST_RUN = 1e9  # seconds; SCIP takes no infinity
 FIRST_SLICE, LONGEST_SLICE = 25, 1000  # nodes between two looks at a run
 REMINDER = 0.02  # seconds between requests to stop, since SCIP forgets one that comes before it has begun
 OWN_GAP = 0.05  # of the caller's gap
-QUIET = {
+SAFE_AND_QUIET = {
+    "misc/usesymmetry": 0,  # its graph library has crashed the process
+    # With these inequalities SCIP 10.0 cuts off the optimum of small polynomial problems, as of NieWangYe2017Ex61.
+    "propagating/obbt/createbilinineqs": False,
+    "nlhdlr/bilinear/enabled": False,
     "misc/catchctrlc": False,  # its own handler prints
     # The LP solver prints if it is asked for a tolerance below 1e-10, as these two would on numerical trouble.
     "constraints/nonlinear/tightenlpfeastol": False,
@@ -86,7 +90,7 @@ def new_model() -> Any:
 
     model = Model()
     model.hideOutput()
-    model.setParams(QUIET)
+    model.setParams(SAFE_AND_QUIET)
     return model
 
 

@@ -77,11 +77,17 @@ def test_the_proof_finds_the_optimum_that_one_start_misses():
     assert assert_proves("ClarkWesterberg1990", 5, x0=[3.2], method="alm", polish=False).stage == "proof"
 
 
+def test_a_polynomial_problem_whose_optimum_scips_defaults_cut_off():
+    assert_proves("NieWangYe2017Ex61", -1.0219391, **proofs.BLIND)
+
+
 def test_a_minimax_problem_and_a_variational_inequality():
     assert_proves(*worst_case_fit(1))
     assert_proves(QVIProblem.from_bilevel(load("ClarkWesterberg1990")), 5)
     x, y, s = map(ca.SX.sym, "xys")
-    assert_proves(QVIProblem(x=x, y=y, s=s, F=(x - 2) ** 2 + y, f0=y**3 - x, g0=s - 1, x_bounds=(0.5, 3), y_bounds=(0, 3)), 1)
+    assert_proves(
+        QVIProblem(x=x, y=y, s=s, F=(x - 2) ** 2 + y, f0=y**3 - x, g0=s - 1, x_bounds=(0.5, 3), y_bounds=(0, 3)), 1
+    )
 
 
 @pytest.mark.parametrize(

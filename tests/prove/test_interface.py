@@ -119,7 +119,9 @@ def test_a_time_limit_that_ends_only_the_proof_leaves_a_success(monkeypatch):
 
     monkeypatch.setattr(Proof, "_aim", run_out)
     result = solve("ClarkWesterberg1990", multistart=20, prove=True, time_limit=600)
-    assert (result.status, result.proved, result.bound) == ("converged", False, 2.5) and result.gap == pytest.approx(0.5)
+    assert (result.status, result.proved, result.bound) == ("converged", False, 2.5) and result.gap == pytest.approx(
+        0.5
+    )
     assert "the time ran out" in result.message
 
 

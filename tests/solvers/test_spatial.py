@@ -61,7 +61,9 @@ def test_a_function_keeps_its_slope(name):
     exact = ca.Function("exact", [t], [ca.gradient(FUNCTIONS[name](t), t)])(np.linspace(0.3, 0.35, 201)[None]).full()
     unit = program.variables[0][((0, 1.0),)]
     assert not slopes.rough
-    assert np.array(list(extremes(program, slope))) / unit == pytest.approx([exact.min(), exact.max()], rel=2e-3, abs=1e-3)
+    assert np.array(list(extremes(program, slope))) / unit == pytest.approx(
+        [exact.min(), exact.max()], rel=2e-3, abs=1e-3
+    )
 
 
 def test_the_box_holds_every_feasible_point_and_little_else():
