@@ -31,7 +31,11 @@ LONGEST_RUN = 1e9  # seconds; SCIP takes no infinity
 FIRST_SLICE, LONGEST_SLICE = 25, 1000  # nodes between two looks at a run
 REMINDER = 0.02  # seconds between requests to stop, since SCIP forgets one that comes before it has begun
 OWN_GAP = 0.05  # of the caller's gap
-QUIET = {
+SAFE_AND_QUIET = {
+    "misc/usesymmetry": 0,  # its graph library has crashed the process
+    # With these inequalities SCIP 10.0 cuts off the optimum of small polynomial problems, as of NieWangYe2017Ex61.
+    "propagating/obbt/createbilinineqs": False,
+    "nlhdlr/bilinear/enabled": False,
     "misc/catchctrlc": False,  # its own handler prints
     # The LP solver prints if it is asked for a tolerance below 1e-10, as these two would on numerical trouble.
     "constraints/nonlinear/tightenlpfeastol": False,
@@ -52,7 +56,7 @@ class ScaledModel:
     """A model of SCIP's, whose objective is (the caller's - offset) / unit. Values here are the caller's."""
 
     def __init__(self, scip: Any, unit: float, offset: float) -> None:
-        self.scip, self.careful, self._unit, self._offset = scip, False, unit, offset
+        self.scip, self._unit, self._offset = scip, unit, offset
         self._seen = math.inf
 
     def unscaled(self, value: float) -> float:
@@ -67,7 +71,6 @@ class ScaledModel:
 
     def take_care(self) -> None:
         """Do without the reductions of the presolve, where most wrong verdicts begin."""
-        self.careful = True
         self.scip.setParams({"presolving/maxrounds": 0, "presolving/maxrestarts": 0})
 
     def new_point(self, below: float) -> Array | None:
@@ -87,7 +90,7 @@ def new_model() -> Any:
 
     model = Model()
     model.hideOutput()
-    model.setParams(QUIET)
+    model.setParams(SAFE_AND_QUIET)
     return model
 
 
