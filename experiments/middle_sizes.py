@@ -155,7 +155,7 @@ def main(arguments=None):
     parser.add_argument("--only", default="", help="a regular expression for names such as 'rail 12 3'")
     options = parser.parse_args(arguments)
     print("| problem | n | m | F | seconds | F, SCIP | seconds, SCIP |\n" + "| --- " * 7 + "|")
-    for family, sizes in ((family, sizes) for family in CASES for sizes in CASES[family]):
+    for family, sizes in [(key, one) for key in CASES for one in CASES[key]]:
         name = " ".join([family, *map(str, sizes)])
         for seed in range(options.seeds) if re.search(options.only, name) else ():
             instance, began = globals()[family](np.random.default_rng(seed), *sizes), time.perf_counter()

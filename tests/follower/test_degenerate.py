@@ -25,7 +25,7 @@ def test_groups_that_share_congested_roads(ipopt_calls):
     toll = model.leader.variable("toll", lower=0, upper=12, start=1)
     flows = ca.reshape(model.follower.variable("flows", size=GROUPS * ROADS, lower=0), ROADS, GROUPS)
     total = model.follower.variable("total", size=ROADS, lower=0)
-    model.follower.subject_to(ca.sum1(flows).T == demand, ca.sum2(flows) == total)
+    model.follower.subject_to(ca.transpose(ca.sum1(flows)) == demand, ca.sum2(flows) == total)
     model.follower.minimize(ca.dot(free_time, total) + ca.sum1(total**3) / 3 + toll * total[0])
     model.leader.minimize((total[0] - 2.2) ** 2 + 1)
     result = solve(model, method="alm", polish=False, multistart=3)
