@@ -44,7 +44,7 @@ class Instance:
             if getattr(self, name) is None:
                 setattr(self, name, np.zeros(shape))
 
-    def problem(self):
+    def problem(self, y_top=np.inf):
         x, y = ca.SX.sym("x", len(self.top)), ca.SX.sym("y", len(self.c))
         A, B, C, E = (ca.DM(sp.csc_matrix(matrix)) for matrix in (self.A, self.B, self.C, self.E))
         paid = ca.dot(y, C @ x)
@@ -56,7 +56,7 @@ class Instance:
             g=A @ y + B @ x - self.b if len(self.b) else None,
             h=E @ y - self.e if len(self.e) else None,
             x_bounds=(0, self.top),
-            y_bounds=(0, np.inf),
+            y_bounds=(0, y_top),
         )
 
     def is_reply(self, x, y):

@@ -21,6 +21,7 @@ from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
 from sensbilevel.symbolic.tape import SMOOTH, operations
 
+REMOTE = 1e3  # units from the start: the slack to such a bound would swamp every price and cost
 SPREAD = 1e6  # SCIP's tolerance is its inverse
 
 
@@ -30,6 +31,7 @@ class Complementarity:
 
     v begins with the point w = (x, y, multipliers) of `Pieces`. `pairs` has two rows of places in the limits: the
     follower's constraints, and their multipliers. `upper` says which of those slacks are to an upper limit.
+    A remote bound on y gets no multiplier, so unless it is `complete` the program lacks the replies that reach one.
     """
 
     Q: Any
@@ -40,15 +42,15 @@ class Complementarity:
     pairs: Array
     upper: Array
     convex: bool
+    complete: bool
 
     @property
     def well_scaled(self) -> bool:
-        """Whether its numbers are close enough together for a verdict within absolute tolerances to be trusted."""
+        """Whether it is complete, with numbers so close together that a verdict within absolute tolerances holds."""
         bounds = np.concatenate(self.limits)
         sizes = [np.abs(part[part != 0]) for part in (self.A.data, np.append(self.c, self.Q.data))]
-        return max_norm(bounds[np.isfinite(bounds)]) < SPREAD and all(
-            max_norm(one) <= SPREAD * one.min(initial=np.inf) for one in sizes
-        )
+        moderate = self.complete and max_norm(bounds[np.isfinite(bounds)]) < SPREAD
+        return moderate and all(max_norm(one) <= SPREAD * one.min(initial=np.inf) for one in sizes)
 
     def value(self, v: Array) -> float:
         return float(v @ (self.Q @ v / 2 + self.c)) + self.constant
@@ -89,7 +91,10 @@ def as_complementarity(pieces: Pieces) -> Complementarity | None:
 
     # Between two bounds, R is the difference of two multipliers; the upper one becomes a variable.
     fixed = pieces.lower == pieces.upper
-    below, above = (np.flatnonzero((np.abs(side) < INFINITE) & ~fixed) for side in (pieces.lower, pieces.upper))
+    start = np.append(scaled.y0, np.zeros(count - pieces.m))
+    near = [np.abs(side - start) < REMOTE for side in (pieces.lower, pieces.upper)]
+    below, above = (np.flatnonzero(side & ~fixed) for side in near)
+    complete = bool((near == (np.abs([pieces.lower, pieces.upper]) < INFINITE)).all())
     both, only_above = np.intersect1d(below, above), np.setdiff1d(above, below)
     extra, total = len(both), size + len(both)
     A = sp.hstack([A, sp.csr_matrix((np.ones(extra), (both, np.arange(extra))), (A.shape[0], extra))], "csr")
@@ -124,4 +129,4 @@ def as_complementarity(pieces: Pieces) -> Complementarity | None:
         if convex := not reduced.count_nonzero() or is_semidefinite(reduced):
             Q, c, constant = reduced, c + share * gap_slope, constant - share * rest @ offsets[:count]
     Q.eliminate_zeros()
-    return Complementarity(Q, c, float(constant), A, limits, pairs, upper, convex)
+    return Complementarity(Q, c, float(constant), A, limits, pairs, upper, convex, complete)

@@ -121,3 +121,9 @@ def test_a_kink_at_which_the_price_is_not_unique_is_no_resting_place(start):
     model.follower.subject_to(ca.sum1(output) == load)
     model.leader.minimize((load - 17.5) ** 2 + 1)
     assert solve(model, method="penalty", polish=False)["load"] == pytest.approx(17.5)
+
+
+def test_a_loose_bound_on_the_follower_does_not_mislead_the_searches():
+    instance = middle_sizes.charging(np.random.default_rng(3), 3)
+    result = solve(instance.problem(y_top=1e9))
+    assert result.objective == pytest.approx(middle_sizes.kkt_and_scip(instance, 60)[0], rel=1e-4)
