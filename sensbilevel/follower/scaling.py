@@ -45,7 +45,7 @@ def find_units(statement: Statement, problem: Problem, lengths: Array | None) ->
     units = np.where(counts > 0, ordered[np.maximum(counts - 1, 0) // 2, np.arange(len(counts))], 1.0)
     first = statement.expand(start)
     # In the tail of a bell curve the slope says nothing of the objective's size.
-    units[1] = np.fmax(units[1], 1e-10 * float(finite(np.array(first.f))))
+    units[1] = np.fmax(units[1], float(finite(np.array(first.f))) / CREDIBLE)
 
     # A steep function is far larger over the box than at the start, or at the corner that is nearest to zero.
     least = np.full(len(units), np.inf)

@@ -3,7 +3,8 @@
 Each is bounded by its own count of work, never by the clock.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -147,21 +148,14 @@ class Combinatorial:
                 self._current = self._record = self.best
 
 
-def _search(keeper: Keeper, name: str) -> Iterator[Proposal]:
-    """One of the searches, once in a solve."""
-    if name in keeper.memo or keeper.space.pair_count <= FEW_PAIRS or (program := keeper.space.matrices) is None:
+def _once(keeper: Keeper, search: Callable[[Combinatorial], Iterator[Proposal]]) -> Iterator[Proposal]:
+    """A search that came before the starts is not repeated after them."""
+    if search in keeper.memo or keeper.space.pair_count <= FEW_PAIRS or (program := keeper.space.matrices) is None:
         return
-    keeper.memo[name] = True
-    yield from getattr(keeper.once("combinatorial", lambda: Combinatorial(keeper, program)), name)()
+    keeper.memo[search] = True
+    yield from search(keeper.once("combinatorial", lambda: Combinatorial(keeper, program)))
 
 
-def penalty_path(keeper: Keeper) -> Iterator[Proposal]:
-    return _search(keeper, "path")
-
-
-def exact_search(keeper: Keeper) -> Iterator[Proposal]:
-    return _search(keeper, "whole")
-
-
-def neighbourhood_search(keeper: Keeper) -> Iterator[Proposal]:
-    return _search(keeper, "neighbourhoods")
+penalty_path = partial(_once, search=Combinatorial.path)
+exact_search = partial(_once, search=Combinatorial.whole)
+neighbourhood_search = partial(_once, search=Combinatorial.neighbourhoods)

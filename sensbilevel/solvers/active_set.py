@@ -13,6 +13,7 @@ from sensbilevel.solvers.sqp.point import DensePoint
 SWITCH = 1e-12  # a constraint enters or leaves the active set when it is wrong by this
 SOLVED = 1e-11  # the residual at which the next step would be rounding
 STALLED = 1e-9  # the residual that still counts as solved once steps no longer reduce it
+LARGE_PRICE = 1e3  # a multiplier whose rounding reaches the residual
 SINGULAR = 1e5  # a relative step that only a system without a solution gives
 MAX_ACTIVE_SETS, PATIENCE = 25, 6  # in all, and without fewer switches: it finds the right one soon or never
 # The step control of Gordon and McBride (NASA RP-1311, section 3.3): a major amount changes by at most e^2, and a trace
@@ -83,7 +84,7 @@ class ActiveSetNewton:
     @staticmethod
     def _price(multipliers: Array) -> float:
         """Large multipliers leave a residual of their own rounding."""
-        return max(1.0, 1e-3 * max_norm(multipliers))
+        return max(1.0, max_norm(multipliers) / LARGE_PRICE)
 
     def _moved(self, v: Array, step: Array, lower: Array) -> tuple[Array, float]:
         """The next point, and the share of the step that it took."""

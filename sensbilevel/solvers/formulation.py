@@ -16,6 +16,7 @@ from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, buffered, calls_out
 
 DENSE_ENTRIES = 100_000  # of a Jacobian that is still kept dense
+NEAR_ZERO, TRACES, POLE = 1e-3, (1e-30, 1e-60), 1e25  # from one trace to the other, a curvature of 1 / y grows by 1e30
 CURVED_VARIABLES = 60  # from here on, Newton steps on an active set beat dense QPs, given curvature to rely on
 
 
@@ -109,10 +110,10 @@ class Formulation:
 
     def find_logarithms(self, start: Array, p: Array, lower: Array) -> None:
         """Set `logarithmic`, from how the curvature grows as the variables that can come near zero do so."""
-        near_zero = lower < 1e-3 * np.maximum(np.abs(start), 1)
+        near_zero = lower < NEAR_ZERO * np.maximum(np.abs(start), 1)
         direction = type(self.v).sym("direction", self.n)
         slope = ca.jtimes(ca.gradient(self.objective, self.v), self.v, direction)
         bend = buffered([self.v, self.p, direction], [ca.densify(slope)])
         spread = near_zero * (2 + np.cos(np.arange(self.n)))  # not along the point: mixing does not bend that way
-        near, nearer = (np.abs(bend(np.where(near_zero, size, start), p, spread)[0]) for size in (1e-30, 1e-60))
-        self.logarithmic = np.flatnonzero(near_zero & (nearer > 1e25 * near) & (nearer < np.inf))
+        near, nearer = (np.abs(bend(np.where(near_zero, size, start), p, spread)[0]) for size in TRACES)
+        self.logarithmic = np.flatnonzero(near_zero & (nearer > POLE * near) & (nearer < np.inf))

@@ -6,7 +6,7 @@ import daqp
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import CANCELLED, FAR
+from sensbilevel.numerics.tolerances import CANCELLED, FAR, POLISHED_TOLERANCE
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.highs import LinearProgram
 from sensbilevel.solvers.solution import Limits
@@ -15,6 +15,11 @@ DENSE_COLUMNS = 1000  # up to which a quadratic program is taken on
 PROXIMAL = 1e-5  # of the largest curvature: what a flat direction gets, towards the last solution
 EXACT_ROUNDS = 6  # proximal steps, each of which gains several digits
 EQUALITY, NO_BOUND = 5, 1e30  # as DAQP writes them
+LP_WORK, QP_WORK = (0.25, 1.5e-4, 3e-6), (0.15, 3e-6, 4e-7)  # fitted: for a call, an entry, and an entry in each step
+
+
+def _work(rates: tuple[float, float, float], entries: int, steps: int) -> float:
+    return rates[0] + entries * (rates[1] + steps * rates[2])
 
 
 class RepricedLP:
@@ -27,7 +32,7 @@ class RepricedLP:
     def __call__(self, cost: Array) -> Array | None:
         v = self._program.reprice(cost, None if self._loaded else self._limits)
         self._loaded = True
-        self.work += 0.25 + self._entries * (1.5e-4 + 3e-6 * self._program.iterations)
+        self.work += _work(LP_WORK, self._entries, self._program.iterations)
         return v
 
     def within(self, cost: Array, limits: Limits) -> Array | None:
@@ -46,7 +51,7 @@ class RepricedQP:
         self._excess, self._last, self.work = self._H - self._Q, np.zeros(len(self._Q)), 0.0
         self._model = self._new_model(limits)
 
-    def _new_model(self, limits: Limits, tolerance: float = 1e-8) -> Any:
+    def _new_model(self, limits: Limits, tolerance: float = POLISHED_TOLERANCE) -> Any:
         model, (lower, upper) = daqp.Model(), np.clip(limits, -NO_BOUND, NO_BOUND)
         kinds = np.where(lower == upper, EQUALITY, 0).astype(np.intc)
         model.settings = {"iter_limit": 20 * len(lower), "primal_tol": tolerance, "eps_prox": 0.0}
@@ -58,7 +63,7 @@ class RepricedQP:
             return None
         model.update(f=cost - self._excess @ self._last)
         v, _, flag, info = model.solve()
-        self.work += 0.15 + len(v) ** 2 * (3e-6 + 4e-7 * info["iterations"])
+        self.work += _work(QP_WORK, len(v) ** 2, info["iterations"])
         if flag <= 0 or not np.abs(v).max() < FAR:
             return None
         self._last = v.copy()

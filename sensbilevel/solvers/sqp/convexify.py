@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import EXACT, ROUNDING
 
+SAFE_PIVOT, KEPT_CURVATURE = 1e-3, 1e-5  # shares of the proximal weight, below which a direction counts as flat
 FLAT = 1e-7  # curvature below this share of the gradient would cost the QP its accuracy
 
 
@@ -38,7 +39,7 @@ def convexify(H: Array, size: float, normals: Array, active: Array, floor: float
     """Keep H along the `active` constraints, with its curvatures made positive; flat directions get `floor`."""
     floor, gram = max(floor, FLAT / 10 * size), normals.T @ normals
     augmented = H + 4 * size * gram
-    if (least := least_pivot(augmented, 0.0)) > max(1e-3 * floor, FLAT * size):
+    if (least := least_pivot(augmented, 0.0)) > max(SAFE_PIVOT * floor, FLAT * size):
         return Convexified(augmented, least, active, 4 * size * normals)
     weights, basis, _ = lapack.dsyev(gram)
     free = int(weights.searchsorted(EXACT))
@@ -48,7 +49,7 @@ def convexify(H: Array, size: float, normals: Array, active: Array, floor: float
         reduced, rotation, _ = lapack.dsyev(Z.T @ H @ Z)
         basis[:, :free] = Z @ rotation
         reduced = np.abs(reduced)
-        curvatures[:free] = np.where(reduced > max(1e-5 * floor, 10 * ROUNDING * size), reduced, floor)
+        curvatures[:free] = np.where(reduced > max(KEPT_CURVATURE * floor, 10 * ROUNDING * size), reduced, floor)
     convex = (basis * curvatures) @ basis.T
     Y = basis[:, free:]
     correction = (normals @ Y / weights[free:]) @ Y.T @ (convex - H) if 0 < free < len(H) else None

@@ -16,6 +16,7 @@ INWARD = 1e-3  # of the box: a step off a bound at which the program is undefine
 SHORT, NOISY = 1e-10, 1e-7  # a step that is negligible, and one that is so once steps stop shrinking
 RESIDUAL = 1e-13  # relative: a violation or a slope that a full step leaves
 ON_RADIUS = 0.999  # of the trust radius: a step that it has confined
+LEAP = 1e-2  # the share of the violation that an extrapolated step may leave
 BACKTRACK, BACKTRACKS = 0.4, 30
 # Where an integrator or a rootfinder is called, each point is dear and values jump by its error. So Newton's steps end
 # while they are longer, short ones are judged by the residual, and a line search gives up soon.
@@ -151,7 +152,7 @@ class _Descent:
                 noise = share == 1 and length < NOISY and there.value < self.at.value + NOISY * (1 + self.at.slope)
                 if point.iterates and share == 1 and length < CALLED_NOISY:
                     noise = there.residual + there.violation < BACKTRACK * (self.at.residual + violation)
-                if lower or noise or (share > 1 and there.violation < 1e-2 * violation):
+                if lower or noise or (share > 1 and there.violation < LEAP * violation):
                     self.v, self.at = trial, there
                     return share
                 if corrections and share == 1 and there.violation > max(violation, RESIDUAL):
