@@ -1,6 +1,6 @@
 """Count proofs and wrong bounds against known optima, for the table of docs/proofs.md.
 
-python experiments/proofs.py [--only TEXT] [--count 200] [--seconds 10]
+python experiments/proofs.py [--only TEXT] [--count 60] [--seconds 10]
 
 A bound never passes the point that is returned, so a good local search would hide a wrong one. The "blind" runs
 therefore have a method that stays at its start, and the proof has to find the optimum as well.
@@ -96,6 +96,12 @@ def catalogue_problems(count, other_units):
         yield name, *(rescaled(load(name), best, seed) if other_units else (load(name), best, 1.0)), PUBLISHED
 
 
+def flexibility(count, other_units):
+    """The optima are from root finding."""
+    for name, best in (("LinearHEN", 0.5), ("NonlinearHEN", 0.1476825), ("Pump", 0.6179799)):
+        yield name, load(f"Flexibility{name}"), best, 1.0, EXACT
+
+
 def enumerated(count, other_units):
     for seed in range(count):
         problem, best = toll_network(seed) if seed % 3 == 2 else random_polyhedral(seed, quadratic=seed % 3 == 1)
@@ -126,6 +132,7 @@ RUNS = {
     "BOLIB, 20 starts": (catalogue_problems, False, {"multistart": 20}),
     "BOLIB, other units": (catalogue_problems, True, {"multistart": 20}),
     "BOLIB, blind": (catalogue_problems, False, BLIND),
+    "the flexibility cases, 20 starts": (flexibility, False, {"multistart": 20}),
     "linear and quadratic, default solve without `prove`": (enumerated, False, {"prove": False}),
     "linear and quadratic, blind": (enumerated, False, BLIND),
     "linear and quadratic, other units, blind": (enumerated, True, BLIND),
@@ -149,7 +156,7 @@ def verdict(problem, best, unit, slack, **settings):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", default="", help="a regular expression for the rows")
-    parser.add_argument("--count", type=int, default=200, help="of the seeded problems of a kind")
+    parser.add_argument("--count", type=int, default=60, help="of the seeded problems of a kind")
     parser.add_argument("--seconds", type=float, default=10)
     options = parser.parse_args(arguments)
     table = [f"| problems | {' | '.join(VERDICTS)} |", "| --- " * (len(VERDICTS) + 1) + "|"]

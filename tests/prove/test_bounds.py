@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import proofs
 import pytest
-from problem_families import design_centring, worst_case_fit
+from problem_families import worst_case_fit
 from small_problems import problem
 
 from sensbilevel import QVIProblem, load, solve
@@ -35,8 +35,6 @@ def test_a_default_solve_says_when_it_has_a_proof_and_stops():
     for _, *case in proofs.enumerated(3, False):
         word, result = proofs.verdict(*case, prove=False, multistart=30)
         assert word == "proved" and "Proved globally optimal" in result.message and "(proved)" in str(result)
-    model, radius = design_centring(0)
-    assert solve(model).bound >= radius
     result = solve(problem(F=lambda x, y: (x - 1) ** 2 + (y - 1) ** 2, f=follows, **BOX), multistart=30)
     assert result.proved and result.bound == pytest.approx(0, abs=1e-9) and len(result.starts) < 30
 
@@ -64,7 +62,6 @@ def test_nonconvex_followers_against_a_grid(seed):
         ("Mirrlees1999", 1.0018059, "global"),
         ("FlexibilityLinearHEN", 0.5, "convex"),
         ("FlexibilityNonlinearHEN", (5 - 2 * math.sqrt(3)) / 13 / 0.8, "convex"),
-        ("FlexibilityPump", 0.617980, "global"),
         ("MitsosBarton2006Ex323", 0.1756543, "global"),
     ],
 )

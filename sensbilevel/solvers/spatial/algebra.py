@@ -73,7 +73,14 @@ def _log(value: float) -> float:
 def image(function: Function, a: Range) -> Range:
     if function == "exp":
         return _exp(min(a[0], 699.0)), _exp(a[1])
-    return (max(0.0, a[0], -a[1]), max(-a[0], a[1])) if function == "abs" else (-1.0, 1.0)
+    if function == "abs":
+        return max(0.0, a[0], -a[1]), max(-a[0], a[1])
+    if not a[1] - a[0] < math.tau:
+        return -1.0, 1.0
+    low, high = sorted(map(math.sin if function == "sin" else math.cos, a))
+    first, last = (end / math.tau - (function == "sin") / 4 for end in a)  # in turns from a crest
+    trough, crest = (math.ceil(first - phase) <= last - phase for phase in (0.5, 0.0))
+    return -1.0 if trough else low, 1.0 if crest else high
 
 
 def preimage(function: Function, a: Range) -> Range:
