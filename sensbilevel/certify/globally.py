@@ -13,7 +13,7 @@ from sensbilevel.solvers.search.blockwise import Block
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.spatial.model import SHARPNESSES, SpatialModel
 from sensbilevel.solvers.spatial.program import SpatialProgram
-from sensbilevel.solvers.spatial.translation import CALL
+from sensbilevel.solvers.spatial.translation import CALL, lacking
 from sensbilevel.symbolic.tape import Tape
 
 FOLLOWER_GAP = 1e-5  # of each block, relative above 1: ten times SCIP's tolerance
@@ -32,7 +32,7 @@ class GlobalReply(NamedTuple):
 def global_reply(site: Site) -> GlobalReply:
     """For a site at which the follower's constraints hold."""
     if site.statement.symbol is not ca.SX:
-        return GlobalReply(obstacle=f"SCIP cannot take {CALL}")
+        return GlobalReply(obstacle=lacking(CALL))
     if not math.isfinite(site.at.f):
         return GlobalReply(obstacle="the follower's objective is undefined")
     wide = Site(site.statement, site.point, site.tolerance, whole_box=True)
@@ -68,8 +68,8 @@ def _solve_block(site: Site, block: Block, units: Array, gap: float) -> GlobalRe
                 break
             if run.nodes > NODES:
                 return GlobalReply(obstacle=f"SCIP had not closed its gap after {NODES:,} nodes")
-    lacking = sorted(set(program.algebra.unknown.values()))
-    return GlobalReply(obstacle=f"SCIP cannot take {lacking[0]}" if lacking else obstacle)
+    unknown = sorted(program.algebra.unknown.values())
+    return GlobalReply(obstacle=lacking(unknown[0]) if unknown else obstacle)
 
 
 def _refutation(site: Site, block: Block, v: Array) -> Solution | None:

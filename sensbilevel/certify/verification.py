@@ -22,6 +22,7 @@ from sensbilevel.tables import number, vector
 
 MAX_NAMED = 20
 AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply
+NOT_PROVED = ". It is not proved: "
 _EVIDENCE = {
     "convex": "by a lower bound on its objective",
     "global": "by a global solver's lower bound on its objective",
@@ -82,7 +83,7 @@ def certify(
     leader_multipliers, mpcc_multipliers = _leader_multipliers(multipliers, units)
     lam = np.full(program.n + program.k, np.nan) if own is None else own.multipliers
     violations = [float(site.excess[level].max(initial=0)) for level in (statement.of_leader, statement.of_follower)]
-    evidence = _EVIDENCE[basis] + f". It is not proved: {solved.obstacle}" * bool(solved.obstacle)
+    evidence = _EVIDENCE[basis] + f"{NOT_PROVED}{solved.obstacle}" * bool(solved.obstacle)
     return Certificate(
         feasible=not reasons,
         message=f"Not bilevel-feasible: {', and '.join(reasons)}."

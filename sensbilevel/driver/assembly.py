@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.certify.verification import blank_certificate, certify
+from sensbilevel.certify.verification import NOT_PROVED, blank_certificate, certify
 from sensbilevel.driver.runs import Job
 from sensbilevel.improve.keeper import Candidate, Keeper, Start
 from sensbilevel.methods.base import Outcome
@@ -86,15 +86,9 @@ def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
     if result.proved:
         words = "Proved globally optimal."
     elif keeper.proved:
-        cause = certificate.message.partition("It is not proved: ")[2]
-        words = "No point is better, but only a search shows the follower's reply optimal"
-        words += (
-            f": {cause}"
-            if cause
-            else ". A proof (prove=True, --prove) settles that."
-            if obstacle is None
-            else f": {obstacle}."
-        )
+        unsettled = "ask for a proof to settle that." if obstacle is None else f"{obstacle}."
+        cause = certificate.message.partition(NOT_PROVED)[2] or unsettled
+        words = f"No point is better, but only a search shows the follower's reply optimal: {cause}"
     elif obstacle is None or result.status == Status.UNBOUNDED or not np.isfinite(result.y).all():
         return result
     else:

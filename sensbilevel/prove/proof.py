@@ -19,12 +19,12 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FAR, INFINITE, TOLERANCE
 from sensbilevel.prove.cuts import Rival, has_curved_equality, rivals
 from sensbilevel.prove.pairs import PairModel
-from sensbilevel.prove.relaxation import Relaxation, Tapes, lacking
+from sensbilevel.prove.relaxation import Relaxation, Tapes
 from sensbilevel.prove.tracks import CAUSES, Outcome, Pace, Track, turns
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.scip import ScaledModel, in_slices
 from sensbilevel.solvers.solution import Solution
-from sensbilevel.solvers.spatial.translation import CALL
+from sensbilevel.solvers.spatial.translation import CALL, lacking
 from sensbilevel.status import Status
 
 STAGE = "proof"

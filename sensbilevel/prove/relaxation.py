@@ -32,7 +32,7 @@ from sensbilevel.solvers.spatial.polynomials import (
 from sensbilevel.solvers.spatial.program import SpatialProgram
 from sensbilevel.solvers.spatial.ranges import narrow
 from sensbilevel.solvers.spatial.slopes import Slopes
-from sensbilevel.solvers.spatial.translation import translate
+from sensbilevel.solvers.spatial.translation import lacking, translate
 from sensbilevel.symbolic.tape import Tape
 
 SHRUNK = 8  # a box that has become so many times narrower is worth stating the problem again
@@ -182,7 +182,3 @@ class Relaxation:
         for name in (problem.labels.y[index] for index in self._rough[:1]):
             found.append(f"the follower may have no derivative by {name}. Bound it away from roots and jumps")
         return found
-
-
-def lacking(function: str) -> str:
-    return f"SCIP cannot take {function}. Restate it with exp, log, sin, cos, abs and powers"

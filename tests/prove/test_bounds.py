@@ -46,7 +46,7 @@ def test_followers_without_multipliers(seed):
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 5, 6, 11])
 def test_loose_bounds_penalties_and_mixed_units(seed):
-    family, case = proofs.draw(seed)
+    _, case = proofs.draw(seed)
     assert_proves(case.model, case.objective(case.x, case.reply(case.x)))
 
 

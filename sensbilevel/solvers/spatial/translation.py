@@ -171,3 +171,8 @@ def translate(algebra: Algebra, tape: Tape, variables: Sequence[Sum], p: Array |
     numbers = [constant(value) for value in tape.numbers(np.zeros(0) if p is None else p).tolist()]
     found = tape.replay(variables, numbers, constant, lambda operation, *sums: _apply(algebra, operation, sums))
     return [_used(algebra, a) for a in found]
+
+
+def lacking(function: str) -> str:
+    """For a message on a function that got a stand-in."""
+    return f"SCIP cannot take {function}. Restate it with exp, log, sin, cos, abs and powers"
