@@ -132,7 +132,7 @@ RUNS = {
     "BOLIB, 20 starts": (catalogue_problems, False, {"multistart": 20}),
     "BOLIB, other units": (catalogue_problems, True, {"multistart": 20}),
     "BOLIB, blind": (catalogue_problems, False, BLIND),
-    "the flexibility cases, 20 starts": (flexibility, False, {"multistart": 20}),
+    "the flexibility cases, 20 starts, 60 s": (flexibility, False, {"multistart": 20, "time_limit": 60}),
     "linear and quadratic, default solve without `prove`": (enumerated, False, {"prove": False}),
     "linear and quadratic, blind": (enumerated, False, BLIND),
     "linear and quadratic, other units, blind": (enumerated, True, BLIND),
@@ -164,7 +164,7 @@ def main(arguments=None):
         if re.search(options.only, label):
             counts = Counter()
             for name, *case in problems(options.count, other_units):
-                word, result = verdict(*case, time_limit=options.seconds, **settings)
+                word, result = verdict(*case, **{"time_limit": options.seconds, **settings})
                 counts[word] += 1
                 if word == "wrong" or (word != "proved" and settings.get("prove", True)):
                     figures = f"objective {result.objective:.7g}, bound {result.bound:.7g}, optimum {case[1]:.7g}"
