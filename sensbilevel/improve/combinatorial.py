@@ -80,7 +80,10 @@ class Combinatorial:
         if v is not None:
             self.best = self.penalty.at(v)
             yield from self._propose()
-        if run.ending in ("optimal", "infeasible") and program.well_scaled and self.keeper.ceiling() < np.inf:
+        # SCIP can take a nonconvex objective for bounded along an open variable that it falls along without end.
+        curved = np.flatnonzero(np.diff(program.Q.indptr))
+        trusted = program.well_scaled and (program.convex or np.isfinite(program.limits.at(curved)).all())
+        if run.ending in ("optimal", "infeasible") and trusted and self.keeper.ceiling() < np.inf:
             self.keeper.raise_bound(min(run.bound, ceiling) * self.keeper.scaled.units.F)
 
     def neighbourhoods(self) -> Iterator[Proposal]:

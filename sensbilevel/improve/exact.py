@@ -62,5 +62,5 @@ def best_on_pairs(
     run = optimise(model)
     point = np.array([model.getVal(one) for one in v]) if model.getNSols() and run.ending != "unbounded" else None
     return point if point is not None and program.value(point) < ceiling else None, run._replace(
-        bound=run.bound / weight
+        bound=min(run.bound, weight * ceiling - 10 * ACTIVE) / weight
     )
