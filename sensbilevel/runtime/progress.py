@@ -74,7 +74,9 @@ def reporter(progress: Progress, total: int, noun: str) -> Iterator[Report]:
         from rich import progress as rich
         from rich.console import Console
 
-        columns = rich.BarColumn(), rich.MofNCompleteColumn(), rich.TextColumn(noun), rich.TimeElapsedColumn()
+        # Rich's own column for the time stops with the count, but a proof goes on after the last start.
+        elapsed = rich.TextColumn("{task.elapsed:.0f} s", style="progress.elapsed")
+        columns = rich.BarColumn(), rich.MofNCompleteColumn(), rich.TextColumn(noun), elapsed
         console = Console(stderr=True)
         # A log file gets the finished bar, once, since there is nothing in it to redraw or to clear.
         live = console.is_terminal or console.is_jupyter
