@@ -94,7 +94,7 @@ def as_complementarity(pieces: Pieces) -> Complementarity | None:
     start = np.append(scaled.y0, np.zeros(count - pieces.m))
     near = [np.abs(side - start) < REMOTE for side in (pieces.lower, pieces.upper)]
     below, above = (np.flatnonzero(side & ~fixed) for side in near)
-    complete = bool((near == (np.abs([pieces.lower, pieces.upper]) < INFINITE)).all())
+    complete = np.array_equal(near, np.abs([pieces.lower, pieces.upper]) < INFINITE)
     both, only_above = np.intersect1d(below, above), np.setdiff1d(above, below)
     extra, total = len(both), size + len(both)
     A = sp.hstack([A, sp.csr_matrix((np.ones(extra), (both, np.arange(extra))), (A.shape[0], extra))], "csr")

@@ -37,6 +37,7 @@ class SparsePoint:
         self._weights = v[H.rows] * v[H.columns] / scale.objective, v[J.columns] / rows[J.rows]
         self._nonzeros: list[Array] = []
         self._factored: tuple[Array, Any] | None = None
+        self.factorisations = 0
 
     def _unscaled(self, v: Array, p: Array, lam: Array) -> tuple[Array, Array, Array]:
         return v * self._units[0], p * self._scale.p, lam[self.n :] * self._scale.objective / self._units[1]
@@ -64,5 +65,6 @@ class SparsePoint:
         if self._factored is None or not np.array_equal(free, self._factored[0]):
             columns, rows = free[: self.n], free[self.n :]
             self._factored = free.copy(), sparse_solver(self.H[:, columns][columns], self.J[:, columns][rows])
+            self.factorisations += 1
         answer[free] = self._factored[1](right[free])
         return answer
