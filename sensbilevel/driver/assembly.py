@@ -16,6 +16,7 @@ from sensbilevel.methods.base import Outcome
 from sensbilevel.prove.proof import Proof
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
+from sensbilevel.results.summary import GAP_OPEN, NO_BETTER, NOT_INFEASIBLE
 from sensbilevel.status import Status
 from sensbilevel.tables import counted, number
 
@@ -88,12 +89,12 @@ def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
     elif keeper.proved:
         unsettled = "ask for a proof to settle that." if obstacle is None else f"{obstacle}."
         cause = certificate.message.partition(NOT_PROVED)[2] or unsettled
-        words = f"No point is better, but only a search shows the follower's reply optimal: {cause}"
+        words = f"{NO_BETTER}, but only a search shows the follower's reply optimal: {cause}"
     elif obstacle is None or result.status == Status.UNBOUNDED or not np.isfinite(result.y).all():
         return result
     else:
-        subject = "The gap is open" if bound > -math.inf else "There is no bound"
-        words = f"{subject if certificate.feasible else 'Infeasibility is not proved'}: {obstacle}."
+        subject = GAP_OPEN if bound > -math.inf else "There is no bound"
+        words = f"{subject if certificate.feasible else NOT_INFEASIBLE}: {obstacle}."
     return replace(result, message=f"{result.message.strip()} {words}")
 
 

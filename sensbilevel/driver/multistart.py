@@ -90,6 +90,13 @@ class Multistart:
             memo[key] = ahead
         return self.keeper.once(key, partial(self.runs, x0, y0, self.basins, policy))
 
+    def _is_outdone(self, x: Array, y: Array) -> bool:
+        """Whether a large follower's point is no better than the best, and so not worth its dear polish."""
+        keeper = self.keeper
+        if keeper.space.follower.program.small or not keeper.value(x, y) >= keeper.ceiling():
+            return False
+        return len(keeper.starts) >= FULL_POLISHES or keeper.passes(x, y)
+
     def _trails(self, minimum: PieceMinimum) -> bool:
         """Where pieces are dear, only the first starts and those in the lead go on from their first one."""
         keeper = self.keeper
@@ -106,8 +113,8 @@ class Multistart:
             return keeper.judge(point, "method", outcome)
         if (known := basins.find(marks[0])) is not None:
             return basins.owners[known]
-        if not keeper.space.follower.program.small and keeper.value(x, y) >= keeper.ceiling() and keeper.passes(x, y):
-            basins.add(marks[0], found := keeper.judge(point, "method", outcome))  # no gain that is worth a dear polish
+        if self._is_outdone(x, y):
+            basins.add(marks[0], found := keeper.judge(point, "method", outcome))
             return found
         minimum = None if keeper.space.combinatorial or is_stationary(keeper, x, y) else nearest_minimum(keeper, x, y)
         if minimum and not (minimum.value > keeper.value(x, y) + DISTINCT and keeper.passes(x, y)):

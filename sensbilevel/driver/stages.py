@@ -33,7 +33,9 @@ def new_units(keeper: Keeper) -> Iterator[Proposal]:
         best, scaled = current.best, current.scaled
         if best.status == Status.UNBOUNDED or not np.isfinite(best.y).all():
             return
-        lengths = revised_lengths(scaled.statement, scaled.units, best.x, best.y, best.status == Status.CONVERGED)
+        # Among many pairs, a minimum is often too degenerate to be shown stationary.
+        settled = best.status == Status.CONVERGED or (best.status.success and current.space.combinatorial)
+        lengths = revised_lengths(scaled.statement, scaled.units, best.x, best.y, settled)
         if lengths is None:
             return
         again = Multistart(Runs(Job(rescaled(keeper.problem, best.x, best.y, lengths), METHOD, AlmOptions(), True)))

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sensbilevel.follower.workspace import Workspace
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import GAIN, IMPROVEMENT, POLISHED_TOLERANCE
+from sensbilevel.numerics.tolerances import CANCELLED, GAIN, IMPROVEMENT, POLISHED_TOLERANCE
 from sensbilevel.solvers.repriced import RepricedLP, RepricedQP
 from sensbilevel.solvers.solution import Solution
 
@@ -121,10 +121,12 @@ class Penalty:
             point = min(trial, point, key=lambda one: (not one.complementary, one.value))
         return point
 
-    def exact(self, held: Array) -> Point | None:
-        """The minimum with these slacks at zero, to full precision."""
-        v = self.engine.within(self._cost, self.program.holding(held))
-        return None if v is None else self.at(v)
+    def exact(self, point: Point) -> Point:
+        """The minimum on its piece, to full precision. Of two slacks that vanish the multiplier is held, since the
+        other may be a trace that the quick solves could not see."""
+        priced = point.slacks[1] > np.maximum(point.slacks[0], CANCELLED)
+        v = self.engine.within(self._cost, self.program.holding(np.array([priced, ~priced])))
+        return point if v is None else self.at(v)
 
     def minimum_from(self, x: Array, y: Array) -> Point | None:
         """The local minimum that (x, y) leads to, which need not be feasible."""
@@ -147,4 +149,4 @@ class Penalty:
             other = self.descend(other, generator) if other and other.complementary else point
             gained = other.value < point.value - IMPROVEMENT * abs(point.value) - IMPROVEMENT**2
             point, idle = (other, 0) if gained else (point, idle + 1)
-        return self.exact(point.held) or point
+        return self.exact(point)

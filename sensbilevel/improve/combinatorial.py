@@ -17,7 +17,7 @@ from sensbilevel.improve.seen import with_reply
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
 
 FEW_PAIRS = 4  # up to here the polish tries every piece anyway
-NODES, QUADRATIC_PAIRS = 1500, 24  # SCIP bounds a quadratic by cuts, and is slow at it
+NODES, LINEAR_PAIRS, QUADRATIC_PAIRS = 1500, 3000, 24  # SCIP bounds a quadratic by cuts, and is slow at it
 TURN, FIRST_TURNS, EARNED_TURNS, MOST_TURNS = 750, 3, 7, 18  # the work of one; of each search, after a gain, in all
 KICKS_PER_PAIR, CHAIN = 15, 120  # without a gain: before annealing ends, and before it starts afresh
 SHARES, KICK_PENALTIES, FIRM = (0.05, 0.15, 0.4, 1.0), (0.01, 0.1, 1.0), 10.0  # of the pairs that a kick loosens
@@ -74,7 +74,7 @@ class Combinatorial:
     def whole(self) -> Iterator[Proposal]:
         """Branch on all the pairs, for a while. If that ends, the best point is proved."""
         program = self.program
-        if program.Q.nnz and self.count > QUADRATIC_PAIRS:
+        if self.count > (QUADRATIC_PAIRS if program.Q.nnz else LINEAR_PAIRS):
             return
         ceiling = min(self.keeper.ceiling(0), self.best.value if self.best else np.inf)
         v, run = best_on_pairs(program, None, ceiling, NODES if program.A.nnz < 5 * NODES else NODES // 10)

@@ -10,6 +10,7 @@ import numpy as np
 from sensbilevel.certify.certificate import certificate_table
 from sensbilevel.tables import Table, counted, number, vector
 
+GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
 _MOST_VARIABLES = 30
 _MOST_OPTIMA = 10
 
@@ -59,7 +60,7 @@ def _point(result: Any, verbose: bool) -> Table:
     for level, objective in objectives.items():
         sense = " (maximised)" if level == "leader" and result.maximize else ""
         rows.append([level, f"objective{sense}", number(objective), ""])
-        if level == "leader" and math.isfinite(result.bound):
+        if level == "leader" and math.isfinite(result.bound) and _speaks_of_a_proof(result):
             rows += _bound_rows(result)
         variables = [variable for variable in result.variables if variable.level == level]
         for variable in variables if verbose else variables[:_MOST_VARIABLES]:
@@ -73,6 +74,11 @@ def _point(result: Any, verbose: bool) -> Table:
         title = "Best verified point so far" if result.certificate.feasible else "Last point (not a solution)"
     width = 4 if any(row[3] for row in rows) else 3
     return Table(title, rows=[row[:width] for row in rows])
+
+
+def _speaks_of_a_proof(result: Any) -> bool:
+    """A loose bound that nobody asked for would only cast doubt on the point."""
+    return result.proved or any(words in result.message for words in (GAP_OPEN, NO_BETTER, NOT_INFEASIBLE))
 
 
 def _bound_rows(result: Any) -> list[list[str]]:

@@ -68,7 +68,8 @@ class LinearProgram:
             outside = limits.excess(values)
             rounding = ROUNDING / 10 * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])
             # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
-            loose = np.abs(np.where(lam > 0, limits.upper, limits.lower) - values) > CANCELLED * (1 + np.abs(values))
+            slack = np.where(lam > 0, limits.upper - values, values - limits.lower)
+            loose = (slack > CANCELLED * (1 + np.abs(values))) & (limits.lower < limits.upper)
             sizes = np.abs(cost) + magnitudes.T @ np.abs(lam[n:])
             wrong = loose & (np.abs(lam) > np.append(CANCELLED * sizes, np.full(len(lam) - n, TOKEN)))
             weighty = weight == 1 and wrong.any() and MAGNIFICATION * max_norm(cost) < LARGEST_COST
