@@ -83,8 +83,9 @@ def opening(timed: bool) -> dict[str, Search]:
 
     def if_many_pairs(search: Search) -> Search:
         def proposals(keeper: Keeper) -> Iterator[Proposal]:
-            waits = keeper.space.few_leaders and search is not penalty_path
-            return search(keeper) if keeper.space.combinatorial and not waits else iter(())
+            space = keeper.space
+            waits = space.gradients_first or (space.few_leaders and search is not penalty_path)
+            return iter(()) if waits or not space.combinatorial else search(keeper)
 
         return proposals
 

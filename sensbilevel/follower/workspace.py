@@ -17,7 +17,7 @@ from sensbilevel.runtime.threads import exclusive
 from sensbilevel.solvers.repriced import DENSE_COLUMNS
 
 MANY_PAIRS = 24  # from here on the starts cost more than a search over the pairs
-FEW_LEADERS = 5
+FEW_LEADERS, LARGE_CURVED = 5, 250  # entries of x; variables and rows of the follower
 COMPARED = 256  # entries of a large reply
 LARGEST_LP = 20_000  # variables and rows
 
@@ -65,6 +65,12 @@ class Workspace:
     def few_leaders(self) -> bool:
         """Whether starts cover x better than a search over the pairs does."""
         return self.scaled.n <= FEW_LEADERS and not self.scaled.is_qvi
+
+    @property
+    def gradients_first(self) -> bool:
+        """Whether few leader variables steer a large, curved follower: any search then costs many times a run."""
+        form = self.statement.form
+        return self.few_leaders and form.n + form.k > LARGE_CURVED and not form.linear
 
     @cached_property
     def compared(self) -> slice:

@@ -153,7 +153,9 @@ class Combinatorial:
 
 def _once(keeper: Keeper, search: Callable[[Combinatorial], Iterator[Proposal]]) -> Iterator[Proposal]:
     """A search that came before the starts is not repeated after them."""
-    if search in keeper.memo or keeper.space.pair_count <= FEW_PAIRS or (program := keeper.space.matrices) is None:
+    if search in keeper.memo or keeper.space.pair_count <= FEW_PAIRS or keeper.descended:
+        return
+    if (program := keeper.space.matrices) is None:
         return
     keeper.memo[search] = True
     yield from search(keeper.once("combinatorial", lambda: Combinatorial(keeper, program)))

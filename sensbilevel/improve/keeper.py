@@ -20,6 +20,7 @@ from sensbilevel.status import Status
 
 FAILURES = (Status.REJECTED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.FAILED)  # best first
 BY_STARTS = ("method", "polish")  # the stages whose optima stay on the list when a search finds a better one
+AT_REST = 3  # evaluations of a run that begins at a stationary point
 GAP = 1e-4  # the usual one of global solvers
 
 Value = TypeVar("Value")
@@ -177,6 +178,13 @@ class Keeper:
     def filled(self) -> bool:
         """Whether the starts are many for the number of variables, so that their agreement is evidence."""
         return len(self.starts) >= 2 ** (self.scaled.n + self.scaled.m)
+
+    @property
+    def descended(self) -> bool:
+        """Whether searches are dear, and the method has come down to a stationary point, so off any plateau."""
+        best = next(iter(self.ranked()), None)
+        moved = best is not None and best.status == Status.CONVERGED and best.outcome.evaluations > AT_REST
+        return moved and self.space.gradients_first
 
     @property
     def best(self) -> Candidate:

@@ -27,7 +27,7 @@ def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
     filled = enough and 2 * sum(start.candidate.status.success for start in keeper.starts) > len(keeper.starts)
     if filled or follower.n + follower.k > LARGEST or follower.form.heavy or scaled.has_traces or space.matrices:
         return
-    if not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
+    if keeper.descended or not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
         return
     program, limits = space.pieces.relaxed
     for x0, y0 in (keeper.start, (keeper.best.x, keeper.best.y)):
