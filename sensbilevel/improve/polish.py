@@ -45,7 +45,7 @@ def polish(keeper: Keeper, point: Proposal) -> Iterator[Proposal]:
     A point that is the minimum on a piece already is only descended from.
     """
     x, y = point.x, point.y
-    if keeper.space.combinatorial:
+    if keeper.space.combinatorial and not (keeper.space.gradients_first and is_stationary(keeper, x, y)):
         yield from _by_matrices(keeper, point)
         return
     rivals: list[Array] = []
