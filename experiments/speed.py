@@ -72,9 +72,11 @@ def leaders(sizes=(100, 200, 400)):
 
 def workers():
     table("problem", "starts", "seconds, one worker", "seconds, two", "speed-up", "same result")
-    jobs = ("OptimalControl", {"grid": 40}, 40), ("OptimalControl", {"grid": 40}, 100), ("Bard1988Ex2", None, 8000)
+    jobs = ("OptimalControl", {"grid": 40}, 100), ("Bard1988Ex2", None, 2000)
     for name, parameters, starts in jobs:
-        (one, first), (two, second) = (timed(name, parameters, multistart=starts, workers=count) for count in (1, 2))
+        (one, first), (two, second) = (
+            timed(name, parameters, method="alm", multistart=starts, workers=count) for count in (1, 2)
+        )
         same = first.x.tolist() == second.x.tolist() and first.starts.equals(second.starts)
         row(name, str(starts), f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", "yes" if same else "no")
 

@@ -81,7 +81,8 @@ class Keeper:
         self.memo: dict[Hashable, Any] = {}
         self.candidates: list[Candidate] = []
         self.starts: list[Start] = []
-        self._resolution = 1.0
+        self._reached: set[Candidate] = set()  # by the first `_counted` starts, of which there may be thousands
+        self._counted, self._resolution = 0, 1.0
         self.start, self.seed = (problem.x0, problem.y0), 0  # the given one, and that of random searches
         self._bounds: list[float] = []
         self.gap = GAP  # at which the best point counts as proved
@@ -160,6 +161,7 @@ class Keeper:
         if start.candidate.status == Status.CONVERGED and start.candidate.stage in BY_STARTS:
             self._unclaimed.append(start.candidate)
         start.candidate, start.joined = candidate, False
+        self._reached, self._counted = set(), 0
 
     def credit(self) -> None:
         """Give the best point to a start, if a search found it before them and none reached it."""
@@ -171,8 +173,10 @@ class Keeper:
 
     def ranked(self) -> list[Candidate]:
         """The candidates that a start or a search ended at, best first."""
-        reached = {id(one) for one in (*self._unclaimed, *(start.candidate for start in self.starts))}
-        return sorted((one for one in self.candidates if id(one) in reached), key=lambda one: one.rank)
+        self._reached.update(start.candidate for start in self.starts[self._counted :])
+        self._counted = len(self.starts)
+        reached = (one for one in self.candidates if one in self._reached or one in self._unclaimed)
+        return sorted(reached, key=lambda one: one.rank)
 
     @property
     def filled(self) -> bool:

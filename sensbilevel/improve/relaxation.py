@@ -17,6 +17,7 @@ from sensbilevel.status import Status
 PRODUCTS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9)  # the bounds on slack times multiplier, in turn
 LARGEST = 1500  # variables and multipliers, for which the path costs as much as some starts
 MANY_STARTS = 10
+DENSE = 30  # nonzeros for each variable and row, at which the path costs many times what a converged run did
 
 
 def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
@@ -28,6 +29,9 @@ def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
     if filled or follower.n + follower.k > LARGEST or follower.form.heavy or scaled.has_traces or space.matrices:
         return
     if keeper.descended or not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
+        return
+    entries = 0 if follower.small else sum(len(pattern.rows) for pattern in follower.form.sparse.patterns)
+    if keeper.best.status == Status.CONVERGED and entries > DENSE * (follower.n + follower.k):
         return
     program, limits = space.pieces.relaxed
     for x0, y0 in (keeper.start, (keeper.best.x, keeper.best.y)):
