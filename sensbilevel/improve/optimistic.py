@@ -124,7 +124,9 @@ def _on_the_optimal_face(site: Site, replies: Optimality) -> Array:
             np.append(np.where(priced, pressed, lower), leader.lower - slack),
             np.append(np.where(priced, pressed, upper), leader.upper + slack),
         )
-        if (found := face.solve(site.v, site.p, limits)).feasible:
+        found = face.solve(site.v, site.p, limits)
+        # A leader's row that is missed by a hair is met at the cost of a follower's, within the LP's tolerance.
+        if found.feasible and site.moved(found.v * site.units.y).follower_holds:
             return found.v * site.units.y
     return site.y
 
