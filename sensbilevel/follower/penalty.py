@@ -37,6 +37,14 @@ class Point(NamedTuple):
     def complementary(self) -> bool:
         return not self.slacks.min(axis=0).max(initial=0) > POLISHED_TOLERANCE
 
+    @property
+    def biactive(self) -> Array:
+        """The pairs of which both slacks vanish."""
+        return self.slacks.max(axis=0) < POLISHED_TOLERANCE
+
+    def beats(self, other: "Point") -> bool:
+        return self.value < other.value - IMPROVEMENT * abs(other.value) - IMPROVEMENT**2
+
 
 class Penalty:
     """One warm sequence of solves."""
@@ -112,12 +120,12 @@ class Penalty:
         """Minimise on the piece, and cross to others where both slacks of pairs vanish: all at once, then at random."""
         idle, held = 0, point.held
         while idle < 2:
-            biactive = point.slacks.max(axis=0) < POLISHED_TOLERANCE
+            biactive = point.biactive
             held = np.where(biactive, held ^ (generator.random(len(biactive)) < 0.5 if idle else True), point.held)
             trial = self._on_piece(held)
             if trial is None or not trial.complementary:
                 break
-            idle = 0 if trial.value < point.value - IMPROVEMENT * abs(point.value) - IMPROVEMENT**2 else idle + 1
+            idle = 0 if trial.beats(point) else idle + 1
             point = min(trial, point, key=lambda one: (not one.complementary, one.value))
         return point
 
@@ -147,6 +155,5 @@ class Penalty:
             other = self.priced(prices)
             other = other and self._on_piece(other.held)
             other = self.descend(other, generator) if other and other.complementary else point
-            gained = other.value < point.value - IMPROVEMENT * abs(point.value) - IMPROVEMENT**2
-            point, idle = (other, 0) if gained else (point, idle + 1)
+            point, idle = (other, 0) if other.beats(point) else (point, idle + 1)
         return self.exact(point)

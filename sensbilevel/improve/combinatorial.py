@@ -140,7 +140,7 @@ class Combinatorial:
             positive = [side[side > POLISHED_TOLERANCE] for side in slacks]
             distances = (slacks / [[np.median(side) if side.size else 1.0] for side in positive]).max(axis=0)
             order = np.argsort(np.log(distances + HOPELESS) + random.gumbel(size=self.count) * random.choice(CHANCES))
-            held ^= (slacks.max(axis=0) < POLISHED_TOLERANCE) & (random.random(self.count) < 0.5)
+            held ^= self.best.biactive & (random.random(self.count) < 0.5)
             held[:, order[: int(self._free)]] = False
             v, run = best_on_pairs(self.program, held, self.best.value, PARTIAL_NODES)
             self._free = min(self._free * (SHRINK if run.ending == "limit" else GROW), self.count)

@@ -141,7 +141,7 @@ class Keeper:
 
     def offer(self, proposal: Proposal, stage: str) -> None:
         """Keep the point, and move a start to it, if it is verified and the best so far."""
-        x, y, best = proposal.x, proposal.y, next(iter(self.ranked()), None)
+        x, y, best = proposal.x, proposal.y, self.incumbent
         stalled = best is not None and best.status == Status.STALLED  # then stationarity is worth a rounding error
         if not (self.value(x, y) < self.ceiling(-IMPROVEMENT * stalled) and self.passes(x, y)):
             return
@@ -186,9 +186,14 @@ class Keeper:
     @property
     def descended(self) -> bool:
         """Whether searches are dear, and the method has come down to a stationary point, so off any plateau."""
-        best = next(iter(self.ranked()), None)
+        best = self.incumbent
         moved = best is not None and best.status == Status.CONVERGED and best.outcome.evaluations > AT_REST
         return moved and self.space.gradients_first
+
+    @property
+    def incumbent(self) -> Candidate | None:
+        """`best`, where there may be none yet."""
+        return next(iter(self.ranked()), None)
 
     @property
     def best(self) -> Candidate:

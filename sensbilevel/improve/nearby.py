@@ -56,14 +56,14 @@ def _is_held_by_the_reply(keeper: Keeper) -> bool:
 def on_plateau(keeper: Keeper) -> bool:
     """Whether some entry of x can move from the best point without any effect on F, as a toll on an unused road can."""
     scaled, (x, y) = keeper.scaled, keeper.scaled.from_user(keeper.best.x, keeper.best.y)
+    if not scaled.statement.form.small or scaled.statement.form.iterates or scaled.statement.kinked:
+        return False
     tracker = Tracker(keeper.space.follower, y)
 
     def value(at: Array) -> float:
         reply = tracker.reply(at)
         return math.nan if reply is None else scaled.leader_values(at, reply.y)[0]
 
-    if not scaled.statement.form.small or scaled.statement.form.iterates or scaled.statement.kinked:
-        return False
     here, steps = value(x), OFFSET * np.eye(min(len(x), PROBED), len(x))
     probes = (np.clip(x + step, scaled.x_lower, scaled.x_upper) for step in (*steps, *-steps))
     return any(max_norm(probe - x) > DISTINCT and abs(value(probe) - here) < GAIN for probe in probes)

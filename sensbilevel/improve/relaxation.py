@@ -23,12 +23,12 @@ DENSE = 30  # nonzeros for each variable and row, at which the path costs many t
 def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
     """Follow Scholtes's relaxation down. Starts that fill a small space have seen what it would."""
     space, scaled, follower = keeper.space, keeper.scaled, keeper.space.follower.program
+    if keeper.descended or not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
+        return
     # For a nonconvex follower the KKT conditions admit false replies, so it only makes up for a lack of starts.
     enough = keeper.filled or (len(keeper.starts) >= MANY_STARTS and space.pieces.cheap and not follower.form.convex)
     filled = enough and 2 * sum(start.candidate.status.success for start in keeper.starts) > len(keeper.starts)
     if filled or follower.n + follower.k > LARGEST or follower.form.heavy or scaled.has_traces or space.matrices:
-        return
-    if keeper.descended or not np.isfinite(keeper.best.y).all() or keeper.best.status == Status.UNBOUNDED:
         return
     entries = 0 if follower.small else sum(len(pattern.rows) for pattern in follower.form.sparse.patterns)
     if keeper.best.status == Status.CONVERGED and entries > DENSE * (follower.n + follower.k):
@@ -49,7 +49,7 @@ def kkt_relaxation(keeper: Keeper) -> Iterator[Proposal]:
 def bound_by_relaxation(keeper: Keeper) -> None:
     """If the follower's optimality has no price at the best point, that point is stationary for the leader alone. For
     a convex leader's problem it is then the optimum, which a computed bound confirms."""
-    best, statement = next(iter(keeper.ranked()), None), keeper.space.statement
+    best, statement = keeper.incumbent, keeper.space.statement
     if not (keeper.polish and best and best.status == Status.CONVERGED):
         return
     if statement.is_qvi or ("relaxation", id(best)) in keeper.memo:

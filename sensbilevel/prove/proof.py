@@ -60,7 +60,7 @@ class Proof:
     def _confirm(self) -> bool:
         """Solve the follower globally at the best point, and drop that if it fails. False if any was dropped."""
         keeper, held = self.keeper, True
-        while (best := next(iter(keeper.ranked()), None)) and best not in self._confirmed:
+        while (best := keeper.incumbent) and best not in self._confirmed:
             if best.certificate.feasible and best.certificate.follower_optimality == "search":
                 certificate = certify(keeper.problem, best.x, best.y, best.certificate.tolerance, prove=True)
                 keeper.revise(best, certificate)
