@@ -1,9 +1,10 @@
 """Turning what a `Model` has collected into a problem, for any values of its parameters."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,43 +12,14 @@ import numpy as np
 from sensbilevel.errors import ModelError
 from sensbilevel.model.checks import Expression, compile_function
 from sensbilevel.model.comparisons import Rows
-from sensbilevel.model.labels import Labels, Names, Variable, entry_names
-from sensbilevel.model.numbers import as_bounds, as_parameter, check_parameter_names
+from sensbilevel.model.declared import Declared, Player
+from sensbilevel.model.labels import Labels, Names, Variable, consecutive, entry_names
+from sensbilevel.model.numbers import as_bounds, as_parameter, check_parameter_names, whole_bounds
 from sensbilevel.model.printing import RowText
 from sensbilevel.model.problem import FOLLOWER_PARTS, LEADER_PARTS, BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem, linear_objective
-
-
-@dataclass
-class Declared:
-    """A variable as it was declared. Its bounds and start are arrays, or expressions of the parameters."""
-
-    name: str
-    symbol: Expression
-    scalar: bool
-    unit: str
-    lower: Any
-    upper: Any
-    start: Any
-    test: Expression = None
-    test_name: str | None = None
-
-
-@dataclass
-class Player:
-    """Everything that was declared for one decision maker."""
-
-    title: str
-    variables: list[Declared] = field(default_factory=list)
-    objective: Expression = None
-    sign: float = 1.0
-    operator: Expression = None
-    rows: list[Rows] = field(default_factory=list)
-    constraints: int = 0
-
-    def is_blank(self) -> bool:
-        """Whether nothing was declared."""
-        return not self.variables and not self.rows and self.objective is None and self.operator is None
+from sensbilevel.model.symbols import Placed, Symbols, price_symbols
+from sensbilevel.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -55,12 +27,15 @@ class Template:
     """A model compiled with its parameters p as one more input. Calling it with new values gives the problem."""
 
     name: str | None
-    leader: ca.Function  # (x, y, p) -> (F, G, H)
+    leader: ca.Function  # (x, y, multipliers of the rows `priced`, p) -> (F, G, H)
     follower: ca.Function  # (x, y, p) -> (f, g, h), or (x, y, s, p) for a QVI
     data: ca.Function  # p -> lower, upper and start of x, then of y
     values: dict[str, Any]
     labels: Labels
     signs: tuple[float, float]
+    integers: tuple[Array, Array]
+    priced: Array
+    symbols: Symbols
 
     def __call__(self, parameters: Mapping[str, Any]) -> Problem:
         check_parameter_names(parameters, self.values)
@@ -69,18 +44,31 @@ class Template:
         }
         p = ca.DM(np.concatenate([np.zeros(0), *(np.ravel(value, "F") for value in values.values())]))
         x_lower, x_upper, x0, y_lower, y_upper, y0 = (np.array(part.nonzeros()) for part in self.data.call([p]))
-        bounds = as_bounds((x_lower, x_upper), self.labels.x, "x"), as_bounds((y_lower, y_upper), self.labels.y, "y")
+        bounds = [as_bounds((x_lower, x_upper), self.labels.x, "x"), as_bounds((y_lower, y_upper), self.labels.y, "y")]
+        bounds = list(map(whole_bounds, bounds, self.integers, (self.labels.x, self.labels.y)))
 
         symbol = ca.SX if self.follower.is_a("SXFunction") else ca.MX
         symbols = [symbol.sym("xys"[i], self.follower.size1_in(i)) for i in range(self.follower.n_in() - 1)]
-        leader = self.leader.call([*symbols[:2], symbol(p)], True)
+        multipliers = symbol.sym("multipliers", len(self.priced))
+        leader = self.leader.call([*symbols[:2], multipliers, symbol(p)], True)
         follower = [ca.densify(part) for part in self.follower.call([*symbols, symbol(p)], True)]
         problem = object.__new__(QVIProblem if len(symbols) == 3 else BilevelProblem)
-        problem._define(symbols, leader, follower, bounds, (x0, y0), self.name)
+        problem._define(
+            symbols,
+            leader,
+            follower,
+            bounds,
+            (x0, y0),
+            self.integers,
+            self.name,
+            [multipliers] * bool(self.priced.size),
+        )
         return problem._replace(
             labels=self.labels,
             leader_sign=self.signs[0],
             follower_sign=self.signs[1],
+            priced=self.priced,
+            _symbols=replace(self.symbols, values=p.nonzeros()),
             _parameters=values,
             _recipe=replace(self, values=values) if values else None,
         )
@@ -100,29 +88,67 @@ def assemble(
         return ca.vertcat(symbol(0, 1), *parts)
 
     lower_variables = [variable for follower in followers for variable in follower.variables]
-    x, y = column(v.symbol for v in leader.variables), column(v.symbol for v in lower_variables)
+    x, y = (column(ca.vec(one.symbol) for one in level) for level in (leader.variables, lower_variables))
     p = column(ca.vec(parameter) for parameter, _ in parameters.values())
-    upper_names, lower_names = _placed(leader.variables, "leader"), _placed(lower_variables, "follower")
+    upper_names, lower_names = consecutive(one.variable for one in leader.variables), _qualified(followers)
     names = [entry_names(upper_names), entry_names(lower_names)]
-    shapes = {key: np.shape(value) for key, (_, value) in parameters.items()}
-    p_names = entry_names(_consecutive((key, "leader", int(np.prod(s)), not s, "") for key, s in shapes.items()))
+    p_names = entry_names(consecutive(_as_variable(key, np.shape(value)) for key, (_, value) in parameters.items()))
+    placed = _placed(followers)
+    prices = price_symbols(placed, symbol)
+    _check_supported(followers, prices[0])
 
     if len(followers) == 1 and followers[0].operator is None:
         inputs, f, rows = [x, y], followers[0].sign * followers[0].objective, followers[0].rows
     else:
         own_tests, objectives, row_lists = zip(*(_at_test_point(follower, symbol) for follower in followers))
         inputs, f, rows = [x, y, column(own_tests)], sum(objectives), [block for own in row_lists for block in own]
-        tests = ((v.test_name or v.name, "follower", v.symbol.numel(), v.scalar, "") for v in lower_variables)
-        names.append(entry_names(_consecutive(tests)))
+        tests = zip(lower_variables, lower_names)
+        names.append(entry_names([replace(shown, name=one.test_name or shown.name) for one, shown in tests]))
 
-    F = leader.sign * leader.objective
-    upper, G, H = _compile_level("GH", [x, y, p], [*names[:2], p_names], F, leader.rows)
+    F, price_names = leader.sign * leader.objective, _price_names(placed)
+    upper, G, H = _compile_level("GH", [x, y, prices[0], p], [*names[:2], price_names, p_names], F, leader.rows)
+    upper, priced = _in_multipliers(upper, *prices[1:])
     lower, g, h = _compile_level("gh", [*inputs, p], [*names, p_names], f, rows)
-    data = _compile_data(p, leader.variables, lower_variables)
-    labels = Labels((*upper_names, *lower_names), names[0], names[1], G, H, g, h)
-    signs = leader.sign, max(follower.sign for follower in followers)
-    values = {key: value for key, (_, value) in parameters.items()}
-    return Template(name, upper, lower, data, values, labels, signs)({})
+    integers = [
+        np.concatenate([np.zeros(0, bool), *(one.integer for one in level)])
+        for level in (leader.variables, lower_variables)
+    ]
+    if priced.size and integers[1].any():
+        raise ModelError(
+            "The leader uses a shadow price of an integer follower, which has none: its optimal value has no "
+            "derivative. Make the on/off decisions the leader's, or the follower continuous."
+        )
+    return Template(
+        name,
+        upper,
+        lower,
+        _compile_data(p, leader.variables, lower_variables),
+        {key: value for key, (_, value) in parameters.items()},
+        Labels((*upper_names, *lower_names), names[0], names[1], G, H, g, h),
+        (leader.sign, max(follower.sign for follower in followers)),
+        (integers[0], integers[1]),
+        priced,
+        Symbols(x, y, p, (), placed),
+    )({})
+
+
+def _check_supported(followers: Sequence[Player], prices: Expression) -> None:
+    for follower in followers:
+        if (followers[1:] or follower.operator is not None) and any(one.integer.any() for one in follower.variables):
+            raise ModelError(
+                f"Integer variables in a game or a variational inequality are not supported, and {follower.title} "
+                "has some. Use a single follower with an objective, or make them continuous."
+            )
+        own = [
+            follower.objective,
+            follower.operator,
+            *(side for one in follower.rows for side in (one.left, one.right)),
+        ]
+        if prices.numel() and ca.depends_on(ca.veccat(*(part for part in own if part is not None)), prices):
+            raise ModelError(
+                f"A shadow price appears in the problem of {follower.title}. Only the leader's objective and "
+                "constraints can use one."
+            )
 
 
 def _check_complete(leader: Player, followers: Sequence[Player]) -> None:
@@ -139,23 +165,60 @@ def _check_complete(leader: Player, followers: Sequence[Player]) -> None:
             raise ModelError(f"The objective of {player.title} is missing. Set one with minimize or maximize.")
 
 
-def _placed(variables: Sequence[Declared], level: Literal["leader", "follower"]) -> list[Variable]:
-    return _consecutive((v.name, level, v.symbol.numel(), v.scalar, v.unit) for v in variables)
+def _as_variable(name: str, shape: tuple[int, ...]) -> Variable:
+    return Variable(name, "leader", 0, math.prod(shape), not shape, shape=shape if shape[1:] else ())
 
 
-def _consecutive(descriptions: Iterable[tuple[str, Any, int, bool, str]]) -> list[Variable]:
-    variables, offset = [], 0
-    for name, level, size, scalar, unit in descriptions:
-        variables.append(Variable(name, level, offset, size, scalar, unit))
-        offset += size
-    return variables
+def _qualified(followers: Sequence[Player]) -> list[Variable]:
+    """The followers' variables. A name that several of them use gets its owner's in front."""
+    uses = Counter(one.variable.name for follower in followers for one in follower.variables)
+    return consecutive(
+        replace(one.variable, name=f"{follower.name}.{one.variable.name}")
+        if uses[one.variable.name] > 1
+        else one.variable
+        for follower in followers
+        for one in follower.variables
+    )
+
+
+def _placed(followers: Sequence[Player]) -> list[Placed]:
+    placed, following = (
+        [],
+        [0, sum(one.left.size1() for follower in followers for one in follower.rows if not one.equality)],
+    )
+    for follower in followers:
+        for constraint in follower.constraints:
+            placed.append(Placed(constraint, follower.sign, *following))
+            for block in constraint._blocks:
+                following[block.equality] += block.left.size1()
+    return placed
+
+
+def _price_names(placed: Sequence[Placed]) -> Names:
+    asked = [one.constraint for one in placed if one.constraint._price is not None]
+    shapes = [() if one._count == 1 else (one._count,) for one in asked]
+    return entry_names(consecutive(map(_as_variable, (f"shadow_price({one._name or ''})" for one in asked), shapes)))
+
+
+def _in_multipliers(leader: ca.Function, rows: Array, factors: Array) -> tuple[ca.Function, Array]:
+    """The leader's function with the multipliers that it needs in place of all prices, and their rows."""
+    if not rows.size:
+        return leader, rows
+    symbol = ca.SX if leader.is_a("SXFunction") else ca.MX
+    x, y, prices, p = (symbol.sym("input", leader.size1_in(i)) for i in range(4))
+    parts = ca.vertcat(*leader.call([x, y, prices, p], True))
+    (used,) = np.nonzero(np.array(ca.which_depends(parts, prices, 1, False)) & (factors != 0))
+    multipliers = symbol.sym("multipliers", len(used))
+    spread = ca.DM.triplet(used.tolist(), list(range(len(used))), ca.DM(factors[used]), len(rows), len(used))
+    outputs = leader.call([x, y, ca.densify(ca.mtimes(spread, multipliers)), p], True)
+    return ca.Function("level", [x, y, multipliers, p], outputs), rows[used]
 
 
 def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression, list[Rows]]:
     """A player's test point, and its objective and rows when it alone moves there and the others stay at y."""
     own = [variable.symbol for variable in player.variables]
-    tests = [symbol.sym(v.name, v.symbol.numel()) if v.test is None else v.test for v in player.variables]
-    s = ca.vertcat(*tests)
+    tests = [symbol.sym(v.variable.name, *v.symbol.shape) if v.test is None else v.test for v in player.variables]
+    s = ca.veccat(*tests)
     if player.operator is None:
         objective = player.sign * ca.substitute([player.objective], own, tests)[0]
     else:
@@ -167,7 +230,7 @@ def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression,
         if explicit.size:  # a row that names the test point stays as it was written
             kept = np.unique(explicit % left.size1()).tolist()
             left[kept], right[kept] = block.left[kept], block.right[kept]
-        rows.append(Rows(left, right, block.equality, block.label))
+        rows.append(replace(block, left=left, right=right))
     return s, objective, rows
 
 
@@ -217,7 +280,7 @@ def _compile_data(p: Expression, *levels: Sequence[Declared]) -> ca.Function:
     if function.has_free():
         stray = (function.free_sx() if symbol is ca.SX else function.free_mx())[0]
         culprit = next(
-            variable.name
+            variable.variable.name
             for variables in levels
             for variable in variables
             for value in (variable.lower, variable.upper, variable.start)

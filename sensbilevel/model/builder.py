@@ -1,26 +1,18 @@
 """`Model`: declare variables, objectives and constraints level by level."""
 
 from collections.abc import Iterable
-from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.assembly import Declared, Player, assemble
+from sensbilevel.errors import ModelError
+from sensbilevel.model.assembly import assemble
 from sensbilevel.model.checks import Expression, as_column, as_objective
-from sensbilevel.model.comparisons import Rows, read_constraint
-from sensbilevel.model.labels import Variable, entry_names
-from sensbilevel.model.numbers import as_bounds, as_parameter, as_start
+from sensbilevel.model.comparisons import Constraint, Part, read_constraint
+from sensbilevel.model.declared import VARIABLE_KEYS, Player, declare, laid_out, unknown_variable_key
+from sensbilevel.model.numbers import as_parameter
 from sensbilevel.model.problem import Problem
-
-# How other modelling tools ask for discrete variables.
-DISCRETE_KEYS = ("integer", "binary", "boolean", "discrete", "domain", "type", "vtype", "cat", "within", "kind")
-CONTINUOUS_ONLY = "Integer and binary variables are not supported: every variable is continuous."
-_OTHER_SPELLINGS = {"lb": "lower", "min": "lower", "ub": "upper", "max": "upper", "x0": "start", "init": "start"}
-_OTHER_SPELLINGS |= {"initial": "start", "value": "start", "guess": "start", "shape": "size", "n": "size"}
 
 
 class Model:
@@ -42,11 +34,11 @@ class Model:
         if name is not None and not isinstance(name, str):
             raise ModelError(f"The model's name must be text, not {name!r}.")
         self._name, self._symbol = name, symbol
-        self._names: set[str] = set()
+        self._names: dict[str, list[Level | None]] = {}  # who has declared each
         self._parameters: dict[str, tuple[Expression, Any]] = {}
         self._built: Problem | None = None
-        self._leader = Level(self, "the leader")
-        self._followers = [Follower(self, "the follower")]
+        self._leader = Level(self, "leader", "the leader")
+        self._followers = [Follower(self, "follower", "the follower")]
 
     @property
     def name(self) -> str | None:
@@ -68,7 +60,7 @@ class Model:
         title = f"follower {name!r}"
         if any(follower._player.title == title for follower in self._followers):
             raise ModelError(f"There is already a {title}. Give each follower its own name.")
-        self._followers.append(Follower(self, title))
+        self._followers.append(Follower(self, str(name), title))
         self._built = None
         return self._followers[-1]
 
@@ -89,12 +81,14 @@ class Model:
             self._built = assemble(self._name, self._symbol, self._leader._player, followers, self._parameters)
         return self._built
 
-    def _claim(self, name: str) -> None:
+    def _claim(self, name: str, owner: "Level | None" = None) -> None:
+        """Only variables of different followers can share a name."""
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"A variable or parameter needs a name, such as 'x', not {name!r}.")
-        if name in self._names:
+        owners = [*self._names.get(name, ()), owner]
+        if owners[1:] and (owner in owners[:-1] or not all(isinstance(one, Follower) for one in owners)):
             raise ModelError(f"The name {name!r} is declared twice. Give each variable and parameter its own name.")
-        self._names.add(name)
+        self._names[name] = owners
         self._built = None
 
     def __reduce__(self) -> Any:
@@ -102,7 +96,7 @@ class Model:
 
     def __repr__(self) -> str:
         def names(levels: Iterable[Level]) -> str:
-            return ", ".join(variable.name for level in levels for variable in level._player.variables) or "nothing"
+            return ", ".join(one.variable.name for level in levels for one in level._player.variables) or "nothing"
 
         return f"<Model {self._name!r}: leader picks {names([self._leader])}; follower picks {names(self._followers)}>"
 
@@ -112,53 +106,41 @@ class Level:
 
     __slots__ = ("_model", "_player")
 
-    def __init__(self, model: Model, title: str) -> None:
-        self._model, self._player = model, Player(title)
+    def __init__(self, model: Model, name: str, title: str) -> None:
+        self._model, self._player = model, Player(name, title)
 
     def variable(
         self,
         name: str,
         *,
-        size: int | None = None,
+        size: int | tuple[int, int] | None = None,
+        names: Any = None,
         lower: Any = None,
         upper: Any = None,
         start: Any = None,
+        integer: Any = False,
+        binary: Any = False,
         unit: str = "",
         **unknown: Any,
     ) -> Expression:
-        """Declare a continuous variable, and return its symbol.
+        """Declare a variable, and return its symbol.
 
         Args:
             name: Its name in results.
-            size: Makes it a vector.
+            size: Makes it a vector or, as (rows, columns), a matrix.
+            names: Of a vector's entries, or of a matrix's rows and columns as two lists. They imply the size.
             lower, upper: Its bounds: a number, one for each entry, or an expression of parameters. None is open.
             start: Where the solver starts. The default is the point within the bounds that is nearest to zero.
+            integer, binary: Whether it takes whole numbers only, or only 0 and 1.
             unit: Text for tables and plots; nothing is converted.
         """
         for key in unknown:
-            raise ModelError(
-                f"Variable {name!r}: {unknown_variable_key(key, ('size', 'lower', 'upper', 'start', 'unit'))}"
-            )
-        if size is not None and (isinstance(size, bool) or not isinstance(size, Integral) or size < 1):
-            raise ModelError(f"The size of {name!r} must be a whole number of at least 1, not {size!r}.")
-        if not isinstance(unit, str):
-            raise ModelError(f"The unit of {name!r} must be text, not {unit!r}.")
-        count, symbol = int(size or 1), self._model._symbol
-
-        given = {"lower bound": lower, "upper bound": upper, "start": start}
-        formulas = {
-            key: _formula(value, symbol, count, f"The {key} of {name!r}")
-            for key, value in given.items()
-            if _is_symbolic(value)
-        }
-        low, high, first = (None if key in formulas else value for key, value in given.items())
-        bounds = as_bounds((low, high), entry_names([Variable(name, "leader", 0, count, size is None)]), repr(name))
-        numbers = (*bounds, None if start is None else as_start(first, bounds, repr(name)))
-        data = [formulas.get(key, value) for key, value in zip(given, numbers)]
-
-        self._model._claim(name)
-        self._player.variables.append(Declared(name, symbol.sym(name, count), size is None, unit, *data))
-        return self._player.variables[-1].symbol
+            raise ModelError(f"Variable {name!r}: {unknown_variable_key(key, VARIABLE_KEYS)}")
+        variable = laid_out(str(name), "follower" if isinstance(self, Follower) else "leader", size, names, unit)
+        declared = declare(variable, self._model._symbol, (lower, upper, start), integer, binary)
+        self._model._claim(name, self)
+        self._player.variables.append(declared)
+        return declared.symbol
 
     def minimize(self, objective: Any) -> None:
         """Set this level's objective, to be made as small as possible. It can be set only once."""
@@ -168,22 +150,26 @@ class Level:
         """Set this level's objective, to be made as large as possible. It can be set only once."""
         self._set_objective(objective, -1.0)
 
-    def subject_to(self, *constraints: Any, name: str | None = None) -> None:
-        """Add comparisons written with <=, >= or ==, or lists of them. `name` replaces their text in reports."""
+    def subject_to(self, *constraints: Any, name: str | None = None) -> Constraint:
+        """Add comparisons written with <=, >= or ==, or lists of them. `name` replaces their text in reports.
+
+        Returns them as one constraint. For a follower, that has a `shadow_price`.
+        """
         if name is not None and not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}.")
-        found: list[Rows] = []
+        found: list[Part] = []
         for position, constraint in enumerate(constraints, 1):
-            called = repr(name) if name else f"{self._player.constraints + position}"
+            called = repr(name) if name else f"{self._player.comparisons + position}"
             found += read_constraint(constraint, self._model._symbol, f"Constraint {called} of {self._player.title}")
-        self._player.constraints += len(constraints)
-        self._add_rows(found, name)
+        self._player.comparisons += len(constraints)
+        alone = len(constraints) == 1 and isinstance(constraints[0], ca.SX | ca.MX)
+        return self._add_rows(found, name, constraints[0].shape if alone else ())
 
-    def _add_rows(self, found: list[Rows], name: str | None) -> None:
-        if name:
-            found = [replace(rows, label=name) for rows in found]
-        self._player.rows += found
+    def _add_rows(self, found: Iterable[Part], name: str | None, shape: tuple[int, ...]) -> Constraint:
+        symbol = self._model._symbol if isinstance(self, Follower) else None
+        self._player.constraints.append(constraint := Constraint(found, name, symbol, shape))
         self._model._built = None
+        return constraint
 
     def _set_objective(self, objective: Any, sign: float) -> None:
         self._check_no_objective()
@@ -225,27 +211,7 @@ class Follower(Level):
                     if name is not None:
                         self._model._claim(name)
                     declared.test_name = name
-                    declared.test = self._model._symbol.sym(name or f"{declared.name}'", variable.numel())
+                    declared.test = self._model._symbol.sym(name or f"{declared.variable.name}'", *variable.shape)
                     self._model._built = None
                 return declared.test
         raise ModelError(f"test_point takes a whole variable of {self._player.title}, as variable() returned it.")
-
-
-def unknown_variable_key(key: str, known: Iterable[str]) -> str:
-    """Why `key` cannot describe a variable, and what can."""
-    if key.lower() in DISCRETE_KEYS:
-        return f"{CONTINUOUS_ONLY} Remove {key!r}, or solve once for each of the variable's values, as a parameter."
-    return f"Unknown key {key!r}. {suggestion(_OTHER_SPELLINGS.get(key.lower(), key), known)}"
-
-
-def _is_symbolic(value: Any) -> bool:
-    entries = value if isinstance(value, list | tuple) else [value]
-    return any(isinstance(entry, ca.SX | ca.MX) for entry in entries)
-
-
-def _formula(value: Any, symbol: Any, size: int, what: str) -> Expression:
-    """A bound or start that depends on parameters, as a column of `size` entries."""
-    column = as_column(value, symbol, what)
-    if column.size1() not in (1, size):
-        raise ModelError(f"{what} has {column.size1()} entries, but the variable has {size}.")
-    return ca.repmat(column, size // column.size1(), 1)

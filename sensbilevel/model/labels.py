@@ -1,15 +1,21 @@
 """The names under which a problem's variables and constraint rows are shown."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
+
+from sensbilevel.errors import suggestion
+from sensbilevel.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A named stretch of x (the leader's) or y (the follower's) that begins at offset `start`."""
+    """A named stretch of x (the leader's) or y (the follower's) that begins at offset `start`.
+
+    A matrix has a `shape`, and is stored column by column. `names` stand for the indices of the entries.
+    """
 
     name: str
     level: Literal["leader", "follower"]
@@ -17,6 +23,21 @@ class Variable:
     size: int
     scalar: bool
     unit: str = ""
+    shape: tuple[int, ...] = ()
+    names: tuple[str, ...] = ()
+
+    def entry(self, index: int) -> str:
+        """The name of one entry, such as "flow[3]"."""
+        if self.names:
+            return f"{self.name}[{self.names[index]}]"
+        if self.shape:
+            return f"{self.name}[{index % self.shape[0]},{index // self.shape[0]}]"
+        return self.name if self.scalar else f"{self.name}[{index}]"
+
+    def value(self, values: Array) -> Any:
+        """Its part of x or y: a float, a vector or a matrix."""
+        part = values[self.start : self.start + self.size]
+        return float(part[0]) if self.scalar else part.reshape(self.shape or -1, order="F")
 
 
 class Names(Sequence[str]):
@@ -56,4 +77,34 @@ def entry_names(variables: Sequence[Variable]) -> Names:
 
 def _entry_name(variables: Sequence[Variable], index: int) -> str:
     variable = variables[bisect_right(variables, index, key=lambda v: v.start) - 1]
-    return variable.name if variable.scalar else f"{variable.name}[{index - variable.start}]"
+    return variable.entry(index - variable.start)
+
+
+def consecutive(variables: Iterable[Variable]) -> list[Variable]:
+    """Placed one after the other."""
+    placed, offset = [], 0
+    for variable in variables:
+        placed.append(replace(variable, start=offset))
+        offset += variable.size
+    return placed
+
+
+def find_variable(variables: Iterable[Variable], name: str) -> Variable | None:
+    """The variable of this name, or one entry of a variable as a scalar."""
+    for variable in (variables := list(variables)):
+        if variable.name == name:
+            return variable
+    for variable in variables:
+        for index in range(variable.size if name.startswith(f"{variable.name}[") else 0):
+            if variable.entry(index).replace(", ", ",") == name.replace(", ", ","):
+                return Variable(name, variable.level, variable.start + index, 1, True, variable.unit)
+    return None
+
+
+def unknown_variable(variables: Iterable[Variable], name: Any) -> str:
+    """For a name that `find_variable` does not know."""
+    variables, text = list(variables), str(name)
+    owned = [repr(one.name) for one in variables if one.name.endswith(f".{text}")]
+    entries = [one.entry(i) for one in variables if text.startswith(f"{one.name}[") for i in range(one.size)]
+    hint = f"Say whose: {' or '.join(owned)}." if owned else suggestion(text, entries or (v.name for v in variables))
+    return f"No variable is named {name!r}. {hint}".strip()

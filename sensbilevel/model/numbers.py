@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.errors import ModelError, OptionError, suggestion
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, frozen
 
 OPEN = 1e20  # by the convention of IPOPT and most solvers, a bound this large is no bound
+NEARLY_WHOLE = 1e-9  # a bound that arithmetic has left this far from a whole number is that number
 
 
 def as_numbers(value: Any, what: str, missing: float = np.nan) -> Array:
@@ -59,6 +60,45 @@ def as_bounds(pair: Any, names: Sequence[str], what: str) -> tuple[Array, Array]
         )
     lower.flags.writeable = upper.flags.writeable = False
     return lower, upper
+
+
+def as_flags(value: Any, size: int, what: str) -> Array:
+    """A read-only vector of `size` booleans; one stands for all of them."""
+    flags = np.array(False if value is None else value)
+    if flags.dtype != bool or flags.size not in (1, size):
+        raise ModelError(f"{what} must be True or False, or one of them for each entry, not {reprlib.repr(value)}.")
+    flags = np.resize(flags.ravel("F"), size)
+    flags.flags.writeable = False
+    return flags
+
+
+def whole_bounds(bounds: tuple[Array, Array], integer: Array, names: Sequence[str]) -> tuple[Array, Array]:
+    """With those of the integer entries rounded inward."""
+    if not integer.any():
+        return bounds
+    lower = np.where(integer, np.ceil(bounds[0] - NEARLY_WHOLE) + 0.0, bounds[0])
+    upper = np.where(integer, np.floor(bounds[1] + NEARLY_WHOLE), bounds[1])
+    for i in np.flatnonzero(lower > upper).tolist():
+        raise ModelError(
+            f"{names[i]} is an integer, but no whole number lies between its bounds {bounds[0][i]:g} and "
+            f"{bounds[1][i]:g}. Widen them."
+        )
+    return frozen(lower), frozen(upper)
+
+
+def flattened(value: Any, shape: tuple[int, ...], what: str, missing: float = np.nan) -> Any:
+    """Numbers for a matrix of this shape, column by column. One row or one column stands for all of them."""
+    if not shape or value is None:
+        return value
+    array = as_numbers(value, what, missing)
+    if array.ndim == 1 and 1 in shape and array.size == max(shape):
+        return array
+    if array.size > 1 and (array.ndim != 2 or any(own not in (1, all) for own, all in zip(array.shape, shape))):
+        raise ModelError(
+            f"{what} has shape {array.shape}, but the variable is a {shape[0]}-by-{shape[1]} matrix. Give one number, "
+            "or a list of rows."
+        )
+    return np.broadcast_to(array, shape).ravel("F") if array.size > 1 else array
 
 
 def as_start(value: Any, bounds: tuple[Array, Array], what: str) -> Array:

@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import casadi as ca
+import numpy as np
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.checks import (
@@ -19,9 +20,10 @@ from sensbilevel.model.checks import (
     symbol_type,
 )
 from sensbilevel.model.labels import Labels, Names, Variable, entry_names
-from sensbilevel.model.numbers import as_bounds, as_start, check_parameter_names
+from sensbilevel.model.numbers import as_bounds, as_flags, as_start, check_parameter_names, whole_bounds
 from sensbilevel.model.printing import RowText
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.model.symbols import Symbols
+from sensbilevel.numerics.arrays import Array, frozen, rounded
 
 LEADER_PARTS = ("The leader's objective F", "A leader's inequality (G)", "A leader's equality (H)")
 FOLLOWER_PARTS = ("The follower's objective f", "A follower's inequality (g)", "A follower's equality (h)")
@@ -35,7 +37,9 @@ class Problem:
         n, m: The numbers of leader and follower variables; n may be 0.
         x_bounds, y_bounds: Pairs (lower, upper) of arrays, infinite where a side is open.
         x0, y0: The start.
-        leader: The CasADi function (x, y) -> (F, G, H), always a minimisation.
+        x_integer, y_integer: Which entries take whole numbers only.
+        leader: The CasADi function (x, y) -> (F, G, H), always a minimisation. Where the leader uses shadow prices,
+            a third input holds the multipliers of the follower's rows `priced`, counted through g and then h.
         follower: The CasADi function of the follower's objective, inequalities and equalities, likewise.
         leader_sign, follower_sign: -1.0 where the user maximises, otherwise 1.0.
         labels: The names of the variables and of the constraint rows.
@@ -48,11 +52,17 @@ class Problem:
     y_bounds: tuple[Array, Array]
     x0: Array
     y0: Array
+    x_integer: Array
+    y_integer: Array
+    priced: Array = np.zeros(0, int)
     leader: ca.Function
     follower: ca.Function
     leader_sign: float = 1.0
     follower_sign: float = 1.0
     labels: Labels
+    # In the form that the solvers work on, x ends with the multipliers of these rows; see `model/prices.py`.
+    _carried: Array = np.zeros(0, int)
+    _symbols: Symbols
     _parameters: Mapping[str, Any] = MappingProxyType({})
     # Builds the problem again with some parameter values changed, whose names it checks. It must pickle.
     _recipe: Callable[[Mapping[str, Any]], "Problem"] | None = None
@@ -64,7 +74,9 @@ class Problem:
         follower: Sequence[Expression],
         bounds: Sequence[Any],
         starts: Sequence[Any],
+        integers: Sequence[Any],
         name: str | None,
+        multipliers: Sequence[Expression] = (),
     ) -> None:
         """Check and compile. `symbols` is (x, y), or (x, y, s) for a QVI; `follower` is already checked."""
         symbol = type(symbols[1])
@@ -77,14 +89,17 @@ class Problem:
         names = [entry_names(variables[:1]), entry_names(variables[1:])]
         names += [entry_names([Variable("s", "follower", 0, m, m == 1)])] * (len(symbols) - 2)
         x_bounds, y_bounds = as_bounds(bounds[0], names[0], "x"), as_bounds(bounds[1], names[1], "y")
+        x_integer, y_integer = as_flags(integers[0], n, "x_integer"), as_flags(integers[1], m, "y_integer")
+        x_bounds, y_bounds = whole_bounds(x_bounds, x_integer, names[0]), whole_bounds(y_bounds, y_integer, names[1])
         x0, y0 = as_start(starts[0], x_bounds, "x"), as_start(starts[1], y_bounds, "y")
+        x0, y0 = frozen(rounded(x0, x_integer)), frozen(rounded(y0, y_integer))
 
         F = as_objective(leader[0], symbol, LEADER_PARTS[0])
         G, H = as_rows(leader[1], symbol, "G"), as_rows(leader[2], symbol, "H")
-        upper = compile_function("leader", symbols[:2], dict(zip(LEADER_PARTS, (F, G, H))))
+        upper = compile_function("leader", [*symbols[:2], *multipliers], dict(zip(LEADER_PARTS, (F, G, H))))
         lower = compile_function("follower", symbols, dict(zip(FOLLOWER_PARTS, follower)))
         upper, lower = expanded([upper, lower])
-        check_data(upper, (x0, y0), LEADER_PARTS)
+        check_data(upper, (x0, y0, *(np.ones(one.numel()) for one in multipliers)), LEADER_PARTS)
         check_data(lower, (x0, y0, y0)[: len(symbols)], FOLLOWER_PARTS)
 
         rows = [
@@ -100,6 +115,9 @@ class Problem:
             y_bounds=y_bounds,
             x0=x0,
             y0=y0,
+            x_integer=x_integer,
+            y_integer=y_integer,
+            _symbols=Symbols(*symbols[:2]),
             leader=upper,
             follower=lower,
             labels=Labels(variables if n else variables[1:], *names[:2], *rows),
@@ -135,7 +153,7 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        for array in (*self.x_bounds, *self.y_bounds, self.x0, self.y0):
+        for array in (*self.x_bounds, *self.y_bounds, self.x0, self.y0, self.x_integer, self.y_integer):
             array.flags.writeable = False  # pickling drops the flag
 
     def __repr__(self) -> str:
@@ -156,6 +174,7 @@ class BilevelProblem(Problem):
         G, H, g, h: None, an empty matrix, a column or a list of expressions.
         x_bounds, y_bounds: Pairs (lower, upper), each a number or one per entry. None or infinity leaves a side open.
         x0, y0: The start. The default is the point within the bounds that is nearest to zero.
+        x_integer, y_integer: True for whole numbers only, or a boolean for each entry.
         name: Shown in results.
 
     Raises:
@@ -177,9 +196,11 @@ class BilevelProblem(Problem):
         y_bounds: Any = None,
         x0: Any = None,
         y0: Any = None,
+        x_integer: Any = False,
+        y_integer: Any = False,
         name: str | None = None,
     ) -> None:
         symbol = symbol_type(y)
         symbols = as_symbols(x, symbol, "x"), as_symbols(y, symbol, "y")
         follower = as_objective(f, symbol, FOLLOWER_PARTS[0]), as_rows(g, symbol, "g"), as_rows(h, symbol, "h")
-        self._define(symbols, (F, G, H), follower, (x_bounds, y_bounds), (x0, y0), name)
+        self._define(symbols, (F, G, H), follower, (x_bounds, y_bounds), (x0, y0), (x_integer, y_integer), name)

@@ -26,7 +26,7 @@ class QVIProblem(Problem):
         s: The test point, a column of symbols as long as y.
         f0: The operator, a column as long as y that depends on x and y.
         g0, h0: The constraints on the test point: None, an empty matrix, a column or a list.
-        x, y, F, G, H, x_bounds, y_bounds, x0, y0, name: As for `BilevelProblem`.
+        x, y, F, G, H, x_bounds, y_bounds, x0, y0, x_integer, name: As for `BilevelProblem`.
 
     Raises:
         ModelError: If the problem is faulty.
@@ -48,6 +48,7 @@ class QVIProblem(Problem):
         y_bounds: Any = None,
         x0: Any = None,
         y0: Any = None,
+        x_integer: Any = False,
         name: str | None = None,
     ) -> None:
         symbol = symbol_type(y)
@@ -56,7 +57,7 @@ class QVIProblem(Problem):
             raise ModelError(f"The test point s has {s.size1()} entries, but y has {y.size1()}. They must match.")
         compile_function("variables", (x, y, s), {})  # a symbol listed twice is the more basic fault
         follower = linear_objective(f0, s), as_rows(g0, symbol, "g0"), as_rows(h0, symbol, "h0")
-        self._define((x, y, s), (F, G, H), follower, (x_bounds, y_bounds), (x0, y0), name)
+        self._define((x, y, s), (F, G, H), follower, (x_bounds, y_bounds), (x0, y0), (x_integer, False), name)
 
     @classmethod
     def from_bilevel(cls, problem: Problem) -> "QVIProblem":
@@ -65,6 +66,8 @@ class QVIProblem(Problem):
             return problem
         if not isinstance(problem, Problem):
             raise ModelError(f"from_bilevel takes a problem object, not {type(problem).__name__}. Call load() first.")
+        if problem.y_integer.any():
+            raise ModelError("An integer follower is no variational inequality. Solve the problem as it is.")
         x, y, s = _symbols(problem)
         converted = object.__new__(cls)
         converted.__dict__.update(

@@ -18,3 +18,8 @@ def frozen(values: ArrayLike) -> Array:
 def max_norm(vector: Array) -> float:
     """The infinity norm. For a short vector Python is several times as fast as NumPy."""
     return max(map(abs, vector.tolist())) if 0 < len(vector) < 32 else float(np.abs(vector).max(initial=0))
+
+
+def rounded(values: Array, integer: Array) -> Array:
+    """With the nearest whole number in each of the `integer` entries."""
+    return np.where(integer, np.round(values) + 0.0, values)

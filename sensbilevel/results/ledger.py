@@ -19,6 +19,7 @@ import numpy as np
 
 import sensbilevel
 from sensbilevel.errors import OptionError
+from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
 from sensbilevel.results.storage import plain
 from sensbilevel.runtime.output import FilePath, as_path, check_writable, is_stream, write_atomically
@@ -240,7 +241,12 @@ def _described(settings: Mapping[str, Any], options: Any) -> bytes:
 
 def _frame(problem: Problem) -> bytes:
     numbers = np.concatenate([*problem.x_bounds, *problem.y_bounds, problem.x0, problem.y0])
-    return numbers.tobytes() + str(problem.leader_sign).encode()
+    marked = np.flatnonzero(np.append(problem.x_integer, problem.y_integer))
+    return (
+        numbers.tobytes()
+        + str(problem.leader_sign).encode()
+        + np.append(marked, -1 - problem.priced).astype(float).tobytes()
+    )
 
 
 def _serialised(problem: Problem) -> bytes:
@@ -251,6 +257,7 @@ def _serialised(problem: Problem) -> bytes:
 
 def _sampled(problem: Problem) -> Iterator[bytes]:
     """Both levels at fixed points within the bounds, in single precision, which hides the order of operations."""
+    problem = carrying_prices(problem)
     levels = (problem.x0, *problem.x_bounds), (problem.y0, *problem.y_bounds), (problem.y0, *problem.y_bounds)
     start, lower, upper = map(np.concatenate, zip(*levels))  # x, y and the test point of a QVI
     reach = 1 + abs(start)

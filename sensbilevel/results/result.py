@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.multipliers import Multipliers
-from sensbilevel.errors import suggestion
-from sensbilevel.model.labels import Variable
+from sensbilevel.model.labels import Variable, find_variable, unknown_variable
+from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results import storage
 from sensbilevel.results.readonly import read_only
@@ -33,12 +34,11 @@ _START_COLUMNS = ("start", "x0", "status", "objective", "optimum", "stage", "ite
 def _library_versions() -> Mapping[str, str]:
     import platform
 
-    import casadi
     import scipy
 
     import sensbilevel
 
-    versions = {module.__name__: module.__version__ for module in (sensbilevel, casadi, np, scipy)}
+    versions = {module.__name__: module.__version__ for module in (sensbilevel, ca, np, scipy)}
     return read_only({**versions, "python": platform.python_version()})
 
 
@@ -46,7 +46,8 @@ def _library_versions() -> Mapping[str, str]:
 class Result:
     """The answer of a solve. It is immutable and pickles; `print(result)` gives a report.
 
-    `result[name]` is the value of a named variable: a float for a scalar, an array for a vector.
+    `result[name]` is the value of a variable or of one entry: a float, a vector or a matrix. `result[expression]` is
+    that of any expression of the model's variables, parameters and shadow prices.
 
     Attributes:
         x, y: the leader's and the follower's variables; NaN where there is no point.
@@ -59,7 +60,7 @@ class Result:
         hits, stage: how many starts reached this point, and the stage of the solve that found it.
         iterations, evaluations, time: the work done, with time in seconds.
         problem, maximize: the problem's name, and whether its leader maximises.
-        method, multistart, seed, polish, options, parameters: the settings of the solve.
+        method, multistart, seed, polish, pessimistic, options, parameters: the settings of the solve.
         details: whatever else the method reports.
         versions: the versions of Python and the libraries that computed the result.
     """
@@ -84,6 +85,7 @@ class Result:
     multistart: int = 1
     seed: int = 0
     polish: bool = True
+    pessimistic: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
@@ -159,16 +161,16 @@ class Result:
         """A new DataFrame with one row per start. Its column `optimum` is an index into `local_optima`."""
         return _frame(self._starts, _START_COLUMNS).astype({"optimum": "Int64", "status": str})
 
-    def __getitem__(self, name: str) -> Any:
-        for variable in self.variables:
-            if isinstance(name, str) and variable.name == name:
-                values = self.x if variable.level == "leader" else self.y
-                part = values[variable.start : variable.start + variable.size]
-                return float(part[0]) if variable.scalar else part
-        raise KeyError(f"No variable is named {name!r}. {suggestion(name, (v.name for v in self.variables))}".strip())
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, ca.SX | ca.MX):
+            symbols, multipliers = self._problem._symbols if self._problem else Symbols(), self.follower_multipliers
+            return symbols.evaluate(key, self.x, self.y, np.append(multipliers.inequalities, multipliers.equalities))
+        if not (isinstance(key, str) and (variable := find_variable(self.variables, key))):
+            raise KeyError(unknown_variable(self.variables, key))
+        return variable.value(self.x if variable.level == "leader" else self.y)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and any(variable.name == name for variable in self.variables)
+        return isinstance(name, str) and find_variable(self.variables, name) is not None
 
     def _ipython_key_completions_(self) -> list[str]:
         return [variable.name for variable in self.variables]
@@ -204,6 +206,8 @@ class Result:
         for variable in self.variables:
             size = len(self.x if variable.level == "leader" else self.y)
             fits = 0 <= variable.start <= size - max(variable.size, variable.scalar)
+            fits &= math.prod(variable.shape or [variable.size]) == variable.size and len(variable.shape) in (0, 2)
+            fits &= min(variable.shape, default=1) > 0 and len(variable.names) in (0, variable.size)
             storage.expect(
                 fits, f"{place}.{'x' if variable.level == 'leader' else 'y'}", f"long enough for {variable.name!r}"
             )

@@ -64,7 +64,7 @@ def _point(result: Any, verbose: bool) -> Table:
             rows += _bound_rows(result)
         variables = [variable for variable in result.variables if variable.level == level]
         for variable in variables if verbose else variables[:_MOST_VARIABLES]:
-            values = vector(np.atleast_1d(result[variable.name]), limit=100 if verbose else 8)
+            values = vector(np.ravel(result[variable.name], "F"), limit=100 if verbose else 8)
             rows.append(["", variable.name, values, variable.unit])
         if not verbose and len(variables) > _MOST_VARIABLES:
             rows.append(["", f"... {len(variables) - _MOST_VARIABLES} more", "", ""])

@@ -150,7 +150,7 @@ def foreign():
         (lambda m, x, y: m.follower.variable("x"), "declared twice"),
         (lambda m, x, y: m.parameter("y", 1), "declared twice"),
         (lambda m, x, y: m.parameter("p", np.inf), "infinite"),
-        (lambda m, x, y: m.leader.variable("z", integer=True), "Integer and binary variables are not supported"),
+        (lambda m, x, y: m.leader.variable("z", vtype="B"), "set 'integer' or 'binary'"),
         (lambda m, x, y: m.leader.variable("z", lb=0), "Did you mean 'lower'"),
         (lambda m, x, y: m.leader.variable("z", size=0), "at least 1"),
         (lambda m, x, y: m.leader.variable("z", size=2, start=[1, 2, 3]), "3 entries, but the variable has 2"),

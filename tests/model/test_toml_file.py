@@ -103,7 +103,7 @@ def test_a_game(write):
         ("[follower]", "[folower]", "Did you mean 'follower'"),
         ('subject_to = ["x', 'constraints = ["x', "leader: unknown key 'constraints'. Did you mean 'subject_to'"),
         ("lower = 0", "lowr = 0", "leader.variables.x: Unknown key 'lowr'. Did you mean 'lower'"),
-        ("lower = 0", "integer = true", "not supported"),
+        ("lower = 0", "domain = 1", "set 'integer' or 'binary'"),
         ("lower = 0", 'test_point = "s"', "Unknown key 'test_point'"),
         ("lower = 0", "lower = 13", "bounds of x are crossed"),
         ("lower = 0", "lower = nan", "leader.variables.x: .*NaN"),

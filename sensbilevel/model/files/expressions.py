@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import casadi as ca
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.comparisons import STRICT, Rows, stack_sides
+from sensbilevel.model.comparisons import NEVER, STRICT, Rows, row_note, stack_sides
 from sensbilevel.model.files.tokens import Token, plain, tokenize
 
 MAX_NESTING = 200
@@ -58,6 +58,9 @@ class Reader:
         self._begin("")
         # Names that exist but cannot be used yet, each with the reason.
         self.withheld: dict[str, str] = {}
+        self.owner = ""  # the follower whose variables need no prefix
+        # Gives the shadow price of the constraint of that name.
+        self.price: Callable[[str], ca.SX] = _no_price
 
     def define(self, name: str, value: ca.SX) -> None:
         """Let later expressions use `name`."""
@@ -80,7 +83,7 @@ class Reader:
         sides, signs = [self._binary(_SUM)], []
         while self._token.text in _COMPARISONS:
             if self._token.text == "!=":
-                self._fail("a continuous solver cannot enforce !=. Use <=, >= or ==.")
+                self._fail("the solver cannot enforce !=. Use <=, >= or ==.")
             if self._token.text in ("<", ">"):
                 self._fail(f"this {STRICT}")
             signs.append(self._take().text)
@@ -95,10 +98,10 @@ class Reader:
             if signs[0] == ">=":
                 left, right = right, left
             difference, equality = self._apply(operator.sub, left, right), signs[0] == "=="
-            if not difference.is_constant():
-                rows.append(stack_sides(left, right, equality))
-            elif any(value > 0 or (equality and value < 0) for value in ca.DM(difference).nonzeros()):
-                self._fail("this can never hold, whatever the variables are. Correct it or remove it.")
+            for row, entry in enumerate(ca.DM(difference).full().ravel("F") if difference.is_constant() else ()):
+                if entry > 0 or (equality and entry < 0):
+                    self._fail(f"this{row_note(row, difference.shape)} {NEVER}")
+            rows += [] if difference.is_constant() else [stack_sides(left, right, equality)]
         return rows
 
     def stack(self, entries: list[ca.SX]) -> ca.SX:
@@ -144,7 +147,9 @@ class Reader:
             if not math.isfinite(float(token.text)):
                 self._fail("the number is too large to hold. Rescale the model's units.")
             return ca.SX(float(self._take().text))
-        if token.kind == "name" and self._after.text == "(":
+        if token.text == "shadow_price" and self._after.text == "(":
+            value = self._shadow_price()
+        elif token.kind == "name" and self._after.text == "(":
             function, fewest, most = self._function()
             arguments = self._items(")")
             if not fewest <= len(arguments) <= most:
@@ -161,8 +166,23 @@ class Reader:
             value = self._indexed(value)
         return value
 
+    def _shadow_price(self) -> ca.SX:
+        """A constraint's name may be any text, so it is read up to the closing bracket."""
+        self._take()
+        first, depth = self._take().at + 1, 1
+        while depth and self._token.kind != "end":
+            depth += {"(": 1, ")": -1}.get(self._take().text, 0)
+        if depth:
+            self._expect(")")
+        try:
+            return self.price(self._text[first : self._before.at].strip().strip("'\""))
+        except ModelError as error:
+            self._fail(str(error))
+
     def _named(self) -> ca.SX:
         name = self._token.text
+        if name not in self._names and f"{self.owner}.{name}" in self._names:
+            return self._names[f"{self.owner}.{self._take().text}"]
         if name in self._names:
             return self._names[self._take().text]
         if name in self.withheld:
@@ -173,6 +193,10 @@ class Reader:
             self._fail(f"{name} is a function: write {name}(...).")
         if name.lower() in ("inf", "infinity", "nan"):
             self._fail(f"{name} cannot be part of an expression. Leave out a side that is open.")
+        if owned := [one for one in self._names if one.endswith(f".{name}")]:
+            self._fail(f"several followers have a variable {name!r}. Say whose: {' or '.join(owned)}.")
+        if "." in name and not any(one.startswith(name.partition(".")[0] + ".") for one in self._names):
+            self._fail(f"unexpected '.' in {name[:80]!r}. It belongs only after the name of one of several followers.")
         if name == "e":
             self._fail("unknown name 'e'. Write exp(x) for e^x.")
         stem = name.rstrip("0123456789").rstrip("_")
@@ -292,6 +316,10 @@ class Reader:
 
 
 _ALL_FUNCTIONS = f"The functions are {', '.join(_FUNCTIONS)}."
+
+
+def _no_price(name: str) -> ca.SX:
+    raise ModelError("a shadow price cannot be used here, but only in the leader's objective and constraints.")
 
 
 def _largest(constant: ca.SX) -> float:

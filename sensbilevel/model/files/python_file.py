@@ -163,7 +163,7 @@ def _source(path: Path) -> str:
 
 
 def _content(problem: Problem) -> tuple[Any, ...]:
-    arrays = (*problem.x_bounds, *problem.y_bounds, problem.x0, problem.y0)
+    arrays = (*problem.x_bounds, *problem.y_bounds, problem.x0, problem.y0, problem.x_integer, problem.y_integer)
     return problem.leader.serialize(), problem.follower.serialize(), *(array.tobytes() for array in arrays)
 
 

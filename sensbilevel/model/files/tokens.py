@@ -22,7 +22,7 @@ _PASTED = str.maketrans(
 # A name may hold combining marks and the vowel signs of Indic and Thai scripts, which \w leaves out.
 _NAME = r"[^\W\d][\w\u0300-\u036f\u0900-\u0e7f]*"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9](?:_?[0-9])*+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})"
+    rf"(?P<number>(?:[0-9](?:_?[0-9])*+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME}(?:\.{_NAME})?)"
     r"|(?P<sign>\*\*|<=|>=|=<|=>|==|!=|\S)"
 )
 _SAME_SIGN = {"**": "^", "=": "==", "=<": "<=", "=>": ">="}

@@ -1,7 +1,10 @@
 """Model files written in TOML. They are data: reading one runs no code."""
 
+import math
+import re
 import reprlib
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +13,9 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.builder import DISCRETE_KEYS, Follower, Level, Model, unknown_variable_key
+from sensbilevel.model.builder import Follower, Level, Model
+from sensbilevel.model.comparisons import Constraint
+from sensbilevel.model.declared import DISCRETE_KEYS, VARIABLE_KEYS, unknown_variable_key
 from sensbilevel.model.files.expressions import Reader
 from sensbilevel.model.files.text import encoding_note
 from sensbilevel.model.files.tokens import is_name, plain
@@ -24,7 +29,6 @@ _TEXTS = ("name", "description", "source")
 _FILE_KEYS = ("format", *_TEXTS, "aliases", "parameters", "definitions", "leader", "follower", "followers", "reference")
 _LEADER_KEYS = ("variables", "minimize", "maximize", "subject_to")
 _FOLLOWER_KEYS = (*_LEADER_KEYS, "variational_inequality")
-_VARIABLE_KEYS = ("size", "lower", "upper", "start", "unit")
 _BRITISH = {"minimise": "minimize", "maximise": "maximize"}
 # Words that are far from the right key in spelling but not in meaning.
 _MEANT = {"constraints": "subject_to", "constraint": "subject_to", "st": "subject_to", "objective": "minimize"}
@@ -64,19 +68,62 @@ class _ModelFile:
         for name, value in _table(tables.get("parameters", {}), "parameters").items():
             with _at(f"parameters.{name}"):
                 self._reader.define(_name(name), self.model.parameter(_name(name), _constant(value, constants)))
-        symbols: list[tuple[str, str, ca.SX]] = []
-        for level, key, name, fields in variables:
-            symbols += [(key, *declared) for declared in self._declare(level, key, name, fields)]
-        for key, name, symbol in symbols:
-            with _at(key):
-                self._reader.define(name, symbol)
+        self._define_variables(variables)
+
+        # A follower's constraint may use definitions, and a definition that constraint's price.
+        self._named: dict[str, list[Constraint]] = {}
         self._reader.withheld = dict.fromkeys(map(plain, definitions), "is not defined yet. Move its definition up.")
+        with_prices = self._define(definitions)
+        self._reader.withheld |= dict.fromkeys(
+            map(plain, with_prices), "holds a shadow price, which only the leader can use."
+        )
+        for level, key, table in levels[1:]:
+            self._fill(level, key, table)
+        self._reader.owner, self._reader.price = "", self._price
+        self._reader.withheld = dict.fromkeys(map(plain, definitions), "is not defined yet. Move its definition up.")
+        self._define(with_prices, defer=False)
+        self._fill(*levels[0])
+
+    def _define_variables(self, variables: Sequence[tuple[Level, str, str, dict[str, Any]]]) -> None:
+        """With several followers, `north.q` names a variable too; and that alone does where several have a q."""
+        symbols = [
+            (level, key, *one)
+            for level, key, name, fields in variables
+            for one in self._declare(level, key, name, fields)
+        ]
+        uses = Counter(plain(name) for _, _, name, _ in symbols)
+        for level, key, name, symbol in symbols:
+            with _at(key):
+                if owned := key.startswith("followers."):
+                    self._reader.define(f"{level._player.name}.{name}", symbol)
+                if not owned or uses[plain(name)] == 1:
+                    self._reader.define(name, symbol)
+
+    def _define(self, definitions: Mapping[str, Any], defer: bool = True) -> dict[str, Any]:
+        """Returns those that it has left for later, since they hold a price."""
+        later: dict[str, Any] = {}
         for name, text in definitions.items():
+            words = re.findall(r"\w+", plain(str(text))) if defer and (later or "shadow_price" in str(text)) else []
+            if not {"shadow_price", *map(plain, later)}.isdisjoint(words):
+                later[name] = text
+                continue
             with _at(f"definitions.{name}"):
                 self._reader.define(_name(name), self._expression(text))
-        for level, key, table in levels:
-            self._set_goal(level, key, table)
-            self._add_constraints(level, f"{key}.subject_to", table.get("subject_to", []))
+        return later
+
+    def _fill(self, level: Level, key: str, table: dict[str, Any]) -> None:
+        self._reader.owner = plain(level._player.name) if key.startswith("followers.") else ""
+        self._set_goal(level, key, table)
+        self._add_constraints(level, f"{key}.subject_to", table.get("subject_to", []))
+
+    def _price(self, name: str) -> ca.SX:
+        if len(found := self._named.get(name, [])) > 1:
+            owned = [one for one in self._named if one.endswith(f".{name}")]
+            raise ModelError(f"several followers have a constraint {name!r}. Say whose: {' or '.join(owned)}.")
+        if not found:
+            hint = suggestion(name, self._named) or 'Name it, as in subject_to.balance = "sum(y) == 100".'
+            raise ModelError(f"no constraint of a follower is named {name[:80]!r}. {hint}")
+        return found[0].shadow_price
 
     def _levels(self, tables: dict[str, Any]) -> Iterator[tuple[Level, str, dict[str, Any]]]:
         if "leader" not in tables:
@@ -111,7 +158,7 @@ class _ModelFile:
     def _datum(self, value: Any) -> Any:
         """A bound or a start: a number, an expression of the parameters, or a list of these."""
         if isinstance(value, list):
-            return [self._entry(entry) for entry in value]
+            return [list(map(self._entry, one)) if isinstance(one, list) else self._entry(one) for one in value]
         if not isinstance(value, str):
             return value
         if plain(value).strip().lower().lstrip("+-") in ("inf", "infinity"):
@@ -152,7 +199,11 @@ class _ModelFile:
             with _at(place):
                 if not isinstance(text, str):
                     raise ModelError(f'expected a comparison in quotes, such as "y <= x", not {reprlib.repr(text)}.')
-                level._add_rows(self._reader.constraint(text), name)
+                rows = self._reader.constraint(text)
+                constraint = level._add_rows(rows, name, rows[0].shape if len(rows) == 1 else ())
+            if name is not None and isinstance(level, Follower):
+                for alias in (name, *[f"{self._reader.owner}.{name}"] * bool(self._reader.owner)):
+                    self._named.setdefault(plain(alias), []).append(constraint)
 
 
 @contextmanager
@@ -230,17 +281,22 @@ def _variables(value: Any, key: str, leader: bool) -> Iterator[tuple[str, dict[s
             if _spelt(name) in _FOLLOWER_KEYS:
                 raise ModelError(f"{key}: {name!r} is not a variable. Move its line above the [{key}] heading.")
             raise ModelError(f"{key}.{name}: expected {{}} or a table such as {{ lower = 0, upper = 8, start = 1 }}.")
-        yield name, _keyed(fields, f"{key}.{name}", _VARIABLE_KEYS if leader else (*_VARIABLE_KEYS, "test_point"))
+        yield name, _keyed(fields, f"{key}.{name}", VARIABLE_KEYS if leader else (*VARIABLE_KEYS, "test_point"))
 
 
 def _check_sizes(variables: Sequence[tuple[Level, str, str, dict[str, Any]]]) -> None:
     """Refuse too many variables before any is made."""
     total = 0
     for _, key, _, fields in variables:
-        size = fields.get("size")
-        if isinstance(size, float) and size.is_integer():
-            size = fields["size"] = int(size)
-        total += max(size, 1) if isinstance(size, int) else 1
+        size, names = fields.get("size"), fields.get("names")
+        sizes = [
+            int(one) if isinstance(one, float) and one.is_integer() else one
+            for one in (size if isinstance(size, list) else [size])
+        ]
+        if size is not None:
+            fields["size"] = sizes if isinstance(size, list) else sizes[0]
+        named = [len(one) for one in names if isinstance(one, list)] or [len(names)] if isinstance(names, list) else []
+        total += max(math.prod(max(one, 1) for one in counts[:2] if isinstance(one, int)) for counts in (sizes, named))
         if total > MAX_VARIABLES:
             raise ModelError(
                 f"{key}: the sizes add up to more than the limit of {MAX_VARIABLES:,} variables. "

@@ -1,0 +1,147 @@
+"""What a `Model` collects: each decision maker's variables, objective and constraints."""
+
+import math
+import reprlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.errors import ModelError, suggestion
+from sensbilevel.model.checks import Expression, as_expression
+from sensbilevel.model.comparisons import Constraint, Rows
+from sensbilevel.model.labels import Variable, entry_names
+from sensbilevel.model.numbers import as_bounds, as_flags, as_start, flattened, whole_bounds
+from sensbilevel.numerics.arrays import Array
+
+VARIABLE_KEYS = ("size", "names", "lower", "upper", "start", "integer", "binary", "unit")
+# How other modelling tools ask for discrete variables.
+DISCRETE_KEYS = ("boolean", "bool", "int", "discrete", "domain", "type", "vtype", "cat", "within", "kind")
+_OTHER_SPELLINGS = {"lb": "lower", "min": "lower", "ub": "upper", "max": "upper", "x0": "start", "init": "start"}
+_OTHER_SPELLINGS |= {"initial": "start", "value": "start", "guess": "start", "shape": "size", "n": "size"}
+_OTHER_SPELLINGS |= {"labels": "names", "index": "names"}
+
+
+@dataclass
+class Declared:
+    """A variable as it was declared. Its bounds and start are columns of numbers, or of expressions of parameters."""
+
+    variable: Variable
+    symbol: Expression
+    lower: Any
+    upper: Any
+    start: Any
+    integer: Array
+    test: Expression = None
+    test_name: str | None = None
+
+
+@dataclass
+class Player:
+    """Everything that was declared for one decision maker."""
+
+    name: str
+    title: str
+    variables: list[Declared] = field(default_factory=list)
+    objective: Expression = None
+    sign: float = 1.0
+    operator: Expression = None
+    constraints: list[Constraint] = field(default_factory=list)
+    comparisons: int = 0
+
+    @property
+    def rows(self) -> list[Rows]:
+        return [block for constraint in self.constraints for block in constraint._blocks]
+
+    def is_blank(self) -> bool:
+        """Whether nothing was declared."""
+        return not self.variables and not self.rows and self.objective is None and self.operator is None
+
+
+def unknown_variable_key(key: str, known: Iterable[str]) -> str:
+    """Why `key` cannot describe a variable, and what can."""
+    if key.lower() in DISCRETE_KEYS:
+        return f"Unknown key {key!r}. For whole numbers, set 'integer' or 'binary' to true."
+    return f"Unknown key {key!r}. {suggestion(_OTHER_SPELLINGS.get(key.lower(), key), known)}"
+
+
+def laid_out(name: str, level: Any, size: Any, names: Any, unit: Any) -> Variable:
+    """A variable's size, shape and names, checked."""
+    if not isinstance(unit, str):
+        raise ModelError(f"The unit of {name!r} must be text, not {unit!r}.")
+    axes = _axes(name, names)
+    sizes = tuple(size) if isinstance(size, list | tuple) else tuple(map(len, axes)) if size is None else (size,)
+    whole = all(isinstance(one, Integral) and not isinstance(one, bool) and int(one) >= 1 for one in sizes)
+    if not whole or len(sizes) > 2 or (size is not None and not sizes):
+        raise ModelError(
+            f"The size of {name!r} must be a whole number of at least 1, or two for a matrix, not {reprlib.repr(size)}."
+        )
+    sizes = tuple(map(int, sizes))
+    if axes and tuple(map(len, axes)) != sizes:
+        raise ModelError(
+            f"{name!r} has the size {' by '.join(map(str, sizes))}, but {' by '.join(str(len(one)) for one in axes)} "
+            "names. Give one for each entry of a vector, or a list for the rows and one for the columns of a matrix."
+        )
+    entries = tuple(",".join(reversed(entry)) for entry in product(*reversed(axes))) if axes else ()
+    return Variable(name, level, 0, math.prod(sizes), not sizes, unit, sizes if sizes[1:] else (), entries)
+
+
+def _axes(name: str, names: Any) -> list[list[str]]:
+    if names is None:
+        return []
+    listed = list(names) if np.iterable(names) and not isinstance(names, str) else []
+    nested = len(listed) == 2 and all(np.iterable(one) and not isinstance(one, str) for one in listed)
+    axes = [list(one) for one in listed] if nested else [listed]
+    for axis in axes:
+        if not axis or not all(isinstance(entry, str | Integral | float) for entry in axis):
+            raise ModelError(f"The names of {name!r} must be a list such as ['CO', 'H2'], not {reprlib.repr(names)}.")
+        if len(set(map(str, axis))) < len(axis):
+            raise ModelError(f"The names of {name!r} hold one twice. Give each entry its own.")
+    return [list(map(str, axis)) for axis in axes]
+
+
+def declare(variable: Variable, symbol: Any, data: Sequence[Any], integer: Any, binary: Any) -> Declared:
+    """`data` is the lower bound, the upper bound and the start."""
+    name, count, entries = repr(variable.name), variable.size, entry_names([variable])
+    binary = as_flags(binary, count, f"The setting binary of {name}")
+    integer = as_flags(integer, count, f"The setting integer of {name}") | binary
+    places = [f"The {key} of {name}" for key in ("lower bound", "upper bound", "start")]
+    formulas = [_formula(value, symbol, variable, what) for value, what in zip(data, places)]
+    low, high, first = (
+        None if formula is not None else flattened(value, variable.shape, what, missing)
+        for value, formula, what, missing in zip(data, formulas, places, (-np.inf, np.inf, np.nan))
+    )
+    bounds = as_bounds((low, high), entries, name)
+    if binary.any():
+        floor, ceiling = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
+        bounds = as_bounds((np.maximum(bounds[0], floor), np.minimum(bounds[1], ceiling)), entries, name)
+        for side, (clip, end) in enumerate(((ca.fmax, floor), (ca.fmin, ceiling))):
+            formulas[side] = None if formulas[side] is None else clip(formulas[side], end)
+    bounds = whole_bounds(bounds, integer, entries)
+    numbers = (*bounds, None if data[2] is None else as_start(first, bounds, name))
+    lower, upper, start = (number if formula is None else formula for formula, number in zip(formulas, numbers))
+    return Declared(variable, symbol.sym(variable.name, *(variable.shape or [count])), lower, upper, start, integer)
+
+
+def _is_symbolic(value: Any) -> bool:
+    return any(map(_is_symbolic, value)) if isinstance(value, list | tuple) else isinstance(value, ca.SX | ca.MX)
+
+
+def _formula(value: Any, symbol: Any, variable: Variable, what: str) -> Expression:
+    """A bound or start that depends on parameters, as a column with the variable's entries; None for numbers."""
+    if not _is_symbolic(value):
+        return None
+    if variable.shape and isinstance(value, list | tuple):
+        rows = [as_expression(row, symbol, what).T for row in value]
+        value = ca.vertcat(*rows) if len({row.shape for row in rows}) == 1 else symbol(0, 1)
+    found = ca.densify(as_expression(value, symbol, what))
+    shape = variable.shape or (variable.size, 1)
+    found = found.T if found.is_row() and not variable.shape else found
+    if any(own not in (1, wanted) for own, wanted in zip(found.shape, shape)):
+        own, wanted = (str(one[0]) if one[1] == 1 else f"{one[0]} by {one[1]}" for one in (found.shape, shape))
+        raise ModelError(f"{what} has {own} entries, but the variable has {wanted}.")
+    return ca.vec(ca.repmat(found, shape[0] // found.size1(), shape[1] // found.size2()))
