@@ -51,6 +51,8 @@ class Certificate:
         stationarity: "S" (strong), "B" (no first-order descent) or "none" (not shown).
         licq, strict_complementarity, second_order_sufficient: the follower's regularity at y.
         leader_multipliers, follower_multipliers, mpcc_multipliers: NaN where none were found.
+        worst_objective: the leader's objective at the optimal reply, and prices, that it likes least; NaN if unknown.
+        at_risk: the leader's constraints that fail at some optimal reply.
         tolerance: the relative tolerance of the verdict.
     """
 
@@ -72,6 +74,8 @@ class Certificate:
     follower_multipliers: Multipliers
     mpcc_multipliers: MPCCMultipliers
     tolerance: float
+    worst_objective: float = math.nan
+    at_risk: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -103,6 +107,8 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
     if certificate.better_reply is not None:
         rows.append(("better reply", vector(certificate.better_reply)))
     if certificate.feasible:
+        rows += _good_will(certificate)
+    if certificate.feasible and not math.isnan(certificate.follower_multipliers.bounds.sum()):
         conditions = {
             "LICQ": certificate.licq,
             "strict complementarity": certificate.strict_complementarity,
@@ -112,4 +118,18 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
         for label, wanted in (("follower has", True), ("follower lacks", False)):
             if names := [name for name, holds in conditions.items() if holds == wanted]:
                 rows.append((label, ", ".join(names)))
+    elif certificate.feasible:
+        rows.append(("stationarity", _STATIONARITY[certificate.stationarity]))
     return Table("Certificate", rows=rows, note=certificate.message if alone else "")
+
+
+def _good_will(certificate: Certificate) -> list[tuple[str, str]]:
+    """Where the point relies on the follower choosing, among its optimal replies, in the leader's favour."""
+    rows, worst = [], certificate.worst_objective
+    if not math.isclose(worst, certificate.objective) and not math.isnan(worst):
+        outcome = f"the objective is {number(worst)}" if math.isfinite(worst) else "the objective has no bound"
+        rows.append(f"at the follower's least favourable optimal reply, {outcome}")
+    rows += [f"another optimal reply breaks {name}" for name in certificate.at_risk[:_MOST_VIOLATED]]
+    if (hidden := len(certificate.at_risk) - _MOST_VIOLATED) > 0:
+        rows.append(f"... {hidden} more")
+    return [("" if place else "needs good will", text) for place, text in enumerate(rows)]

@@ -8,7 +8,7 @@ import numpy as np
 from sensbilevel.certify.feasibility import active_sides, allowances
 from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.units import finite, local_units
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, ROUNDING, TOLERANCE
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Limits, Solution
@@ -31,6 +31,9 @@ class Site:
         self.x, self.y = point[: statement.n], point[statement.n :]
         self.at = statement.expand(point)
         self.excess = statement.limits.excess(self.at.values)
+        if statement.integer.any():
+            fractions = np.abs(point - rounded(point, statement.integer))
+            np.maximum(self.excess[: len(point)], fractions, out=self.excess[: len(point)])
         self.units, slopes = local_units(statement, self.at, whole_box)
         self.program = Program(statement.form, self.units.of_follower(statement))
         self.p, self.v = statement.parameter(point) / self.program.scale.p, self.y / self.units.y
@@ -59,7 +62,9 @@ class Site:
 
     @cached_property
     def allowed(self) -> Array:
-        return allowances(self.statement, self.at, self.tolerance)
+        allowed = allowances(self.statement, self.at, self.tolerance)
+        allowed[: len(self.point)][self.statement.integer] = self.tolerance
+        return allowed
 
     @cached_property
     def faults(self) -> Array:
@@ -75,8 +80,23 @@ class Site:
 
     @cached_property
     def sides(self) -> tuple[Array, Array]:
-        """Which bounds and rows are at their lower limit, and which at their upper one."""
-        return active_sides(self.statement, self.at, max(ACTIVE, min(self.tolerance, TOLERANCE)))
+        """Which bounds and rows are at their lower limit, and which at their upper one. An integer is at both."""
+        sides = active_sides(self.statement, self.at, max(ACTIVE, min(self.tolerance, TOLERANCE)))
+        for side in sides:
+            side[: len(self.point)] |= self.statement.integer
+        return sides
+
+    @cached_property
+    def price_units(self) -> Array:
+        """Of the multipliers that x carries, as the follower's program has them."""
+        return self.units.f / self.program.scale.entries[len(self.y) + self.statement.carried]
+
+    def priced(self, reply: Solution) -> Array:
+        """The point of x with a reply in the user's units, and with that reply's multipliers."""
+        statement = self.statement
+        return np.concatenate(
+            [self.x[: statement.decisions], reply.multipliers[len(self.y) + statement.carried], reply.v]
+        )
 
     @cached_property
     def granted(self) -> Limits:
@@ -160,9 +180,10 @@ class Site:
         kept = np.where(scaled.multipliers > 0, at_upper, at_lower) | self.significant(scaled.v, scaled.multipliers)
         return Solution(self.v, scaled.value, scaled.multipliers * kept, 0.0, own.status)
 
-    def significant(self, v: Array, multipliers: Array) -> Array:
-        """Which multipliers at v are no tie: they matter in some variable's optimality condition."""
+    def significant(self, v: Array, multipliers: Array, least: float | None = None) -> Array:
+        """Which multipliers at v are no tie: they have at least this share in some variable's optimality condition."""
         n, sizes = self.program.n, np.abs(multipliers)
         J = abs(self.program.point.linearise(v, self.p, multipliers)[1])
         terms = self.slopes + finite(J.T @ sizes[n:]) + ROUNDING / ACTIVE
-        return np.append(sizes[:n] / terms, sizes[n:] * finite(J @ (1 / terms))) > max(self.tolerance, ACTIVE / 10)
+        shares = np.append(sizes[:n] / terms, sizes[n:] * finite(J @ (1 / terms)))
+        return shares > (least or max(self.tolerance, ACTIVE / 10))

@@ -1,5 +1,6 @@
 """A problem as the user stated it, compiled. It has no units of its own and keeps nothing from a solve."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -17,6 +18,7 @@ from sensbilevel.symbolic.convexity import Convexity
 from sensbilevel.symbolic.derivatives import lean_jacobian
 from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
 from sensbilevel.symbolic.smoothing import can_smooth
+from sensbilevel.symbolic.tape import SMOOTH, operations
 
 CONVEXITY_PROBES = 6
 
@@ -38,11 +40,15 @@ class Statement:
 
     Attributes:
         limits: of `Expansion.values`; `of_leader` and `of_follower` are the places of each level's own.
+        integer, discrete: which entries of (x, y) are whole numbers, and whether any of y is.
+        decisions, carried: x holds so many of the user's variables, and then the multipliers of these rows.
     """
 
     def __init__(self, problem: Problem) -> None:
         n, m, symbol = self.n, self.m, self.symbol = problem.n, problem.m, problem.symbol
         self.is_qvi = not isinstance(problem, BilevelProblem)
+        self.integer, self.discrete = np.append(problem.x_integer, problem.y_integer), bool(problem.y_integer.any())
+        self.carried, self.decisions = problem._carried, n - len(problem._carried)
         x, y = self.x, self.y = symbol.sym("x", n), symbol.sym("y", m)
         s, p = (symbol.sym("s", m), ca.vertcat(x, y)) if self.is_qvi else (y, x)
         self.F, G, H = inline(problem.leader, x, y)
@@ -100,6 +106,28 @@ class Statement:
         return Formulation(self.y, self.x, self.F, rows, linear=convexity.linear)
 
     @cached_property
+    def leader_function(self) -> ca.Function:
+        """(x, y) as one point -> F and the leader's rows, as one column."""
+        return ca.Function("leader", [self.point], [ca.vertcat(self.F, self.leader_rows)])
+
+    @cached_property
+    def felt(self) -> Array:
+        """The entries of (x, y) that the follower sets, and that the leader's functions hold."""
+        felt = np.zeros(self.n + self.m, bool)
+        felt[np.array(self.leader_function.jac_sparsity(0, 0).get_col(), int)] = True
+        if not operations(self.leader_function) <= SMOOTH:  # a step has no derivative to show it
+            felt[:] = True
+        felt[: self.decisions] = False
+        return felt
+
+    @cached_property
+    def tilted(self) -> Formulation:
+        """The follower, with parameter (x, weights), when it also likes weights . (F, G, H) to be large."""
+        weights = self.symbol.sym("weights", 1 + self.leader_rows.numel())
+        objective = self.form.objective - ca.dot(weights, ca.vertcat(self.F, self.leader_rows))
+        return Formulation(self.y, ca.vertcat(self.x, weights), objective, self.form.rows)
+
+    @cached_property
     def convex_relaxation(self) -> Formulation | None:
         """The leader's problem under both levels' rows, if that is convex in x and y together."""
         size, none = self.n + self.m, self.symbol(0, 1)
@@ -128,5 +156,13 @@ def statement_of(problem: Problem) -> Statement:
 
 
 def share_statement(problem: Problem, twin: Problem) -> None:
-    """For a twin that differs in its start alone."""
-    _statements[twin] = statement_of(problem)
+    """For a twin that differs in its start alone, or also in narrower bounds on x and in which entries are whole."""
+    statement, n = statement_of(problem), problem.n
+    if twin.x_bounds is not problem.x_bounds:
+        if not statement.form.convex:
+            statement.blocks  # noqa: B018  (built once for all twins)
+        statement = copy.copy(statement)
+        statement.limits = Limits(*(np.append(new, old[n:]) for new, old in zip(twin.x_bounds, statement.limits)))
+        statement.widths = np.append(twin.x_bounds[1] - twin.x_bounds[0], statement.widths[n:])
+        statement.integer = np.append(twin.x_integer, twin.y_integer)
+    _statements[twin] = statement

@@ -69,14 +69,22 @@ def _fit(site: Site, gradient: Array, normals: Array, positive: Array, negative:
 
 def _leader(site: Site) -> tuple[Array, Array, Array, Array]:
     """F's gradient and the active rows' Jacobian in (x, y), and where multipliers of (x, G, H) may be positive and
-    where negative. The rows that are not active are left out of the Jacobian."""
+    where negative. The rows that are not active are left out of the Jacobian. Slopes in a price follow those in y, as
+    slopes in the follower's multipliers."""
     statement, pattern, size = site.statement, site.statement.pattern, len(site.point)
     units, (negative, positive) = site.units.entries, (side[statement.of_leader] for side in site.sides)
     rows = np.flatnonzero((positive | negative)[statement.n :])
     jacobian, chosen = np.zeros((len(rows), size)), np.isin(pattern.rows, rows)
     jacobian[np.searchsorted(rows, pattern.rows[chosen]), pattern.columns[chosen]] = site.at.entries[chosen]
     gradient = site.at.leader_slope * units[:size] / site.units.F
-    return gradient, jacobian * units[:size] / units[size + rows, None], positive, negative
+    slopes = np.vstack([gradient, jacobian * units[:size] / units[size + rows, None]])
+    if statement.carried.size:
+        prices, slopes = slice(statement.decisions, statement.n), np.pad(slopes, ((0, 0), (0, statement.form.k)))
+        slopes[:, size + statement.carried], slopes[:, prices] = (
+            slopes[:, prices] * site.price_units / units[prices],
+            0.0,
+        )
+    return slopes[0], slopes[1:], positive, negative
 
 
 def _by_branches(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[Kind, Array | None]:
@@ -85,8 +93,8 @@ def _by_branches(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[K
     w = conditions.lift(site.x / site.units.x, site.v, own)
     slope, active_rows, *leader = _leader(site)
     gradient, jacobian = np.zeros(len(w)), np.zeros((conditions.pairs + len(leader[0]) - n, len(w)))
-    gradient[: n + m], jacobian[: conditions.pairs] = slope, conditions.jacobian(w)
-    jacobian[conditions.pairs :][(leader[0] | leader[1])[n:], : n + m] = active_rows
+    gradient[: len(slope)], jacobian[: conditions.pairs] = slope, conditions.jacobian(w)
+    jacobian[conditions.pairs :][(leader[0] | leader[1])[n:], : len(slope)] = active_rows
     normals = np.vstack([np.eye(len(w)), jacobian])
     at_lower, at_upper = (side[statement.of_follower] for side in site.sides)
     balanced = ~site.significant(own.v, own.multipliers)
@@ -156,10 +164,10 @@ def _by_adjoint(site: Site, own: Solution) -> Array | None:
     of_x = np.where(free, 0.0, -gradient - mu[rows] @ normals)
     if not ((positive[:n] | (of_x <= STATIONARY)) & (negative[:n] | (of_x >= -STATIONARY))).all():
         return None
-    by_y = (slope + mu[rows] @ jacobian)[n:]
-    nu, pi = np.split(program.adjoint(own, p, limits, by_y)[1], [m])
+    by_z = np.pad((slope + mu[rows] @ jacobian)[n:], (0, n + m + program.k - len(slope)))
+    by_y, (nu, pi) = by_z[:m], np.split(program.adjoint(own, p, limits, by_z)[1], [m])
     H, J = program.point.linearise(own.v, p, own.multipliers)
-    of_z, of_R = np.concatenate([-(by_y + H @ nu + J.T @ pi), J @ nu * -1.0]), np.concatenate([nu, -pi])
+    of_z, of_R = np.concatenate([-(by_y + H @ nu + J.T @ pi), -(by_z[m:] + J @ nu)]), np.concatenate([nu, -pi])
 
     at_lower, at_upper = (side[site.statement.of_follower] for side in site.sides)
     side = at_upper * 1.0 - at_lower

@@ -1,6 +1,8 @@
 """Put the evidence about one point together, in the user's units and words."""
 
 import math
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -13,10 +15,13 @@ from sensbilevel.certify.replies import Optimality, check_optimality, nearest_re
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.stationarity import Kind, stationarity
+from sensbilevel.certify.ties.extremes import Extreme
+from sensbilevel.certify.ties.face import Face
+from sensbilevel.certify.ties.worst import Worst, is_plain, worst_case
 from sensbilevel.certify.units import Units, finite
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, frozen
-from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.numerics.tolerances import ROUNDING, TOLERANCE
 from sensbilevel.solvers.solution import no_solution
 from sensbilevel.tables import number, vector
 
@@ -30,16 +35,28 @@ _EVIDENCE = {
 }
 
 
+Stance = Literal["quick", "optimistic", "pessimistic"]
+"""What is made of ties: a "quick" verdict reports on them only where that costs nothing, and a pessimistic one also
+rejects a point that relies on them."""
+
+
 def follower_gap(site: Site, replies: Optimality) -> tuple[float, bool]:
     """What the follower gains by its best reply, NaN if that is unknown, and whether y passes as its reply."""
     best = replies.best
     if not (math.isfinite(site.at.f) and (best.feasible or best.status == "unbounded")):
         return math.nan, False
-    return max(site.gain(best), 0.0), site.follower_holds and not site.refutes(best)
+    settled = replies.proof or not site.statement.discrete
+    return max(site.gain(best), 0.0), site.follower_holds and settled and not site.refutes(best)
 
 
 def certify(
-    problem: Problem, x: Array, y: Array, tolerance: float = TOLERANCE, search: bool = True, prove: bool = False
+    problem: Problem,
+    x: Array,
+    y: Array,
+    tolerance: float = TOLERANCE,
+    search: bool = True,
+    prove: bool = False,
+    stance: Stance = "quick",
 ) -> Certificate:
     """The certificate of (x, y). Without `search`, a point that fails a constraint gets no follower gap.
 
@@ -50,15 +67,69 @@ def certify(
     statement = statement_of(problem)
     site = Site(statement, np.concatenate([x, y]), tolerance)
     at, units, program = site.at, site.units, site.program
-    violated = tuple(entry_name(problem, int(place)) for place in site.faults[:MAX_NAMED])
+    violated = tuple(_fault_name(problem, site, int(place)) for place in site.faults[:MAX_NAMED])
     replies = check_optimality(site) if search or not violated else Optimality(no_solution(y, site.granted))
     gap, optimal = follower_gap(site, replies)
     solved = global_reply(site) if prove and optimal and not replies.proof else GlobalReply()
     if solved.better:
         gap, optimal = follower_gap(site, replies := Optimality(solved.better))
-    basis: Basis = "convex" if replies.proof else "global" if solved.closed else "search"
+    exactly = solved.closed or (statement.discrete and replies.proof)
+    basis: Basis = "global" if exactly else "convex" if replies.proof else "search"
+    reasons, better = _objections(problem, site, replies, violated, gap, optimal)
+    if statement.carried.size and optimal:
+        reasons += _match_prices(problem, site, replies)
 
-    reasons, better = [], None
+    own = site.with_multipliers(replies.own) if optimal and replies.own is not None else None
+    kind: Kind = "none"
+    multipliers = None
+    if not reasons and own is not None:
+        kind, multipliers = stationarity(site, own, list(map(program.scaled, replies.ties)))
+    leader_multipliers, mpcc_multipliers = _leader_multipliers(multipliers, units, statement.decisions)
+    regular = regularity(site, own) if optimal and not statement.discrete else Regularity()
+    worst = Worst()
+    if not reasons and (stance != "quick" or is_plain(site, replies, regular)):
+        worst = worst_case(site, replies, regular, thorough=stance == "pessimistic")
+    worst_value = _worst_value(site, worst)
+    if stance == "pessimistic" and not reasons:
+        reasons = _against_the_worst(problem, site, worst, worst_value)
+    lam = np.full(program.n + program.k, np.nan) if own is None else own.multipliers
+    violations = [float(site.excess[level].max(initial=0)) for level in (statement.of_leader, statement.of_follower)]
+    evidence = _EVIDENCE[basis]
+    if stance == "pessimistic":
+        evidence += f", and none is worse for the leader{' that a search found' * (not worst.exact)}"
+    evidence += f"{NOT_PROVED}{solved.obstacle}" * bool(solved.obstacle)
+    return Certificate(
+        feasible=not reasons,
+        message=f"Not bilevel-feasible: {', and '.join(reasons)}."
+        if reasons
+        else f"Bilevel-feasible: the follower's reply is optimal {evidence}.",
+        objective=problem.leader_sign * at.F + 0.0,
+        follower_objective=problem.follower_sign * at.f + 0.0,
+        leader_violation=violations[0],
+        follower_violation=violations[1],
+        violated=violated,
+        follower_gap=gap,
+        follower_optimality=basis,
+        better_reply=better,
+        stationarity=kind,
+        **regular._asdict(),
+        leader_multipliers=leader_multipliers,
+        follower_multipliers=in_user_units(lam, units.f, units.y, units.g, units.h),
+        mpcc_multipliers=mpcc_multipliers,
+        worst_objective=problem.leader_sign * worst_value + 0.0,
+        at_risk=tuple(entry_name(problem, breach.place) for breach in worst.breaches[:MAX_NAMED]),
+        # Where a row's terms are so large that their rounding exceeds the tolerance, the certificate owns up to it.
+        tolerance=tolerance
+        if reasons or max(violations) <= tolerance
+        else 10.0 ** math.ceil(math.log10(max(violations))),
+    )
+
+
+def _objections(
+    problem: Problem, site: Site, replies: Optimality, violated: Sequence[str], gap: float, optimal: bool
+) -> tuple[list[str], Array | None]:
+    """Why y is no feasible and optimal reply, and the reply that refutes it."""
+    at, reasons, better = site.at, [], None
     if not math.isfinite(at.F + at.f):
         reasons.append("an objective is undefined (NaN or infinite) at this point")
     elif violated:
@@ -76,39 +147,60 @@ def certify(
         if difference := "" if bought else _disagreement(problem, site, exact):
             better = frozen(exact)
             reasons.append(f"at the follower's accurately solved reply {vector(exact)}, {difference}")
+    return reasons, better
 
-    own = site.with_multipliers(replies.own) if optimal and replies.own is not None else None
-    kind: Kind = "none"
-    multipliers = None
-    if not reasons and own is not None:
-        kind, multipliers = stationarity(site, own, list(map(program.scaled, replies.ties)))
-    leader_multipliers, mpcc_multipliers = _leader_multipliers(multipliers, units)
-    lam = np.full(program.n + program.k, np.nan) if own is None else own.multipliers
-    violations = [float(site.excess[level].max(initial=0)) for level in (statement.of_leader, statement.of_follower)]
-    evidence = _EVIDENCE[basis] + f"{NOT_PROVED}{solved.obstacle}" * bool(solved.obstacle)
-    return Certificate(
-        feasible=not reasons,
-        message=f"Not bilevel-feasible: {', and '.join(reasons)}."
-        if reasons
-        else f"Bilevel-feasible: the follower's reply is optimal {evidence}.",
-        objective=problem.leader_sign * at.F + 0.0,
-        follower_objective=problem.follower_sign * at.f + 0.0,
-        leader_violation=violations[0],
-        follower_violation=violations[1],
-        violated=violated,
-        follower_gap=gap,
-        follower_optimality=basis,
-        better_reply=better,
-        stationarity=kind,
-        **(regularity(site, own) if optimal else Regularity())._asdict(),
-        leader_multipliers=leader_multipliers,
-        follower_multipliers=in_user_units(lam, units.f, units.y, units.g, units.h),
-        mpcc_multipliers=mpcc_multipliers,
-        # Where a row's terms are so large that their rounding exceeds the tolerance, the certificate owns up to it.
-        tolerance=tolerance
-        if reasons or max(violations) <= tolerance
-        else 10.0 ** math.ceil(math.log10(max(violations))),
+
+def _match_prices(problem: Problem, site: Site, replies: Optimality) -> list[str]:
+    """Give the reply multipliers that agree with the prices in x; or else the reason why there are none."""
+    if replies.own is None:
+        return ["no multipliers were found for the follower's reply, so it has no shadow prices"]
+    first, face = site.statement.decisions, Face(site, replies.own, replies_move=False)
+    if (matched := face.with_prices(site.x[first:], min(AGREEMENT * site.tolerance, 1 / AGREEMENT))) is not None:
+        replies.own = matched
+        return []
+    furthest = first + int(np.abs((face.origin - site.point)[first : len(site.x)] / site.price_units).argmax())
+    return [f"{problem.labels.x[furthest]} is no multiplier of the follower's reply"]
+
+
+def _worst_value(site: Site, worst: Worst) -> float:
+    """F at the worst reply; exactly that at the site, if the two differ by no more than the tolerance."""
+    if worst.reply is None:
+        return math.nan
+    allowed = (
+        max(site.tolerance, TOLERANCE) * max(min(site.units.F, 1.0), abs(site.at.F))
+        + ROUNDING * AGREEMENT * site.units.F
     )
+    return site.at.F if worst.reply.value <= site.at.F + allowed else worst.reply.value
+
+
+def _against_the_worst(problem: Problem, site: Site, worst: Worst, value: float) -> list[str]:
+    """Why a pessimist would not accept the point."""
+
+    def at(reply: Extreme) -> str:
+        y = reply.point[len(site.x) :]
+        return (
+            "at other prices of this reply"
+            if np.allclose(y, site.y, atol=0)
+            else f"at the equally good reply {vector(y)}"
+        )
+
+    if worst.reply is None:
+        return ["the follower's least favourable optimal reply could not be determined"]
+    reasons = [
+        f"{at(one.reply)}, {entry_name(problem, one.place)} is violated by {number(one.reply.value)}"
+        for one in worst.breaches[:1]
+    ]
+    if value == math.inf:
+        reasons.append("the leader's objective has no bound over the follower's equally good replies")
+    elif value > site.at.F:
+        reasons.append(f"{at(worst.reply)}, the leader's objective is {number(problem.leader_sign * value)}")
+    return reasons
+
+
+def _fault_name(problem: Problem, site: Site, place: int) -> str:
+    name, limits = entry_name(problem, place), site.statement.limits
+    within = limits.lower[place] <= site.at.values[place] <= limits.upper[place]
+    return name.replace("bound on", "integrality of", 1) if within and place < len(site.point) else name
 
 
 def _disagreement(problem: Problem, site: Site, reply: Array) -> str:
@@ -132,7 +224,7 @@ def blank_certificate(problem: Problem) -> Certificate:
     """The certificate of no point at all. It needs no set-up, for which there may have been no time."""
     labels = problem.labels
     units = Units(F=1.0, f=1.0, **{name: np.ones(len(getattr(labels, name))) for name in "xyGHgh"})
-    leader_multipliers, mpcc_multipliers = _leader_multipliers(None, units)
+    leader_multipliers, mpcc_multipliers = _leader_multipliers(None, units, problem.n - len(problem._carried))
     return Certificate(
         feasible=False,
         message="Not bilevel-feasible: there is no point.",
@@ -168,12 +260,14 @@ def entry_name(problem: Problem, place: int) -> str:
     raise IndexError(place)
 
 
-def _leader_multipliers(scaled: Array | None, units: Units) -> tuple[Multipliers, MPCCMultipliers]:
+def _leader_multipliers(scaled: Array | None, units: Units, decisions: int) -> tuple[Multipliers, MPCCMultipliers]:
     n, m, q, e = len(units.x), len(units.y), len(units.g), len(units.h)
     if scaled is None:
         scaled = np.full(n + 2 * (m + q + e) + len(units.G) + len(units.H), np.nan)
     of_x, of_y, of_lambda, _, nu, of_g, of_h, mu = np.split(scaled, np.cumsum([n, m, q, e, m, q, e]))
-    return in_user_units(np.concatenate([of_x, mu]), units.F, units.x, units.G, units.H), MPCCMultipliers(
+    return in_user_units(
+        np.concatenate([of_x[:decisions], mu]), units.F, units.x[:decisions], units.G, units.H
+    ), MPCCMultipliers(
         nu=nu * units.F * units.y / units.f,
         pi=0.0 - of_g * units.F / units.g,
         xi=0.0 - of_lambda * units.F * units.g / units.f,

@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -11,16 +12,20 @@ import numpy as np
 
 from sensbilevel.certify.verification import NOT_PROVED, blank_certificate, certify
 from sensbilevel.driver.runs import Job
+from sensbilevel.driver.strategies.base import GRACE, Strategy
 from sensbilevel.improve.keeper import Candidate, Keeper, Start
 from sensbilevel.methods.base import Outcome
-from sensbilevel.prove.proof import Proof
+from sensbilevel.model.problem import Problem
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
 from sensbilevel.results.summary import GAP_OPEN, NO_BETTER, NOT_INFEASIBLE
+from sensbilevel.runtime import clock
 from sensbilevel.status import Status
 from sensbilevel.tables import counted, number
 
 _NONE_FOUND = "No bilevel-feasible point was found. "
+_UNSTATIONARY = "Verified bilevel-feasible, but stationarity is not shown."
+LIMIT_DIGITS = 5  # it is found to a hundredth of the gap
 _CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit was reached.",
     Status.INTERRUPTED: "The run was interrupted.",
@@ -35,9 +40,7 @@ def describe(candidate: Candidate) -> str:
             f" {own}" if candidate.stage == "method" and own else ""
         )
     if status == Status.STALLED:
-        return "Verified bilevel-feasible, but stationarity is not shown." + (
-            f" {own}" if candidate.stage == "method" else ""
-        )
+        return _UNSTATIONARY + (f" {own}" if candidate.stage == "method" else "")
     if status == Status.UNBOUNDED and certificate.feasible:
         return "The leader's objective improves without bound along verified points. Add bounds or constraints."
     if status == Status.UNBOUNDED:
@@ -53,22 +56,55 @@ def describe(candidate: Candidate) -> str:
     return f"{own or 'The method did not finish.'} {certificate.message}"
 
 
-def standing(proof: Proof) -> str:
+def standing(strategy: Strategy) -> str:
     """For the progress bar."""
-    keeper = proof.keeper
+    keeper = strategy.keeper
     value, sign = keeper.objective, keeper.problem.leader_sign
-    bound = min(max(keeper.bound, proof.running), value)
+    bound = min(max(keeper.bound, strategy.proof.running if strategy.proving else -math.inf), value)
     gap = (value - bound) / max(1.0, abs(value))
     figures = (("best", sign * value, 7), ("bound", sign * bound, 7), ("gap", gap, 2))
     return ", ".join(f"{word} {number(figure, digits)}" for word, figure, digits in figures if math.isfinite(figure))
 
 
-def open_because(proof: Proof, cut_short: Status | None) -> str:
-    """Why the proof did not close the gap, in case it did not."""
+def _open_because(strategy: Strategy, cut_short: Status | None) -> str | None:
+    """Why the proof did not close the gap, in case it did not; None if there was to be no proof."""
+    if not (strategy.proving or strategy.settings.prove):
+        return None
+    obstacle = strategy.proof.obstacle
     if cut_short is None:
-        return proof.obstacle
+        return obstacle
     cause = "the time ran out" if cut_short == Status.TIME_LIMIT else "the proof was not finished"
-    return f"{cause}, and {proof.obstacle}" if proof.obstacle else f"{cause}. Allow more time, or a larger gap"
+    return f"{cause}, and {obstacle}" if obstacle else f"{cause}. Allow more time, or a larger gap"
+
+
+def _with_worst(result: Result, problem: Problem, best: Candidate, seconds: float) -> Result:
+    """With what the leader stands to lose from ties, where that was too dear to work out for every point."""
+    certificate = result.certificate
+    if certificate.feasible and math.isnan(certificate.worst_objective):
+        with suppress(clock.TimeUp, KeyboardInterrupt), clock.interruptible(), clock.deadline(seconds):
+            found = certify(problem, best.x, best.y, certificate.tolerance, stance="optimistic")
+            certificate = replace(certificate, worst_objective=found.worst_objective, at_risk=found.at_risk)
+    return replace(result, certificate=certificate)
+
+
+def _with_remark(result: Result, strategy: Strategy) -> Result:
+    """Stationarity means little for an integer follower or a pessimist, and an optimum there need not be attained."""
+    keeper, message, status = strategy.keeper, result.message, result.status
+    if status == Status.STALLED and (keeper.pessimistic or keeper.space.statement.integer.any()):
+        status = Status.CONVERGED if result.proved or keeper.is_at_its_limit else status
+        message = message.replace(_UNSTATIONARY, "Verified bilevel-feasible.") if status != result.status else message
+    if keeper.pessimistic:
+        message = message.replace(
+            "Verified bilevel-feasible", "Verified against the follower's worst optimal reply,", 1
+        )
+        message = message.replace(",.", ".").replace(",,", ",")
+    remark = strategy.remark()
+    if keeper.is_at_its_limit:
+        limit = number(keeper.problem.leader_sign * keeper.limit, LIMIT_DIGITS)
+        remark = f"The optimum is not attained: the objective tends to {limit} at a jump, and this point is near it."
+    return replace(
+        result, status=status, message=f"{message} {remark}" if remark and result.certificate.feasible else message
+    )
 
 
 def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
@@ -101,8 +137,9 @@ def _with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
 class Assembler:
     """Builds the results of one solve."""
 
-    def __init__(self, job: Job, multistart: int, seed: int, began: float) -> None:
-        problem, options = job.problem, job.options
+    def __init__(self, problem: Problem, job: Job, multistart: int, seed: int, pessimistic: bool, began: float) -> None:
+        """`problem` is the user's, and the job's may carry prices too."""
+        options, self._n = job.options, problem.n
         settings = (
             {entry.name: getattr(options, entry.name) for entry in fields(options)} if is_dataclass(options) else {}
         )
@@ -115,6 +152,7 @@ class Assembler:
             "multistart": multistart,
             "seed": seed,
             "polish": job.polish,
+            "pessimistic": pessimistic,
             "options": read_only(settings),
             "parameters": read_only(problem.parameters),
             "_problem": problem,
@@ -123,7 +161,7 @@ class Assembler:
     def one(self, candidate: Candidate, **changes: Any) -> Result:
         outcome = candidate.outcome
         own = {
-            "x": candidate.x,
+            "x": candidate.x[: self._n],
             "y": candidate.y,
             "status": candidate.status,
             "message": describe(candidate),
@@ -132,22 +170,32 @@ class Assembler:
             "iterations": outcome.iterations,
             "evaluations": outcome.evaluations,
             "details": outcome.details,
-            "_history": outcome.history,
+            "_history": [{**row, "x": row["x"][: self._n]} if "x" in row else row for row in outcome.history]
+            if len(candidate.x) > self._n
+            else outcome.history,
             "time": time.perf_counter() - self._began,
         }
         return Result(**{**self._shared, **own, **changes})
 
-    def final(self, keeper: Keeper | None, cut_short: Status | None, obstacle: str | None = None) -> Result:
-        """`cut_short` is why the solve did not finish, and `obstacle` why a proof that was asked for did not."""
-        result = self._best(keeper, cut_short)
-        if keeper is None:
-            return result
-        result = _with_proof(result, keeper, obstacle)
-        optima = (
-            replace(one, bound=result.bound, proved=result.proved and not place)
-            for place, one in enumerate(result.local_optima)
-        )
-        return replace(result, local_optima=tuple(optima))
+    def final(self, strategy: Strategy | None, cut_short: Status | None, seconds: float = 0.0) -> Result:
+        """`cut_short` is why the solve did not finish, and `seconds` what is left of its time."""
+        if strategy is None:
+            return self._best(None, cut_short)
+        keeper, obstacle = strategy.keeper, _open_because(strategy, cut_short)
+        if (
+            cut_short == Status.TIME_LIMIT
+            and strategy.proving
+            and any(one.status.success for one in keeper.ranked()[:1])
+        ):
+            cut_short = None
+        result = _with_remark(_with_proof(self._best(keeper, cut_short), keeper, obstacle), strategy)
+        if keeper.incumbent is not None:
+            result = _with_worst(result, keeper.problem, keeper.best, max(seconds, GRACE))
+        optima = [replace(one, bound=result.bound) for one in result.local_optima]
+        if optima and np.array_equal(np.append(optima[0].x, optima[0].y), np.append(result.x, result.y)):
+            status = result.status if result.success else optima[0].status
+            optima[0] = replace(optima[0], proved=result.proved, certificate=result.certificate, status=status)
+        return replace(result, local_optima=tuple(optima), time=time.perf_counter() - self._began)
 
     def _best(self, keeper: Keeper | None, cut_short: Status | None) -> Result:
         """The best candidate with the record of all starts."""
@@ -163,7 +211,7 @@ class Assembler:
             "local_optima": [self.one(candidate, hits=hits[id(candidate)]) for candidate in optima],
             "iterations": sum(start.iterations for start in starts),
             "evaluations": sum(start.evaluations for start in starts),
-            "_starts": [_row(start, places.get(id(start.candidate))) for start in starts],
+            "_starts": [_row(start, self._n, places.get(id(start.candidate))) for start in starts],
         }
         if cut_short is not None:
             done = f"{_CUT_SHORT[cut_short]} {counted(len(starts), 'start')} gave a point"
@@ -173,17 +221,20 @@ class Assembler:
                 message = f"{_CUT_SHORT[cut_short]} No point had been verified yet."
                 return self.one(nothing, status=cut_short, message=message, **totals)
             totals |= {"status": cut_short, "message": f"{done}, and this is the best verified one."}
+        assert keeper is not None
         best = ranked[0]
         if best.certificate.violated and best.status == Status.REJECTED:  # its gap was skipped to save time
-            best = replace(best, certificate=certify(problem, best.x, best.y, best.certificate.tolerance))
+            best = replace(
+                best, certificate=certify(problem, best.x, best.y, best.certificate.tolerance, stance=keeper.stance)
+            )
         return self.one(best, hits=hits[id(ranked[0])], **totals)
 
 
-def _row(start: Start, place: int | None) -> dict[str, Any]:
+def _row(start: Start, n: int, place: int | None) -> dict[str, Any]:
     candidate = start.candidate
     return {
         "start": start.index,
-        "x0": start.x0.tolist(),
+        "x0": start.x0[:n].tolist(),
         "status": str(candidate.status),
         "objective": candidate.certificate.objective,
         "optimum": place,

@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.driver.arguments import check_settings
+from sensbilevel.driver.classes import check_class
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.methods.base import Method
@@ -23,6 +24,7 @@ from sensbilevel.model.builder import Model
 from sensbilevel.model.files.catalogue import find_file
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.numbers import check_parameter_names
+from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.results.ledger import COLUMNS, Ledger, Row, fingerprint, same_run
 from sensbilevel.runtime.clock import interruptible
@@ -237,8 +239,9 @@ def _execute(run: _Run) -> Row:
     if not isinstance(run.problem, Problem):
         return _row(run, Status.FAILED, str(run.problem))
     try:
-        check_accepts(run.method, run.problem)
-    except OptionError as error:
+        check_class(carrying_prices(run.problem), pessimistic=False)
+        check_accepts(run.method, carrying_prices(run.problem))
+    except (ModelError, OptionError) as error:
         return _row(run, UNSUPPORTED, str(error))
     _warm_up()
     try:

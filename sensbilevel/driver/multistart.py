@@ -9,6 +9,7 @@ from sensbilevel.driver.basins import Basins
 from sensbilevel.driver.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal, Start
+from sensbilevel.improve.optimistic import best_prices
 from sensbilevel.improve.pieces import PieceMinimum
 from sensbilevel.improve.polish import is_stationary, nearest_minimum, polish
 from sensbilevel.methods.base import Outcome, Policy
@@ -107,7 +108,8 @@ class Multistart:
 
     def _settle(self, outcome: Outcome) -> Candidate | None:
         """What a run's outcome leads to. The polish is skipped from where it is known to go."""
-        keeper, basins, x, y = self.keeper, self.basins, outcome.x, outcome.y
+        keeper, basins, y = self.keeper, self.basins, outcome.y
+        x = best_prices(keeper.problem, outcome.x, y, keeper.tolerance)
         point, marks = Proposal(x, y, outcome.status), [basins.mark(x, y)[0]]
         if not (keeper.polish and np.isfinite(marks[0]).all()) or outcome.status == Status.UNBOUNDED:
             return keeper.judge(point, "method", outcome)

@@ -4,25 +4,23 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.modulus import Stability, assess
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import follower_gap
-from sensbilevel.driver.arguments import as_point
+from sensbilevel.driver.arguments import Point, as_point
 from sensbilevel.driver.inspection import respond
-from sensbilevel.errors import OptionError
+from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.model.files.loading import Source, load
+from sensbilevel.model.prices import without_prices
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.tables import vector
 
 
-def stability(
-    problem: Source, x: ArrayLike | None, y: ArrayLike | None = None, *, parameters: Mapping[str, Any] | None = None
-) -> Stability:
+def stability(problem: Source, x: Point, y: Point = None, *, parameters: Mapping[str, Any] | None = None) -> Stability:
     """Whether the follower's solution map is Lipschitz-like around (x, y), with its modulus and an upper bound.
 
     `y` defaults to the reply that `respond` finds.
@@ -31,7 +29,9 @@ def stability(
         OptionError: If y does not solve the follower's problem at x, or no solution is found there.
     """
     loaded = load(problem, parameters)
-    x = as_point(x, loaded.n, "x")
+    if loaded.y_integer.any():
+        raise ModelError("The stability of an integer follower is not supported: its reply moves by jumps.")
+    x = as_point(x, loaded, "x")
     if y is None:
         response = respond(loaded, x)
         if not response.success:
@@ -40,9 +40,9 @@ def stability(
                 "stability is a property of a solution. Choose another x, or pass a solution as y."
             )
         y = response.y
-    y = as_point(y, loaded.m, "y")
+    y = as_point(y, loaded, "y")
     with numerics():
-        site = Site(statement_of(loaded), np.concatenate([x, y]), TOLERANCE)
+        site = Site(statement_of(without_prices(loaded)), np.concatenate([x, y]), TOLERANCE)
         if site.follower_holds and follower_gap(site, replies := check_optimality(site))[1]:
             return assess(site, replies)
     raise OptionError(

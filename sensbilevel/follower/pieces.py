@@ -1,5 +1,6 @@
 """The bilevel problem on one active set of the follower: a smooth program in x, y and the multipliers."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Limits, Solution
-from sensbilevel.symbolic.evaluation import swept
+from sensbilevel.symbolic.evaluation import inline, swept
 
 ON_A_PIECE, BEFORE_IPOPT = Effort(0.25, 60), Effort(0.25, 8)
 CHEAP_PIECE = 60  # variables and multipliers, beyond which a dense step costs more than several of IPOPT's
@@ -23,7 +24,10 @@ RIVAL_SLACK = 1e-13  # a rival that is y itself must not cut y off by rounding
 
 
 class Pieces(Conditions):
-    """Variables w = (x, z); rows (R, G, H), and then one row per rival reply."""
+    """Variables w = (x, z); rows (R, links, G, H), and then one row per rival reply.
+
+    The leader's functions hold the multipliers themselves. Each link copies one of them into its entry of x.
+    """
 
     def __init__(self, scaled: Scaled, follower: Program) -> None:
         super().__init__(scaled.statement, scaled.units, follower)
@@ -33,7 +37,13 @@ class Pieces(Conditions):
         self._lagrangian = ca.Function("lagrangian", [scaled.p, scaled.s, multipliers], [lagrangian])
         self.w = ca.vertcat(scaled.x, scaled.y, multipliers)
         self.cheap = self.w.numel() <= CHEAP_PIECE
-        self.rows = ca.vertcat(ca.substitute(R, scaled.s, scaled.y) if scaled.is_qvi else R, scaled.leader_rows)
+        self.F, leader_rows, self.links = scaled.F, scaled.leader_rows, len(carried := scaled.statement.carried)
+        if self.links:
+            prices, first = ca.DM(scaled.price_factors) * multipliers[carried.tolist()], scaled.statement.decisions
+            leader = ca.Function("leader", [scaled.x, scaled.y], [scaled.F, scaled.leader_rows])
+            self.F, leader_rows = inline(leader, ca.vertcat(scaled.x[:first, 0], prices), scaled.y)
+            leader_rows = ca.vertcat(scaled.x[first:, 0] - prices, leader_rows)
+        self.rows = ca.vertcat(ca.substitute(R, scaled.s, scaled.y) if scaled.is_qvi else R, leader_rows)
 
         # The curvature of grad_y L takes third derivatives, for which CasADi's splines overrun their memory.
         self._curved_from = scaled.m if self._lagrangian.find_functions() else 0
@@ -44,8 +54,15 @@ class Pieces(Conditions):
         scaled = self.scaled
         share, point = scaled.symbol.sym("share"), scaled.symbol.sym("point", self.n + self.m)
         distance = ca.sumsqr(ca.vertcat(scaled.x, scaled.y) - point)
-        objective = share * scaled.F + (1 - share) * distance
+        objective = share * self.F + (1 - share) * distance
         return self._program(ca.vertcat(share, point), objective, self.rows)
+
+    def within(self, scaled: Scaled) -> "Pieces":
+        """With the same program, for other bounds on x."""
+        twin = copy.copy(self)
+        twin.scaled, twin.statement, twin.program = scaled, scaled.statement, self.program
+        vars(twin).pop("relaxed", None)
+        return twin
 
     def _program(self, p: Any, objective: Any, rows: Any) -> Program:
         w = self.w
@@ -64,7 +81,7 @@ class Pieces(Conditions):
         rivals = [scaled.symbol.sym("rival", self.pairs) for _ in range(RIVALS)]
         own = self._lagrangian(scaled.p, scaled.y, 0)
         cuts = [own - self._lagrangian(scaled.p, rival[:m], rival[m:, 0]) for rival in rivals]
-        return self._program(ca.vertcat(*rivals), scaled.F, ca.vertcat(self.rows, *cuts))
+        return self._program(ca.vertcat(*rivals), self.F, ca.vertcat(self.rows, *cuts))
 
     @cached_property
     def relaxed(self) -> tuple[Program, Limits]:
@@ -79,7 +96,7 @@ class Pieces(Conditions):
         low[n + self.pairs :][: self.pairs][above], high[n + self.pairs :][: self.pairs][below] = -np.inf, np.inf
         count = below.sum() + above.sum()
         limits = Limits(np.append(low, np.full(count, -np.inf)), np.append(high, np.zeros(count)))
-        return self._program(product, self.scaled.F, ca.vertcat(self.rows, *products)), limits
+        return self._program(product, self.F, ca.vertcat(self.rows, *products)), limits
 
     def entry(self, x: Array, y: Array, reply: Solution) -> tuple[Array, Array]:
         """w and its piece. For a solution of the elastic follower, that is the edge of the follower's domain."""
@@ -94,8 +111,8 @@ class Pieces(Conditions):
         low_z, high_z = np.where(sides > 0, self.upper, self.lower), np.where(sides < 0, self.lower, self.upper)
         low_R, high_R = np.where((sides > 0) | fixed, -np.inf, 0.0), np.where((sides < 0) | fixed, np.inf, 0.0)
         return Limits(
-            np.concatenate([leader.lower[:n], low_z, low_R, leader.lower[n:]]),
-            np.concatenate([leader.upper[:n], high_z, high_R, leader.upper[n:]]),
+            np.concatenate([leader.lower[:n], low_z, low_R, np.zeros(self.links), leader.lower[n:]]),
+            np.concatenate([leader.upper[:n], high_z, high_R, np.zeros(self.links), leader.upper[n:]]),
         )
 
     def minimise(self, w: Array, sides: Array, rivals: Sequence[Solution], leader: Limits | None = None) -> Solution:

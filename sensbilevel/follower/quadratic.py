@@ -5,6 +5,7 @@ and y together; and a leader with linear rows and an objective that is at most q
 multipliers, so the program has the same solutions as the bilevel problem. All is in scaled units.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +18,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import CANCELLED, INFINITE
 from sensbilevel.solvers.solution import Limits
-from sensbilevel.symbolic.derivatives import is_affine
-from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
+from sensbilevel.symbolic.derivatives import affine_parts, is_affine
 from sensbilevel.symbolic.tape import SMOOTH, operations
 
 REMOTE = 1e3  # units from the start: the slack to such a bound would swamp every price and cost
@@ -32,6 +32,7 @@ class Complementarity:
     v begins with the point w = (x, y, multipliers) of `Pieces`. `pairs` has two rows of places in the limits: the
     follower's constraints, and their multipliers. `upper` says which of those slacks are to an upper limit.
     A remote bound on y gets no multiplier, so unless it is `complete` the program lacks the replies that reach one.
+    An integer entry of x is a multiple of its entry in `steps`, which is zero for the others.
     """
 
     Q: Any
@@ -43,6 +44,7 @@ class Complementarity:
     upper: Array
     convex: bool
     complete: bool
+    steps: Array
 
     @property
     def well_scaled(self) -> bool:
@@ -67,22 +69,16 @@ class Complementarity:
         return Limits(lower, upper)
 
 
-def _affine(expression: Any, w: Any) -> tuple[Any, Array]:
-    """The matrix and the constant."""
-    (differentiate, pattern), origin = passing_jacobian(expression, w, [w]), np.zeros(w.numel())
-    return pattern(differentiate(origin)[0]).tocsr(), buffered([w], [ca.densify(expression)])(origin)[0].copy()
-
-
 def as_complementarity(pieces: Pieces) -> Complementarity | None:
     """None if the problem is not of this kind."""
     scaled, statement, w = pieces.scaled, pieces.statement, pieces.w
     if not (statement.form.convex and statement.form.affine) or statement.convexity.rough:
         return None
-    slope = ca.gradient(scaled.F, w)
+    slope = ca.gradient(pieces.F, w)
     parts = ca.vertcat(slope, pieces.rows)
-    if not (is_affine(parts, w) and operations(ca.Function("parts", [w], [scaled.F, pieces.rows])) <= SMOOTH):
+    if not (is_affine(parts, w) and operations(ca.Function("parts", [w], [pieces.F, pieces.rows])) <= SMOOTH):
         return None
-    matrix, offsets = _affine(parts, w)
+    matrix, offsets = affine_parts(parts, w)
     size, n, count = w.numel(), pieces.n, pieces.pairs
     constant = scaled.leader_values(np.zeros(n), np.zeros(pieces.m))[0]
     if not np.isfinite(offsets.sum() + matrix.sum() + constant):
@@ -100,7 +96,7 @@ def as_complementarity(pieces: Pieces) -> Complementarity | None:
     A = sp.hstack([A, sp.csr_matrix((np.ones(extra), (both, np.arange(extra))), (A.shape[0], extra))], "csr")
     low_R, high_R = np.where(fixed, -np.inf, 0.0), np.where(fixed, np.inf, 0.0)
     high_R[below], low_R[only_above] = np.inf, -np.inf
-    leader = scaled.leader_limits
+    leader, low_R, high_R = scaled.leader_limits, *(np.pad(side, (0, pieces.links)) for side in (low_R, high_R))
     limits = Limits(
         np.concatenate([leader.lower[:n], pieces.lower, np.zeros(extra), np.append(low_R, leader.lower[n:]) - offsets]),
         np.concatenate(
@@ -114,19 +110,41 @@ def as_complementarity(pieces: Pieces) -> Complementarity | None:
     )
     pairs[:, places >= pieces.m] = pairs[::-1, places >= pieces.m]  # for a row, z is the multiplier
 
-    # The duality gap is zero at every solution. Adding a multiple of it can take the products x y out of F.
-    pick = sp.eye(count, total, n, format="csr")
-    rest = np.zeros(count)
+    # Each pair's product is zero at every solution. Adding multiples of them can take the products x y out of F.
+    rest, widths = np.zeros(count), sp.csr_matrix((pieces.upper[both], (both, size + np.arange(extra))), (count, total))
     rest[below], rest[only_above], rest[fixed] = pieces.lower[below], pieces.upper[only_above], pieces.lower[fixed]
-    half = pick.T @ sp.hstack([A[:count, :size], sp.csr_matrix((count, extra))])
-    gap_slope = pick.T @ offsets[:count] - A[:count].T @ rest
-    gap_slope[size:] += pieces.upper[both]
-    Q, c, gap = sp.block_diag([Q, sp.csr_matrix((extra, extra))], "csr"), np.append(c, np.zeros(extra)), half + half.T
+    pick, R = sp.eye(count, total, n, format="csr"), sp.hstack([A[:count, :size], sp.csr_matrix((count, extra))], "csr")
+    Q, c = sp.block_diag([Q, sp.csr_matrix((extra, extra))], "csr"), np.append(c, np.zeros(extra))
     convex = not Q.count_nonzero() or is_semidefinite(Q)
-    if not convex and (weight := gap.multiply(gap).sum()):
-        share = -Q.multiply(gap).sum() / weight
-        reduced = (Q + share * gap).multiply(abs(Q + share * gap) > CANCELLED * abs(Q).max()).tocsr()
+    for weights in () if convex else _cancelling_weights(Q, pick, R, bool(pieces.links)):
+        half = pick.T @ sp.diags(weights) @ R
+        reduced = (reduced := Q + half + half.T).multiply(abs(reduced) > CANCELLED * abs(Q).max()).tocsr()
         if convex := not reduced.count_nonzero() or is_semidefinite(reduced):
-            Q, c, constant = reduced, c + share * gap_slope, constant - share * rest @ offsets[:count]
+            slope = pick.T @ (weights * offsets[:count]) - A[:count].T @ (weights * rest) + widths.T @ weights
+            Q, c, constant = reduced, c + slope, constant - (weights * rest) @ offsets[:count]
+            break
     Q.eliminate_zeros()
-    return Complementarity(Q, c, float(constant), A, limits, pairs, upper, convex, complete)
+    steps = statement.integer[:n] / scaled.units.x
+    return Complementarity(Q, c, float(constant), A, limits, pairs, upper, convex, complete, steps)
+
+
+def _cancelling_weights(Q: Any, pick: Any, R: Any, singly: bool) -> Iterator[Array]:
+    """Weights on the products z_i R_i that cancel most of Q. Equal ones give the duality gap, which serves for tolls.
+    A price times one supplier's output needs those of the other suppliers `singly`."""
+    gap = (half := pick.T @ R) + half.T
+    if weight := gap.multiply(gap).sum():
+        yield np.full(R.shape[0], -Q.multiply(gap).sum() / weight)
+    if singly and R.nnz:
+        from scipy.sparse.linalg import lsqr
+
+        terms = R.tocoo()
+        first, second = np.sort([pick.indices[terms.row], terms.col], axis=0).astype(np.int64)
+        entries, places = np.unique(first * Q.shape[0] + second, return_inverse=True)
+        products = sp.csr_matrix(
+            (terms.data * (1 + (first == second)), (places, terms.row)), (len(entries), R.shape[0])
+        )
+        wanted = -np.asarray(Q[entries // Q.shape[0], entries % Q.shape[0]]).ravel()
+        # Squares of the follower's own variables may stay, or appear: only a product of two stands in the way.
+        mixed = entries // Q.shape[0] != entries % Q.shape[0]
+        weights = lsqr(products[mixed], wanted[mixed], atol=0, btol=0, conlim=0, iter_lim=10 * R.shape[0])[0]
+        yield weights * (np.abs(weights) > CANCELLED * max_norm(weights))

@@ -1,5 +1,6 @@
 """A problem in scaled units: what the follower, the augmented Lagrangian, the polish and verification work on."""
 
+import copy
 from functools import cached_property
 
 import casadi as ca
@@ -9,7 +10,7 @@ from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.units import Units
 from sensbilevel.follower.scaling import has_traces
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.symbolic.evaluation import Buffered, buffered, inline
 
 
@@ -36,12 +37,25 @@ class Scaled:
         if steep.any():  # the same zeros and slopes there, but no growth for the penalty to square
             self.leader_rows[steep.nonzero()[0].tolist()] = ca.asinh(self.leader_rows[steep.nonzero()[0].tolist()])
         self.follower_rows = ca.vertcat(g, h) / ca.DM(self.follower_units)
-        limits = statement.limits.over(units.entries)
+        self._take_limits()
+        self.x0, self.y0 = self.from_user(problem.x0, y0)
+        self.has_traces = has_traces(statement)
+        # What a multiplier of the scaled follower is worth, in the unit of the entry of x that carries it.
+        self.price_factors = units.f / self.follower_units[statement.carried] / units.x[statement.decisions :]
+
+    def _take_limits(self) -> None:
+        statement, limits = self.statement, self.statement.limits.over(self.units.entries)
         self.leader_limits, self.follower_limits = limits.at(statement.of_leader), limits.at(statement.of_follower)
         self.x_lower, self.x_upper = (side[: self.n] for side in self.leader_limits)
         self.y_lower, self.y_upper = (side[: self.m] for side in self.follower_limits)
-        self.x0, self.y0 = self.from_user(problem.x0, y0)
-        self.has_traces = has_traces(statement)
+
+    def within(self, statement: Statement) -> "Scaled":
+        """In the same units and with the same functions, for a statement with other bounds on x."""
+        twin = copy.copy(self)
+        twin.statement, twin.leader = statement, self.leader
+        twin._take_limits()
+        twin.x0 = np.clip(self.x0, twin.x_lower, twin.x_upper)
+        return twin
 
     def from_user(self, x: Array, y: Array) -> tuple[Array, Array]:
         """A point in scaled units, moved into its bounds."""
@@ -56,7 +70,8 @@ class Scaled:
     def point_of(self, w: Array) -> tuple[Array, Array]:
         """In the user's units and bounds, the x and y that a longer vector begins with."""
         x, y = w[: self.n], w[self.n : self.n + self.m]
-        return self.to_user(np.clip(x, self.x_lower, self.x_upper), np.clip(y, self.y_lower, self.y_upper))
+        x, y = self.to_user(np.clip(x, self.x_lower, self.x_upper), np.clip(y, self.y_lower, self.y_upper))
+        return rounded(x, self.statement.integer[: self.n]), y
 
     def parameter(self, x: Array, y: Array) -> Array:
         return np.concatenate([x, y]) if self.is_qvi else x

@@ -29,7 +29,7 @@ def find_units(statement: Statement, problem: Problem, lengths: Array | None) ->
     start = np.clip(np.concatenate([problem.x0, problem.y0]), lower, upper)
     if has_traces(statement):  # amounts can end many orders of magnitude from where they start
         start = _with_reply(statement, start)
-    lengths = power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
+    given, lengths = lengths, power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
 
     def sizes(at: Expansion) -> Array:
         """Of F, f and the rows: the largest change over one unit of a variable."""
@@ -66,6 +66,9 @@ def find_units(statement: Statement, problem: Problem, lengths: Array | None) ->
     if gains.any() and units[1] > FAR_OFF * (typical := np.quantile(gains[gains > 0], 0.5, method="lower")):
         units[1] = max(typical, FEASIBLE * units[1])
     found_units = Units.of(statement, np.append(lengths, units[2:]), *units[:2])
+    if statement.carried.size and given is None:  # a price is measured as the follower's multiplier is
+        lengths[statement.decisions : n] = found_units.f / np.append(found_units.g, found_units.h)[statement.carried]
+        return find_units(statement, problem, lengths)
     return found_units, steep[2 : 2 + statement.leader_rows.numel()], start[n:]
 
 

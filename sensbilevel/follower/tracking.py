@@ -39,9 +39,17 @@ class Sensitivity:
     p: Array
     limits: Limits
 
+    @property
+    def elastic(self) -> bool:
+        return self.program.n > len(self.y)
+
+    def prices(self, rows: Array) -> Array:
+        """The multipliers of these rows. Outside the follower's domain there are none."""
+        return np.zeros(len(rows)) if self.elastic else self.solution.multipliers[len(self.y) + rows]
+
     def pull_back(self, y_gradient: Array, shortfall_weight: float, n: int) -> Array:
         """The gradient in x of y_gradient . y(x) + shortfall_weight * shortfall(x)."""
-        if self.program.n > len(self.y):
+        if self.elastic:
             y_gradient = np.append(y_gradient, shortfall_weight)
         return self.program.adjoint(self.solution, self.p, self.limits, y_gradient)[0][:n]
 

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sensbilevel.certify.statement import share_statement, statement_of
+from sensbilevel.certify.statement import Statement, share_statement, statement_of
 from sensbilevel.follower.follower import Follower
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.follower.quadratic import Complementarity, as_complementarity
@@ -78,6 +78,15 @@ class Workspace:
         form, m = self.statement.form, self.scaled.m
         return slice(0) if form.convex and not form.small and not self.scaled.is_qvi else slice(0, m, 1 + m // COMPARED)
 
+    def within(self, statement: Statement) -> "Workspace":
+        """With the same units and solvers, for a statement with other bounds on x."""
+        twin = object.__new__(Workspace)
+        twin.statement, twin.scaled, twin.follower = statement, self.scaled.within(statement), self.follower
+        twin.pieces = self.pieces.within(twin.scaled)
+        if self.matrices is None:
+            twin.matrices = None
+        return twin
+
     def violation(self, x: Array, y: Array) -> float:
         """The largest of either level, in scaled units."""
         follower = self.follower.violation(self.scaled.parameter(x, y), y)
@@ -101,3 +110,26 @@ def rescaled(problem: Problem, x: Array, y: Array, lengths: Array) -> Problem:
     share_statement(problem, twin)
     _workspaces[twin] = Workspace(twin, lengths)
     return twin
+
+
+def restricted(problem: Problem, lower: Array, upper: Array) -> Problem:
+    """The continuous problem within these narrower bounds on x. It costs next to no set-up."""
+    twin = problem._replace(x_bounds=(frozen(lower), frozen(upper)), x_integer=np.zeros(problem.n, bool))
+    share_statement(problem, twin)
+    _workspaces[twin] = workspace(problem).within(statement_of(twin))
+    return twin
+
+
+def with_integers_held(problem: Problem, x: Array, y: Array) -> Problem:
+    """The continuous problem in which both levels' integers have their values at this point."""
+    x_bounds = [np.where(problem.x_integer, x, side) for side in problem.x_bounds]
+    if not problem.y_integer.any():
+        return restricted(problem, *x_bounds)
+    return problem._replace(
+        x_bounds=tuple(map(frozen, x_bounds)),
+        y_bounds=tuple(frozen(np.where(problem.y_integer, y, side)) for side in problem.y_bounds),
+        x0=frozen(x),
+        y0=frozen(y),
+        x_integer=np.zeros(problem.n, bool),
+        y_integer=np.zeros(problem.m, bool),
+    )

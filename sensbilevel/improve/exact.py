@@ -14,6 +14,12 @@ from sensbilevel.solvers.scip import ScipRun, new_model, optimise
 LEAST_VALUE = 1e-3  # a scaled objective nearer to zero is no measure of the objective's size
 
 
+def _variable(model: Any, lower: float, upper: float, cost: float, step: float) -> Any:
+    if not step:
+        return model.addVar(lb=lower, ub=upper, obj=cost)
+    return step * model.addVar(vtype="I", lb=lower / step, ub=upper / step, obj=cost * step)
+
+
 def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any, list[Any]]:
     """The model, with an SOS1 constraint for each pair of which no slack is `held` at zero; and its variables for v."""
     from pyscipopt import quicksum
@@ -21,7 +27,8 @@ def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any
     held = np.zeros(program.pairs.shape, bool) if held is None else held
     model, A, (lower, upper) = new_model(), program.A, (side.tolist() for side in program.holding(held))
     size, indices, entries, ends = len(program.c), A.indices.tolist(), A.data.tolist(), A.indptr.tolist()
-    v = [model.addVar(lb=low, ub=high, obj=cost) for low, high, cost in zip(lower, upper, program.c.tolist())]
+    steps = np.pad(program.steps, (0, size - len(program.steps))).tolist()
+    v = [_variable(model, *entry) for entry in zip(lower, upper, program.c.tolist(), steps)]
     values = v + [quicksum(entries[k] * v[indices[k]] for k in range(first, last)) for first, last in pairwise(ends)]
     free = ~held.any(axis=0)
     for places, sides in zip(program.pairs.T[free].tolist(), program.upper.T[free].tolist()):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
-from sensbilevel.certify.verification import certify
+from sensbilevel.certify.verification import Stance, certify
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.improve.pieces import PieceMinimum
 from sensbilevel.methods.base import Outcome
@@ -75,9 +75,11 @@ class Proposal(NamedTuple):
 class Keeper:
     """The state of one solve. `memo` holds the results of pure, costly steps, which workers may fill in ahead."""
 
-    def __init__(self, problem: Problem, polish: bool) -> None:
+    def __init__(self, problem: Problem, polish: bool, pessimistic: bool = False) -> None:
         self.problem, self.polish, self.space = problem, polish, workspace(problem)
-        self.scaled = self.space.scaled
+        self.scaled, self.pessimistic = self.space.scaled, pessimistic
+        self.tolerance = POLISHED_TOLERANCE if polish and not (pessimistic or problem.y_integer.any()) else TOLERANCE
+        self.limit = math.inf  # of F along verified points, where that is known not to be attained
         self.memo: dict[Hashable, Any] = {}
         self.candidates: list[Candidate] = []
         self.starts: list[Start] = []
@@ -96,8 +98,12 @@ class Keeper:
         return self.memo[key]
 
     def certify(self, x: Array, y: Array) -> Certificate:
-        key, tolerance = ("certify", x.tobytes(), y.tobytes()), POLISHED_TOLERANCE if self.polish else TOLERANCE
-        return self.once(key, lambda: certify(self.problem, x, y, tolerance, search=False))
+        key = "certify", x.tobytes(), y.tobytes()
+        return self.once(key, lambda: certify(self.problem, x, y, self.tolerance, search=False, stance=self.stance))
+
+    @property
+    def stance(self) -> Stance:
+        return "pessimistic" if self.pessimistic else "quick"
 
     def value(self, x: Array, y: Array) -> float:
         return self.scaled.leader_values(x / self.scaled.units.x, y / self.scaled.units.y)[0]
@@ -227,10 +233,20 @@ class Keeper:
         return self.gap * max(min(1.0, self.scaled.units.F), abs(value) if (value := self.objective) < math.inf else 0)
 
     @property
+    def resolution(self) -> float:
+        """The size that the gap is relative to."""
+        return self.allowance / self.gap
+
+    @property
     def bound(self) -> float:
         """On `objective`; inf if no point is feasible."""
-        value, slack = self.objective, self.allowance * GAP / self.gap
-        return min(value, max((one for one in self._bounds if one <= value + slack), default=-math.inf))
+        value, slack = self.objective, self.resolution * GAP
+        return min(value, self.limit, max((one for one in self._bounds if one <= value + slack), default=-math.inf))
+
+    @property
+    def is_at_its_limit(self) -> bool:
+        """Whether the best point is within the gap of a value that F tends to and does not take."""
+        return self.limit < self.objective <= self.limit + self.allowance
 
     @property
     def proved(self) -> bool:

@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensbilevel.certify.regularity import regularity
+from sensbilevel.certify.regularity import Regularity, regularity
 from sensbilevel.certify.replies import Optimality, check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.ties.extremes import Extreme, Target, Ties
+from sensbilevel.certify.ties.face import Face
 from sensbilevel.certify.verification import follower_gap
 from sensbilevel.follower.equilibrium import equilibrium
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.improve.pieces import PieceSearch
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, POLISHED_TOLERANCE
+from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, POLISHED_TOLERANCE, TOLERANCE
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Limits, Scale, Verdict
 
@@ -30,18 +32,65 @@ class Answer(NamedTuple):
     replies: Optimality
 
 
-def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
-    """`y` is where to start."""
-    statement = statement_of(problem)
-    y = np.clip(y, *problem.y_bounds)
-    answer = (
-        _equilibrium(problem, x, y)
-        if statement.is_qvi
-        else _accepted(Site(statement, np.append(x, y), POLISHED_TOLERANCE))
-    )
-    if answer.status != "optimal":
+def any_reply(problem: Problem, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> Answer:
+    """One optimal reply, with its own prices in x. `y` is where to start."""
+    statement, y = statement_of(problem), np.clip(y, *problem.y_bounds)
+    answer = _equilibrium(problem, x, y) if statement.is_qvi else _accepted(Site(statement, np.append(x, y), tolerance))
+    if answer.status != "optimal" or not statement.carried.size:
         return answer
-    site, replies = answer.site, answer.replies
+    if (own := answer.replies.own) is None:
+        return answer._replace(status="failed")
+    return answer._replace(site=Site(statement, np.append(answer.site.priced(own)[: len(x)], answer.site.y), tolerance))
+
+
+def moved_to(answer: Answer, point: Array) -> Answer:
+    """At another optimal reply, or other prices."""
+    site = answer.site
+    if np.array_equal(point, site.point):
+        return answer
+    other = _judged(Site(site.statement, point, site.tolerance))
+    if site.statement.carried.size and other.replies.own is not None:
+        face, prices = (
+            Face(other.site, other.replies.own, replies_move=False),
+            point[site.statement.decisions : len(site.x)],
+        )
+        other.replies.own = face.with_prices(prices, TOLERANCE) or other.replies.own
+    return other
+
+
+def regularity_of(answer: Answer) -> Regularity:
+    site, own = answer.site, answer.replies.own
+    return Regularity() if site.statement.discrete else regularity(site, own and site.with_multipliers(own))
+
+
+def best_prices(problem: Problem, x: Array, y: Array, tolerance: float, pessimistic: bool = False) -> Array:
+    """x with the multipliers of y that the leader likes best, or least; x as it is, if y has none."""
+    if not (problem._carried.size and np.isfinite(np.append(x, y)).all()):
+        return x
+    site = Site(statement_of(problem), np.append(x, y), tolerance)
+    if (own := (replies := check_optimality(site)).own) is None:
+        return x
+    site = Site(site.statement, np.append(site.priced(own)[: len(x)], y), tolerance)
+    ties = Ties(site, Optimality(replies.best, True, own), isolated=True, thorough=True)
+    found = ties.extreme(Target(0)) if pessimistic else _favourite(ties)
+    return site.x if found is None or not np.isfinite(found.value) else found.point[: len(x)]
+
+
+def _favourite(ties: Ties) -> Extreme | None:
+    """The leader's rows hold if they can."""
+    rows = bool(ties.site.statement.leader_rows.numel())
+    return (ties.extreme(Target(0, -1.0), within_rows=True) if rows else None) or ties.extreme(Target(0, -1.0))
+
+
+def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
+    """The reply, and the prices, that the leader likes best."""
+    if (answer := any_reply(problem, x, y)).status != "optimal":
+        return answer
+    site, replies, statement = answer.site, answer.replies, answer.site.statement
+    if statement.discrete or statement.carried.size:
+        found = _favourite(Ties(site, replies, regularity_of(answer).second_order_sufficient, thorough=True))
+        preferred = answer if found is None else moved_to(answer, found.point)
+        return preferred if preferred.status == "optimal" and _cost(preferred.site) <= _cost(site) else answer
     if statement.form.linear and not statement.is_qvi:
         choice = _on_the_optimal_face(site, replies)
     else:

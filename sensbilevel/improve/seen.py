@@ -55,7 +55,8 @@ def _propose(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterato
 def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Iterator[Proposal]:
     """x with its exact, optimistic reply."""
     follower, scaled = keeper.space.follower, keeper.scaled
-    if not (scaled.is_qvi or (follower.linear and follower.seems_convex)):  # the judge's reply is dear, so look first
+    exact = scaled.is_qvi or scaled.statement.carried.size or (follower.linear and follower.seems_convex)
+    if not exact:  # the judge's reply is dear, so look first
         u, v = scaled.from_user(x, y)
         if (reply := Tracker(follower, v).reply(u)) is None or reply.shortfall > TOLERANCE:
             return
@@ -67,4 +68,4 @@ def with_reply(keeper: Keeper, start: Start | None, x: Array, y: Array) -> Itera
             yield from _propose(keeper, start, x, y)
             return
     if (answer := optimal_reply(keeper.problem, x, y)).status == "optimal":
-        yield from _propose(keeper, start, x, answer.site.y)
+        yield from _propose(keeper, start, answer.site.x, answer.site.y)

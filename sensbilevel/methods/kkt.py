@@ -67,7 +67,9 @@ class Scholtes:
         all_g, all_h = with_bounds(g, h, s, problem.y_bounds)
         lam, nu = symbol.sym("lambda", all_g.numel()), symbol.sym("nu", all_h.numel())
         stationarity = ca.gradient(f + ca.dot(lam, all_g) + ca.dot(nu, all_h), s)
-        equal, below = ca.vertcat(stationarity, h, H), ca.vertcat(G, g, -lam * all_g - t)
+        carried = problem._carried.tolist()
+        links = x[problem.n - len(carried) :, 0] - ca.vertcat(lam[: g.numel(), 0], nu[: h.numel(), 0])[carried, 0]
+        equal, below = ca.vertcat(stationarity, h, H, *[links] * bool(carried)), ca.vertcat(G, g, -lam * all_g - t)
         rows = ca.substitute(ca.vertcat(equal, below), s, y)
         settings = {"tol": options.tolerance, "max_iter": options.max_iterations, "mu_strategy": "adaptive"}
         nlp = {"x": ca.vertcat(x, y, lam, nu), "p": t, "f": F, "g": rows}

@@ -12,6 +12,8 @@ from sensbilevel.model.problem import BilevelProblem, Problem
 
 ENTRY_POINT_GROUP = "sensbilevel.methods"
 _BUILT_IN = {"alm": "alm.method", "newton": "newton.value_function", "qvi-newton": "newton.qvi", "kkt": "kkt"}
+# These take few problems, so they are not among those that `compare` runs by default.
+_SPECIAL = {"penalty": "penalty", "exact": "exact"}
 _registered: dict[str, Method] = {}
 
 
@@ -39,17 +41,21 @@ def method_names() -> list[str]:
     return list(dict.fromkeys([*_BUILT_IN, *_registered, *_entry_points()]))
 
 
+def _own(name: str) -> Method:
+    return import_module(f"sensbilevel.methods.{(_BUILT_IN | _SPECIAL)[name]}").METHOD
+
+
 def find_method(name: str | Method) -> Method:
     if isinstance(name, Method):
         return name
     if not isinstance(name, str):
         raise OptionError(f"The method must be a name, not {name!r}. Choose from: {', '.join(method_names())}.")
     if name in _BUILT_IN:
-        return import_module(f"sensbilevel.methods.{_BUILT_IN[name]}").METHOD
+        return _own(name)
     if name in _registered:
         return _registered[name]
-    if name == "penalty":  # it takes few problems, so it is not among those that `compare` runs by default
-        return import_module("sensbilevel.methods.penalty").METHOD
+    if name in _SPECIAL:
+        return _own(name)
     if (point := _entry_points().get(name)) is None:
         raise OptionError(f"There is no method named {name!r}. {suggestion(name, method_names())}")
     try:
@@ -64,23 +70,37 @@ def find_method(name: str | Method) -> Method:
 
 
 def choose_method(name: str | Method | None, problem: Problem, options: Any) -> Method:
-    """Unless one is named: `alm` wherever it serves or its options are given, and for games and VIs another."""
+    """Unless one is named: `alm` wherever it serves or its options are given, and else by the structure."""
     if name is not None:
         return find_method(name)
-    if options not in (None, {}) or isinstance(problem, BilevelProblem):
-        return find_method("alm")
-    from sensbilevel.methods import penalty
-    from sensbilevel.runtime.threads import numerics
+    integer = problem.x_integer.any() or problem.y_integer.any()
+    if options not in (None, {}) or (isinstance(problem, BilevelProblem) and not integer):
+        return _own("alm")
+    from sensbilevel.methods import exact
 
-    with numerics():
-        return penalty.METHOD if penalty.serves(problem) else find_method("kkt")
+    return exact.METHOD if exact.serves(problem) else exact.continuous_method(problem)
 
 
-def check_accepts(method: Method, problem: Problem) -> None:
+def check_accepts(method: Method, problem: Problem, pessimistic: bool = False) -> None:
+    """For a problem that carries its prices."""
     if not isinstance(problem, method.accepts):
         able = [name for name in (*_BUILT_IN, *_registered) if isinstance(problem, find_method(name).accepts)]
         raise OptionError(
             f"The method {method.name!r} cannot take a {type(problem).__name__}. These can: {', '.join(able)}."
+        )
+    own = method.name in _BUILT_IN | _SPECIAL and method is _own(method.name)
+    lacking = {
+        "integer variables of the follower": problem.y_integer.any() and not (own and method.name == "exact"),
+        "integer variables": problem.x_integer.any() and not own,
+        "shadow prices": problem._carried.size and not own,
+        "a pessimistic problem": pessimistic and not own,
+    }
+    for feature in (feature for feature, lacks in lacking.items() if lacks):
+        raise OptionError(f"The method {method.name!r} cannot take {feature}. Leave the method and its options out.")
+    if own and method.name == "exact" and not import_module("sensbilevel.methods.exact").serves(problem):
+        raise OptionError(
+            "The method 'exact' needs an integer follower, or an integer leader in a linear or quadratic problem. "
+            "Leave it out; prove=True bounds the optimum of any problem."
         )
 
 

@@ -28,6 +28,15 @@ def carrying_prices(problem: Problem) -> Problem:
     return _carrying[problem]
 
 
+def without_prices(problem: Problem) -> Problem:
+    """For questions about the follower alone: the leader sees zero for each price."""
+    if not problem.priced.size:
+        return problem
+    x, y = problem.symbol.sym("x", problem.n), problem.symbol.sym("y", problem.m)
+    leader = inline(problem.leader, x, y, problem.symbol.zeros(len(problem.priced)))
+    return problem._replace(leader=ca.Function("leader", [x, y], leader), priced=problem.priced[:0])
+
+
 def padded(x: Array, problem: Problem) -> Array:
     """The user's x, with zero for each multiplier that the problem carries."""
     return np.append(x, np.zeros(problem.n - len(x)))
@@ -37,11 +46,10 @@ def _extended(problem: Problem) -> Problem:
     symbol, n, rows = problem.symbol, problem.n, problem.priced
     x, replies = symbol.sym("x", n + len(rows)), [symbol.sym(name, problem.m) for name in "ys"]
     replies = replies[: problem.follower.n_in() - 1]
-    floors = np.where(rows < len(problem.labels.g), 0.0, -np.inf)
     return problem._replace(
         n=x.numel(),
         x_bounds=(
-            frozen(np.append(problem.x_bounds[0], floors)),
+            frozen(np.append(problem.x_bounds[0], np.full(len(rows), -np.inf))),
             frozen(np.append(problem.x_bounds[1], np.full(len(rows), np.inf))),
         ),
         x0=frozen(np.append(problem.x0, np.zeros(len(rows)))),

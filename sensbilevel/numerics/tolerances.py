@@ -17,3 +17,4 @@ IMPROVEMENT = 1e-7  # a new point is better if it lowers F by this
 X_RADIUS, Y_RADIUS = 1e-3, 1e-2  # within these, points of equal value are one optimum, and runs are in one basin
 GAIN = 1e-9  # a smaller change in an objective is no change
 EXACT = 1e-12  # a residual that one more Newton step would not reduce
+WHOLE = 1e-6  # how far from a whole number an engine may leave an integer variable

@@ -9,11 +9,12 @@ Without curved rows the weight is 1, and they are the KKT conditions. No multipl
 
 import statistics
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sensbilevel.solvers.spatial.algebra import Algebra, Atom
 from sensbilevel.solvers.spatial.polynomials import (
     INF,
+    Label,
     Row,
     Sum,
     atoms_in,
@@ -35,8 +36,10 @@ REMOTE = 1e4  # sizes: that a row which is further away than this holds with equ
 class Conditions:
     """`rows` and `pairs` state them. They leave out the variables in `slopes.rough`, as if those were the leader's."""
 
-    def __init__(self, algebra: Algebra, slopes: Slopes, objective: Sum, constraints: Sequence[Row]) -> None:
-        """Each constraint is body <= 0 or body = 0."""
+    def __init__(
+        self, algebra: Algebra, slopes: Slopes, objective: Sum, constraints: Sequence[Row], prices: Mapping[Label, Sum]
+    ) -> None:
+        """Each constraint is body <= 0 or body = 0. `prices` are to equal the multipliers of the rows so labelled."""
         self._algebra, self._slopes = algebra, slopes
         self.rows: list[Row] = []
         self.pairs: list[tuple[int, int]] = []
@@ -47,9 +50,12 @@ class Conditions:
         # Even a row with room is differentiated: the reply may be at its jump, or at the edge of its domain.
         found = [slopes.of(a) for a in (objective, *(row.body for row in constraints))]
         slope, *gradients = ({j: a for j, a in one.items() if a and j not in slopes.rough} for one in found)
+        multipliers: dict[Label, Sum] = {}
         for row, gradient in zip(constraints, gradients):
-            if gradient and self._may_bind(row):
-                self._add_multiplier(row, gradient)
+            if not self._may_bind(row):
+                multipliers[row.label] = {}
+            elif gradient:
+                multipliers[row.label] = self._add_multiplier(row, gradient)
         weight = constant(1)
         if self._normalised:
             weight = single(algebra.add(Atom(0, 1)))
@@ -61,11 +67,13 @@ class Conditions:
         stationarity = {variable: total((1, a) for a in terms) for variable, terms in self._terms.items()}
         self.rows += [Row(a, 0, 0, "the follower's optimality conditions") for a in stationarity.values()]
         self._add_strong_duality(stationarity)
+        for label in (label for label in prices if label in multipliers):
+            self.rows.append(Row(plus(algebra.times(weight, prices[label]), multipliers[label], -unit), 0, 0, label))
 
     def _may_bind(self, row: Row) -> bool:
         return row.lower == 0 or not self._algebra.range_of(row.body)[1] < -SLACK * size_of(row.body)
 
-    def _add_multiplier(self, row: Row, gradient: Gradient) -> None:
+    def _add_multiplier(self, row: Row, gradient: Gradient) -> Sum:
         algebra, size = self._algebra, max(map(size_of, gradient.values()))
         curved = any(self._slopes.moves(a) for a in gradient.values())
         if row.lower == 0 and curved:  # the sizes of its two signs enter the normalisation
@@ -82,6 +90,7 @@ class Conditions:
                 self.pairs.append((self._slack(row), atom))
         for variable, a in gradient.items():
             self._terms[variable].append(algebra.times(multiplier, multiple(1 / size, a)))
+        return multiple(1 / size, multiplier)
 
     def _slack(self, row: Row) -> int:
         """An atom that can be zero where the row holds with equality, and as far as possible only there."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Expansion, Statement
+from sensbilevel.certify.ties.extremes import Target
 from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
@@ -28,16 +29,19 @@ class Rival(NamedTuple):
 
     `level` is the place of the variable u in a follower of the form min u subject to g(x, z) <= u. There the rule takes
     u from the point that it is compared with, which makes the cut max g(x, z) >= u.
+
+    A rival with a `target` is no better for the follower, but worse for a pessimistic leader in that respect.
     """
 
     at: Array
     reply: Array
     slope: Array
     level: int | None = None
+    target: Target | None = None
 
     def repeats(self, other: "Rival") -> bool:
         mine, theirs = (np.append(one.reply - one.slope @ one.at, one.slope) for one in (self, other))
-        return self.level == other.level and np.allclose(mine, theirs, rtol=FEASIBLE, atol=0)
+        return self[3:] == other[3:] and np.allclose(mine, theirs, rtol=FEASIBLE, atol=0)
 
 
 def _kinds(statement: Statement) -> list[Array]:
@@ -63,6 +67,9 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
     at, units = statement.expand(np.append(site.x, best.v)), site.units
     rows = statement.pattern.dense(at.entries)[statement.leader_rows.numel() :]
     rows = rows * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
+    if statement.discrete:  # its cuts are strict, so the reply needs no room
+        yield Rival(site.x, best.v, _slope(site, at, rows, curved & equality) * ~statement.integer[: statement.n])
+        return
     # Room in proportion to a row's slope in x keeps the reply feasible over the same distance in every row.
     pace = np.maximum(finite(rows[:, : form.p.numel()]).max(axis=1, initial=0), LEAST_PACE)
     if not (moving & equality).any():
@@ -125,7 +132,7 @@ def _slope(site: Site, at: Expansion, rows: Array, rigid: Array) -> Array:
     statement, units, n, own = site.statement, site.units, site.statement.n, site.statement.of_follower
     values, (lower, upper) = at.values[own], statement.follower_limits
     active = np.minimum(values - lower, upper - values) <= ACTIVE * units.entries[own]
-    free = ~active[: statement.m] & ~rows[rigid, n:].any(axis=0)
+    free = ~active[: statement.m] & ~statement.integer[n:] & ~rows[rigid, n:].any(axis=0)
     held, slope = rows[active[statement.m :]], np.zeros((statement.m, n))
     if held.size and free.any() and np.isfinite(held).all():
         slope[free] = np.linalg.lstsq(held[:, n:][:, free], -held[:, :n], rcond=FEASIBLE)[0]

@@ -10,9 +10,8 @@ from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.improve.exact import scip_model
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
-from sensbilevel.solvers.scip import ScaledModel
-from sensbilevel.solvers.spatial.model import HEAVIEST, objective_unit
+from sensbilevel.solvers.mixed import add_squares, as_squares
+from sensbilevel.solvers.scip import ScaledModel, objective_unit
 
 # With a good point in hand only the bound matters: take the lowest node, and try the pairs before branching on one.
 FOR_THE_BOUND = {
@@ -35,10 +34,10 @@ class PairModel(ScaledModel):
         self._scaled, F = scaled, scaled.units.F
         size = F * max(max_norm(program.c), max_norm(program.Q.data)) or unit
         unit = objective_unit(unit, size)
-        squares, shifts, c = _as_squares(program.Q * (F / unit), program.c * (F / unit))
+        squares, shifts, c = as_squares(program.Q * (F / unit), program.c * (F / unit))
         scip, self._v = scip_model(replace(program, Q=sp.csr_matrix(program.Q.shape), c=c, constant=0.0))
         super().__init__(scip, unit, program.constant * F - unit * float(shifts @ shifts))
-        _add_squares(scip, self._v, squares, shifts)
+        add_squares(scip, self._v, squares, shifts)
         if has_point:
             scip.setHeuristics(SCIP_PARAMSETTING.OFF)
             if not len(shifts):
@@ -48,33 +47,3 @@ class PairModel(ScaledModel):
     def point(self, solution: Any) -> Array:
         values = [self.scip.getSolVal(solution, one) for one in self._v[: self._scaled.n + self._scaled.m]]
         return np.concatenate(self._scaled.point_of(np.array(values)))
-
-
-def _as_squares(Q: Any, c: Array) -> tuple[Any, Array, Array]:
-    """R, s and d with v'Qv / 2 + c'v = |Rv + s|^2 - |s|^2 + d'v. SCIP bounds squares one by one far better than their
-    sum, and a completed square keeps its LPs bounded where the variables are not."""
-    from scipy.sparse.csgraph import connected_components
-
-    used = np.flatnonzero(Q.diagonal() > 0)
-    labels, rows = connected_components(Q[used][:, used], directed=False)[1], [sp.csr_matrix((0, len(c)))]
-    for label in range(labels.max(initial=-1) + 1):
-        own = used[labels == label]
-        values, vectors = np.linalg.eigh(Q[own][:, own].toarray() / 2)
-        kept = values > CANCELLED * values.max()
-        roots = (vectors * (np.abs(vectors) > ROUNDING))[:, kept] * np.sqrt(values[kept])
-        rows.append(sp.csr_matrix(roots.T) @ sp.identity(len(c), format="csr")[own])
-    R = sp.vstack(rows, "csr")
-    shifts = R @ c / (2 * (R.multiply(R) @ np.ones(len(c))))  # the rows are orthogonal
-    shifts *= shifts**2 < HEAVIEST
-    d = c - 2 * R.T @ shifts
-    return R, shifts, d * (np.abs(d) > CANCELLED * max_norm(c))
-
-
-def _add_squares(scip: Any, v: list[Any], R: Any, shifts: Array) -> None:
-    """Add |Rv + shifts|^2 to the objective."""
-    from pyscipopt import quicksum
-
-    for row, shift in zip(R, shifts.tolist()):
-        root, level = scip.addVar(lb=None), scip.addVar(obj=1)
-        scip.addCons(quicksum(a * v[j] for j, a in zip(row.indices.tolist(), row.data.tolist())) + shift == root)
-        scip.addCons(root * root <= level)

@@ -3,26 +3,33 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.globally import global_reply
+from sensbilevel.certify.regularity import Regularity
 from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
+from sensbilevel.certify.ties.extremes import Target
+from sensbilevel.certify.ties.worst import worst_case
 from sensbilevel.certify.verification import certify
+from sensbilevel.improve.integers import with_whole_numbers
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal
 from sensbilevel.improve.optimistic import optimal_reply
 from sensbilevel.improve.polish import polish
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FAR, INFINITE, TOLERANCE
+from sensbilevel.prove.branching import Branching
 from sensbilevel.prove.cuts import Rival, has_curved_equality, rivals
+from sensbilevel.prove.linear import LinearBilevel, as_linear
 from sensbilevel.prove.pairs import PairModel
 from sensbilevel.prove.relaxation import Relaxation, Tapes
-from sensbilevel.prove.tracks import CAUSES, Outcome, Pace, Track, turns
+from sensbilevel.prove.tracks import CAUSES, ROUND_WORK, Outcome, Pace, Track, turns
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.scip import ScaledModel, in_slices
+from sensbilevel.solvers.scip import ScaledModel
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.spatial.translation import CALL, lacking
 from sensbilevel.status import Status
@@ -36,6 +43,10 @@ YOUNG = 500  # nodes: a run that has taken fewer starts again from a better poin
 CONFIRMATION_SHARE = 0.3  # of the time left, for a global solve of the follower before the leader has a bound
 
 
+class _Spent(Exception):
+    """The budget is."""
+
+
 class Proof:
     """The proof of one solve. It raises the keeper's bound, and offers it points.
 
@@ -45,24 +56,40 @@ class Proof:
     """
 
     def __init__(self, keeper: Keeper) -> None:
-        self.keeper, self.begun, self.obstacle, self.running = keeper, False, "", -math.inf
+        self.keeper, self.obstacle, self.running = keeper, "", -math.inf
         self._rivals: list[Rival] = []
+        self._budget = math.inf
         self._confirmed: set[Candidate] = set()
 
-    def run(self) -> None:
-        self.begun, self.obstacle = True, ""
+    def run(self, budget: float = math.inf) -> None:
+        """`budget` is in nodes, as `Pace` counts them."""
+        self.obstacle, self._budget = "", budget
         with suppress(clock.TimeUp), clock.deadline(CONFIRMATION_SHARE * clock.remaining()):
             self._confirm()
-        self._bound()
-        while not self._confirm():
+        try:
             self._bound()
+            while not self._confirm():
+                self._bound()
+        except _Spent:
+            self.obstacle = "the usual amount of work did not close it. Ask for a proof, or give a time limit, to go on"
+
+    @cached_property
+    def linear(self) -> LinearBilevel | None:
+        """The problem for `Branching`, which suits an integer follower, or rows that x switches on and off."""
+        statement = self.keeper.space.statement
+        if not statement.integer.any() or (problem := as_linear(self.keeper.scaled)) is None:
+            return None
+        curved_in_y = self.keeper.pessimistic and problem.program.Q[problem.n :].nnz
+        return problem if (statement.discrete or problem.binary.all()) and not curved_in_y else None
 
     def _confirm(self) -> bool:
         """Solve the follower globally at the best point, and drop that if it fails. False if any was dropped."""
         keeper, held = self.keeper, True
         while (best := keeper.incumbent) and best not in self._confirmed:
             if best.certificate.feasible and best.certificate.follower_optimality == "search":
-                certificate = certify(keeper.problem, best.x, best.y, best.certificate.tolerance, prove=True)
+                certificate = certify(
+                    keeper.problem, best.x, best.y, best.certificate.tolerance, prove=True, stance=keeper.stance
+                )
                 keeper.revise(best, certificate)
                 if not certificate.feasible:
                     held = False
@@ -86,21 +113,27 @@ class Proof:
 
     def _bound(self) -> None:
         keeper, space = self.keeper, self.keeper.space
-        program = None if self._is_over else space.complementarity
+        if self.linear is not None:
+            for track in turns([] if self._is_over else [Track(exact=True)]):
+                track.note(self._branch(Branching(self.linear, keeper.resolution, keeper.pessimistic), track))
+        program = None if self._is_over or keeper.pessimistic or space.statement.discrete else space.complementarity
         if program is not None and program.well_scaled and program.convex:
             for track in turns([Track(exact=True)]):
-                model = PairModel(space.scaled, program, keeper.allowance / keeper.gap, keeper.objective < math.inf)
+                model = PairModel(space.scaled, program, keeper.resolution, keeper.objective < math.inf)
                 track.note(self._branch(model, track))
         if space.statement.symbol is not ca.SX:
             self.obstacle = lacking(CALL)
             return
-        tracks = [Track(), Track(bare=True)]
+        tracks = [
+            Track(bare=bool(keeper.problem.y_integer.all())),
+            *[Track(bare=True)] * (not space.statement.discrete),
+        ]
         for track in turns(tracks):
             if self._is_over:
                 break
             relaxation = self._relaxation(track.bare)
             keeper.raise_bound(relaxation.floor)
-            spatial = relaxation.model(keeper.allowance / keeper.gap, track.sharpness)
+            spatial = relaxation.model(keeper.resolution, track.sharpness)
             track.obstacles = relaxation.obstacles(spatial)
             self.obstacle = next((cause for one in tracks for cause in one.obstacles), "")
             track.note("stalled" if spatial.unbounded or keeper.proved else self._branch(spatial, track))
@@ -133,7 +166,7 @@ class Proof:
             model.take_care()
         try:
             self._aim(model)
-            for run in in_slices(model.scip):
+            for run in model.slices():
                 bound, before = model.unscaled(run.bound), keeper.objective
                 # Infeasibility has no point to be checked against, so it has to be shown twice.
                 doubtful = run.ending == "failed" or (bound == math.inf and not track.careful)
@@ -142,12 +175,15 @@ class Proof:
                 point = model.new_point(before - AIM * keeper.allowance)
                 if point is not None and self._offer(point) and not track.exact:
                     self._cut_off(point, LEAST_GAIN / track.sharpness)
-                verdict = pace.verdict(run, bound, keeper.objective)
+                spent, verdict = track.work, pace.verdict(run, bound, keeper.objective)
+                self._budget -= track.work - spent + ROUND_WORK * (run.nodes <= 1)
                 if doubtful or bound > keeper.objective + keeper.allowance or self._has_run_off():
                     self.running = -math.inf
                     return "failed"
                 if bound >= keeper.objective - keeper.allowance:
                     return "closed"
+                if self._budget < 0:
+                    raise _Spent
                 improved = keeper.objective < before - AIM * keeper.allowance
                 if len(self._rivals) > cuts or (improved and run.nodes < YOUNG and not track.exact):
                     return "revised"
@@ -169,7 +205,7 @@ class Proof:
         keeper = self.keeper
         x, y = np.split(point, [keeper.problem.n])
         value = keeper.value(x, y) * keeper.scaled.units.F
-        keeper.rescale(keeper.allowance / keeper.gap)
+        keeper.rescale(keeper.resolution)
         for proposal in self._proposals(x, y):
             keeper.offer(proposal, STAGE)
             if value > keeper.objective - AIM * keeper.allowance:
@@ -179,23 +215,32 @@ class Proof:
     def _proposals(self, x: Array, y: Array) -> Iterator[Proposal]:
         """The point itself comes last, since it owes something to SCIP's tolerance."""
         keeper, point = self.keeper, Proposal(x, y)
+        if keeper.space.statement.integer.any() or keeper.pessimistic:
+            yield from with_whole_numbers(keeper, x, y)
+            return
         yield from (one for one in polish(keeper, point) if one.y is not y)
         if (answer := optimal_reply(keeper.problem, x, y)).status != "optimal":
             yield point
-        elif keeper.value(x, reply := answer.site.y) < keeper.ceiling() and keeper.passes(x, reply):
-            yield from polish(keeper, Proposal(x, reply))
-            yield Proposal(x, reply)
+        elif keeper.value(*(reply := (answer.site.x, answer.site.y))) < keeper.ceiling() and keeper.passes(*reply):
+            yield from polish(keeper, Proposal(*reply))
+            yield Proposal(*reply)
 
     def _cut_off(self, point: Array, least_gain: float) -> None:
         site = Site(self.keeper.space.statement, point, TOLERANCE)
         if not math.isfinite(site.at.f):
             return
-        replies, wanted = check_optimality(site), site.at.f - least_gain * site.units.f
-        best = replies.best
-        if site.follower_holds and not (replies.proof or (best.feasible and best.value < wanted)):
+        discrete = site.statement.discrete
+        replies = check_optimality(site)
+        best, wanted = replies.best, site.at.f - (site.rounding if discrete else least_gain * site.units.f)
+        if site.follower_holds and not (discrete or replies.proof or (best.feasible and best.value < wanted)):
             best = global_reply(site).better or best
         if np.isfinite(best.v).all() and best.value < wanted:
             self._add(rivals(site, best))
+        if discrete and self.keeper.pessimistic and best.feasible:
+            worst = worst_case(site.moved(best.v), replies, Regularity(), thorough=True)
+            for target, found in [(Target(0), worst.reply), *((one.target, one.reply) for one in worst.breaches)]:
+                for rival in rivals(site, replace(best, v=found.point[len(site.x) :])) if found else ():
+                    self._add([rival._replace(target=target)])
 
     def _add(self, found: Iterable[Rival]) -> None:
         self._rivals += [new for new in found if not any(map(new.repeats, self._rivals))]

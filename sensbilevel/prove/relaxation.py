@@ -10,9 +10,10 @@ from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import entry_name
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import CANCELLED, EXACT, INFINITE
+from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, INFINITE, ROUNDING
 from sensbilevel.prove.conditions import Conditions
 from sensbilevel.prove.cuts import Rival
+from sensbilevel.prove.margins import least_above
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.algebra import Atom
 from sensbilevel.solvers.spatial.model import LARGE, SpatialModel
@@ -86,7 +87,8 @@ class Relaxation:
 
     def _state(self, limits: Limits, bare: bool) -> None:
         statement, labels = self._tapes.statement, self._tapes.labels
-        program = SpatialProgram(self._tapes.whole, np.zeros(0), limits, self._units, self._ceiling, labels)
+        integer = statement.integer[self._tapes.places]
+        program = SpatialProgram(self._tapes.whole, np.zeros(0), limits, self._units, self._ceiling, labels, integer)
         self._program, self.algebra = program, program.algebra
         self.point = program.variables[: statement.n + statement.m]
         self._given, self._own = program.variables[: -statement.m], program.variables[-statement.m :]
@@ -105,8 +107,11 @@ class Relaxation:
             [low for low, _ in program.box[: -statement.m]], statement.follower_limits.lower[: statement.m]
         )
         one_sided = {atom for atom, a, floor in zip(atoms, program.variables, floors) if floor >= a.get((), 0.0)}
-        slopes = Slopes(self.algebra, atoms[-statement.m :], one_sided)
-        conditions = Conditions(self.algebra, slopes, self._f, self._constraints)
+        # The continuous entries of a reply are optimal for its integers.
+        continuous = [atom for atom in atoms[-statement.m :] if not self.algebra.atoms[atom].integer]
+        slopes, first = Slopes(self.algebra, continuous, one_sided), len(self.point) + statement.leader_rows.numel()
+        prices = dict(zip((first + statement.carried).tolist(), self.point[statement.decisions :]))
+        conditions = Conditions(self.algebra, slopes, self._f, self._constraints, prices)
         self._rough = [index for index, atom in enumerate(atoms[-statement.m :]) if atom in slopes.rough]
         self._rows += conditions.rows
         self._pairs += conditions.pairs
@@ -138,6 +143,8 @@ class Relaxation:
         if not all(algebra.restricting(a) <= self._restricted and math.isfinite(sum(a.values())) for a in sums):
             return
         loss = plus(f, self._f, -1)
+        if self._tapes.statement.discrete:
+            return self._strict_cut(rival, reply, loss, constraints)
         options = [plus(loss, constant(EXACT * size_of(loss)))]  # of which one is not negative
         if rival.level is not None:  # z is as good as y, so it cannot have room in all the rows that hold up the level
             options, level = [], atoms_in(self._own[rival.level])
@@ -148,6 +155,31 @@ class Relaxation:
             holds_level = rival.level is not None and level <= algebra.beneath([own.body])
             options += [row.body] * (high > rounding or (holds_level and high >= -rounding))
         self._require_one(options)
+
+    def _strict_cut(self, rival: Rival, reply: list[Sum], loss: Sum, constraints: list[Row]) -> None:
+        """An integer reply cannot move away from a row, so it is a rival until it breaks the row by something."""
+        options = [plus(loss, constant(EXACT * size_of(loss)))]
+        if rival.target is not None:  # y is better for the follower, or else the leader must bear z
+            entry, sign = rival.target
+            borne = translate(self.algebra, self._tapes.whole, [*self._given, *reply])[entry]
+            options = [
+                self._strictly(loss),
+                multiple(-sign, borne) if entry else plus(self._program.objective, borne, -1),
+            ]
+        for row in constraints:
+            options += [self._strictly(multiple(sign, row.body)) for sign in (1, -1)[: 1 + (row.lower == 0)]]
+        possible = [one for one in options if not self.algebra.range_of(one)[1] < -EXACT * size_of(one)]
+        self._require_one(possible or options[:1])
+
+    def _strictly(self, a: Sum) -> Sum:
+        """A sum that is not negative where this one is positive."""
+        offset, least = a.get((), 0.0), CANCELLED * size_of(a)
+        terms = {monomial: weight for monomial, weight in a.items() if monomial and abs(weight) > max(least, ROUNDING)}
+        if not terms:
+            return constant(1.0 if offset > FEASIBLE else -1.0)
+        factors = [factor for monomial in terms for factor in monomial]
+        whole = all(self.algebra.atoms[atom].integer and power > 0 and power % 1 == 0 for atom, power in factors)
+        return plus(terms, constant(-least_above(-offset, list(terms.values()), whole)))
 
     def _require_one(self, options: list[Sum]) -> None:
         """At least one of the sums is not negative."""

@@ -22,6 +22,14 @@ OPTIONS = {
     "small_matrix_value": 1e-12,  # the least that it takes; smaller entries are dropped
     "large_matrix_value": np.inf,
 }
+MIXED_OPTIONS = {
+    "presolve": "on",
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-9,
+    "mip_feasibility_tolerance": 1e-9,
+    "mip_heuristic_run_feasibility_jump": False,  # it takes longer than all the rest of a small program
+}
+MIXED_WORK = 10.0  # nodes that cost as much as to begin a solve
 MAGNIFICATION = 2.0**20  # of the errors, in a round of refinement
 LARGEST_COST = 2.0**40  # beyond this the dual simplex gives up
 NEGLIGIBLE = 1e-17  # a violation that even the magnified problem would pass
@@ -111,11 +119,15 @@ class LinearProgram:
         clock.check()
         return STATUSES.get(self._highs.getModelStatus().name, "failed")
 
-    def _run(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, Array]:
+    def _set(self, cost: Array, limits: Limits) -> None:
         highs, n, (lower, upper) = self._highs, len(cost), limits
         highs.changeColsCost(n, self._columns, cost)
         highs.changeColsBounds(n, self._columns, lower[:n], upper[:n])
         highs.changeRowsBounds(len(self._rows), self._rows, lower[n:], upper[n:])
+
+    def _run(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, Array]:
+        highs, n, (lower, upper) = self._highs, len(cost), limits
+        self._set(cost, limits)
         status = self._optimise()
         found = highs.getSolution()
         v = np.array(found.col_value) if found.value_valid else np.clip(0, lower[:n], upper[:n])
@@ -128,6 +140,35 @@ class LinearProgram:
             idle[np.where(basic < 0, n - 1 - basic, basic)] = False
         lam[idle] = TOKEN * ((values >= upper) * 1.0 - (values <= lower))[idle]
         return status, v, lam
+
+
+class MixedLinearProgram(LinearProgram):
+    """The same with whole numbers in the `integer` entries, solved to a gap of zero."""
+
+    def __init__(self, A: Any, integer: Array) -> None:
+        super().__init__(A)
+        self._integer = integer
+        for name, value in MIXED_OPTIONS.items() if integer.any() else ():
+            self._highs.setOptionValue(name, value)
+        self._highs.changeColsIntegrality(len(integer), self._columns, integer.astype(np.uint8))
+
+    @property
+    def work(self) -> float:
+        """Of the last solve, in nodes of a branch and bound."""
+        return MIXED_WORK + self._highs.getInfoValue("mip_node_count")[1] if self._integer.any() else 1.0
+
+    def optimum(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, float]:
+        """The verdict, the point and the lower bound."""
+        highs = self._highs
+        self._set(cost, limits)
+        status = self._optimise()
+        if highs.getModelStatus().name == "kUnboundedOrInfeasible" and cost.any():
+            feasible, v, _ = self.optimum(0 * cost, limits)
+            return "unbounded" if feasible == "optimal" else feasible, v, -np.inf
+        if status != "optimal":
+            return status, np.zeros(len(cost)), -np.inf
+        v = np.array(highs.getSolution().col_value)
+        return status, v, highs.getInfoValue("mip_dual_bound")[1] if self._integer.any() else float(cost @ v)
 
 
 class Simplex:

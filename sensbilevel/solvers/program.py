@@ -158,12 +158,14 @@ class Program:
         return objective / entries, np.append(self._units, objective / entries[self.n :]), p / objective
 
     def adjoint(self, solution: Solution, p: Array, limits: Limits, gradient: Array) -> tuple[Array, Array]:
-        """For a function of the solution with this `gradient` in v: its gradient in p, and the adjoint.
+        """For a function of the solution with this `gradient`: its gradient in p, and the adjoint. The given one is in
+        v, and perhaps after that in the rows' multipliers.
 
         One solve with the symmetric form of the sensitivity system (14), as in (39) and (40).
         """
         v, (prices, unknowns, slope) = self.linearise(solution, p), self._unscaling
-        np.negative(gradient, out=self._right[: self.n])
+        np.negative(gradient, out=self._right[: len(gradient)])
+        self._right[len(gradient) :] = 0.0
         adjoint = self.point.back_solve(self.moving(solution, limits), self._right)
         (product,) = self._pullback(
             v * self._units, p * self.scale.p, solution.multipliers * prices, adjoint * unknowns

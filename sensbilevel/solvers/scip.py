@@ -31,6 +31,8 @@ LONGEST_RUN = 1e9  # seconds; SCIP takes no infinity
 FIRST_SLICE, LONGEST_SLICE = 25, 1000  # nodes between two looks at a run
 REMINDER = 0.02  # seconds between requests to stop, since SCIP forgets one that comes before it has begun
 OWN_GAP = 0.05  # of the caller's gap
+MAGNIFIED = 32  # SCIP's LPs take a reduced cost below 1e-7 for none, which adds up over a long range
+HEAVIEST = 1e4  # coefficient of the objective, beside which the LP still resolves the smallest
 SAFE_AND_QUIET = {
     "misc/usesymmetry": 0,  # its graph library has crashed the process
     # With these inequalities SCIP 10.0 cuts off the optimum of small polynomial problems, as of NieWangYe2017Ex61.
@@ -69,6 +71,9 @@ class ScaledModel:
             self.scip.setParam("limits/dual", (bound - self._offset) / self._unit)
             self.scip.setObjlimit(min((ceiling - self._offset) / self._unit, self.scip.getObjlimit()))
 
+    def slices(self) -> Iterator[ScipRun]:
+        return in_slices(self.scip)
+
     def take_care(self) -> None:
         """Do without the reductions of the presolve, where most wrong verdicts begin."""
         self.scip.setParams({"presolving/maxrounds": 0, "presolving/maxrestarts": 0})
@@ -83,6 +88,11 @@ class ScaledModel:
 
     def point(self, solution: Any) -> Array:
         raise NotImplementedError
+
+
+def objective_unit(wanted: float, largest: float) -> float:
+    """The unit for an objective with this largest coefficient, which is to be resolved relative to `wanted`."""
+    return max(min(wanted, largest) / MAGNIFIED, largest / HEAVIEST)
 
 
 def new_model() -> Any:

@@ -3,8 +3,10 @@
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from sensbilevel.symbolic.evaluation import SWEPT_VARIABLES, passing_jacobian
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.evaluation import SWEPT_VARIABLES, buffered, passing_jacobian
 
 MAX_DENSE_VARIABLES, NODES_PER_VARIABLE = 5000, 60
 
@@ -12,6 +14,12 @@ MAX_DENSE_VARIABLES, NODES_PER_VARIABLE = 5000, 60
 def is_affine(expression: Any, v: Any) -> bool:
     """By its derivatives, which do not see steps or kinks."""
     return not expression.numel() or not any(ca.which_depends(expression, v, 2, True))
+
+
+def affine_parts(expression: Any, v: Any) -> tuple[Any, Array]:
+    """The sparse matrix and the constant of an affine expression."""
+    (differentiate, pattern), origin = passing_jacobian(expression, v, [v]), np.zeros(v.numel())
+    return pattern(differentiate(origin)[0]).tocsr(), buffered([v], [ca.densify(expression)])(origin)[0].copy()
 
 
 def _is_dense(expression: Any, v: Any) -> bool:

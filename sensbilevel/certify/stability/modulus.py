@@ -10,10 +10,10 @@ import numpy as np
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.regularity import regularity
 from sensbilevel.certify.replies import Optimality, check_optimality
-from sensbilevel.certify.sensitivity import reply_jacobian
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.bound import Bound, moves_without_y, theorem_bound
 from sensbilevel.certify.stability.local import ZERO, Local, norm, probes, refined
+from sensbilevel.certify.stability.sensitivity import reply_jacobian
 from sensbilevel.certify.verification import follower_gap
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.numerics.tolerances import DISTINCT, EXACT, FEASIBLE, TOLERANCE
@@ -163,7 +163,7 @@ def _assess_large(site: Site, conditions: Conditions, replies: Optimality, conve
     own, y = replies.own and site.with_multipliers(replies.own), site.v
     if own is None or not all(regularity(site, own)):
         return _unknown("the solution is not regular, and the follower is too large for the other tests")
-    dy_dx = reply_jacobian(site, own)
+    dy_dx = reply_jacobian(site, own)[: len(site.y)]
     modulus = _Modulus(_REGULAR, norm(dy_dx, site.units), True, True)
     if not convex:
         modulus = _if_global(conditions, site.p, y, lambda dx: dy_dx @ dx, replies, modulus)

@@ -38,6 +38,7 @@ class Merit:
         self.floor = np.concatenate([np.zeros(len(scaled.units.G)), np.full(len(scaled.units.H), -np.inf), [0.0]])
         self.mu = np.zeros(len(self.floor))
         self._rows, self.evaluations = np.zeros(len(self.floor)), 0
+        self.decisions, self._carried = scaled.statement.decisions, scaled.statement.carried
 
     def __call__(self, x: Array, search: bool = False) -> Iterate | None:
         """None where the follower has no solution or the leader's functions are undefined."""
@@ -49,6 +50,8 @@ class Merit:
 
     def at(self, x: Array, reply: Sensitivity) -> Iterate:
         leader, mu, rho = self.scaled.leader, self.mu, self.penalty
+        if self._carried.size:
+            x = np.append(x[: self.decisions], self.scaled.price_factors * reply.prices(self._carried))
         F, leader_rows, by_x, by_y = leader(x, reply.y)
         rows = self._rows.copy()
         rows[:-1], rows[-1] = leader_rows, reply.shortfall
@@ -56,7 +59,7 @@ class Merit:
         merit = F.item() + float((updated - mu).dot(updated + mu)) / (2 * rho)
         if leader_rows.size:
             leader(x, reply.y, updated[:-1])
-        gradient = by_x + reply.pull_back(by_y, updated[-1], len(x))
+        gradient = self.total(reply, by_x, by_y, updated[-1])
         if not math.isfinite(sum(gradient.tolist())):
             gradient = np.nan_to_num(gradient, posinf=STEEPEST, neginf=-STEEPEST)
         far = max_norm(x) > RUNAWAY or F.item() < -(RUNAWAY**2)
@@ -65,6 +68,16 @@ class Merit:
             and not max_norm(np.where(gradient < 0, self.scaled.x_upper, self.scaled.x_lower)[gradient != 0]) < INFINITE
         )
         return Iterate(x, reply, F.item(), rows, updated, merit, gradient, far)
+
+    def total(self, reply: Sensitivity, by_x: Array, by_y: Array, by_shortfall: float) -> Array:
+        """The gradient along the reply. Prices follow from x as y does, by the multipliers' rows of system (14)."""
+        if self._carried.size:
+            by_prices = np.zeros(reply.program.k * (not reply.elastic))
+            by_prices[self._carried[: len(by_prices)]] = (by_x[self.decisions :] * self.scaled.price_factors)[
+                : len(by_prices)
+            ]
+            by_x, by_y = np.pad(by_x[: self.decisions], (0, len(self._carried))), np.append(by_y, by_prices)
+        return by_x + reply.pull_back(by_y, by_shortfall, len(by_x))
 
     def violation(self, iterate: Iterate) -> float:
         """(23)."""

@@ -43,7 +43,7 @@ def newton_steps(merit: Merit, iterate: Iterate) -> Iterate:
         for gradient, row in zip(jacobian, rows):
             weights = 1.0 * (np.arange(len(iterate.rows)) == row)
             _, _, by_x, by_y = scaled.leader(x, reply.y, weights[:-1])
-            gradient[:] = by_x - F_by_x + reply.pull_back(by_y - F_by_y, weights[-1], len(x))
+            gradient[:] = merit.total(reply, by_x - F_by_x, by_y - F_by_y, weights[-1])
         jacobian[:, (x <= scaled.x_lower) | (x >= scaled.x_upper)] = 0.0
         step = np.linalg.lstsq(np.nan_to_num(jacobian), -iterate.rows[rows], rcond=CANCELLED)[0]
         moved = merit(np.clip(x + step, scaled.x_lower, scaled.x_upper))

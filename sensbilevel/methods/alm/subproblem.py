@@ -54,7 +54,8 @@ class Subproblem:
         return (value - self._start.merit) / FIRST_STEP  # L-BFGS-B's ftol is relative to the value
 
     def _trial(self, x: Array) -> tuple[float, Array]:
-        best = self.best
+        best, decisions = self.best, self._merit.decisions
+        x[decisions:] = best.x[decisions:]  # the prices are not for L-BFGS-B to move
         distance = max_norm(x - best.x)
         self._tiny_steps = self._tiny_steps + 1 if distance < self._resolution else 0
         if self._tiny_steps > 2 or distance == 0:

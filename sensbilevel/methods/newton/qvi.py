@@ -7,6 +7,7 @@ import casadi as ca
 
 from sensbilevel.methods.base import Method, Runner
 from sensbilevel.methods.newton.options import SemismoothOptions
+from sensbilevel.methods.newton.primal_dual import taking_prices
 from sensbilevel.methods.newton.sweep import Sweep
 from sensbilevel.methods.newton.system import System
 from sensbilevel.model.problem import BilevelProblem, Problem
@@ -42,4 +43,4 @@ def prepare(problem: Problem, options: QVINewtonOptions) -> Runner:
     return Sweep(qvi_system(problem, options.scaled), options)
 
 
-METHOD = Method("qvi-newton", prepare, QVINewtonOptions, (QVIProblem, BilevelProblem))
+METHOD = Method("qvi-newton", taking_prices(prepare), QVINewtonOptions, (QVIProblem, BilevelProblem))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sensbilevel.methods.base import Method, Runner
 from sensbilevel.methods.newton.options import SemismoothOptions
+from sensbilevel.methods.newton.primal_dual import taking_prices
 from sensbilevel.methods.newton.sweep import Sweep
 from sensbilevel.methods.newton.system import System
 from sensbilevel.model.problem import BilevelProblem
@@ -39,4 +40,4 @@ def prepare(problem: BilevelProblem, options: NewtonOptions) -> Runner:
     return Sweep(value_function_system(problem, options.scaled), options)
 
 
-METHOD = Method("newton", prepare, NewtonOptions)
+METHOD = Method("newton", taking_prices(prepare), NewtonOptions)

@@ -28,6 +28,7 @@ from sensbilevel.solvers.spatial.polynomials import (
     single,
     size_of,
     total,
+    whole_range,
 )
 
 Function = Literal["exp", "sin", "cos", "abs"]
@@ -59,6 +60,7 @@ class Atom:
     pairs: list[tuple[int, int]] = field(default_factory=list)
     is_sum: bool = False
     binary: bool = False
+    integer: bool = False
     restricts: bool = False
 
 
@@ -105,8 +107,10 @@ class Algebra:
         self.atoms.append(atom)
         return len(self.atoms) - 1
 
-    def variable(self, low: float, high: float, unit: float) -> Sum:
+    def variable(self, low: float, high: float, unit: float, integer: bool = False) -> Sum:
         """A new variable, as its unit times an atom, plus an offset."""
+        if integer:
+            return single(self.add(Atom(*whole_range((low, high)), integer=True)))
         unit = min(unit, max(high - low, FINEST * max(-low, high))) or unit
         offset = low if max(low, -high) > OFF_CENTRE * (high - low) else 0.0
         atom = self.add(Atom((low - offset) / unit, (high - offset) / unit))

@@ -12,7 +12,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.scip import ScaledModel, new_model
+from sensbilevel.solvers.scip import ScaledModel, new_model, objective_unit
 from sensbilevel.solvers.spatial.algebra import Algebra
 from sensbilevel.solvers.spatial.polynomials import (
     INF,
@@ -31,16 +31,9 @@ LARGE = 1e6  # no bound or ratio of coefficients goes beyond the inverse of SCIP
 WIDE, HIGHEST_DEGREE = 1e2, 4  # in atoms that reach further, terms up to this degree cross well below SCIP's infinity
 NEGLIGIBLE = 1e-6  # in a scaled row, a term that moves less is within that tolerance anyway
 SHARPNESSES = (1.0, 1e2, 1e4)  # weights of the curved rows; a smaller tolerance instead makes SCIP's LPs fail
-MAGNIFIED = 32  # SCIP's LPs take a reduced cost below 1e-7 for none, which adds up over a long range
-HEAVIEST = 1e4  # coefficient of the objective, beside which the LP still resolves the smallest
 # The caller has good points already, and these searches for more cost several times as much as the rest of a small run.
 _COSTLY = ("multistart", "nlpdiving", "gins", "rins", "rens", "alns", "undercover", "mpec")
 SETTINGS = {f"heuristics/{name}/freq": -1 for name in _COSTLY} | {"separating/aggregation/freq": -1}
-
-
-def objective_unit(wanted: float, largest: float) -> float:
-    """The unit for an objective with this largest coefficient, which is to be resolved relative to `wanted`."""
-    return max(min(wanted, largest) / MAGNIFIED, largest / HEAVIEST)
 
 
 def _within_reach(low: float, high: float) -> Range:
@@ -89,7 +82,8 @@ class SpatialModel(ScaledModel):
             if not monomial:
                 return 1.0
             atom, variable = self.algebra.atoms[monomial[0][0]], self._variables.get(monomial[0][0])
-            return min(max(0.0 if variable is None else self.scip.getSolVal(solution, variable), atom.low), atom.high)
+            found = min(max(0.0 if variable is None else self.scip.getSolVal(solution, variable), atom.low), atom.high)
+            return round(found) if atom.integer else found
 
         return np.array([sum(weight * value(monomial) for monomial, weight in a.items()) for a in self._shown])
 
@@ -99,7 +93,8 @@ class SpatialModel(ScaledModel):
             low, high = _within_reach(atom.low, atom.high)
             if atom.binary:
                 low, high = float(low > NEGLIGIBLE), float(high > 1 - NEGLIGIBLE or low > NEGLIGIBLE)
-            self._variables[index] = self.scip.addVar(f"a{index}", "B" if atom.binary else "C", lb=low, ub=high)
+            kind = "B" if atom.binary else "I" if atom.integer else "C"
+            self._variables[index] = self.scip.addVar(f"a{index}", kind, lb=low, ub=high)
             self._undefined.append(index)
         return self._variables[index]
 

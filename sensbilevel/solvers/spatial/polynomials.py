@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sensbilevel.numerics.tolerances import EXACT
+from sensbilevel.numerics.tolerances import EXACT, WHOLE
 
 Monomial = tuple[tuple[int, float], ...]  # atoms with their exponents, in order; () is the number 1
 Sum = dict[Monomial, float]  # never changed once it is made
@@ -80,6 +80,12 @@ def _joined(first: Monomial, second: Monomial) -> Monomial:
 def expanded(a: Sum, b: Sum) -> Sum:
     """The product, multiplied out."""
     return total((weight, {_joined(one, other): value for other, value in b.items()}) for one, weight in a.items())
+
+
+def whole_range(a: Range) -> Range:
+    """From the first whole number in it to the last."""
+    low, high = a
+    return float(math.ceil(low - WHOLE)) if low > -INF else low, float(math.floor(high + WHOLE)) if high < INF else high
 
 
 def range_product(a: Range, b: Range) -> Range:

@@ -26,14 +26,23 @@ class SpatialProgram:
     """
 
     def __init__(
-        self, tape: Tape, p: Array, limits: Limits, units: Array, ceiling: float, labels: Sequence[Label] = ()
+        self,
+        tape: Tape,
+        p: Array,
+        limits: Limits,
+        units: Array,
+        ceiling: float,
+        labels: Sequence[Label] = (),
+        integer: Array | None = None,
     ) -> None:
         lower, upper = (np.where(np.abs(side) < INFINITE, side, np.copysign(INF, side)).tolist() for side in limits)
-        n = len(units)
+        n, kinds = len(units), [False] * len(units) if integer is None else integer.tolist()
         self.box = list(zip(lower[:n], upper[:n]))
         for turn in range(PASSES):
             algebra = self.algebra = Algebra()
-            self.variables = [algebra.variable(*ends, unit) for ends, unit in zip(self.box, units.tolist())]
+            self.variables = [
+                algebra.variable(*ends, unit, whole) for ends, unit, whole in zip(self.box, units.tolist(), kinds)
+            ]
             self.objective, *bodies = translate(algebra, tape, self.variables, p)
             self.rows = [Row(*row) for row in zip(bodies, lower[n:], upper[n:], labels or [""] * len(bodies))]
             narrow(algebra, rows := [*self.rows, Row(self.objective, -INF, ceiling)])

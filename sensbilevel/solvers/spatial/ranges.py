@@ -21,6 +21,7 @@ from sensbilevel.solvers.spatial.polynomials import (
     raised,
     range_power,
     range_product,
+    whole_range,
 )
 
 ROUNDS = 12
@@ -47,6 +48,8 @@ def narrow(algebra: Algebra, rows: Sequence[Row]) -> None:
             break
     for atom, (low, high) in zip(atoms, given):
         padding = PADDING * (width if (width := atom.high - atom.low) < INF else 1.0)
+        if atom.integer:
+            continue
         if not atom.binary:
             low, high = max(low, _padded(atom.low, padding)), min(high, -_padded(-atom.high, padding))
         atom.low, atom.high = low, high
@@ -61,7 +64,10 @@ def meet(algebra: Algebra, index: int, found: Range) -> bool:
     """Intersect the atom's range with what was found; True if that was progress."""
     atom = algebra.atoms[index]
     low, high = max(atom.low, found[0] - EXACT * abs(found[0])), min(atom.high, found[1] + EXACT * abs(found[1]))
-    if not (low <= high and low < INF and high > -INF):
+    if not (low < INF and high > -INF):
+        return False
+    low, high = whole_range((low, high)) if atom.integer else (low, high)
+    if not low <= high:
         return False
     closed = (math.isinf(atom.low), math.isinf(atom.high)) != (math.isinf(low), math.isinf(high))
     shrunk = high - low < PROGRESS * (atom.high - atom.low)

@@ -1,0 +1,1 @@
+"""What the follower does not care about and the leader does: equally good replies, and their multipliers."""

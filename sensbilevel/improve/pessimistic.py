@@ -1,0 +1,37 @@
+"""The optimal reply that the leader likes least, and the leader's value at one x under either view."""
+
+import math
+
+from sensbilevel.certify.ties.worst import Worst, worst_case
+from sensbilevel.improve.keeper import Keeper, Proposal
+from sensbilevel.improve.optimistic import Answer, any_reply, moved_to, optimal_reply, regularity_of
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE, TOLERANCE
+
+
+def worst_reply(problem: Problem, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> tuple[Answer, Worst]:
+    """Its status is "unbounded" too where the leader's objective has no bound over the optimal replies."""
+    if (answer := any_reply(problem, x, y, tolerance)).status != "optimal":
+        return answer, Worst()
+    worst = worst_case(answer.site, answer.replies, regularity_of(answer), thorough=True)
+    if worst.reply is None or worst.reply.value == math.inf:
+        return answer._replace(status="unbounded" if worst.reply else "failed"), worst
+    return moved_to(answer, worst.reply.point), worst
+
+
+def replied(keeper: Keeper, x: Array, y: Array) -> tuple[Proposal | None, float]:
+    """x with the reply that the keeper's view gives it, and by how much the leader's rows fail, in scaled units."""
+    worst = Worst()
+    if keeper.pessimistic:
+        answer, worst = worst_reply(keeper.problem, x, y, TOLERANCE)
+    else:
+        answer = optimal_reply(keeper.problem, x, y)
+    if answer.status != "optimal":
+        return None, math.inf
+    site, units = answer.site, keeper.scaled.units.entries
+    excesses = [
+        (site.excess / units)[site.faults].sum(),
+        *(one.reply.value / units[one.place] for one in worst.breaches),
+    ]
+    return Proposal(site.x, site.y), float(sum(excesses))

@@ -1,0 +1,34 @@
+"""A solver knows no strict inequality. This is the one that stands in for it."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING
+
+SLIVER = 5e-6  # relative to the row: five times SCIP's tolerance
+DENOMINATOR = 100_000
+
+
+def least_above(limit: float, weights: Sequence[float], whole: bool) -> float:
+    """The least value of a weighted sum that counts as more than the limit.
+
+    If its terms are `whole` numbers and the weights have a common divisor, that is the next multiple, and nothing is
+    lost. Otherwise a sliver is.
+    """
+    sizes = tuple(sorted(set(map(abs, weights))))
+    sliver = SLIVER * max(sizes[-1], abs(limit))
+    if whole and (step := _divisor(sizes)) > sliver:
+        return step * (math.floor((limit + FEASIBLE * min(step, 1.0) + ROUNDING * abs(limit)) / step) + 1)
+    return limit + sliver
+
+
+@lru_cache(maxsize=4096)
+def _divisor(sizes: tuple[float, ...]) -> float:
+    """The greatest common one, or 0."""
+    ratios = [Fraction(size / sizes[0]).limit_denominator(DENOMINATOR) for size in sizes]
+    if any(abs(ratio * sizes[0] - size) > EXACT * size for ratio, size in zip(ratios, sizes)):
+        return 0.0
+    common = math.lcm(*(ratio.denominator for ratio in ratios))
+    return sizes[0] / common if common <= DENOMINATOR**2 else 0.0

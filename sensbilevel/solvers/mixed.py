@@ -1,0 +1,109 @@
+"""Linear and convex quadratic programs with integer variables: HiGHS takes the first, and SCIP the second."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import CANCELLED, INFINITE, ROUNDING
+from sensbilevel.runtime import clock
+from sensbilevel.solvers.highs import MixedLinearProgram
+from sensbilevel.solvers.scip import HEAVIEST, new_model, optimise
+from sensbilevel.solvers.solution import Limits, Verdict
+
+SPREAD = 1e6  # of the coefficients in a row, beyond which the smallest give way to the engines' tolerances
+
+
+class MixedSolution(NamedTuple):
+    status: Verdict
+    v: Array
+    bound: float
+
+
+@dataclass(frozen=True)
+class MixedProgram:
+    """min v'Qv / 2 + c'v with v and Av within limits, and whole numbers in the `integer` entries."""
+
+    Q: Any
+    c: Array
+    A: Any
+    limits: Limits
+    integer: Array
+
+    def balanced(self) -> "MixedProgram":
+        """With a smallest coefficient of 1 in each row, so that a big M does not widen the row's tolerance."""
+        sizes = abs(sp.csr_matrix(self.A))
+        sizes.eliminate_zeros()
+        rows = np.repeat(np.arange(sizes.shape[0]), np.diff(sizes.indptr))
+        least, most = np.full(sizes.shape[0], np.inf), np.zeros(sizes.shape[0])
+        np.minimum.at(least, rows, sizes.data)
+        np.maximum.at(most, rows, sizes.data)
+        units = np.exp2(np.round(np.log2(np.where(most > 0, np.maximum(least, most / SPREAD), 1.0))))
+        limits = self.limits.over(np.append(np.ones(len(self.c)), units))
+        return replace(self, A=sp.csr_matrix(sp.diags(1 / units) @ self.A), limits=limits)
+
+    def for_scip(self) -> tuple[Any, list[Any], float]:
+        """SCIP's model, its variables for v, and what to add to its objective."""
+        from pyscipopt import ExprCons, quicksum
+
+        squares, shifts, c = as_squares(self.Q, self.c)
+        model, size, A = new_model(), len(c), sp.csr_matrix(self.A)
+        lower, upper = ([end if abs(end) < INFINITE else None for end in side.tolist()] for side in self.limits)
+        kinds = np.where(self.integer, "I", "C").tolist()
+        v = [
+            model.addVar(vtype=kind, lb=low, ub=high, obj=cost)
+            for kind, low, high, cost in zip(kinds, lower, upper, c.tolist())
+        ]
+        indices, entries = A.indices.tolist(), A.data.tolist()
+        for (first, last), low, high in zip(pairwise(A.indptr.tolist()), lower[size:], upper[size:]):
+            if (low, high) != (None, None):
+                model.addCons(ExprCons(quicksum(entries[k] * v[indices[k]] for k in range(first, last)), low, high))
+        add_squares(model, v, squares, shifts)
+        return model, v, -float(shifts @ shifts)
+
+    def solve(self) -> MixedSolution:
+        if not self.Q.count_nonzero():
+            return MixedSolution(*MixedLinearProgram(self.A, self.integer).optimum(self.c, self.limits))
+        model, v, offset = self.for_scip()
+        run = optimise(model)
+        clock.check()
+        if run.ending == "optimal":
+            return MixedSolution("optimal", np.array([model.getVal(one) for one in v]), run.bound + offset)
+        status: Verdict = (
+            "infeasible" if run.ending == "infeasible" else "unbounded" if run.ending == "unbounded" else "failed"
+        )
+        return MixedSolution(status, np.zeros(len(v)), -math.inf)
+
+
+def as_squares(Q: Any, c: Array) -> tuple[Any, Array, Array]:
+    """R, s and d with v'Qv / 2 + c'v = |Rv + s|^2 - |s|^2 + d'v. SCIP bounds squares one by one far better than their
+    sum, and a completed square keeps its LPs bounded where the variables are not."""
+    from scipy.sparse.csgraph import connected_components
+
+    used = np.flatnonzero(Q.diagonal() > 0)
+    labels, rows = connected_components(Q[used][:, used], directed=False)[1], [sp.csr_matrix((0, len(c)))]
+    for label in range(labels.max(initial=-1) + 1):
+        own = used[labels == label]
+        values, vectors = np.linalg.eigh(Q[own][:, own].toarray() / 2)
+        kept = values > CANCELLED * values.max()
+        roots = (vectors * (np.abs(vectors) > ROUNDING))[:, kept] * np.sqrt(values[kept])
+        rows.append(sp.csr_matrix(roots.T) @ sp.identity(len(c), format="csr")[own])
+    R = sp.vstack(rows, "csr")
+    shifts = R @ c / (2 * (R.multiply(R) @ np.ones(len(c))))  # the rows are orthogonal
+    shifts *= shifts**2 < HEAVIEST
+    d = c - 2 * R.T @ shifts
+    return R, shifts, d * (np.abs(d) > CANCELLED * max_norm(c))
+
+
+def add_squares(scip: Any, v: list[Any], R: Any, shifts: Array) -> None:
+    """Add |Rv + shifts|^2 to the objective."""
+    from pyscipopt import quicksum
+
+    for row, shift in zip(R, shifts.tolist()):
+        root, level = scip.addVar(lb=None), scip.addVar(obj=1)
+        scip.addCons(quicksum(a * v[j] for j, a in zip(row.indices.tolist(), row.data.tolist())) + shift == root)
+        scip.addCons(root * root <= level)
