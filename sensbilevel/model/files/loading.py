@@ -9,19 +9,22 @@ from typing import Any
 from sensbilevel.errors import ModelError, suggestion
 from sensbilevel.model.builder import Model
 from sensbilevel.model.files.catalogue import find_file, known_names
+from sensbilevel.model.files.instance import is_instance, read_instance
 from sensbilevel.model.files.python_file import PythonFile
 from sensbilevel.model.files.toml_file import read_toml
 from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.problem import Problem
 
 Source = Model | Problem | str | os.PathLike[str]
-_SUFFIXES = (".toml", ".py")
+_SUFFIXES = (".toml", ".py", ".aux", ".mps", ".mps.gz")
+_ENDINGS = "ends in .toml or .py, or in .aux or .txt beside an .mps file"
 
 
 def load(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
-    """The problem object for a catalogue name, a .toml or .py model file, a `Model` or a problem.
+    """The problem object for a catalogue name, a model file, a `Model` or a problem.
 
-    Catalogue names ignore case, `_` and `-`. A .py file is code, and loading it runs it.
+    Catalogue names ignore case, `_` and `-`. A model file is .toml, .py, or either file of an MPS and AUX pair. A .py
+    file is code, and loading it runs it.
 
     Args:
         source: What to load.
@@ -43,6 +46,8 @@ def load(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem
     path = _locate(source)
     if path.suffix.lower() == ".toml":
         return read_toml(path).with_parameters(parameters)
+    if path.suffix.lower() != ".py":
+        return read_instance(path).with_parameters(parameters)
     if not isinstance(parameters, Mapping):
         check_parameter_names(parameters, ())
     return PythonFile(path)(parameters)
@@ -56,7 +61,7 @@ def custom_plot(problem: Problem) -> Callable[[Any, Any], None] | None:
 def _locate(source: str | os.PathLike[str]) -> Path:
     text = os.fsdecode(source)
     path = Path(os.path.expanduser(text))
-    if path.suffix.lower() in _SUFFIXES:
+    if path.suffix.lower() in _SUFFIXES or is_instance(path):
         return path
     if bundled := find_file(text):
         return bundled
@@ -65,9 +70,9 @@ def _locate(source: str | os.PathLike[str]) -> Path:
             raise ModelError(f"Unknown problem {text!r}. Did you mean the file {text + suffix!r}?")
     if text.strip() and os.path.exists(path):
         found = "a folder" if os.path.isdir(path) else "not a model file"
-        raise ModelError(f"{text} is {found}. The name of a model file ends in .toml or .py.")
+        raise ModelError(f"{text} is {found}. The name of a model file {_ENDINGS}.")
     hint = suggestion(text, known_names())
     raise ModelError(
         f"Unknown problem {reprlib.repr(text) if len(text) > 200 else repr(text)}. {hint}{' ' if hint else ''}"
-        "`sensbilevel list` shows the catalogue, and the name of a model file ends in .toml or .py."
+        f"`sensbilevel list` shows the catalogue, and the name of a model file {_ENDINGS}."
     )
