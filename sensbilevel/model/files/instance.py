@@ -21,6 +21,7 @@ from sensbilevel.model.labels import Labels, Variable
 from sensbilevel.model.numbers import as_bounds, whole_bounds
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.tables import counted
 
 # Of a file's text, so after decompression.
 MAX_MPS_BYTES = 64 * 2**20
@@ -126,7 +127,7 @@ def _interdicted(program: LinearProgram, aux: AuxFile) -> LinearProgram:
 
     size, (lower, upper) = len(program.columns), program.bounds
     if len(aux.weights) != size:
-        raise aux.fault("IC", f"The MPS file has {size} columns, but IC is given {len(aux.weights)} times.")
+        raise aux.fault("IC", f"The MPS file has {size} columns, but IC is given {counted(len(aux.weights), 'time')}.")
     switches = [f"interdict[{name}]" for name in program.columns]
     for i in np.flatnonzero(np.isinf(upper)).tolist():
         raise aux.fault("IC", f"The column {program.columns[i]!r} needs an upper bound if it is to be interdicted.")
