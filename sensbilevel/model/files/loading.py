@@ -39,6 +39,8 @@ def load(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem
         source = source.build()
     if isinstance(source, Problem):
         return source.with_parameters(parameters)
+    if hasattr(source, "component_data_objects"):
+        raise ModelError("A Pyomo model does not say who the follower is. Use from_pyomo(model, follower=block).")
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"A problem is a Model, a problem object, a catalogue name or a path, not {reprlib.repr(source)}."

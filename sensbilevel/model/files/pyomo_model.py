@@ -1,0 +1,391 @@
+"""`from_pyomo` and `update_pyomo`: a Pyomo model as a problem, and the answer back in it."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.errors import ModelError, OptionError
+from sensbilevel.model.builder import Level, Model
+from sensbilevel.model.checks import Expression
+from sensbilevel.model.comparisons import Rows
+from sensbilevel.model.numbers import OPEN, as_parameter
+from sensbilevel.model.problem import Problem
+
+ROUNDING = 1e-8  # relative above 1: by this much a fixed value may miss a bound, a constant row, or a result
+
+# The kinds of component that are converted, or that state no condition by themselves.
+_HARMLESS = {"Block", "Var", "Param", "Constraint", "Objective", "Expression", "Set", "SetOf", "RangeSet", "Suffix"}
+_HARMLESS |= {"BuildAction", "BuildCheck", "BooleanVar", "Port", "Connector", "ExternalFunction", "ContinuousSet"}
+_DISCRETISE = "Discretise the model first, as with TransformationFactory('dae.collocation')."
+_REMEDIES = {
+    "SOSConstraint": "State it with binary variables; for a Piecewise, choose pw_repn='INC'.",
+    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
+    "Complementarity": "State the problem that it comes from as the follower's, or use binary variables.",
+    "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
+    **dict.fromkeys(("Disjunct", "Disjunction"), "Apply TransformationFactory('gdp.bigm') to its block first."),
+    **dict.fromkeys(("DerivativeVar", "Integral"), _DISCRETISE),
+}
+
+
+def from_pyomo(model: Any, follower: Any) -> Problem:
+    """The bilevel problem in a Pyomo model, as the model stands now. The model is not changed.
+
+    Variables, constraints and mutable parameters keep their full Pyomo names, as in `result["market.flow[a,1]"]`.
+
+    Args:
+        model: A `ConcreteModel`, or a block.
+        follower: The block whose variables, constraints and objective, at any depth, are the follower's. The rest are
+            the leader's. A list of blocks makes several followers, who play a Nash game.
+
+    Raises:
+        ModelError: If Pyomo is missing, or the model holds something that cannot be converted.
+    """
+    _check_model(model, "from_pyomo")
+    blocks = _follower_blocks(model, follower)
+    _check_components(model)
+    return _Conversion(model, blocks).problem()
+
+
+def update_pyomo(model: Any, result: Any) -> None:
+    """Set a Pyomo model's variables and mutable parameters to those of a result, matching them by name.
+
+    Only a verified point is written: that of a success, or the best one of a solve that was cut short.
+
+    Raises:
+        OptionError: If the result has no verified point, or belongs to another model. Nothing is changed then.
+    """
+    _check_model(model, "update_pyomo")
+    if not hasattr(result, "local_optima"):
+        raise OptionError(f"update_pyomo takes the model and then a Result, not {reprlib.repr(result)}.")
+    if not result.certificate.feasible:
+        raise OptionError(f"The result ({result.status}) has no verified point to write. Read result.message.")
+    foreign = "The result belongs to another model:"
+    if result.problem != _title(model):
+        raise OptionError(f"{foreign} it is of {result.problem!r}, and this is {_title(model)!r}.")
+    values = {
+        one.entry(i): float((result.x if one.level == "leader" else result.y)[one.start + i])
+        for one in result.variables
+        for i in range(one.size)
+    }
+    variables = {
+        name: one for own in _components(model, "Var", active=False) for name, one in _entries(own, model).items()
+    }
+    parameters = {_name(own, model): _numbers(own) for own in _components(model, "Param", active=False) if own.mutable}
+    for name in (*(values.keys() - variables.keys()), *(result.parameters.keys() - parameters.keys())):
+        raise OptionError(f"{foreign} it has {name!r}, which this one lacks.")
+    for name in (
+        name for own in _components(model, "Var", active=True) for name in _entries(own, model) if name not in values
+    ):
+        raise OptionError(f"{foreign} it has no value for {name!r}.")
+    for name, value in values.items():
+        if (one := variables[name]).fixed and (one.value is None or _exceeds(abs(one.value - value), 0.0, value)):
+            raise OptionError(f"{foreign} it has {name} = {value:g}, which here is fixed at {one.value}.")
+    settings: list[tuple[Any, float]] = []
+    for name, value in result.parameters.items():
+        if np.size(value) != len(parameters[name]):
+            raise OptionError(f"{foreign} its parameter {name!r} has another number of entries.")
+        settings += zip(parameters[name], np.ravel(value).tolist())
+    _set_parameters([(one, value) for one, value in settings if one.value != value])
+    for name, value in values.items():
+        if not (one := variables[name]).fixed:
+            # Pyomo would log a warning for a value that misses its bound by a rounding error.
+            one.set_value(round(value) if one.is_integer() else value, skip_validation=True)
+
+
+def _set_parameters(settings: Sequence[tuple[Any, float]]) -> None:
+    before = [(one, one.value) for one, _ in settings]
+    for one, value in settings:
+        try:
+            one.set_value(value)
+        except ValueError:
+            for other, old in before:
+                other.set_value(old)
+            raise OptionError(f"The result has {one.name} = {value:g}, which that Param does not allow.") from None
+
+
+def _check_model(model: Any, caller: str) -> None:
+    try:
+        from pyomo.core.base.block import BlockData
+    except ImportError:
+        raise ModelError(f"{caller} needs Pyomo 6.8 or newer. Install it: pip install 'sensbilevel[pyomo]'.") from None
+    if not isinstance(model, BlockData):
+        raise ModelError(f"{caller} takes a ConcreteModel of pyomo.environ first, not {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError("The Pyomo model is abstract. Give the instance that model.create_instance(data) returns.")
+
+
+def _follower_blocks(model: Any, follower: Any) -> list[Any]:
+    from pyomo.core.base.block import Block, BlockData
+
+    several = np.iterable(follower) and not isinstance(follower, str) and not hasattr(follower, "ctype")
+    blocks = list(follower) if several else [follower]
+    for block in blocks or [follower]:
+        if not isinstance(block, Block | BlockData):
+            raise ModelError(f"follower must be a Block, such as model.lower, or a list of them, not {block!r}.")
+        above = list(_ancestors(block))[1:]
+        if not any(one is model for one in above):
+            raise ModelError(f"The follower {block.name!r} is not a block inside this model.")
+        if not all(one.active for one in (block, *above)):
+            raise ModelError(f"The follower {block.name!r} is deactivated, or lies in a block that is. Activate it.")
+        if sum(one is other for one in _ancestors(block) for other in blocks) > 1:
+            raise ModelError(f"The follower {block.name!r} is listed twice, or lies inside another follower.")
+    return blocks
+
+
+def _check_components(model: Any) -> None:
+    for block in model.block_data_objects(active=True):
+        for component in block.component_objects(active=True, descend_into=False):
+            kind, name = component.ctype.__name__, _name(component, model)
+            if kind == "ContinuousSet" and "scheme" not in component.get_discretization_info():
+                raise ModelError(f"The ContinuousSet {name!r} is not discretised. {_DISCRETISE}")
+            if kind == "Suffix" and component.local_name == "sosno" and len(component):
+                raise ModelError(f"The Suffix {name!r} declares special ordered sets. {_REMEDIES['SOSConstraint']}")
+            if kind not in _HARMLESS and any(getattr(one, "active", True) for one in _members(component)):
+                raise ModelError(f"The {kind} {name!r} cannot be converted. {_REMEDIES.get(kind, 'Deactivate it.')}")
+
+
+def _members(component: Any) -> Sequence[Any]:
+    return list(component.values()) if component.is_indexed() else [component]
+
+
+def _ancestors(component: Any) -> Iterator[Any]:
+    """The component, and every block and indexed component that it lies in."""
+    while component is not None:
+        yield component
+        if (whole := component.parent_component()) is not component:
+            yield whole
+        component = component.parent_block()
+
+
+def _title(model: Any) -> str:
+    return "unnamed" if model.local_name == "unknown" else model.local_name
+
+
+def _name(component: Any, model: Any) -> str:
+    return component.getname(fully_qualified=True, relative_to=model)
+
+
+def _components(block: Any, kind: str, *, active: bool) -> Iterator[Any]:
+    """Those of one kind in the active blocks, or in all. A Reference only gives other names to some."""
+    import pyomo.core as pyo
+
+    for part in block.component_objects(descend_into=False):
+        if part.is_reference():
+            continue
+        if part.ctype.__name__ == kind and len(part):
+            yield part
+        elif isinstance(part, pyo.Block):  # or a transformed Disjunct, whose variables the new constraints use
+            for inner in part.values():
+                if inner.active or not active:
+                    yield from _components(inner, kind, active=active)
+
+
+def _entries(component: Any, model: Any) -> dict[str, Any]:
+    return {_name(one, model): one for one in component.values()}
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _numbers(parameter: Any) -> list[Any]:
+    """The entries of a mutable Param that can be a problem's parameters."""
+    return [one for one in parameter.values() if _is_finite(one(exception=False))]
+
+
+def _exceeds(value: float, limit: float, size: float) -> bool:
+    return value - limit > ROUNDING * max(1.0, abs(size))
+
+
+@dataclass(frozen=True)
+class _ByEntry:
+    """A recipe that also takes one entry of an indexed parameter, such as "cost[a]"."""
+
+    recipe: Callable[[Mapping[str, Any]], Problem]
+    values: Mapping[str, Any]
+    places: Mapping[str, tuple[str, int]]
+
+    def __call__(self, parameters: Mapping[str, Any]) -> Problem:
+        changed = {name: value for name, value in parameters.items() if name not in self.places}
+        for entry in filter(self.places.__contains__, parameters):
+            name, index = self.places[entry]
+            whole = np.array(as_parameter(changed.get(name, self.values[name]), name, np.shape(self.values[name])))
+            whole[index] = as_parameter(parameters[entry], entry, ())
+            changed[name] = whole
+        return _by_entry(self.recipe(changed), self.places)
+
+
+def _by_entry(problem: Problem, places: Mapping[str, tuple[str, int]]) -> Problem:
+    if not places or problem._recipe is None:
+        return problem
+    return problem._replace(_recipe=_ByEntry(problem._recipe, problem._parameters, places))
+
+
+class _Conversion:
+    """Fills a `Model`. How a variable is declared depends on whether anything uses it, so the expressions come first,
+    in stand-ins for the variables."""
+
+    def __init__(self, source: Any, blocks: Sequence[Any]) -> None:
+        from sensbilevel.model.files.pyomo_expressions import Translator
+
+        self._source, self._model = source, Model(_title(source))
+        names = [_name(block, source) for block in blocks]
+        followers = [self._model.add_follower(name) for name in names] if blocks[1:] else [self._model.follower]
+        self._levels: dict[int, Level] = {id(source): self._model.leader, **dict(zip(map(id, blocks), followers))}
+        self._places = {self._model.leader: "outside the follower"}
+        self._places |= {level: f"in the block {name!r}" for level, name in zip(followers, names)}
+        self._stand_ins: dict[int, Expression] = {}
+        self._used: dict[int, Any] = {}  # the Vars that hold them
+        self._parameters: dict[int, Expression] = {}
+        self._parameter_places: dict[str, tuple[str, int]] = {}
+        self._convert = Translator(self._variable, self._parameter).convert
+
+    def problem(self) -> Problem:
+        import pyomo.core as pyo
+
+        objectives = list(self._objectives())
+        rows = [
+            row for one in self._source.component_data_objects(pyo.Constraint, active=True) for row in self._rows(one)
+        ]
+        declared = {id(own): own for own in _components(self._source, "Var", active=True)} | self._used
+        pairs = [pair for own in declared.values() for pair in self._declare(own)]
+        parts = [*(objective for _, objective in objectives), *(side for *_, sides in rows for side in sides)]
+        old, new = (ca.vertcat(ca.SX(0, 1), *(pair[side] for pair in pairs)) for side in (0, 1))
+        final = iter(ca.vertsplit(ca.substitute(ca.SX(ca.vertcat(*parts)), old, new)))
+        for set_objective, _ in objectives:
+            set_objective(next(final))
+        for level, name, equality, _ in rows:
+            level._add_rows([Rows(next(final), next(final), equality)], name, ())
+        return _by_entry(self._model.build(), self._parameter_places)
+
+    def _level(self, component: Any) -> Level:
+        for one in _ancestors(component):
+            if id(one) in self._levels:
+                return self._levels[id(one)]
+        raise ModelError(f"{component.name!r} is used in this model, but is not part of it. Declare it here.")
+
+    def _variable(self, one: Any) -> Any:
+        self._level(one)
+        if one.fixed:  # as a number, so that a product with it is seen to be linear
+            return self._fixed_value(one)
+        self._used[id(one.parent_component())] = one.parent_component()
+        return self._stand_ins.setdefault(id(one), ca.SX.sym("stand_in"))
+
+    def _fixed_value(self, one: Any) -> float:
+        if not _is_finite(value := one.value):
+            raise ModelError(f"The variable {one.name!r} is fixed, but has no finite value. Give one, as in fix(0).")
+        lower, upper = one.bounds
+        if (lower is not None and _exceeds(lower, value, value)) or (
+            upper is not None and _exceeds(value, upper, value)
+        ):
+            raise ModelError(f"The variable {one.name!r} is fixed at {value:g}, outside its bounds {one.bounds}.")
+        return float(value)
+
+    def _parameter(self, one: Any) -> Any:
+        if not isinstance(value := one(exception=False), Real):
+            raise ModelError(f"The parameter {one.name!r} has no numeric value. Give it one.")
+        # An infinite one marks an open side, and one of another model has no name here.
+        if not math.isfinite(value) or not any(other is self._source for other in _ancestors(one)):
+            return float(value)
+        if id(one) not in self._parameters:
+            whole = one.parent_component()
+            name, members = _name(whole, self._source), _numbers(whole)
+            symbol = self._model.parameter(
+                name, [float(own.value) for own in members] if whole.is_indexed() else float(value)
+            )
+            self._parameters |= zip(map(id, members), ca.vertsplit(symbol))
+            if whole.is_indexed():
+                self._parameter_places |= {_name(own, self._source): (name, i) for i, own in enumerate(members)}
+        return self._parameters[id(one)]
+
+    def _objectives(self) -> Iterator[tuple[Callable[[Any], None], Any]]:
+        import pyomo.core as pyo
+
+        found: dict[Level, list[Any]] = {level: [] for level in self._places}
+        for objective in self._source.component_data_objects(pyo.Objective, active=True):
+            found[self._level(objective)].append(objective)
+        for level, own in found.items():
+            if not own:
+                raise ModelError(f"There is no active Objective {self._places[level]}. Each level needs one.")
+            if own[1:]:
+                raise ModelError(
+                    f"There are several active objectives {self._places[level]}, such as {own[0].name!r} and "
+                    f"{own[1].name!r}. Keep one; for several followers, give a list of their blocks."
+                )
+            what = f"The objective {own[0].name!r}"
+            yield level.minimize if own[0].is_minimizing() else level.maximize, self._convert(own[0], what)
+
+    def _rows(self, constraint: Any) -> Iterator[tuple[Level, str, bool, tuple[Any, Any]]]:
+        """Each row's level, name, whether it is an equality, and its two sides as they were written."""
+        from pyomo.core.expr import EqualityExpression
+
+        name = _name(constraint, self._source)
+        what, relation = f"The constraint {name!r}", constraint.expr
+        sides = [
+            (math.inf if i else -math.inf) if side is None else self._convert(side, what)
+            for i, side in enumerate(relation.args)
+        ]
+        equality = isinstance(relation, EqualityExpression)
+        if sides[2:] and ca.is_equal(ca.SX(sides[0]), ca.SX(sides[2])):
+            sides, equality = sides[1:], True
+        kept = []
+        for left, right, word in zip(sides, sides[1:], ("lower", "upper")):
+            low, high = (side if isinstance(side, float) else 0.0 for side in (left, right))
+            if not equality and (low <= -OPEN or high >= OPEN):
+                continue
+            constant = isinstance(left, float) and isinstance(right, float)
+            missed = constant and _exceeds(abs(low - high) if equality else low - high, 0.0, high)
+            if missed or math.isinf(low) or math.isinf(high):
+                raise ModelError(f"{what} can never hold. Check its data, and the variables in it that are fixed.")
+            if not constant:
+                kept.append((word, (left, right)))
+        for word, pair in kept:
+            yield self._level(constraint), name + f" ({word})" * (len(kept) > 1), equality, pair
+
+    def _declare(self, whole: Any) -> list[tuple[Expression, Expression]]:
+        """Declare a Var, and pair the stand-ins of its entries with their symbols."""
+        name, entries = _name(whole, self._source), _entries(whole, self._source)
+        lower, upper, start, integer = map(list, zip(*map(self._data, entries.values())))
+        symbol = self._level(whole).variable(
+            name,
+            names=[entry[len(name) + 1 : -1] for entry in entries] if whole.is_indexed() else None,
+            lower=lower,
+            upper=upper,
+            start=start,
+            integer=integer,
+            unit=str(units) if (units := next(iter(entries.values())).get_units()) is not None else "",
+        )
+        pairs = zip(map(id, entries.values()), ca.vertsplit(symbol))
+        return [(self._stand_ins[key], own) for key, own in pairs if key in self._stand_ins]
+
+    def _data(self, one: Any) -> tuple[Any, Any, Any, bool]:
+        """An entry's lower bound, upper bound and start, and whether it is an integer."""
+        if one.fixed and one.value is not None:
+            return (value := self._fixed_value(one)), value, value, False
+        if id(one) not in self._stand_ins:
+            # Left free, an entry that nothing uses would make the follower's reply ambiguous.
+            low, high = (default if end is None else end for end, default in zip(one.bounds, (-math.inf, math.inf)))
+            value = float(min(max(one.value if _is_finite(one.value) else 0.0, low), high))
+            return value, value, value, False
+        first, _, step = one.domain.get_interval()
+        if step not in (0, 1) or (step and (first or 0) % 1):
+            raise ModelError(
+                f"The domain of {one.name!r} is neither an interval nor a run of whole numbers. Choose among its "
+                "values with binary variables."
+            )
+        lower, upper = (
+            default if end is None else self._convert(end, f"A bound of {one.name!r}")
+            for end, default in ((one.lower, -math.inf), (one.upper, math.inf))
+        )
+        return (
+            lower,
+            upper,
+            float(one.value) if _is_finite(one.value) else ca.fmin(ca.fmax(lower, 0.0), upper),
+            step == 1,
+        )
