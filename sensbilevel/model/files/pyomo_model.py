@@ -168,7 +168,8 @@ def _title(model: Any) -> str:
 
 
 def _name(component: Any, model: Any) -> str:
-    return component.getname(fully_qualified=True, relative_to=model)
+    """As seen from `model`, which may itself be a block of a larger one."""
+    return component.name if model.parent_block() is None else component.name.removeprefix(f"{model.name}.")
 
 
 def _components(block: Any, kind: str, *, active: bool) -> Iterator[Any]:
