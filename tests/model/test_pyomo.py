@@ -231,6 +231,22 @@ def test_an_integral_by_finite_differences(values):
     assert values(problem, 0, np.r_[np.linspace(0, 2, 5), np.zeros(problem.m - 5)])[0] == pytest.approx(1)
 
 
+def test_an_integral_that_the_discretisation_passed_over_is_refused():
+    def discretised(whole):
+        b = (m := tracking()).lower
+        b.t = dae.ContinuousSet(bounds=(0, 1))
+        b.area = dae.Integral(b.t, wrt=b.t, rule=lambda b, t: (b.y - m.x * t**2) ** 2)
+        b.del_component("cost")
+        b.cost = pyo.Objective(rule=lambda b: b.area)
+        pyo.TransformationFactory("dae.finite_difference").apply_to(m if whole else b, nfe=100)
+        return from_pyomo(m, b)
+
+    with pytest.raises(ModelError, match=r"Integral 'lower\.area'.*the block that declares it"):
+        discretised(whole=True)
+    result = solve(discretised(whole=False))
+    assert result["lower.y"] == pytest.approx(result["x"] / 3, rel=1e-4)
+
+
 def disjunction(m):
     m.lower.either = gdp.Disjunction(expr=[[m.x <= 1], [m.x >= 3]])
 
@@ -357,7 +373,6 @@ def test_a_saved_result_is_written_back_with_its_parameters(solved, tmp_path, ca
         (lambda m: setattr(m, "name", "plant"), "it is of 'tracking', and this is 'plant'"),
         (adding(lambda m: pyo.Var()), "no value for 'lower.extra'"),
         (lambda m: m.lower.del_component("y"), "has 'lower.y', which this one lacks"),
-        (lambda m: m.del_component("target"), "has 'target', which this one lacks"),
         (lambda m: m.lower.y.fix(1), "lower.y = 3, which here is fixed at 1"),
         (lambda m: setattr(m.target, "domain", pyo.RangeSet(4)), "target = 6, which that Param does not allow"),
     ],
@@ -368,6 +383,13 @@ def test_a_result_of_another_model_changes_nothing(solved, change, message):
     with pytest.raises(OptionError, match=message):
         update_pyomo(m, solved)
     assert (m.x.value, target.value) == (None, 4)
+
+
+def test_a_block_of_a_larger_model_is_named_from_within():
+    site = pyo.ConcreteModel()
+    m = site.plant = tracking()
+    update_pyomo(m, result := solve(from_pyomo(m, m.lower)))
+    assert (result.problem, result["lower.y"], m.x.value) == ("plant", pytest.approx(2), pytest.approx(2))
 
 
 def test_only_a_verified_point_is_written():

@@ -19,6 +19,7 @@ from sensbilevel.model.problem import Problem
 
 ROUNDING = 1e-8  # relative above 1: by this much a fixed value may miss a bound, a constant row, or a result
 
+_UNNAMED = "unnamed"
 # The kinds of component that are converted, or that state no condition by themselves.
 _HARMLESS = {"Block", "Var", "Param", "Constraint", "Objective", "Expression", "Set", "SetOf", "RangeSet", "Suffix"}
 _HARMLESS |= {"BuildAction", "BuildCheck", "BooleanVar", "Port", "Connector", "ExternalFunction", "ContinuousSet"}
@@ -29,7 +30,9 @@ _REMEDIES = {
     "Complementarity": "State the problem that it comes from as the follower's, or use binary variables.",
     "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
     **dict.fromkeys(("Disjunct", "Disjunction"), "Apply TransformationFactory('gdp.bigm') to its block first."),
-    **dict.fromkeys(("DerivativeVar", "Integral"), _DISCRETISE),
+    "DerivativeVar": _DISCRETISE,
+    # Discretising a model leaves the Integral of an inner block as a trapezoid over the first points.
+    "Integral": "Apply the discretisation to the block that declares it, as in apply_to(model.lower).",
 }
 
 
@@ -66,7 +69,7 @@ def update_pyomo(model: Any, result: Any) -> None:
     if not result.certificate.feasible:
         raise OptionError(f"The result ({result.status}) has no verified point to write. Read result.message.")
     foreign = "The result belongs to another model:"
-    if result.problem != _title(model):
+    if _title(model) not in (result.problem, _UNNAMED):  # a .py file gives an unnamed model its own name
         raise OptionError(f"{foreign} it is of {result.problem!r}, and this is {_title(model)!r}.")
     values = {
         one.entry(i): float((result.x if one.level == "leader" else result.y)[one.start + i])
@@ -77,7 +80,7 @@ def update_pyomo(model: Any, result: Any) -> None:
         name: one for own in _components(model, "Var", active=False) for name, one in _entries(own, model).items()
     }
     parameters = {_name(own, model): _numbers(own) for own in _components(model, "Param", active=False) if own.mutable}
-    for name in (*(values.keys() - variables.keys()), *(result.parameters.keys() - parameters.keys())):
+    for name in sorted(values.keys() - variables.keys()):
         raise OptionError(f"{foreign} it has {name!r}, which this one lacks.")
     for name in (
         name for own in _components(model, "Var", active=True) for name in _entries(own, model) if name not in values
@@ -87,8 +90,8 @@ def update_pyomo(model: Any, result: Any) -> None:
         if (one := variables[name]).fixed and (one.value is None or _exceeds(abs(one.value - value), 0.0, value)):
             raise OptionError(f"{foreign} it has {name} = {value:g}, which here is fixed at {one.value}.")
     settings: list[tuple[Any, float]] = []
-    for name, value in result.parameters.items():
-        if np.size(value) != len(parameters[name]):
+    for name in result.parameters.keys() & parameters.keys():  # the others are arguments of a .py file's build
+        if np.size(value := result.parameters[name]) != len(parameters[name]):
             raise OptionError(f"{foreign} its parameter {name!r} has another number of entries.")
         settings += zip(parameters[name], np.ravel(value).tolist())
     _set_parameters([(one, value) for one, value in settings if one.value != value])
@@ -164,7 +167,7 @@ def _ancestors(component: Any) -> Iterator[Any]:
 
 
 def _title(model: Any) -> str:
-    return "unnamed" if model.local_name == "unknown" else model.local_name
+    return _UNNAMED if model.local_name == "unknown" else model.local_name
 
 
 def _name(component: Any, model: Any) -> str:
