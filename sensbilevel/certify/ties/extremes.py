@@ -100,7 +100,7 @@ class Ties:
         """Which entries of (F, G, H) are not affine in these entries of (x, y)."""
         statement, places = self._statement, np.flatnonzero(moving).tolist()
         d = statement.symbol.sym("d", len(places))
-        placed = ca.mtimes(ca.DM.triplet(places, list(range(len(places))), 1.0, len(moving), len(places)), d)
+        placed = ca.mtimes(ca.DM.eye(len(moving))[:, places], d)
         (values,) = inline(statement.leader_function, ca.DM(self.site.point) + placed)
         curved = np.array(ca.which_depends(values, d, 2, True), bool)
         return curved | (not operations(ca.Function("leader", [d], [values])) <= SMOOTH)
