@@ -379,3 +379,12 @@ def test_a_random_instance_matches_its_matrix(pair, values):
     _, G, _, f, g, _ = values(load(pair("\n".join(mps), "\n".join(aux))), np.delete(z, columns), z[np.sort(columns)])
     expected = (matrix @ z - limits) * (-1) ** np.arange(200)
     assert (G, f, g) == (np.delete(expected, rows).tolist(), columns @ z[columns], expected[np.sort(rows)].tolist())
+
+
+def test_integer_instances_are_solved(pair):
+    result = solve(pair(MPS.replace("open      3", "open 2.5")))
+    assert result.success and (result["open"], result.objective) == pytest.approx((2, -20))
+    # The budget stops one item, and the follower is left with 5 without a, or 12 without b.
+    result = solve(pair(KNAPSACK, INTERDICTION))
+    assert result.success and result.objective == pytest.approx(5)
+    assert [result[name] for name in ("interdict[a]", "interdict[b]", "a", "b")] == [1, 0, 0, 1]

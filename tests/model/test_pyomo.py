@@ -399,3 +399,25 @@ def test_only_a_verified_point_is_written():
         with pytest.raises(OptionError, match=message):
             update_pyomo(m, result)
     assert m.x.value is None
+
+
+def test_an_integer_follower_is_solved_and_written_back():
+    m = tracking()
+    m.lower.y.domain, m.lower.y.bounds = pyo.Integers, (0, 10)
+    # The follower rounds x, and at 1.5 is as happy with 2 as with 1.
+    update_pyomo(m, result := solve(from_pyomo(m, m.lower)))
+    assert result.success and (m.x.value, pyo.value(m.cost)) == pytest.approx((1.5, 6.25), abs=1e-5)
+    assert m.lower.y.value == 2 and isinstance(m.lower.y.value, int)
+
+
+def test_a_transformed_disjunction_is_solved_and_written_back():
+    m = tracking()
+    m.lower.y.bounds = (0, 10)
+    m.lower.low, m.lower.high = gdp.Disjunct(), gdp.Disjunct()
+    m.lower.low.row, m.lower.high.row = pyo.Constraint(expr=m.lower.y <= 1), pyo.Constraint(expr=m.lower.y >= 3)
+    m.lower.either = gdp.Disjunction(expr=[m.lower.low, m.lower.high])
+    pyo.TransformationFactory("gdp.bigm").apply_to(m.lower)
+    # From x = 2 on, the follower prefers the upper branch.
+    update_pyomo(m, result := solve(from_pyomo(m, m.lower)))
+    assert result.success and (m.x.value, m.lower.y.value) == pytest.approx((2, 3), abs=1e-5)
+    assert m.lower.high.indicator_var.value is True
