@@ -20,7 +20,7 @@ def contours(path: Path) -> None:
 
 
 def convergence(path: Path) -> None:
-    plot(solve("ShimizuAiyoshi1981Ex2", polish=False), kind="convergence", path=path)
+    plot(solve("ShimizuAiyoshi1981Ex2"), kind="convergence", path=path)
 
 
 def capacity_sweep(path: Path) -> None:

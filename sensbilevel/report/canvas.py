@@ -1,4 +1,4 @@
-"""What all pictures share: colours, literal text, the layout of panels, and saving."""
+"""What all pictures share: colours, marks, literal text, the layout of panels, and saving."""
 
 import io
 import math
@@ -10,6 +10,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from sensbilevel.errors import OptionError
+from sensbilevel.model.labels import Variable
 from sensbilevel.runtime.output import FilePath, as_path, check_writable, write_atomically
 from sensbilevel.tables import printable
 
@@ -20,7 +21,12 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PALETTE = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
 GREY, PALE = "#666666", "#E3E3E3"
 
+BEST, OTHER, BETTER = "best verified point", "other local optimum", "better than the result"
+ROUNDED = 1e-6  # A range below this share of a value's size is rounding error.
+
+_MARKS = {BEST: ("*", RED, 14), OTHER: ("o", ORANGE, 7), BETTER: ("P", PINK, 9)}
 _PANEL_WIDTH, _PANEL_HEIGHT = 4.4, 3.5  # Inches.
+_NOTE_HEIGHT = 9.5  # Points.
 _DPI = 130
 
 
@@ -37,6 +43,26 @@ def literal(text: object, longest: int = 44) -> str:
     if len(text) > longest:
         text = text[: longest - 3] + "..."
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def unit_of(variables: Sequence[Variable], level: str, index: int) -> str:
+    """The unit of an entry of x or y."""
+    return next((v.unit for v in variables if v.level == level and v.start <= index < v.start + v.size), "")
+
+
+def with_unit(name: str, unit: str) -> str:
+    return literal(name) + (f" ({literal(unit, 24)})" if unit else "")
+
+
+def mark(axes: Axes, across: Any, up: Any, meaning: str) -> None:
+    """A point that every panel marks alike: BEST, OTHER, BETTER, or with any other meaning one that is not verified."""
+    marker, colour, size = _MARKS.get(meaning, ("X", "white", 9))
+    style: dict[str, Any] = {"markeredgecolor": "black", "markeredgewidth": 0.6, "linestyle": "none", "clip_on": False}
+    zorder = 6 if meaning == BEST else 5
+    (drawn,) = axes.plot(
+        across, up, marker=marker, color=colour, markersize=size, label=meaning, zorder=zorder, **style
+    )
+    drawn.set_in_layout(False)
 
 
 def arrange(title: str, panels: Sequence[Panel], header: Callable[[Any], None] | None = None) -> Figure:
@@ -62,14 +88,35 @@ def arrange(title: str, panels: Sequence[Panel], header: Callable[[Any], None] |
     return figure
 
 
-def label(axes: Axes, title: str, across: str, up: str, *, crowded: bool = False) -> None:
-    """Name a panel and its axes, and give it a legend if anything in it is labelled: below it, if `crowded`."""
-    axes.set_title(title, fontsize=10.5, loc="left")
+def label(axes: Axes, title: str, across: str, up: str, *, crowded: bool = False, notes: Sequence[str] = ()) -> None:
+    """Name a panel and its axes, and give it a legend if anything in it is labelled: below it, if `crowded`.
+
+    `notes` go under the title, a line each, and say what the panel cannot be trusted for.
+    """
+    lift = _NOTE_HEIGHT if notes and _has_multiplier(axes) else 0.0
+    axes.set_title(title, fontsize=10.5, loc="left", y=1.0 if notes else None, pad=6 + lift + _NOTE_HEIGHT * len(notes))
+    if notes:
+        where: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 4 + lift), "textcoords": "offset points"}
+        axes.annotate("\n".join(notes), (0, 1), fontsize=7.5, color=RED, va="bottom", gid="notes", **where)
     axes.set(xlabel=across, ylabel=up)
     entries = {text: handle for handle, text in zip(*axes.get_legend_handles_labels())}
     if entries:
         place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2} if crowded else {}
         axes.legend(entries.values(), entries.keys(), fontsize=8, framealpha=0.9, **place)
+
+
+def _has_multiplier(axes: Axes) -> bool:
+    """Whether something like 1e6 will stand above the vertical axis."""
+    formatter = axes.yaxis.get_major_formatter()
+    formatter.set_locs(list(axes.get_yticks()))
+    return bool(formatter.get_offset())
+
+
+def level_if_constant(axes: Axes) -> None:
+    """Keep rounding errors from filling the panel."""
+    low, high = axes.get_ylim()
+    if high - low < ROUNDED * abs(high):
+        axes.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
 
 
 def whole_numbers(axis: Any) -> None:

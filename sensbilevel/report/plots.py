@@ -12,7 +12,7 @@ from sensbilevel.errors import ModelError, OptionError, suggestion
 from sensbilevel.model.files.loading import custom_plot, load
 from sensbilevel.model.problem import Problem
 from sensbilevel.report.canvas import Panel, arrange, check_picture_path, literal, save
-from sensbilevel.report.landscape import Over, landscape_panels
+from sensbilevel.report.landscape import Names, Over, landscape_panels
 from sensbilevel.report.profiles import profile_panels
 from sensbilevel.report.runs import convergence_panels, point_panels, starts_panels
 from sensbilevel.report.scores import MEASURES
@@ -38,6 +38,7 @@ def plot(
     *,
     kind: Kind = None,
     over: Over = None,
+    show: Names = None,
     time_limit: float = 5.0,
     path: FilePath | None = None,
 ) -> Figure:
@@ -50,6 +51,8 @@ def plot(
         kind: one name or several. For a result: "model", "landscape", "starts", "convergence" and "point"; by
             default those that apply. For a comparison: "time" (the default), "evaluations" and "iterations".
         over: the leader variables that the landscape varies, as names, or as a mapping of name to (low, high).
+        show: the follower's variables or entries that the landscape draws; by default those that the leader's
+            objective and constraints depend on most.
         time_limit: about how many seconds the landscape may spend on the follower. Less gives a coarser picture.
         path: where to save the picture too; its suffix gives the format.
 
@@ -61,7 +64,7 @@ def plot(
     if not isinstance(time_limit, int | float) or not time_limit > 0:
         raise OptionError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
     if isinstance(result, Result):
-        figure = _result_picture(result, _problem_of(result, problem), kind, over, time_limit)
+        figure = _result_picture(result, _problem_of(result, problem), kind, over, show, time_limit)
     elif isinstance(result, pd.DataFrame):
         figure = _table_picture(result, kind)
     else:
@@ -97,13 +100,15 @@ def _problem_of(result: Result, source: Any) -> Problem | None:
     return problem
 
 
-def _result_picture(result: Result, problem: Problem | None, kind: Kind, over: Over, seconds: float) -> Figure:
+def _result_picture(
+    result: Result, problem: Problem | None, kind: Kind, over: Over, show: Names, seconds: float
+) -> Figure:
     own = custom_plot(problem) if problem is not None and np.isfinite(result.y).all() else None
     makers: dict[str, Callable[[], list[Panel]]] = {
-        "landscape": lambda: landscape_panels(result, problem, over, seconds) if problem is not None else [],
+        "landscape": lambda: landscape_panels(result, problem, over, show, seconds) if problem is not None else [],
         "starts": lambda: starts_panels(result),
         "convergence": lambda: convergence_panels(result, problem),
-        "point": lambda: point_panels(result),
+        "point": lambda: point_panels(result, problem),
     }
     panels: list[Panel] = []
     if kind is None:

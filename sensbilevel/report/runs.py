@@ -1,14 +1,36 @@
 """How a solve went: its iterations (after Figure 7 of the sensitivity paper), its starts and its point."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
+from sensbilevel.certify.stationarity import STATIONARY
+from sensbilevel.model.labels import entry_names
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.report.canvas import BLUE, GREY, ORANGE, PALETTE, RED, Panel, label, literal, whole_numbers
+from sensbilevel.report.canvas import (
+    BEST,
+    BLUE,
+    GREY,
+    ORANGE,
+    PALE,
+    PALETTE,
+    RED,
+    Panel,
+    label,
+    level_if_constant,
+    literal,
+    mark,
+    unit_of,
+    whole_numbers,
+    with_unit,
+)
+from sensbilevel.report.relevance import Relevance
 from sensbilevel.results.result import Result
 from sensbilevel.tables import counted, number
 
@@ -16,10 +38,14 @@ _RESIDUALS = ("stationarity", "feasibility", "complementarity")
 _MOST_LINES = len(PALETTE)
 _MOST_BARS = 24
 _MOST_NAMED_OPTIMA = 4
+_BAND = 0.25  # The width of the band for the stage after the method, as a share of the iterations.
 
 
 def convergence_panels(result: Result, problem: Problem | None) -> list[Panel]:
-    """A panel each for the residuals, the multipliers and the penalty, as far as the method records them."""
+    """The residuals, the objective, the multipliers and the penalty, as far as the method records and moves them.
+
+    The history ends where the method did. If the polish or a search went on from there, each panel shows that step.
+    """
     history = result.history
     if history.empty:
         return []
@@ -31,38 +57,113 @@ def convergence_panels(result: Result, problem: Problem | None) -> list[Panel]:
     def column(name: str) -> Array:
         return pd.to_numeric(history[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
-    panels: list[Panel] = []
+    run, panels = _Run(result, steps), list[Panel]()
     if residuals := {name: column(name) for name in (*_RESIDUALS, "residual") if name in history}:
-        panels.append(partial(_residuals, steps, residuals))
-    elif "objective" in history:
-        panels.append(partial(_series, steps, {"": column("objective")}, "Objective", "F"))
+        panels.append(partial(run.residuals, residuals))
+    if "objective" in history and (run.went_on or not residuals):
+        panels.append(partial(run.objective, column("objective")))
     if "multipliers" in history and len({np.shape(row) for row in history["multipliers"]}) == 1:
         multipliers = np.array(history["multipliers"].tolist(), dtype=float).reshape(len(history), -1)
-        if count := multipliers.shape[1]:
+        if multipliers.any():
             names = [*problem.labels.G, *problem.labels.H] if problem else []
-            names = names if len(names) == count else [f"constraint {index}" for index in range(count)]
-            largest = sorted(np.argsort(-np.abs(multipliers).max(axis=0), kind="stable")[:_MOST_LINES])
-            title = "Leader's multipliers" + (f", largest {_MOST_LINES} of {count}" if count > _MOST_LINES else "")
-            series = {literal(names[index], 32): multipliers[:, index] for index in largest}
-            panels.append(partial(_series, steps, series, title, "multiplier"))
-    if "penalty" in history:
-        panels.append(partial(_penalty, steps, column("penalty")))
+            panels.append(partial(run.multipliers, multipliers, names))
+    if "penalty" in history and history["penalty"].nunique() > 1:
+        panels.append(partial(run.penalty, column("penalty")))
     return panels
 
 
-def _series(steps: Array, series: dict[str, Array], title: str, up: str, axes: Axes) -> None:
-    for colour, (name, values) in zip(PALETTE, series.items()):
-        axes.plot(steps, values, "o-", color=colour, markersize=4 if len(steps) < 50 else 0, label=name)
-    whole_numbers(axes.xaxis)
-    label(axes, title, "iteration", up)
+class _Run:
+    """Draws a method's iterations and, in a band to their right, the result that a later stage made of them."""
+
+    def __init__(self, result: Result, steps: Array) -> None:
+        self.result, self.steps = result, steps
+        self.went_on = result.stage not in ("", "method")
+        self.band = max(1.0, _BAND * float(steps[-1] - steps[0]))
+        self.end = steps[-1] + self.band
+        self.meaning = BEST if result.certificate.feasible else f"last point ({result.status})"
+
+    def residuals(self, residuals: dict[str, Array], axes: Axes) -> None:
+        if len(residuals) > 1:
+            residuals = {name: values for name, values in residuals.items() if name != "residual"}
+        residuals = {name: values for name, values in residuals.items() if values.any()} or residuals
+        everything = np.concatenate(list(residuals.values()))
+        certificate, last = self.result.certificate, max(values[-1] for values in residuals.values())
+        stationary = certificate.feasible and certificate.stationarity != "none"
+        notes, mended = [], stationary and last > STATIONARY
+        if mended:
+            # The judge keeps no residual, only the verdict that it is within this tolerance.
+            everything = np.append(everything, STATIONARY)
+            self._step(axes, last, STATIONARY, GREY)
+            verdict = f"verified {certificate.stationarity}-stationary (at most)"
+            axes.plot(self.end, STATIONARY, "v", color=RED, markeredgecolor="black", markersize=9, label=verdict)
+        elif not certificate.feasible:
+            notes = ["Whatever the residuals, the point failed verification."]
+        elif not stationary:
+            notes = ["The point is verified feasible, but not shown stationary."]
+        _scale_for_residuals(axes, everything)
+        self._series(axes, residuals, "Residuals", "residual", notes, banded=mended)
+
+    def objective(self, values: Array, axes: Axes) -> None:
+        if self.went_on and np.isfinite(self.result.objective):
+            self._step(axes, values[-1], self.result.objective, BLUE)
+            mark(axes, self.end, self.result.objective, self.meaning)
+        axes.ticklabel_format(axis="y", useOffset=False)
+        self._series(axes, {"": values}, "Objective", "F")
+        level_if_constant(axes)
+
+    def multipliers(self, multipliers: Array, names: list[str], axes: Axes) -> None:
+        count, own = multipliers.shape[1], self.result.leader_multipliers
+        names = names if len(names) == count else [f"constraint {index}" for index in range(count)]
+        final = np.append(own.inequalities, own.equalities)
+        final = final if self.went_on and len(final) == count else np.full(count, np.nan)
+        sizes = np.fmax.reduce(np.abs(np.vstack([multipliers, final])))
+        largest = sorted(index for index in np.argsort(-sizes, kind="stable")[:_MOST_LINES] if sizes[index] > 0)
+        for colour, index in zip(PALETTE, largest):
+            self._step(axes, multipliers[-1, index], final[index], colour, marker="*")
+        cut = f", largest {_MOST_LINES} of {count}" if np.count_nonzero(sizes) > _MOST_LINES else ""
+        series = {literal(names[index], 32): multipliers[:, index] for index in largest}
+        self._series(axes, series, f"Leader's multipliers{cut}", "multiplier")
+
+    def penalty(self, penalties: Array, axes: Axes) -> None:
+        if np.all(penalties > 0) and penalties.max() > 20 * penalties.min():
+            axes.set_yscale("log")
+        self._series(axes, {"": penalties}, "Penalty", "penalty", banded=False)
+
+    def _step(self, axes: Axes, before: float, after: float, colour: str, marker: str = "") -> None:
+        if np.isfinite(after):
+            style: dict[str, Any] = {"color": colour, "marker": marker, "markevery": [1], "markersize": 10}
+            axes.plot([self.steps[-1], self.end], [before, after], linestyle="--", linewidth=1, gid="step", **style)
+
+    def _series(
+        self,
+        axes: Axes,
+        series: dict[str, Array],
+        title: str,
+        up: str,
+        notes: Sequence[str] = (),
+        banded: bool | None = None,
+    ) -> None:
+        steps = self.steps
+        for colour, (name, values) in zip(PALETTE, series.items()):
+            axes.plot(steps, values, "o-", color=colour, markersize=4 if len(steps) < 50 else 0, label=name)
+        whole_numbers(axes.xaxis)
+        if self.went_on if banded is None else banded:
+            left, right = self.end - self.band / 2, self.end + self.band / 2
+            axes.axvspan(left, right, color=PALE, linewidth=0, zorder=0)
+            ticks = [
+                tick for tick in MaxNLocator(6, integer=True).tick_values(steps[0], steps[-1] + 1) if tick % 1 == 0
+            ]
+            ticks = [tick for tick in ticks if steps[0] <= tick <= steps[-1]]
+            axes.set_xticks(ticks)
+            axes.set_xlim(right=right)
+            stage = literal(self.result.stage) if self.went_on else "verification"
+            axes.text(1.01, 0.5, stage, rotation=90, va="center", fontsize=9, transform=axes.transAxes, gid="stage")
+        label(axes, title, "iteration", up, crowded=True, notes=notes)
 
 
-def _residuals(steps: Array, residuals: dict[str, Array], axes: Axes) -> None:
-    if len(residuals) > 1:
-        residuals = {name: values for name, values in residuals.items() if name != "residual"}
-    everything = np.concatenate(list(residuals.values()))
-    positive = everything[(everything > 0) & np.isfinite(everything)]
-    if positive.size and (everything == 0).any():
+def _scale_for_residuals(axes: Axes, residuals: Array) -> None:
+    positive = residuals[(residuals > 0) & np.isfinite(residuals)]
+    if positive.size and (residuals == 0).any():
         # Logarithmic, but with a place for residuals that are exactly zero.
         floor = 10 ** np.floor(np.log10(max(positive.min(), 1e-17 * positive.max())))
         decades = max(np.log10(positive.max() / floor), 1.0)
@@ -71,13 +172,6 @@ def _residuals(steps: Array, residuals: dict[str, Array], axes: Axes) -> None:
         axes.set_ylim(-0.3 * floor, positive.max() * 10 ** (0.08 * decades))
     elif positive.size:
         axes.set_yscale("log")
-    _series(steps, residuals, "Residuals", "residual", axes)
-
-
-def _penalty(steps: Array, penalties: Array, axes: Axes) -> None:
-    if np.all(penalties > 0) and penalties.max() > 20 * penalties.min():
-        axes.set_yscale("log")
-    _series(steps, {"": penalties}, "Penalty", "penalty", axes)
 
 
 def starts_panels(result: Result) -> list[Panel]:
@@ -112,25 +206,36 @@ def _starts(result: Result, axes: Axes) -> None:
     label(axes, "Outcome of each start", "start", "verified objective")
 
 
-def point_panels(result: Result) -> list[Panel]:
+def point_panels(result: Result, problem: Problem | None) -> list[Panel]:
+    """Of a follower with too many variables to name, those that the leader depends on, if they are few enough."""
+    chosen = {"leader": np.arange(len(result.x)), "follower": np.arange(len(result.y))}
+    if problem is not None and len(result.y) > _MOST_BARS:
+        entries = Relevance(problem, result).entries
+        chosen["follower"] = entries if 0 < len(entries) <= _MOST_BARS else chosen["follower"]
     levels = {"leader": result.x, "follower": result.y}
-    return [partial(_point, result, level, values) for level, values in levels.items() if np.isfinite(values).any()]
+    return [
+        partial(_point, result, level, values, chosen[level])
+        for level, values in levels.items()
+        if np.isfinite(values).any()
+    ]
 
 
-def _point(result: Result, level: str, values: Array, axes: Axes) -> None:
+def _point(result: Result, level: str, values: Array, chosen: Array, axes: Axes) -> None:
     title = f"{level.capitalize()}'s variables"
     variables = [variable for variable in result.variables if variable.level == level]
-    if len(values) <= _MOST_BARS:
-        names = [v.name if v.scalar else f"{v.name}[{index}]" for v in variables for index in range(v.size)]
-        bars = axes.barh(range(len(values)), values, color=BLUE, height=0.6)
-        axes.bar_label(bars, [number(value, 4) for value in values], padding=2, fontsize=8)
-        axes.set_yticks(range(len(names)), [literal(name, 20) for name in names], fontsize=8)
-        axes.set_ylim(max(len(values), 4) - 0.4, -0.6)
-        axes.margins(x=0.25)
-        label(axes, title, "value", "")
+    if len(chosen) <= _MOST_BARS:
+        names = entry_names(variables)
+        bars = axes.barh(range(len(chosen)), values[chosen], color=BLUE, height=0.6)
+        texts = [f"{number(values[i], 4)} {literal(unit_of(variables, level, i), 16)}".strip() for i in chosen]
+        axes.bar_label(bars, texts, padding=2, fontsize=8)
+        axes.set_yticks(range(len(chosen)), [literal(names[index], 20) for index in chosen], fontsize=8)
+        axes.set_ylim(max(len(chosen), 4) - 0.4, -0.6)
+        axes.margins(x=0.35)
+        cut = f": the leader's {len(chosen)} of {len(values)}" if len(chosen) < len(values) else ""
+        label(axes, title + cut, "value", "")
         return
     named = len(variables) <= _MOST_LINES
-    parts = [(literal(v.name), v.start, v.size) for v in variables] if named else [("", 0, len(values))]
+    parts = [(with_unit(v.name, v.unit), v.start, v.size) for v in variables] if named else [("", 0, len(values))]
     for colour, (name, start, size) in zip(PALETTE, parts):
         entries = np.arange(start, start + size)
         axes.plot(entries, values[entries], ".", markersize=3, color=colour, label=name)

@@ -1,53 +1,66 @@
-"""The follower's replies along a line or over a plane, sampled from coarse to fine while time allows."""
+"""A slice through a result along some of the leader's variables, and the follower's reply at a place in it."""
 
 import math
-import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from sensbilevel.certify.feasibility import allowances
+from sensbilevel.certify.statement import statement_of
 from sensbilevel.driver.inspection import respond
+from sensbilevel.follower.response import Response
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, rounded
+from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.report.canvas import ROUNDED
 from sensbilevel.results.result import Result
 from sensbilevel.runtime.clock import interruptible
 
-MOST_REPLIES = 6  # Entries of y that are kept and drawn.
+Place = tuple[float, ...]
 
-_SMOOTH = 1 / 120  # Spacing of an uneventful curve, as a share of the line.
-_FINEST = 1e-5  # Spacing to which kinks, jumps and edges are located.
-_NEAR = 1e-3  # Events this close together look like one.
-_STEP = 0.04  # A change in y beyond this share of its range may be a jump.
-_FLAT = 1e-6  # A range below this share of a value's size is rounding error.
-_SIDES = (5, 9, 17, 33, 65)  # Each grid contains the one before.
+_STAND_IN = 1e3  # A bound this many margins away only stands in for infinity.
+_ON_EDGE = 1e-6  # A point that lies within this share of the range from its end is drawn there.
+_NOISE = 1e-10  # A range below this share of the largest entry of y is rounding error.
+_SOME_ROW = -1  # Stands for a constraint that fails, where it is not known which.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The reply at one x. `piece` is the follower's active set, and `slope` is dy/dx along the first free axis."""
+    """The reply at one x.
+
+    Attributes:
+        broken: the leader's bounds and inequalities that fail.
+        imbalance: the values of the leader's equalities, exactly 0 where they hold.
+        values: the leader's objective, then the slice's entries of y; NaN without a reply.
+        slopes: those of `values` along each axis of the slice; NaN where they are unknown.
+        piece: the follower's active set.
+    """
 
     status: str
-    allowed: bool
-    objective: float
-    y: Array
-    slope: Array
+    broken: frozenset[int]
+    imbalance: Array
+    values: Array
+    slopes: Array
     piece: tuple[tuple[int, ...], ...]
 
     @property
     def replied(self) -> bool:
         return self.status == "optimal"
 
+    @property
+    def allowed(self) -> bool:
+        """Equalities are left aside: they hold on a line at most, and would shade everything."""
+        return self.replied and not self.broken
 
-@dataclass(frozen=True)
-class Line:
-    """Samples at increasing `positions`, with the indices after which y(x) has a kink or a jump."""
+    @property
+    def feasible(self) -> bool:
+        return self.allowed and not self.imbalance.any()
 
-    positions: Array
-    samples: list[Sample]
-    kinks: list[int]
-    jumps: list[int]
+    def borders(self, other: "Sample") -> bool:
+        """Whether the feasible set ends between the two. If they break different rows, a sliver of it may lie there."""
+        return self.status != other.status or (self.broken != other.broken and self.broken.isdisjoint(other.broken))
 
 
 def span(problem: Problem, result: Result, index: int) -> tuple[float, float]:
@@ -57,101 +70,87 @@ def span(problem: Problem, result: Result, index: int) -> tuple[float, float]:
     seen = seen or [float(np.clip(problem.x0[index], lower, upper))]
     least, most = min(seen), max(seen)
     margin = max(0.5 * (most - least), abs(least), abs(most), 1.0)
-    # A bound that only stands in for infinity would squeeze all that matters into one pixel.
-    far = 1e3 * margin
+    far = _STAND_IN * margin
     return lower if least - lower < far else least - margin, upper if upper - most < far else most + margin
 
 
-def _sample(problem: Problem, centre: Array, indices: Sequence[int], values: Sequence[float]) -> Sample:
-    x = np.array(centre)
-    x[list(indices)] = values
-    with interruptible():
-        reply = respond(problem, x)
-    return Sample(
-        status=reply.status,
-        allowed=bool(reply.leader_violation <= 1e-6),
-        objective=reply.objective if reply.success and math.isfinite(reply.objective) else math.nan,
-        y=np.array(reply.y[:MOST_REPLIES]),
-        slope=np.array(reply.dy_dx[:MOST_REPLIES, indices[0]]),
-        piece=(tuple(reply.active_set), tuple(reply.active_bounds)),
-    )
+def moving(values: Array) -> Array:
+    """The range of each column of `Sample.values`, row by row; 0 if it is constant but for rounding."""
+    ranges = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
+    sizes = np.nan_to_num(np.fmax.reduce(np.abs(values)))
+    floors = np.maximum(ROUNDED * sizes, _NOISE * max(sizes[1:].max(initial=0.0), 1e-3))
+    floors[0] = _NOISE * max(sizes[0], 1e-3)  # An objective may have a large constant term, and has its own unit.
+    return np.where(ranges > floors, ranges, 0.0)
 
 
-def sample_line(problem: Problem, centre: Array, index: int, ends: tuple[float, float], seconds: float) -> Line:
-    """Vary x[index] from `centre`, and bisect wherever the follower's status or active set changes or y leaps."""
-    deadline = time.monotonic() + seconds
-    length = ends[1] - ends[0]
-    first = {*np.linspace(*ends, 5), float(np.clip(centre[index], *ends))}
-    found = {position: _sample(problem, centre, [index], [position]) for position in sorted(first)}
-    while True:
-        threshold = _leap_threshold(list(found.values()))
-        middles = [
-            (left + right) / 2
-            for (left, before), (right, after) in pairwise(sorted(found.items()))
-            if right - left > length * (_FINEST if _eventful(before, after, threshold) else _SMOOTH)
-        ]
-        middles = [middle for middle in middles if middle not in found]
-        if not middles or time.monotonic() > deadline:
-            break
-        for middle in middles:
-            if time.monotonic() <= deadline:
-                found[middle] = _sample(problem, centre, [index], [middle])
-    positions = np.array(sorted(found))
-    samples = [found[position] for position in positions]
-    return Line(positions, samples, *_breaks(positions, samples, threshold))
+class Slice:
+    """The leader's variables `indices` vary between `ends`, and the others keep their values in the result.
 
+    Attributes:
+        entries: those of y that a sample keeps.
+        whole: for each axis, whether it takes whole numbers only.
+        optima: the verified points in the slice, best first.
+    """
 
-def _leap_threshold(samples: Sequence[Sample]) -> Array:
-    replies = np.array([sample.y for sample in samples if sample.replied] or [np.zeros_like(samples[0].y)])
-    return np.maximum(_STEP * np.ptp(replies, axis=0), _FLAT * max(np.abs(replies).max(initial=0.0), 1e-3))
+    def __init__(
+        self, problem: Problem, result: Result, ranges: Mapping[int, tuple[float, float]], entries: Array
+    ) -> None:
+        self.problem, self.result, self.entries = problem, result, entries
+        self.indices, self.ends = list(ranges), np.array(list(ranges.values()), dtype=float)
+        self.whole = problem.x_integer[self.indices]
+        centre = np.where(np.isfinite(result.x), result.x, np.clip(problem.x0, *problem.x_bounds))
+        self._centre = rounded(centre, problem.x_integer)
+        self.optima: dict[Place, Result] = {}
+        for one in (result, *result.local_optima):
+            if one.certificate.feasible and (place := self.place_of(one)) is not None:
+                self.optima.setdefault(place, one)
 
+    def place_of(self, one: Result) -> Place | None:
+        """None if the point is not in the slice."""
+        place = rounded(one.x[self.indices], self.whole)
+        low, high = self.ends.T
+        for end in (low, high):
+            place = np.where(np.abs(place - end) <= _ON_EDGE * (high - low), end, place)
+        held = np.allclose(np.delete(one.x, self.indices), np.delete(self._centre, self.indices))
+        return tuple(place.tolist()) if held and np.all((low <= place) & (place <= high)) else None
 
-def _eventful(before: Sample, after: Sample, threshold: Array) -> bool:
-    if before.status != after.status:
-        return True
-    changed = before.allowed != after.allowed or before.piece != after.piece
-    return before.replied and (changed or bool(np.any(np.abs(after.y - before.y) > threshold)))
+    def shares(self, places: Sequence[Place] | Array) -> Array:
+        """The places with each axis running from 0 to 1."""
+        low, high = self.ends.T
+        return (np.reshape(places, (-1, len(low))) - low) / np.where(high > low, high - low, 1.0)
 
+    def sample(self, place: Place) -> Sample:
+        """A verified point speaks for itself: a new solve might settle a tie, or a row that just holds, otherwise."""
+        x = np.array(self._centre)
+        x[self.indices] = place
+        attitude: dict[str, Any] = {"pessimistic": True} if getattr(self.result, "pessimistic", False) else {}
+        with interruptible():
+            reply = respond(self.problem, x, **attitude)
+        values = np.append(reply.objective, reply.y[self.entries])
+        sample = Sample(
+            reply.status,
+            *self._leader_rows(reply, bool(attitude)),
+            values=np.where(np.isfinite(values), values, np.nan),
+            slopes=np.vstack([reply.gradient[self.indices], reply.dy_dx[:, self.indices][self.entries]]),
+            piece=(tuple(reply.active_set), tuple(reply.active_bounds)),
+        )
+        if (one := self.optima.get(place)) is None:
+            return sample
+        values, imbalance = np.append(one.objective, one.y[self.entries]), np.zeros_like(sample.imbalance)
+        return replace(sample, status="optimal", broken=frozenset(), imbalance=imbalance, values=values)
 
-def _breaks(positions: Array, samples: Sequence[Sample], threshold: Array) -> tuple[list[int], list[int]]:
-    length = positions[-1] - positions[0]
-    kinks: list[int] = []
-    jumps: list[int] = []
-    # The active set also changes at the very edge of the domain and around a jump, and neither is a kink.
-    taken = [positions[0], positions[-1], *(at for at, sample in zip(positions, samples) if not sample.replied)]
-    for index, (before, after) in enumerate(pairwise(samples)):
-        located = positions[index + 1] - positions[index] <= _NEAR * length
-        if located and before.replied and after.replied and np.any(np.abs(after.y - before.y) > threshold):
-            jumps.append(index)
-            taken.append(positions[index])
-    for index, (before, after) in enumerate(pairwise(samples)):
-        at, located = positions[index], positions[index + 1] - positions[index] <= _SMOOTH * length
-        if not (located and before.replied and after.replied and before.piece != after.piece):
-            continue
-        # Right at a kink, dy/dx is that of either piece, so the slopes are read a little way off.
-        left, right = np.searchsorted(positions, (at - _NEAR * length, at + _NEAR * length))
-        apart = np.abs(np.array(taken) - at).min() > 2 * _NEAR * length
-        if apart and not np.allclose(samples[left - 1].slope, samples[right].slope, rtol=1e-3, atol=0.0):
-            kinks.append(index)
-            taken.append(at)
-    return kinks, jumps
-
-
-def sample_plane(
-    problem: Problem, centre: Array, indices: Sequence[int], ends: Sequence[tuple[float, float]], seconds: float
-) -> tuple[Array, Array, list[list[Sample]]]:
-    """The finest grid that fits in `seconds`: the two axes, and the samples row by row."""
-    started = time.monotonic()
-    across, up = (np.linspace(*pair, _SIDES[-1]) for pair in ends)
-    found: dict[tuple[float, float], Sample] = {}
-    stride = 1
-    for side in _SIDES:
-        if found and (time.monotonic() - started) * side**2 / len(found) > seconds:
-            break
-        stride = (_SIDES[-1] - 1) // (side - 1)
-        for b in up[::stride]:
-            for a in across[::stride]:
-                if (a, b) not in found:
-                    found[a, b] = _sample(problem, centre, indices, (a, b))
-    across, up = across[::stride], up[::stride]
-    return across, up, [[found[a, b] for a in across] for b in up]
+    def _leader_rows(self, reply: Response, pessimistic: bool) -> tuple[frozenset[int], Array]:
+        """By the judge's own allowances, which suit a row in parts per billion as well as one in watts."""
+        problem = self.problem
+        if pessimistic or problem.priced.size:  # The rows depend on more than this x and y.
+            return frozenset([_SOME_ROW] if reply.leader_violation > TOLERANCE else []), np.zeros(0)
+        count = len(problem.labels.H)
+        if not reply.success or reply.leader_violation == 0:
+            return frozenset(), np.full(count, 0.0 if reply.success else np.nan)
+        statement = statement_of(problem)
+        with np.errstate(all="ignore"):
+            at = statement.expand(np.append(reply.x, reply.y))
+            holds = (statement.limits.excess(at.values) <= allowances(statement, at, TOLERANCE))[statement.of_leader]
+        first = len(holds) - count
+        imbalance = np.where(holds[first:], 0.0, at.values[statement.of_leader[first:]])
+        return frozenset(np.flatnonzero(~holds[:first]).tolist()), imbalance

@@ -7,16 +7,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from sensbilevel.driver.sweep import MULTIPLIER_PREFIX, RUN_COLUMNS
-from sensbilevel.report.canvas import PALETTE, Panel, label, literal
+from sensbilevel.report.canvas import PALETTE, ROUNDED, Panel, label, level_if_constant, literal
 
 _MOST_VARIABLES = 4
 
 
 def sweep_panels(table: pd.DataFrame) -> list[Panel]:
-    """Variables have their own units, so each of the first few gets its own panel."""
+    """Variables have their own units, so each of the first few that move gets its own panel."""
     multipliers = [name for name in table.columns[1:] if str(name).startswith(MULTIPLIER_PREFIX)]
     numeric = table.iloc[:, 1:].select_dtypes("number")
     variables = [name for name in numeric if name not in (*RUN_COLUMNS, *multipliers)]
+    ranges = numeric.max() - numeric.min()
+    variables = [name for name in variables if ranges[name] > ROUNDED * numeric[name].abs().max()] or variables
     panels: list[Panel] = [partial(_curves, table, {"": "objective"}, "Objective")]
     panels += [partial(_curves, table, {"": name}, literal(name)) for name in variables[:_MOST_VARIABLES]]
     sizes = table.loc[table["success"].eq(True), multipliers].abs().max()
@@ -38,9 +40,7 @@ def _curves(table: pd.DataFrame, columns: dict[str, str], title: str, axes: Axes
     for colour, (name, column) in zip(PALETTE, columns.items()):
         values = np.where(solved, table[column].to_numpy(dtype=float), np.nan)
         axes.plot(across, values, "o-", color=colour, markersize=4, label=name)
-    low, high = axes.get_ylim()
-    if high - low < 1e-6 * abs(high):  # A constant, but for rounding.
-        axes.set_ylim(low - 0.05 * abs(high), high + 0.05 * abs(high))
+    level_if_constant(axes)
     if not solved.all():
         strip = axes.get_xaxis_transform()
         axes.plot(across[~solved], [0.03] * (~solved).sum(), "kx", transform=strip, label="no verified solution")

@@ -89,6 +89,7 @@ def test_over_chooses_the_range(result):
 
 def test_convergence_draws_the_history():
     result = solve("ShimizuAiyoshi1981Ex2", polish=False)
+    result = replace(result, _history=[{**row, "penalty": 2.0**k} for k, row in enumerate(result._history)])
     residuals, multipliers, penalty = plot(result, kind="convergence").axes
     assert list(marks(residuals, "feasibility")[:, 1]) == list(result.history["feasibility"])
     assert list(multipliers.lines[0].get_ydata()) == [row[0] for row in result.history["multipliers"]]
@@ -121,8 +122,8 @@ def test_names_are_neither_mathtext_nor_hidden():
     model = Model(r"cost in $\frac{$")
     x = model.leader.variable("x", lower=0, upper=1, unit="$/t or $^")
     y, z = model.follower.variable("_y"), model.follower.variable("z")
-    model.leader.minimize(x + y)
-    model.follower.minimize((y - x) ** 2 + z**2)
+    model.leader.minimize(x + y + z)
+    model.follower.minimize((y - x) ** 2 + (z + x) ** 2)
     figure = plot(solve(model), kind=["landscape", "point"], time_limit=0.1)
     figure.savefig(io.BytesIO(), format="png")  # Read as mathtext, either name raises here.
     assert [text.get_text().strip() for text in figure.axes[1].get_legend().get_texts()] == ["_y", "z"]
