@@ -5,8 +5,10 @@ import os
 from pathlib import Path
 
 from sensbilevel.errors import ModelError, suggestion
+from sensbilevel.model.files.code_pages import Reading, likely_readings
 
 MAX_FILE_BYTES = 4 * 2**20
+_WIDE_PER_STRAY = 5  # characters beyond ASCII for each stray byte; other code pages make far fewer by accident
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -42,13 +44,38 @@ def read_bytes(path: Path) -> bytes:
 def encoding_note(path: Path) -> str:
     """A sentence to add to an error if the file's code page had to be assumed, and otherwise nothing."""
     data = read_bytes(path)
-    if b"\0" in data or data.decode(errors="ignore").encode() == data:
+    if _is_unicode(data):
         return ""
-    return " The file is not UTF-8 and was read as Windows-1252; if it is in another code page, save it as UTF-8."
+    if readings := likely_readings(data):
+        return f" The file is not UTF-8 and was read as {readings[0].name}; if that is wrong, save it as UTF-8."
+    return (
+        " The file is not UTF-8 and was read as Windows-1252; if it is in another code page, such as Shift-JIS, GBK "
+        "or Windows-1251, save it as UTF-8."
+    )
+
+
+def rival_readings(path: Path) -> list[Reading]:
+    """The readings of a file that fits several East Asian code pages about as well, and otherwise none."""
+    data = read_bytes(path)
+    readings = [] if _is_unicode(data) else likely_readings(data)
+    return readings if len(readings) > 1 else []
+
+
+def _is_unicode(data: bytes) -> bool:
+    return b"\0" in data.rstrip(b"\0") or data.decode(errors="ignore").encode() == data or bool(_mostly_utf8(data))
+
+
+def _mostly_utf8(data: bytes) -> str:
+    """The text of UTF-8 into which a few Windows-1252 characters were pasted, and otherwise nothing."""
+    text = data.decode(errors="surrogateescape")
+    strays = len(text) - len(data.decode(errors="ignore"))
+    if len(text) - len(text.encode("ascii", errors="ignore")) < _WIDE_PER_STRAY * strays:
+        return ""
+    return text.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)})
 
 
 def read_text(path: Path) -> str:
-    """The file's text with plain line ends. Marked Unicode, UTF-16 and UTF-8 are recognised; the rest is cp1252."""
+    """The file's text with plain line ends. Unicode and East Asian code pages are recognised; the rest is cp1252."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
@@ -59,7 +86,9 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ModelError(f"{path} is not valid {encoding} text at byte {error.start}. Save it as UTF-8.") from None
-        text = data.decode("cp1252", errors="replace")
+        if not (text := _mostly_utf8(data)):
+            readings = likely_readings(data)
+            text = readings[0].text if readings else data.decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")  # old Windows tools end a file with Ctrl-Z
     if "\0" in text or data.startswith(b"PK\x03\x04"):
         raise ModelError(f"{path} is not a text file. Save it as plain text in UTF-8 (from a spreadsheet, as CSV).")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.files.text import encoding_note, read_text
+from sensbilevel.model.files.text import encoding_note, read_text, rival_readings
 from sensbilevel.model.files.tokens import INVISIBLE, MINUS_SIGNS
 
 MAX_TABLE_DEPTH = 20
@@ -28,12 +28,14 @@ _PIECE = re.compile(
 )
 _OUTSIDE_STRINGS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE, "") | {"∞": "inf"})
 _LOOSE_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[-+]?inf(?:inity)?", re.IGNORECASE)
+_FENCE = re.compile(r"[^\S\n]*+(?:```|~~~)[`~]*+[^\S\n]*+(?P<language>\w*)")
+_STATEMENT = re.compile(r"""\s*+(?:\[[\w. "']++\]\s*+(?:#|$)|[\w."'-]++\s*+=\s*+(?:["'\[{]|[-+.\w]++\s*+(?:#|$)))""")
 
 
 def read_tables(path: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
-    text = read_text(path)
-    repaired = _repaired(text, path)
+    repaired = _repaired(_unfenced(read_text(path), path), path)
+    _check_code_page(repaired, path)
     try:
         return tomllib.loads(repaired)
     except ValueError as error:
@@ -42,6 +44,41 @@ def read_tables(path: Path) -> dict[str, Any]:
         line = lines[int(place[1]) - 1] if place else next((line for line in reversed(lines) if line.strip()), "")
         remedy = _remedy(str(error)) + encoding_note(path)
         raise ModelError(f"{path} is not valid TOML: {error}: {line.strip()[:120]!r}. {remedy}") from None
+
+
+def _check_code_page(statements: str, path: Path) -> None:
+    """Names and units must not come out in the wrong script. What stood in comments does not matter."""
+    if not statements.isascii() and (readings := rival_readings(path)):
+        words = (re.findall(r"[^\0-\x7f]{1,8}", reading.text)[0] for reading in readings)
+        choices = " or ".join(f"{reading.name} ({word!r})" for reading, word in zip(readings, words))
+        raise ModelError(f"{path} is not UTF-8, and its code page may be {choices}. Save it as UTF-8.")
+
+
+def _unfenced(text: str, path: Path) -> str:
+    """Of Markdown, as from a chat or a wiki, the block that holds the model, with its lines where they were."""
+    if "```" not in text and "~~~" not in text:
+        return text
+    lines = text.split("\n")
+    # A description may itself hold a fence, so long strings are emptied first.
+    bare = _PIECE.sub(lambda found: "'" + "\n" * found[0].count("\n") if found["string"] else found[0], text)
+    fences = [(number, found) for number, line in enumerate(bare.split("\n")) if (found := _FENCE.match(line))]
+    if not fences:
+        return text
+    ends = [*(number for number, _ in fences[1::2]), len(lines)]
+    blocks = [(found["language"].lower(), range(at + 1, end)) for (at, found), end in zip(fences[::2], ends)]
+    holding = [block for block in blocks if any(_STATEMENT.match(lines[number]) for number in block[1])]
+    chosen = [rows for language, rows in holding if language in ("toml", "")] or [rows for _, rows in holding]
+    remedy = "Keep only the model's own lines, without the ``` marks."
+    if len(chosen) != 1:
+        count = f"{len(chosen)} blocks look" if chosen else "no block looks"
+        raise ModelError(f"{path}, line {fences[0][0] + 1}: this is a Markdown fence, and {count} like TOML. {remedy}")
+    fenced = {number for _, rows in blocks for number in rows}
+    for number, line in enumerate(lines):
+        if number not in fenced and _STATEMENT.match(line):
+            raise ModelError(
+                f"{path}, line {number + 1}: this looks like TOML, but is outside the Markdown fence. {remedy}"
+            )
+    return "\n".join(line if number in chosen[0] else "" for number, line in enumerate(lines))
 
 
 def _remedy(complaint: str) -> str:
