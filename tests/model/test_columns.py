@@ -43,6 +43,58 @@ def test_three_decimals_are_read_where_other_cells_settle_the_mark(write):
     assert read_columns(write(SEMICOLONS.replace("300,3", "300,125"), "data.csv"), COLUMNS)["T"][0] == 300.125
 
 
+def column(write, *cells):
+    text = "run;T\n" + "".join(f"{run};{cell}\n" for run, cell in enumerate(cells))
+    return read_columns(write(text, "data.csv"), {"T": []})["T"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        *((f"1{group}363{mark}2", 1363.2) for group in " \u00a0\u2009\u202f'\u2019" for mark in ".,"),
+        ("1,363.2", 1363.2),
+        ("-1.363,2", -1363.2),
+        ("1 363", 1363),
+        ("1 363,250", 1363.25),
+        ("1,234,567", 1234567),
+        ("1.234.567", 1234567),
+        ("1,23,45,678.5", 12345678.5),
+        ("0,123 45", 0.12345),
+        ("1,234E+03", 1234),
+        ("1,250.0 %", 12.5),
+    ],
+)
+def test_grouped_digits(cell, value, write):
+    assert column(write, cell) == [value]
+
+
+def test_a_cell_that_groups_settles_the_others(write):
+    assert column(write, "1,050", "1,363.2", "2.125") == [1050, 1363.2, 2.125]
+    assert column(write, "1.050", "1.234.567", "2,125") == [1050, 1234567, 2.125]
+    assert read_columns(write('T,xa\n"1,363.2",1\n', "data.csv"), {"T": []})["T"] == [1363.2]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1,363"], ["1,363", "1 400"], ["1,363", "1 400.5"], ["1.363", "1,400.5", "1.400,5"]]
+)
+def test_what_stays_ambiguous_is_refused(cells, write):
+    with pytest.raises(ModelError, match=r"line 2, column 'T'.*decimals or thousands"):
+        column(write, *cells)
+
+
+@pytest.mark.parametrize("cell", ["1,36.2", "13 63", "1,234 567.8", "1234,567.8", "0,123.4", "1.2.2024", "1,363.2.1"])
+def test_digits_in_odd_groups_are_no_number(cell, write):
+    with pytest.raises(ModelError, match="not a number"):
+        column(write, cell)
+
+
+def test_headings_in_an_east_asian_code_page(write):
+    path = write("温度,圧力\n300,1.5\n".encode("cp932"), "data.csv")
+    assert read_columns(path, {"P": ["圧力"]})["P"] == [1.5]
+    with pytest.raises(ModelError, match="was read as Shift-JIS"):
+        read_columns(path, {"flow": []})
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

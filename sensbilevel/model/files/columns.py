@@ -9,13 +9,21 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.files.text import read_text
+from sensbilevel.model.files.text import encoding_note, read_text
 from sensbilevel.model.files.tokens import plain
 from sensbilevel.numerics.arrays import Array, frozen
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*+|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a thousand and more, or little over one
+_SPACERS = " '\u2019\u02bc"  # These group digits under either decimal mark. Wide and thin spaces are plain by then.
+_NUMBERS = {  # by decimal mark
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?[0-9])"
+        rf"(?:[1-9][0-9]{{0,2}}(?P<group>[{other}{_SPACERS}])[0-9]{{3}}(?:(?P=group)[0-9]{{3}})*+"
+        rf"|[1-9][0-9]?(?P<lakh>[{other} ])(?:[0-9]{{2}}(?P=lakh))++[0-9]{{3}}|[0-9]*+)"  # India's 12,34,567
+        rf"(?:[{mark}](?:(?:[0-9]{{3}} )++[0-9]{{1,4}}|[0-9]*+))?(?:[eE][-+]?[0-9]+)?"  # and the SI's 0.123 45
+    )
+    for mark, other in (".,", ",.")
+}
 _OTHER_UNIT = re.compile(r"[(\[]?(?:(?:°|deg) ?[CF]|(?:mol|wt|mass)? ?%)[)\]]?", re.IGNORECASE)
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -25,8 +33,8 @@ Row = tuple[int, list[str]]  # the line's number and its cells
 def read_columns(path: str | os.PathLike[str], columns: Mapping[str, Sequence[str]]) -> dict[str, Array]:
     """Read a model's data from a CSV file with a row of headings.
 
-    The encoding, the delimiter and the decimal mark are detected. Titles, notes, empty rows and other columns are
-    passed over. Headings ignore case, spaces and punctuation, so "T K" also finds "t (K)".
+    The encoding, the delimiter, the decimal mark and the grouping of digits are detected. Titles, notes, empty rows
+    and other columns are passed over. Headings ignore case, spaces and punctuation, so "T K" also finds "t (K)".
 
     Args:
         path: The file.
@@ -57,7 +65,8 @@ def read_columns(path: str | os.PathLike[str], columns: Mapping[str, Sequence[st
         if any(row[len(header) :]):
             raise ModelError(
                 f"{path}, line {line}: the row has more cells than the {len(header)} headings. "
-                "If its numbers have decimal commas, save the file with semicolons between the cells."
+                "If its numbers hold commas or spaces, put them in quotes, or save the file with semicolons between "
+                "the cells."
             )
         cells += [
             (f"{path}, line {line}, column {header[place]!r}", cell) for place, cell in zip(places.values(), wanted)
@@ -96,7 +105,7 @@ def _find_header(text: str, headings: Mapping[str, set[str]], path: Path) -> tup
             if len(found) - len(missing) > closest[0]:
                 closest = (len(found) - len(missing), (line, row), missing)
     count, (line, row), missing = closest
-    remedy = f"The file needs a row of headings such as: {', '.join(headings)}."
+    remedy = f"The file needs a row of headings such as: {', '.join(headings)}.{encoding_note(path)}"
     if not count:
         raise ModelError(f"{path}: no row of headings was found. {remedy}")
     seen = ", ".join(map(repr, row))[:200]
@@ -106,20 +115,38 @@ def _find_header(text: str, headings: Mapping[str, set[str]], path: Path) -> tup
 
 
 def _numbers(cells: Sequence[tuple[str, str]]) -> list[float]:
-    """The numbers in (place, text) cells, which must agree on one decimal mark."""
-    texts = [text.removesuffix("%").rstrip() for _, text in cells]
-    for (place, shown), text in zip(cells, texts):
-        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text.replace(",", "."))):
-            found = f"{shown[:40]!r} is not a number" if shown else "the cell is empty"
-            raise ModelError(f"{place}: {found}. Give a plain number, with no unit or separator, or remove the row.")
-    certain = {mark for text in texts if not _GROUPED.fullmatch(text) for mark in ".," if mark in text}
-    for (place, _), text in zip(cells, texts):
-        mark = "," if "," in text else "."
-        if _GROUPED.fullmatch(text) and (certain or {"."}) != {mark}:
-            raise ModelError(
-                f"{place}: in {text!r} the {_MARK_NAMES[mark]} may mark decimals or thousands. "
-                "Save the numbers with a decimal point and no thousands separator."
-            )
-    return [
-        float(text.replace(",", ".")) / (100 if shown.endswith("%") else 1) for (_, shown), text in zip(cells, texts)
-    ]
+    """The numbers in (place, text) cells. Those that can be read in one way only say how to read the rest."""
+    readings = [_readings(text.removesuffix("%").rstrip()) for _, text in cells]
+    for (place, text), reading in zip(cells, readings):
+        if not reading:
+            found = f"{text[:40]!r} is not a number" if text else "the cell is empty"
+            raise ModelError(f"{place}: {found}. Give one number, with no unit, or remove the row.")
+    certain = [(mark, text) for (_, text), reading in zip(cells, readings) if len(reading) == 1 for mark in reading]
+    decimal = {mark for mark, _ in certain} or {"."}
+    grouping = {sign for mark, text in certain for sign in _MARK_NAMES if sign != mark and sign in text}
+    numbers = []
+    for (place, text), reading in zip(cells, readings):
+        values = set(reading.values())
+        if len(values) > 1:  # 1,234 is a thousand and more, or little over one
+            sign = "," if "," in text else "."
+            if len(decimal) > 1 or sign not in decimal | grouping:
+                raise ModelError(
+                    f"{place}: in {text!r} the {_MARK_NAMES[sign]} may mark decimals or thousands. "
+                    "Save the numbers with a decimal point and no thousands separator."
+                )
+            values = {reading[mark] for mark in decimal}
+        numbers.append(values.pop() / (100 if text.endswith("%") else 1))
+    return numbers
+
+
+def _readings(text: str) -> dict[str, float]:
+    """The value under each decimal mark with which `text` is a finite number."""
+    values = {
+        mark: float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
+        for mark, pattern in _NUMBERS.items()
+        if pattern.fullmatch(text)
+    }
+    # Nobody groups the digits before an exponent, so the mark in 1.234E+05 is a decimal one.
+    if "e" in text.lower() and len(set(values.values())) > 1:
+        del values["." if "," in text else ","]
+    return {mark: value for mark, value in values.items() if math.isfinite(value)}
