@@ -123,7 +123,7 @@ class Slice:
         """A verified point speaks for itself: a new solve might settle a tie, or a row that just holds, otherwise."""
         x = np.array(self._centre)
         x[self.indices] = place
-        attitude: dict[str, Any] = {"pessimistic": True} if getattr(self.result, "pessimistic", False) else {}
+        attitude: dict[str, Any] = {"pessimistic": True} if self.result.pessimistic else {}
         with interruptible():
             reply = respond(self.problem, x, **attitude)
         values = np.append(reply.objective, reply.y[self.entries])

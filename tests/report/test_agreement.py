@@ -178,3 +178,29 @@ def test_convergence_claims_nothing_that_was_not_verified(unfinished):
     stalled = replace(unfinished, status="stalled", certificate=replace(unfinished.certificate, stationarity="none"))
     residuals = plot(stalled, kind="convergence").axes[0]
     assert not drawn(residuals, "step") and "not shown stationary" in notes(residuals)
+
+
+def fleet():
+    model = Model()
+    trucks = model.leader.variable("trucks", lower=0, upper=6, integer=True)
+    hours = model.leader.variable("hours", lower=0, upper=1)
+    load = model.follower.variable("load", size=(2, 2))
+    model.follower.minimize(ca.sumsqr(load - trucks))
+    model.leader.minimize((load[0, 1] - 4) ** 2 + hours)
+    model.leader.subject_to(load[0, 1] >= 1.5)
+    return solve(model)
+
+
+def test_an_integer_is_drawn_at_whole_numbers_only():
+    result = fleet()
+    objective, reply = plot(result, kind="landscape", over={"trucks": (0.5, 5.5)}, time_limit=AMPLE).axes
+    (points,) = drawn(objective, "curve")
+    assert points.get_linestyle() == "None"
+    assert points.get_xydata() == pytest.approx(np.array([[2, 4], [3, 1], [4, 0], [5, 1]]))
+    assert (
+        marks(objective, "leader's constraints fail") == [pytest.approx([1, 9])] and reply.get_ylabel() == "load[0,1]"
+    )
+    plane = plot(result, kind="landscape", time_limit=AMPLE).axes[0]
+    assert set(drawn(plane, "feasible")[0].get_offsets()[:, 0]) == {2, 3, 4, 5, 6}
+    with pytest.raises(OptionError, match="no whole number"):
+        plot(result, over={"trucks": (1.2, 1.8)})
