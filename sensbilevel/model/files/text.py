@@ -1,11 +1,13 @@
 """Reading a user's text file, however it was saved."""
 
 import codecs
+import math
 import os
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.files.code_pages import Reading, likely_readings
 
 MAX_FILE_BYTES = 4 * 2**20
 _WIDE_PER_STRAY = 5  # characters beyond ASCII for each stray byte; other code pages make far fewer by accident
@@ -18,6 +20,35 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+# In the East Asian code pages a character takes two bytes, and the second may look like ASCII.
+_SAMPLE = 20_000  # characters that are looked at
+_MOSTLY = 0.8  # the share of everyday characters in real text
+_RARE = 2e-6  # the chance of any one other character
+_CLEARLY = math.log(100)  # how much likelier than the next a reading must be, to be taken for certain
+
+
+class _CodePage(NamedTuple):
+    """`everyday` holds the first bytes of its signs, syllables and common ideographs, which number `size`."""
+
+    name: str
+    codec: str
+    everyday: frozenset[int]
+    lowest_second: int
+    size: int
+
+
+_CODE_PAGES = (
+    _CodePage("Shift-JIS", "cp932", frozenset([*range(0x81, 0x85), *range(0x87, 0x99)]), 0x40, 3500),
+    _CodePage("GBK", "gbk", frozenset([0xA1, 0xA2, 0xA3, 0xA6, *range(0xB0, 0xD8)]), 0xA1, 4100),
+    _CodePage("EUC-KR", "cp949", frozenset([0xA1, 0xA2, 0xA3, 0xA5, 0xA7, *range(0xB0, 0xC9)]), 0xA1, 2700),
+    _CodePage("Big5", "cp950", frozenset(range(0xA1, 0xC7)), 0x40, 5800),
+)
+
+
+class Reading(NamedTuple):
+    name: str
+    text: str
 
 
 def read_bytes(path: Path) -> bytes:
@@ -46,7 +77,7 @@ def encoding_note(path: Path) -> str:
     data = read_bytes(path)
     if _is_unicode(data):
         return ""
-    if readings := likely_readings(data):
+    if readings := _likely_readings(data):
         return f" The file is not UTF-8 and was read as {readings[0].name}; if that is wrong, save it as UTF-8."
     return (
         " The file is not UTF-8 and was read as Windows-1252; if it is in another code page, such as Shift-JIS, GBK "
@@ -57,7 +88,7 @@ def encoding_note(path: Path) -> str:
 def rival_readings(path: Path) -> list[Reading]:
     """The readings of a file that fits several East Asian code pages about as well, and otherwise none."""
     data = read_bytes(path)
-    readings = [] if _is_unicode(data) else likely_readings(data)
+    readings = [] if _is_unicode(data) else _likely_readings(data)
     return readings if len(readings) > 1 else []
 
 
@@ -87,9 +118,36 @@ def read_text(path: Path) -> str:
         if encoding:
             raise ModelError(f"{path} is not valid {encoding} text at byte {error.start}. Save it as UTF-8.") from None
         if not (text := _mostly_utf8(data)):
-            readings = likely_readings(data)
+            readings = _likely_readings(data)
             text = readings[0].text if readings else data.decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")  # old Windows tools end a file with Ctrl-Z
     if "\0" in text or data.startswith(b"PK\x03\x04"):
         raise ModelError(f"{path} is not a text file. Save it as plain text in UTF-8 (from a spreadsheet, as CSV).")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _likely_readings(data: bytes) -> list[Reading]:
+    """In East Asian code pages, the likeliest first. None for Western text; several for too little text."""
+    western = "\ufffd" not in data.decode("cp1252", errors="replace")
+    scored = []
+    for page in _CODE_PAGES:
+        try:
+            text = data.decode(page.codec)
+        except UnicodeDecodeError:
+            continue
+        words = re.findall(r"[^\0-\x7f]+", text)[:_SAMPLE]
+        # In Windows-1252, "°C" is also a Big5 character. But such accidents come singly, with ASCII second bytes.
+        if western and not any(len(word) > 1 and re.search(b"[\x80-\xff]{2}", _bytes(word, page)) for word in words):
+            continue
+        codes = [_bytes(character, page) for character in set("".join(words)[:_SAMPLE])]
+        everyday = sum(len(code) == 2 and code[0] in page.everyday and code[1] >= page.lowest_second for code in codes)
+        if everyday >= _MOSTLY * len(codes):
+            score = (len(codes) - everyday) * math.log(_RARE) - everyday * math.log(page.size)
+            scored.append((score, Reading(page.name, text)))
+    scored.sort(reverse=True)
+    readings = {reading.text: reading for score, reading in reversed(scored) if score > scored[0][0] - _CLEARLY}
+    return list(reversed(readings.values()))
+
+
+def _bytes(text: str, page: _CodePage) -> bytes:
+    return text.encode(page.codec, errors="replace")
