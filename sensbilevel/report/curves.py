@@ -173,13 +173,16 @@ def _breaks(line: Survey, column: int) -> tuple[list[int], list[int]]:
     """The samples after which a column has a kink, and those after which it jumps."""
     shares, slopes = line.shares[:, 0], line.slopes[:, column, 0]
     pairs, widths = line.neighbours, np.diff(shares)
-    jumps = np.flatnonzero(line.leaps(pairs)[:, column] & (widths <= _NEAR)).tolist()
+    leaping = line.leaps(pairs)[:, column] & (widths <= (_NEAR if line.finished else COARSE))
+    if column and line.slice.problem.y_integer[line.slice.entries[column - 1]]:
+        leaping = np.abs(np.diff(line.values[:, column])) > 0.5  # No value lies between whole numbers.
+    jumps = np.flatnonzero(leaping).tolist()
     # The active set also changes at the very edge of the domain and around a jump, and neither is a kink.
     taken = [0.0, 1.0, *shares[~line.flags("replied")], *shares[jumps]]
     kinks, extent = [], moving(line.values)[column]
     for index in np.flatnonzero(widths <= COARSE / 2).tolist():
         before, after, at = *line.samples[index : index + 2], shares[index]
-        if before.piece == after.piece or np.abs(np.array(taken) - at).min() <= 2 * _NEAR:
+        if index in jumps or before.piece == after.piece or np.abs(np.array(taken) - at).min() <= 2 * _NEAR:
             continue
         # Right at a kink, dy/dx is that of either piece, so the slopes are read a little way off.
         left, right = np.searchsorted(shares, (at - _NEAR, at + _NEAR))

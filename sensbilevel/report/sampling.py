@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,12 +10,12 @@ from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.driver.inspection import respond
 from sensbilevel.follower.response import Response
+from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.report.canvas import ROUNDED
 from sensbilevel.results.result import Result
-from sensbilevel.runtime.clock import interruptible
 
 Place = tuple[float, ...]
 
@@ -123,13 +122,11 @@ class Slice:
         """A verified point speaks for itself: a new solve might settle a tie, or a row that just holds, otherwise."""
         x = np.array(self._centre)
         x[self.indices] = place
-        attitude: dict[str, Any] = {"pessimistic": True} if self.result.pessimistic else {}
-        with interruptible():
-            reply = respond(self.problem, x, **attitude)
+        reply = respond(self.problem, x, pessimistic=self.result.pessimistic)
         values = np.append(reply.objective, reply.y[self.entries])
         sample = Sample(
             reply.status,
-            *self._leader_rows(reply, bool(attitude)),
+            *self._leader_rows(reply),
             values=np.where(np.isfinite(values), values, np.nan),
             slopes=np.vstack([reply.gradient[self.indices], reply.dy_dx[:, self.indices][self.entries]]),
             piece=(tuple(reply.active_set), tuple(reply.active_bounds)),
@@ -139,18 +136,21 @@ class Slice:
         values, imbalance = np.append(one.objective, one.y[self.entries]), np.zeros_like(sample.imbalance)
         return replace(sample, status="optimal", broken=frozenset(), imbalance=imbalance, values=values)
 
-    def _leader_rows(self, reply: Response, pessimistic: bool) -> tuple[frozenset[int], Array]:
+    def _leader_rows(self, reply: Response) -> tuple[frozenset[int], Array]:
         """By the judge's own allowances, which suit a row in parts per billion as well as one in watts."""
         problem = self.problem
-        if pessimistic or problem.priced.size:  # The rows depend on more than this x and y.
-            return frozenset([_SOME_ROW] if reply.leader_violation > TOLERANCE else []), np.zeros(0)
         count = len(problem.labels.H)
         if not reply.success or reply.leader_violation == 0:
             return frozenset(), np.full(count, 0.0 if reply.success else np.nan)
-        statement = statement_of(problem)
+        statement = statement_of(carrying_prices(problem))
+        prices = np.append(reply.multipliers.inequalities, reply.multipliers.equalities)[problem.priced]
         with np.errstate(all="ignore"):
-            at = statement.expand(np.append(reply.x, reply.y))
-            holds = (statement.limits.excess(at.values) <= allowances(statement, at, TOLERANCE))[statement.of_leader]
+            at = statement.expand(np.concatenate([reply.x, prices, reply.y]))
+            excess = statement.limits.excess(at.values)[statement.of_leader]
+            holds = excess <= allowances(statement, at, TOLERANCE)[statement.of_leader]
+        # The violation may be that of another reply, for a pessimist, or of other prices where they are not unique.
+        if not math.isclose(excess.max(), reply.leader_violation, rel_tol=TOLERANCE):
+            return frozenset([_SOME_ROW] if reply.leader_violation > TOLERANCE else []), np.zeros(count)
         first = len(holds) - count
         imbalance = np.where(holds[first:], 0.0, at.values[statement.of_leader[first:]])
         return frozenset(np.flatnonzero(~holds[:first]).tolist()), imbalance

@@ -204,3 +204,41 @@ def test_an_integer_is_drawn_at_whole_numbers_only():
     assert set(drawn(plane, "feasible")[0].get_offsets()[:, 0]) == {2, 3, 4, 5, 6}
     with pytest.raises(OptionError, match="no whole number"):
         plot(result, over={"trucks": (1.2, 1.8)})
+
+
+def test_an_integer_reply_is_a_staircase_however_coarse():
+    model = Model()
+    budget = model.leader.variable("budget", lower=0, upper=3.5)
+    units = model.follower.variable("units", lower=0, upper=5, integer=True)
+    model.follower.maximize(units)
+    model.follower.subject_to(units <= budget)
+    model.leader.minimize((budget - 2.3) ** 2 - units)
+    reply = plot(solve(model), kind="landscape", time_limit=NONE).axes[1]
+    heights = drawn(reply, "curve")[0].get_ydata()
+    assert set(heights[np.isfinite(heights)]) == {0, 1, 3} and not np.nan_to_num(np.diff(heights)).any()
+
+
+def test_a_leader_with_prices_is_drawn_with_them():
+    model = Model()
+    offer = model.leader.variable("offer", lower=0, upper=2)
+    own, rival = model.follower.variable("own"), model.follower.variable("rival")
+    model.follower.minimize(rival**2)
+    model.follower.subject_to(own == offer)
+    price = model.follower.subject_to(own + rival == 3).shadow_price  # 2 (3 - offer)
+    model.leader.maximize(price * own)
+    model.leader.subject_to(1e-9 * price >= 4e-9)
+    objective, reply = plot(solve(model), kind="landscape", time_limit=AMPLE).axes
+    offers, profits = drawn(objective, "curve")[0].get_data()
+    assert profits[offers < 1] == pytest.approx((2 * (3 - offers) * offers)[offers < 1])
+    assert spans(objective) == [pytest.approx((1, 2), abs=1e-4)] and reply.get_ylabel() == "own"
+
+
+def test_a_pessimist_sees_the_worst_reply():
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=2)
+    y, z = model.follower.variable("y", lower=0, upper=1), model.follower.variable("z", lower=0)
+    model.follower.minimize(z)
+    model.leader.minimize(y - x)
+    model.leader.subject_to(x + y <= 2.5)
+    axes = plot(solve(model, pessimistic=True), kind="landscape", time_limit=NONE).axes[0]
+    assert drawn(axes, "curve")[0].get_ydata() == pytest.approx([1, 0, -0.5, np.nan], nan_ok=True)
