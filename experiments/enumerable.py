@@ -113,7 +113,9 @@ def path_interdiction(random):
     model.leader.subject_to(ca.sum1(x) <= 2)
     model.follower.minimize(ca.dot(lengths + delays * x, y))
     model.follower.subject_to(balance @ y == supply)
-    return Case(model, lambda x, _: -linprog(lengths + delays * x, A_eq=balance, b_eq=supply).fun, at_most(2, size), sign=-1)
+    return Case(
+        model, lambda x, _: -linprog(lengths + delays * x, A_eq=balance, b_eq=supply).fun, at_most(2, size), sign=-1
+    )
 
 
 def _all_integer(random, name, objectives):
@@ -332,7 +334,10 @@ def tied_quadratic(random):
 
 def offers(random):
     """A producer with two plants offers quantities, and earns the clearing price."""
-    costs, sizes = np.append(np.sort(random.choice(np.arange(20, 200), 4, replace=False)), 500), random.integers(10, 60, 5)
+    costs, sizes = (
+        np.append(np.sort(random.choice(np.arange(20, 200), 4, replace=False)), 500),
+        random.integers(10, 60, 5),
+    )
     own, load, sizes[-1] = random.integers(0, 20, 2), random.integers(90, 160), 1000
     model = Model("offers")
     x = model.leader.variable("offer", size=2, lower=0, upper=40)
@@ -357,7 +362,7 @@ TIED = (tied_linear, tariffs, tied_quadratic, offers)
 
 
 def verdict(case, result, pessimistic):
-    """ "right", "missed" where a better point exists, or "FALSE" for any claim that is not true."""
+    """One of "right", "missed" where a better point exists, and "FALSE" for any claim that is not true."""
     best = case.best(pessimistic)
     slack = 1.1e-4 * max(1, abs(best)) if best < np.inf else 0
     if case.sign * result.bound > best + slack / 10:
@@ -370,4 +375,6 @@ def verdict(case, result, pessimistic):
     feared = case.value(result.x, True)
     if not result.certificate.at_risk and abs(feared - worst) > 2e-5 * max(1, abs(claimed)):
         return "FALSE"
-    return "FALSE" if result.certificate.at_risk and feared < np.inf else "right" if claimed <= best + slack else "missed"
+    return (
+        "FALSE" if result.certificate.at_risk and feared < np.inf else "right" if claimed <= best + slack else "missed"
+    )

@@ -24,7 +24,9 @@ def main():
             counts, times, faults = Counter(), [], []
             for seed in range(given.first, given.first + given.seeds):
                 case = family(np.random.default_rng(seed))
-                result = solve(case.model, pessimistic=pessimistic, prove=given.prove, time_limit=20 if given.prove else None)
+                result = solve(
+                    case.model, pessimistic=pessimistic, prove=given.prove, time_limit=20 if given.prove else None
+                )
                 counts[word := verdict(case, result, pessimistic)] += 1
                 counts["proved"] += result.proved
                 times.append(result.time)

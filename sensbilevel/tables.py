@@ -22,12 +22,16 @@ def number(value: float | None, digits: int = 7) -> str:
     return "-" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"  # Adding 0.0 turns -0 into 0.
 
 
-def vector(values: Any, digits: int = 7, limit: int = 6) -> str:
-    """A vector on one line, cut short beyond `limit` entries."""
-    shown = ", ".join(number(value, digits) for value in values[:limit])
-    if len(values) > limit:
-        return f"[{shown}, ... {len(values) - limit} more]"
-    return shown if len(values) == 1 else f"[{shown}]"
+def vector(values: Any, digits: int = 7, limit: int = 6, width: int | None = 60) -> str:
+    """A vector on one line, cut short beyond `limit` entries or about `width` characters."""
+    entries = [number(value, digits) for value in values[:limit]]
+    if len(values) == 1:
+        return entries[0]
+    while True:
+        text = f"[{', '.join(entries)}{f', ... {len(values) - len(entries)} more' * (len(values) > len(entries))}]"
+        if width is None or len(text) <= width or len(entries) == 1:
+            return text
+        entries.pop()
 
 
 def counted(count: int, noun: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from sensbilevel.certify.multipliers import ArrayRecord, Multipliers
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.tables import Table, as_html, as_text, number, vector
 
 Basis = Literal["convex", "global", "search"]
@@ -118,7 +119,7 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
         for label, wanted in (("follower has", True), ("follower lacks", False)):
             if names := [name for name, holds in conditions.items() if holds == wanted]:
                 rows.append((label, ", ".join(names)))
-    elif certificate.feasible:
+    elif certificate.feasible and certificate.follower_optimality != "global":  # an integer follower has none
         rows.append(("stationarity", _STATIONARITY[certificate.stationarity]))
     return Table("Certificate", rows=rows, note=certificate.message if alone else "")
 
@@ -127,8 +128,8 @@ def _good_will(certificate: Certificate) -> list[tuple[str, str]]:
     """Where the point relies on the follower choosing, among its optimal replies, in the leader's favour."""
     rows, worst = [], certificate.worst_objective
     if not math.isclose(worst, certificate.objective) and not math.isnan(worst):
-        outcome = f"the objective is {number(worst)}" if math.isfinite(worst) else "the objective has no bound"
-        rows.append(f"at the follower's least favourable optimal reply, {outcome}")
+        worst = 0.0 if abs(worst) < CANCELLED * abs(certificate.objective) else worst
+        rows.append(f"at the worst optimal reply the objective is {number(worst)}")
     rows += [f"another optimal reply breaks {name}" for name in certificate.at_risk[:_MOST_VIOLATED]]
     if (hidden := len(certificate.at_risk) - _MOST_VIOLATED) > 0:
         rows.append(f"... {hidden} more")

@@ -22,13 +22,22 @@ def _numbers(text: str) -> list[float]:
     return [float(part) for part in re.split(r"\s*,\s*|\s+", inner)] if inner else []
 
 
-def vector(context: click.Context, flag: click.Parameter, text: str | None) -> list[float] | None:
+def vector(
+    context: click.Context, flag: click.Parameter, text: str | None
+) -> list[float] | dict[str, list[float]] | None:
+    """Numbers in order, or by name as in T=320,flow=1,2,flow[a]=3."""
     if text is None:
         return None
     with suppress(ValueError):
+        before, *named = re.split(r"(?:^|[,;\s])\s*([^\W\d][\w.]*(?:\[[^]=]*])?)\s*=", text.strip())
+        if named and not before and len(set(named[::2])) == len(named) // 2:
+            return {name: _numbers(values) for name, values in zip(named[::2], named[1::2])}
+    with suppress(ValueError):
         if all(map(math.isfinite, values := _numbers(text))):
             return values
-    raise click.BadParameter(f"{text!r} is not a list of finite numbers. Write them as in {flag.opts[0]} -1,2.5")
+    raise click.BadParameter(
+        f"{text!r} is not a list of finite numbers. Write them as in {flag.opts[0]} -1,2.5 or T=320,P=2"
+    )
 
 
 def _value(text: str) -> Any:

@@ -78,6 +78,8 @@ def show_command(problem: str, parameters: dict[str, Any], source: bool, as_json
         return SUCCESS
     with results_only():
         loaded = load(problem, parameters)
+    if source and not problem.lower().endswith((".toml", ".py")):
+        raise OptionError(f"--source prints a .toml or .py file, and {problem} is one of two files. Leave it out.")
     if source:
         print_text(read_text(Path(problem).expanduser()))
     elif as_json:

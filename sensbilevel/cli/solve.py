@@ -27,11 +27,18 @@ if TYPE_CHECKING:
     from sensbilevel.model.problem import Problem
     from sensbilevel.results.result import Result
 
+pessimistic_flag = click.option(
+    "--pessimistic", is_flag=True, help="Among its equally good replies, the follower picks the leader's worst."
+)
+
 
 @click.command("solve", short_help="Solve a problem and verify the answer.")
 @click.argument("problem")
-@click.option("--method", metavar="M", help="alm, newton, qvi-newton, kkt or a plug-in.  [default: by the problem]")
-@click.option("--x0", metavar="A,B", callback=vector, help="The leader's first start.")
+@click.option(
+    "--method", metavar="M", help="alm, newton, qvi-newton, kkt, exact or a plug-in.  [default: by the problem]"
+)
+@click.option("--x0", metavar="A,B", callback=vector, help="The leader's first start, in order or as NAME=A,NAME=B.")
+@pessimistic_flag
 @click.option("--prove", is_flag=True, help="Also prove the global optimum, by a bound on the leader's objective.")
 @click.option("--gap", default=1e-4, metavar="G", help="The gap that counts as proved.  [default: 1e-4]")
 @run_flags
@@ -49,7 +56,7 @@ def solve_command(
     verbose: bool,
     **settings: Any,
 ) -> int:
-    """Solve PROBLEM: a name from `sensbilevel list`, or a .toml or .py model file."""
+    """Solve PROBLEM: a name from `sensbilevel list`, a .toml or .py model file, or an .aux file beside its .mps."""
     from sensbilevel.cli.cluster import cluster_executor
     from sensbilevel.driver.solve import solve
     from sensbilevel.model.files.loading import load
@@ -100,9 +107,9 @@ def _start_logger(total: int) -> Callable[["Result"], None]:
     return log
 
 
-def _check_length(flag: str, values: list[float], problem: "Problem", level: str) -> None:
+def _check_length(flag: str, values: list[float] | dict[str, Any], problem: "Problem", level: str) -> None:
     names = problem.labels.x if level == "leader" else problem.labels.y
-    if len(values) != len(names):
+    if isinstance(values, list) and len(values) != len(names):
         given = f"{flag} has {counted(len(values), 'number')}" if values else f"{flag} is missing"
         order = f"{', '.join(names[:8])}{', ...' if len(names) > 8 else ''}"
         remedy = f"Give one for each, with commas between, in the order {order}." if names else f"Leave {flag} out."
@@ -116,14 +123,16 @@ def _check_length(flag: str, values: list[float], problem: "Problem", level: str
 @parameters_flag
 @click.option("--tolerance", default=1e-6, metavar="T", help="Tolerance of the verdict.  [default: 1e-6]")
 @click.option("--prove", is_flag=True, help="Solve a follower that is not convex with a global solver too.")
+@pessimistic_flag
 @json_flag
 def verify_command(
     problem: str,
-    x: list[float],
-    y: list[float],
+    x: Any,
+    y: Any,
     parameters: dict[str, Any],
     tolerance: float,
     prove: bool,
+    pessimistic: bool,
     as_json: bool,
 ) -> int:
     """Check that a point of PROBLEM meets every constraint and that the follower cannot do better.
@@ -131,6 +140,7 @@ def verify_command(
     The exit code is 0 if so, and 1 if not.
     """
     from sensbilevel.certify.certificate import certificate_table
+    from sensbilevel.driver.arguments import as_point
     from sensbilevel.driver.inspection import verify
     from sensbilevel.model.files.loading import load
     from sensbilevel.results.storage import plain
@@ -139,7 +149,8 @@ def verify_command(
         loaded = load(problem, parameters)
         _check_length("--x", x, loaded, "leader")
         _check_length("--y", y, loaded, "follower")
-        certificate = verify(loaded, x, y, tolerance=tolerance, prove=prove)
+        x, y = as_point(x, loaded, "x").tolist(), as_point(y, loaded, "y").tolist()
+        certificate = verify(loaded, x, y, tolerance=tolerance, prove=prove, pessimistic=pessimistic)
     if as_json:
         print_json({"problem": loaded.name, "success": certificate.feasible, "x": x, "y": y, **plain(certificate)})
     else:

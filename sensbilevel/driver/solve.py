@@ -7,9 +7,10 @@ from concurrent.futures import Executor
 from typing import Any
 
 from sensbilevel.driver.arguments import Point, as_point, check_gap, check_settings, check_switch
-from sensbilevel.driver.assembly import Assembler, standing
+from sensbilevel.driver.assembly import Assembler
 from sensbilevel.driver.classes import check_class
-from sensbilevel.driver.runs import Job
+from sensbilevel.driver.messages import standing
+from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.base import Nested, Settings, Stopped, Strategy
 from sensbilevel.driver.strategies.continuous import Continuous
 from sensbilevel.errors import OptionError
@@ -90,7 +91,7 @@ def solve(
     job = Job(carrying, chosen, make_options(chosen, options), bool(polish))
     check_accepts(chosen, carrying, bool(pessimistic))
     x, y = padded(as_point(x0, loaded, "x0", loaded.x0), carrying), as_point(y0, loaded, "y0", loaded.y0)
-    assembler = Assembler(loaded, job, int(multistart), int(seed), bool(pessimistic), began)
+    assembler = Assembler(loaded, job, (x, y), int(multistart), int(seed), bool(pessimistic), began)
     seconds = math.inf if time_limit is None else time_limit - (time.perf_counter() - began)
     listener = None if callback is None else lambda start: callback(assembler.one(start.candidate, hits=1))
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sensbilevel.driver.multistart import Multistart, starting_points
-from sensbilevel.driver.runs import Job, Runs
+from sensbilevel.driver.starts.multistart import Multistart, starting_points
+from sensbilevel.driver.starts.runs import Job, Runs
 from sensbilevel.follower.scaling import revised_lengths
 from sensbilevel.follower.workspace import rescaled
 from sensbilevel.improve.combinatorial import exact_search, neighbourhood_search, penalty_path

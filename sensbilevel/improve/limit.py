@@ -1,4 +1,7 @@
-"""Where the optimum is not attained, the leader's value falls up to a jump. Go as near to it as is safe."""
+"""Searches on the leader's value alone, for where it has jumps and kinks.
+
+Where the optimum is not attained, the value falls up to a jump, and the aim is to go as near to that as is safe.
+"""
 
 import math
 from collections.abc import Iterator
@@ -17,6 +20,7 @@ from sensbilevel.solvers.solution import Limits
 LOSSES = (0.1, 0.3, 0.8)
 LOCATED = 0.01  # likewise: how well the limit is known
 BISECTIONS = 30
+FIRST_STEP, LAST_STEP, COMPASS_STEPS = 0.125, 1e-5, 120
 STEP = 2e-4  # in scaled units: beyond the margins by which the exact engine keeps off a jump
 
 
@@ -66,3 +70,23 @@ def downhill(keeper: Keeper) -> Iterator[Proposal]:
     found = LinearProgram(A).solve(cost, Limits(np.clip(lower, -reach, 0), np.clip(upper, 0, reach)))
     if found.optimal and found.value < -GAIN:
         yield from towards(keeper, best.x + STEP * (found.v * units[:size])[: statement.n])
+
+
+def compass(keeper: Keeper) -> Iterator[Proposal]:
+    """Steps along each axis, shortened when none helps. It needs no slope, and so passes the kinks of a worst case."""
+    statement, scaled = keeper.space.statement, keeper.scaled
+    axes = np.flatnonzero((~statement.integer & (statement.widths > 0))[: statement.decisions])
+    moves, step, failures = [(axis, sign) for axis in axes for sign in (1, -1)], FIRST_STEP, 0
+    for _ in range(COMPASS_STEPS * bool(moves)):
+        if step < LAST_STEP:
+            return
+        (axis, sign), best = moves[0], keeper.best
+        x = best.x + sign * step * scaled.units.x * (np.arange(len(best.x)) == axis)
+        x = np.clip(x, *keeper.problem.x_bounds)
+        point, excess = (None, 0.0) if np.array_equal(x, best.x) else replied(keeper, x, best.y)
+        if point is not None and not excess:
+            yield point
+        failures = failures + 1 if keeper.best is best else 0
+        moves = moves[1:] + moves[:1] if failures else moves
+        if failures == len(moves):
+            step, failures = step / 4, 0

@@ -15,7 +15,7 @@ from sensbilevel.model.comparisons import Rows
 from sensbilevel.model.declared import Declared, Player
 from sensbilevel.model.labels import Labels, Names, Variable, consecutive, entry_names
 from sensbilevel.model.numbers import as_bounds, as_parameter, check_parameter_names, whole_bounds
-from sensbilevel.model.printing import RowText
+from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.problem import FOLLOWER_PARTS, LEADER_PARTS, BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem, linear_objective
 from sensbilevel.model.symbols import Placed, Symbols, price_symbols
@@ -36,6 +36,7 @@ class Template:
     integers: tuple[Array, Array]
     priced: Array
     symbols: Symbols
+    sides: Sides
 
     def __call__(self, parameters: Mapping[str, Any]) -> Problem:
         check_parameter_names(parameters, self.values)
@@ -69,6 +70,7 @@ class Template:
             follower_sign=self.signs[1],
             priced=self.priced,
             _symbols=replace(self.symbols, values=p.nonzeros()),
+            _sides=self.sides._replace(parameters=p.nonzeros()),
             _parameters=values,
             _recipe=replace(self, values=values) if values else None,
         )
@@ -106,9 +108,11 @@ def assemble(
         names.append(entry_names([replace(shown, name=one.test_name or shown.name) for one, shown in tests]))
 
     F, price_names = leader.sign * leader.objective, _price_names(placed)
-    upper, G, H = _compile_level("GH", [x, y, prices[0], p], [*names[:2], price_names, p_names], F, leader.rows)
+    upper, upper_sides, G, H = _compile_level(
+        "GH", [x, y, prices[0], p], [*names[:2], price_names, p_names], F, leader.rows
+    )
     upper, priced = _in_multipliers(upper, *prices[1:])
-    lower, g, h = _compile_level("gh", [*inputs, p], [*names, p_names], f, rows)
+    lower, lower_sides, g, h = _compile_level("gh", [*inputs, p], [*names, p_names], f, rows)
     integers = [
         np.concatenate([np.zeros(0, bool), *(one.integer for one in level)])
         for level in (leader.variables, lower_variables)
@@ -118,6 +122,7 @@ def assemble(
             "The leader uses a shadow price of an integer follower, which has none: its optimal value has no "
             "derivative. Make the on/off decisions the leader's, or the follower continuous."
         )
+    senses = [one.sign for one in followers for rows in one.rows if rows.equality for _ in range(rows.left.size1())]
     return Template(
         name,
         upper,
@@ -129,6 +134,7 @@ def assemble(
         (integers[0], integers[1]),
         priced,
         Symbols(x, y, p, (), placed),
+        Sides(upper_sides, lower_sides, (), *prices[1:], np.array(senses)),
     )({})
 
 
@@ -236,8 +242,8 @@ def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression,
 
 def _compile_level(
     letters: str, inputs: list[Expression], names: list[Names], objective: Expression, rows: Sequence[Rows]
-) -> tuple[ca.Function, Names, Names]:
-    """A level's function, and the labels of its inequalities and equalities."""
+) -> tuple[ca.Function, ca.Function, Names, Names]:
+    """A level's function, that of its rows' two sides, and the labels of its inequalities and equalities."""
     empty = type(inputs[1])(0, 1)
     kinds = [[block for block in rows if block.equality == equality] for equality in (False, True)]
     left = [ca.vertcat(empty, *(block.left for block in blocks)) for blocks in kinds]
@@ -251,7 +257,7 @@ def _compile_level(
     inequalities, equalities = (
         Names(left[k].size1(), RowText(sides, names, letters[k], k, k + 2, _given_labels(kinds[k]))) for k in (0, 1)
     )
-    return function, inequalities, equalities
+    return function, sides, inequalities, equalities
 
 
 def _given_labels(blocks: Sequence[Rows]) -> dict[int, str]:

@@ -90,7 +90,8 @@ def consecutive(variables: Iterable[Variable]) -> list[Variable]:
 
 
 def find_variable(variables: Iterable[Variable], name: str) -> Variable | None:
-    """The variable of this name, or one entry of a variable as a scalar."""
+    """The variable of this name, or one entry of a variable as a scalar. An owner in front, as in "market.flow", can be
+    left out where that leaves no doubt."""
     for variable in (variables := list(variables)):
         if variable.name == name:
             return variable
@@ -98,7 +99,9 @@ def find_variable(variables: Iterable[Variable], name: str) -> Variable | None:
         for index in range(variable.size if name.startswith(f"{variable.name}[") else 0):
             if variable.entry(index).replace(", ", ",") == name.replace(", ", ","):
                 return Variable(name, variable.level, variable.start + index, 1, True, variable.unit)
-    return None
+    stem = name.partition("[")[0]
+    owned = [variable for variable in variables if variable.name.endswith(f".{stem}")]
+    return find_variable(owned, owned[0].name + name[len(stem) :]) if len(owned) == 1 else None
 
 
 def unknown_variable(variables: Iterable[Variable], name: Any) -> str:

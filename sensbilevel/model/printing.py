@@ -1,9 +1,13 @@
 """Constraint rows written as a person would write them, for labels and messages."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.evaluation import Buffered
 
 LONGEST = 60  # nodes; a longer row is shown by its position
 
@@ -31,6 +35,31 @@ _CALLS = {
 
 class _Unprintable(Exception):
     """The row is too long, or holds an operation that has no short form."""
+
+
+class Sides(NamedTuple):
+    """Both levels' constraints as they were written, from which their values and prices can be read.
+
+    Attributes:
+        leader, follower: give the left sides of the inequalities and of the equalities first.
+        parameters: their last input.
+        rows, factors: the leader's third input is these multiples of the multipliers of these rows.
+        senses: for each equality of a follower, -1 if that follower maximises.
+    """
+
+    leader: ca.Function
+    follower: ca.Function
+    parameters: Any
+    rows: Array
+    factors: Array
+    senses: Array
+
+    def values(self, x: Array, y: Array, multipliers: Array) -> Array:
+        """Of the rows (G, H, g, h). Where a row binds, its two sides are equal."""
+        prices = np.where(self.factors == 0, 0.0, self.factors * np.append(multipliers, 0.0)[self.rows])
+        upper = Buffered(self.leader)(x, y, prices, self.parameters)
+        lower = Buffered(self.follower)(x, *[y] * (self.follower.n_in() - 2), self.parameters)
+        return np.concatenate([*upper[:2], *lower[:2]])
 
 
 class RowText:

@@ -21,7 +21,7 @@ from sensbilevel.model.checks import (
 )
 from sensbilevel.model.labels import Labels, Names, Variable, entry_names
 from sensbilevel.model.numbers import as_bounds, as_flags, as_start, check_parameter_names, whole_bounds
-from sensbilevel.model.printing import RowText
+from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array, frozen, rounded
 
@@ -63,6 +63,7 @@ class Problem:
     # In the form that the solvers work on, x ends with the multipliers of these rows; see `model/prices.py`.
     _carried: Array = np.zeros(0, int)
     _symbols: Symbols
+    _sides: Sides | None = None  # without them, each row is a function and zero
     _parameters: Mapping[str, Any] = MappingProxyType({})
     # Builds the problem again with some parameter values changed, whose names it checks. It must pickle.
     _recipe: Callable[[Mapping[str, Any]], "Problem"] | None = None

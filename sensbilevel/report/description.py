@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.model.files.catalogue import Entry
+from sensbilevel.model.labels import Variable
 from sensbilevel.model.printing import RowText
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.qvi import QVIProblem
@@ -20,7 +21,7 @@ _MOST_ROWS = 20
 
 def problem_document(problem: Problem) -> dict[str, Any]:
     labels = problem.labels
-    kept = ("name", "n", "m", "x_bounds", "y_bounds", "x0", "y0", "parameters")
+    kept = ("name", "n", "m", "x_bounds", "y_bounds", "x0", "y0", "x_integer", "y_integer", "parameters")
     return {name: getattr(problem, name) for name in kept} | {
         "maximize": problem.leader_sign < 0,
         "variables": labels.variables,
@@ -59,8 +60,9 @@ def _objective(problem: Problem, function: ca.Function, sign: float) -> tuple[st
         value = function.call(symbols)[0]
         own = ca.Function("objective", symbols, [value if sign > 0 else -value])
         # The model layer prints constraints, so the objective goes through it as one.
-        row = RowText(own, (problem.labels.x, problem.labels.y), "F", 0)(0)
-        text = number(float(own(0, 0))) if value.is_constant() else row.rpartition(" <= ")[0]
+        rows = [(*problem.labels.g, *problem.labels.h)[row] for row in problem.priced]
+        row = RowText(own, (problem.labels.x, problem.labels.y, [f"multiplier({one})" for one in rows]), "F", 0)(0)
+        text = number(float(ca.evalf(sign * value))) if value.is_constant() else row.rpartition(" <= ")[0]
     return "minimize" if sign > 0 else "maximize", text or "(too long to print here; see --source)"
 
 
@@ -79,13 +81,21 @@ def _abridged(rows: Sequence[str], verbose: bool) -> list[str]:
 
 def _variables(problem: Problem, verbose: bool) -> Table:
     def cell(values: Array) -> str:
-        return number(values[0]) if np.all(values == values[0]) else vector(values, 4, len(values) if verbose else 4)
+        return (
+            number(values[0]) if np.all(values == values[0]) else vector(values, 4, len(values) if verbose else 4, None)
+        )
 
     data = {"leader": (*problem.x_bounds, problem.x0), "follower": (*problem.y_bounds, problem.y0)}
-    variables = problem.labels.variables
+    integer, variables = {"leader": problem.x_integer, "follower": problem.y_integer}, problem.labels.variables
+
+    def size(v: Variable) -> str:
+        whole = integer[v.level][v.start : v.start + v.size]
+        kind = " integer" if whole.all() else f", {whole.sum()} integer" if whole.any() else ""
+        return " by ".join(map(str, v.shape or [v.size])) + kind
+
     shown = variables if verbose else variables[: 2 * _MOST_ROWS]
     rows = [
-        (v.name, v.level, str(v.size), *(cell(part[v.start : v.start + v.size]) for part in data[v.level]), v.unit)
+        (v.name, v.level, size(v), *(cell(part[v.start : v.start + v.size]) for part in data[v.level]), v.unit)
         for v in shown
     ]
     if len(shown) < len(variables):

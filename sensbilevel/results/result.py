@@ -42,6 +42,20 @@ def _library_versions() -> Mapping[str, str]:
     return read_only({**versions, "python": platform.python_version()})
 
 
+@dataclass(frozen=True)
+class Binding:
+    """A constraint or a bound that holds with equality, one of the `among` that do at its level.
+
+    `value` is that of its sides. `multiplier` has the sign of a shadow price, and is NaN where there is none.
+    """
+
+    level: str
+    name: str
+    value: float
+    multiplier: float
+    among: int
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The answer of a solve. It is immutable and pickles; `print(result)` gives a report.
@@ -57,6 +71,8 @@ class Result:
         proved: whether the point is a global optimum to within the gap that was asked for, or no point is feasible.
         variables: each variable's name, level, place in x or y, and unit.
         local_optima: the distinct verified results, best first.
+        binding: the constraints and bounds that hold the point, up to 40 for each level.
+        warnings: about the input, such as a start outside its bounds.
         hits, stage: how many starts reached this point, and the stage of the solve that found it.
         iterations, evaluations, time: the work done, with time in seconds.
         problem, maximize: the problem's name, and whether its leader maximises.
@@ -74,6 +90,8 @@ class Result:
     bound: float = math.nan  # which stands for none, in the leader's sense
     proved: bool = False
     local_optima: tuple["Result", ...] = ()
+    binding: tuple[Binding, ...] = ()
+    warnings: tuple[str, ...] = ()
     hits: int = 0
     stage: str = ""
     iterations: int = 0
@@ -104,7 +122,7 @@ class Result:
         state["status"] = Status(self.status)
         if math.isnan(self.bound):
             state["bound"] = math.inf if self.maximize else -math.inf
-        for name in ("variables", "local_optima", "_history", "_starts"):
+        for name in ("variables", "local_optima", "binding", "warnings", "_history", "_starts"):
             state[name] = tuple(state[name])
         for name in ("options", "parameters", "details", "versions"):
             state[name] = read_only(state[name])

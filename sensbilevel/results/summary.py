@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,19 @@ from sensbilevel.tables import Table, counted, number, vector
 
 GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
 _MOST_VARIABLES = 30
-_MOST_OPTIMA = 10
+_MOST_OPTIMA, _MOST_BINDING, _MOST_LINES = 10, 8, 4
+_WIDTH, _NARROW = 52, 28  # characters for a variable's values, and for a point in the list of optima
+_SAME = 1e-6  # relative: optima whose objectives agree to this share a row
 
 
 def result_tables(result: Any, *, verbose: bool = False) -> list[Table]:
     """The verdict, the point, the local optima, the evidence and the cost; if `verbose`, the run's records too."""
     title = f"{result.problem}: {result.status}" if result.problem else str(result.status)
-    tables = [Table(title, note=result.message)]
+    tables = [Table(title, note="\n".join([result.message, *(f"Warning: {text}" for text in result.warnings)]))]
     if result.certificate.feasible or np.isfinite(result.y).any():
         tables.append(_point(result, verbose))
-        if result.local_optima and result.multistart > 1:
+        tables += [_binding(result, verbose)] if result.binding else []
+        if result.local_optima and result.multistart > 1 and (len(result._starts) > 1 or len(result.local_optima) > 1):
             tables.append(_optima(result, verbose))
         tables.append(certificate_table(result.certificate, alone=False))
     if verbose:
@@ -64,8 +68,8 @@ def _point(result: Any, verbose: bool) -> Table:
             rows += _bound_rows(result)
         variables = [variable for variable in result.variables if variable.level == level]
         for variable in variables if verbose else variables[:_MOST_VARIABLES]:
-            values = vector(np.ravel(result[variable.name], "F"), limit=100 if verbose else 8)
-            rows.append(["", variable.name, values, variable.unit])
+            first, *others = _lines(variable, result[variable.name], verbose)
+            rows += [["", variable.name, first, variable.unit], *(["", "", line, ""] for line in others)]
         if not verbose and len(variables) > _MOST_VARIABLES:
             rows.append(["", f"... {len(variables) - _MOST_VARIABLES} more", "", ""])
     if result.success:
@@ -74,6 +78,51 @@ def _point(result: Any, verbose: bool) -> Table:
         title = "Best verified point so far" if result.certificate.feasible else "Last point (not a solution)"
     width = 4 if any(row[3] for row in rows) else 3
     return Table(title, rows=[row[:width] for row in rows])
+
+
+def _lines(variable: Any, value: Any, verbose: bool) -> list[str]:
+    """A variable's value. Named entries go by name, and a long vector that is mostly zero by its other entries."""
+    entries = np.ravel(value, "F")
+    sparse = len(entries) > 2 * _MOST_LINES and 2 * int(np.count_nonzero(entries)) < len(entries)
+    if variable.names or sparse:
+        shown = np.flatnonzero(entries) if sparse else np.arange(len(entries))
+        items = [
+            f"{variable.entry(i)[len(variable.name) + 1 : -1]}: {number(entries[i])}"
+            for i in shown[: None if verbose else _WIDTH].tolist()
+        ]
+        return _wrapped(items, len(shown), verbose) + [f"{'the others are' if shown.size else 'all'} 0"] * sparse
+    if variable.shape:
+        lines = [
+            vector(row, limit=100, width=None if verbose else _WIDTH)
+            for row in value[: None if verbose else _MOST_LINES]
+        ]
+        return lines + [f"... {counted(len(value) - len(lines), 'more row')}"] * (len(value) > len(lines))
+    if verbose and len(entries) > 1:
+        return _wrapped(list(map(number, entries)), len(entries), verbose)
+    return [vector(entries, limit=_WIDTH, width=_WIDTH)]
+
+
+def _wrapped(items: Sequence[str], count: int, verbose: bool) -> list[str]:
+    lines: list[list[str]] = []
+    for item in items:
+        if not lines or sum(map(len, lines[-1])) + 2 * len(lines[-1]) + len(item) > _WIDTH:
+            if len(lines) == _MOST_LINES and not verbose:
+                break
+            lines.append([])
+        lines[-1].append(item)
+    hidden = count - sum(map(len, lines))
+    return [", ".join(line) for line in lines] + [f"... {hidden} more"] * bool(hidden)
+
+
+def _binding(result: Any, verbose: bool) -> Table:
+    rows = []
+    for level, group in groupby(result.binding, key=lambda one: one.level):
+        shown = list(group)[: None if verbose else _MOST_BINDING]
+        for place, one in enumerate(shown):
+            name = one.name if verbose or len(one.name) <= _WIDTH else f"{one.name[: _WIDTH - 4]} ..."
+            rows.append(("" if place else level, name, number(one.value, 6), number(one.multiplier, 6)))
+        rows += [("", f"... {shown[0].among - len(shown)} more", "", "")] * (shown[0].among > len(shown))
+    return Table("Binding constraints", ("level", "constraint", "value", "multiplier"), rows, numeric=(2, 3))
 
 
 def _speaks_of_a_proof(result: Any) -> bool:
@@ -88,17 +137,27 @@ def _bound_rows(result: Any) -> list[list[str]]:
 
 
 def _optima(result: Any, verbose: bool) -> Table:
-    shown = result.local_optima if verbose else result.local_optima[:_MOST_OPTIMA]
-    rows = [
-        (number(one.objective), vector(one.x, 6, limit=3), vector(one.y, 6, limit=3), str(one.status), str(one.hits))
-        for one in shown
-    ]
-    if hidden := result.local_optima[len(shown) :]:
-        rows.append(("", f"... {len(hidden)} more", "", "", str(sum(one.hits for one in hidden))))
+    # The first entries of a long y seldom tell optima apart, and would push the counts off the screen.
+    alone = len(result.y) > 3 and len(result.x) > 0
+    groups: list[list[Any]] = []
+    for one in result.local_optima:
+        if (
+            verbose
+            or not groups
+            or not math.isclose(one.objective, groups[-1][0].objective, rel_tol=_SAME, abs_tol=_SAME**2)
+        ):
+            groups.append([])
+        groups[-1].append(one)
+    rows = []
+    for first, *others in groups[: None if verbose else _MOST_OPTIMA]:
+        x, y = (vector(part, 6, limit=4, width=_WIDTH if alone else _NARROW) for part in (first.x, first.y))
+        status = str(first.status) + f", +{counted(len(others), 'equal point')}" * bool(others)
+        rows.append((number(first.objective), x, y, status, str(sum(one.hits for one in (first, *others)))))
+    if hidden := groups[len(rows) :]:
+        rows.append(("", f"... {len(hidden)} more", "", "", str(sum(one.hits for group in hidden for one in group))))
     missed = Counter(str(row["status"]) for row in result._starts if row["optimum"] is None)
     rows += [("-", "-", "-", status, str(count)) for status, count in missed.most_common()]
-    # The first entries of a long y seldom tell optima apart, and would push the counts off the screen.
-    columns = [0, 1, 3, 4] if len(result.y) > 3 and len(result.x) else [0, 1, 2, 3, 4]
+    columns = [0, 1, 3, 4] if alone else [0, 1, 2, 3, 4]
     header, *body = ([row[i] for i in columns] for row in (("objective", "x", "y", "status", "starts"), *rows))
     return Table("Local optima, best first", header, body, numeric=(0, len(columns) - 1))
 
@@ -107,6 +166,8 @@ def _cost(result: Any) -> str:
     starts = counted(result.multistart, "start")
     if 0 < len(result._starts) < result.multistart:
         starts = f"{len(result._starts)} of {starts}"
-    setting = f"{result.method}{'' if result.polish else ' without polish'}, {starts}, seed {result.seed}"
+    setting = f"{result.method}{'' if result.polish else ' without polish'}{', pessimistic' * result.pessimistic}"
+    if not (result.iterations or result.evaluations):  # an engine of its own did the work
+        return f"Method {setting}: {result.time:.2f} s"
     work = f"{counted(result.iterations, 'iteration')}, {counted(result.evaluations, 'evaluation')}"
-    return f"Method {setting}: {work}, {result.time:.2f} s"
+    return f"Method {setting}, {starts}, seed {result.seed}: {work}, {result.time:.2f} s"

@@ -19,7 +19,7 @@ def by_name(chosen):
     return pytest.mark.parametrize("entry", chosen, ids=lambda entry: entry.name)
 
 
-@by_name([entry for entry in ENTRIES if entry.name != "EColiEthanol"])  # that one needs cobra: see tests/cases
+@by_name([entry for entry in ENTRIES if "needs cobra" not in entry.description])  # those need cobra: see tests/cases
 def test_entry_describes_its_problem(entry):
     problem = load(entry.name)
     assert (problem.name, problem.n, problem.m) == (entry.name, entry.n, entry.m)

@@ -25,6 +25,8 @@ from sensbilevel.symbolic.tape import SMOOTH, operations
 
 TILT = 1e-3  # of the follower's objective: far above a solver's tolerance, and too little to leave a valley
 SAMPLES, SAMPLE_REACH = 3, 4.0  # starts for a tilted follower, four times as many in a thorough search
+FEW = 30  # variables, for which the global solver is quick enough to be asked in any case
+NODES = 20_000  # of the global solver, in a thorough search
 CUTS = 12  # of a face that is a superset
 
 
@@ -46,12 +48,13 @@ class Extreme(NamedTuple):
 class Ties:
     """The optimal replies at a site whose y is one of them.
 
-    `isolated` says that y is a strict local minimum. A `thorough` search calls on the global solver.
+    `isolated` says that y is a strict local minimum. A `thorough` search calls on the global solver at any size.
     """
 
     def __init__(self, site: Site, replies: Optimality, isolated: bool, thorough: bool) -> None:
         self.site, self.replies, self._isolated, self._thorough = site, replies, isolated, thorough
         self._statement, self._own = site.statement, replies.own or replies.best
+        self._nodes = NODES if thorough else NODES // 40
         self._curvatures: dict[bytes, Array] = {}
 
     def value(self, target: Target, point: Array) -> float:
@@ -141,10 +144,10 @@ class Ties:
         linear = is_affine(ca.vertcat(objective, rows), d) and operations(statement.leader_function) <= SMOOTH
         if linear:
             starts, exact = starts[:1], True
-        elif self._thorough:
+        elif self._thorough or face.size <= FEW:
             from sensbilevel.solvers.spatial.minimum import global_minimum
 
-            best, exact = global_minimum(d, objective, rows, limits, np.ones(face.size), 1.0)
+            best, exact = global_minimum(d, objective, rows, limits, np.ones(face.size), 1.0, self._nodes)
             starts = [
                 *([] if best is None else [best]),
                 *([] if exact else [*starts, *face.corners(4 * SAMPLES)]),
@@ -216,7 +219,9 @@ class Ties:
         if within_rows:
             rows, limits = ca.vertcat(rows, leader[1:, 0]), Limits(*map(np.append, limits, statement.limits.at(places)))
         unit = min(self.unit(target), max(1.0, abs(self.value(target, site.point))))
-        found, exact = global_minimum(y, -target.sign * leader[target.entry], rows, limits, site.units.y, unit, integer)
+        found, exact = global_minimum(
+            y, -target.sign * leader[target.entry], rows, limits, site.units.y, unit, self._nodes, integer
+        )
         if found is None:
             return None
         # The continuous entries owe something to SCIP's tolerance, so they are solved for again.

@@ -60,7 +60,7 @@ def worst_case(site: Site, replies: Optimality, regular: Regularity, thorough: b
             return Worst()
         exact &= found.exact
         allowed = allowances(statement, statement.expand(found.point), max(site.tolerance, TOLERANCE))[place]
-        if found.value > max(allowed, site.excess[place]):
+        if found.value > max(allowed, site.allowed[place]):
             breaches.append(Breach(place, target, found))
     return Worst(reply if reply.value > here.value else here, tuple(breaches), exact)
 

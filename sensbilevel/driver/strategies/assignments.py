@@ -9,8 +9,8 @@ from itertools import count, product
 import casadi as ca
 import numpy as np
 
-from sensbilevel.driver.multistart import starting_points
 from sensbilevel.driver.stages import LOCAL_SEARCHES, SEARCHES
+from sensbilevel.driver.starts.multistart import starting_points
 from sensbilevel.driver.strategies.base import Nested, Settings
 from sensbilevel.driver.strategies.continuous import Continuous
 from sensbilevel.follower.workspace import restricted, with_integers_held

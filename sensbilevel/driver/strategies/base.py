@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from sensbilevel.driver.runs import Job
+from sensbilevel.driver.starts.runs import Job
 from sensbilevel.improve.keeper import Keeper, Proposal, Start
 from sensbilevel.methods.base import Outcome
 from sensbilevel.numerics.arrays import Array

@@ -3,10 +3,10 @@
 import math
 from contextlib import closing, suppress
 
-from sensbilevel.driver.multistart import Multistart, starting_points
-from sensbilevel.driver.parallel import taken
-from sensbilevel.driver.runs import Job, Runs
 from sensbilevel.driver.stages import SEARCHES, UNPOLISHED, opening, run_searches
+from sensbilevel.driver.starts.multistart import Multistart, starting_points
+from sensbilevel.driver.starts.parallel import taken
+from sensbilevel.driver.starts.runs import Job, Runs
 from sensbilevel.driver.strategies.base import GRACE, Settings, Stopped, Strategy
 from sensbilevel.improve.keeper import Search
 from sensbilevel.methods.base import Outcome

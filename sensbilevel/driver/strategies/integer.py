@@ -7,7 +7,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from sensbilevel.driver.runs import Job
+from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.assignments import STAGE, Assignments
 from sensbilevel.driver.strategies.base import SEARCH_SHARE, Nested, Settings
 from sensbilevel.improve.integers import has_continuous_decisions

@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 
 from sensbilevel.certify.ties.extremes import Target
-from sensbilevel.driver.multistart import starting_points
-from sensbilevel.driver.runs import Job
+from sensbilevel.driver.starts.multistart import starting_points
+from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.base import GRACE, Nested, Settings, Strategy
 from sensbilevel.driver.strategies.continuous import Continuous
 from sensbilevel.driver.strategies.integer import Integer
 from sensbilevel.driver.strategies.reformulations import stays_linear, tilted, with_a_witness
 from sensbilevel.improve.keeper import Keeper, Proposal
-from sensbilevel.improve.limit import towards
+from sensbilevel.improve.limit import compass, towards
 from sensbilevel.improve.pessimistic import worst_reply
 from sensbilevel.methods import exact
 from sensbilevel.methods.registry import choose_method, make_options
@@ -31,6 +31,7 @@ from sensbilevel.status import Status
 
 STAGE = "worst reply"
 TILTS = (1e-2, 1e-3, 1e-4, 1e-5)  # of the follower's objective; below these, its solvers no longer feel one
+SAMPLES = 12  # points at which the worst reply is looked at, however few the starts
 OPTIMA = 4  # of each solve, that are tried
 OPTIMISTIC_SHARE = 0.3  # of a time limit
 NEAR = 0.05  # in scaled units: two points so close are taken for steps to one limit
@@ -75,9 +76,7 @@ class Pessimistic(Nested):
         if linear:
             self._with_all_targets(partial(with_a_witness, problem, keeper.scaled), bounds=True)
         self._tilt()
-        for x, y in starting_points(keeper.scaled, *keeper.start, self.settings.multistart, self.settings.seed):
-            if not self._is_done:
-                self._try(x, y)
+        self._search_directly()
         if self.settings.prove and not keeper.proved:
             self.proving = True
             self.proof.obstacle = self.proof.obstacle or (
@@ -88,11 +87,8 @@ class Pessimistic(Nested):
     @property
     def _is_done(self) -> bool:
         keeper = self.keeper
-        return (
-            keeper.proved
-            or keeper.objective <= self._hope + TOLERANCE * keeper.resolution
-            or keeper.space.scaled.is_qvi
-        )
+        slack = keeper.allowance if keeper.is_at_its_limit else TOLERANCE * keeper.resolution
+        return keeper.proved or keeper.objective <= self._hope + slack or keeper.scaled.is_qvi
 
     def _solve(self, problem: Problem, bounds: bool) -> None:
         """`bounds` says that no pessimistic point is better than this problem's optimum."""
@@ -159,7 +155,7 @@ class Pessimistic(Nested):
             return max_norm((x - other)[: len(units)] / units) < NEAR
 
         for tilt in TILTS:
-            if self._is_done or (keeper.limit < math.inf and keeper.objective <= self._hope + keeper.allowance):
+            if self._is_done:
                 return
             before, stand_in = keeper.objective, partial(tilted, problem, keeper.scaled, tilt=tilt, near=self._near)
             x = self._with_all_targets(stand_in, bounds=False)
@@ -178,6 +174,19 @@ class Pessimistic(Nested):
             ):
                 return
             last, self._near = (x, tilt), np.append(keeper.best.x, keeper.best.y)
+
+    def _search_directly(self) -> None:
+        """A tilt makes a follower nonconvex if F is convex in y, and then its solves are less to be relied on."""
+        keeper, settings, before = self.keeper, self.settings, self.keeper.incumbent
+        for x, y in starting_points(keeper.scaled, *keeper.start, max(settings.multistart, SAMPLES), settings.seed):
+            if not self._is_done:
+                self._try(x, y)
+        settled = keeper.incumbent is before and (
+            keeper.is_at_its_limit or (before and before.status == Status.CONVERGED)
+        )
+        if keeper.incumbent is not None and not (self._is_done or settled):
+            with numerics():
+                self.offer(compass(keeper), "compass")
 
     def save_the_rest(self) -> None:
         with suppress(clock.TimeUp, KeyboardInterrupt), clock.deadline(GRACE):

@@ -39,9 +39,10 @@ class PythonFile:
         named, loose = self._arguments(given)
         problem = self._problem(named | loose)
         self._check_loose(named, loose, problem)
-        check_parameter_names(given, [*named, *loose, *problem.parameters])
+        entries = [key for key in given if {key, str(key).partition("[")[0]} & set(problem.parameters)]
+        check_parameter_names(given, [*named, *loose, *problem.parameters, *entries])
         # A name that build() takes by name is its own to handle, even if it declares a parameter of that name.
-        declared = {key: value for key, value in given.items() if key in problem.parameters and key not in named}
+        declared = {key: value for key, value in given.items() if key in entries and key not in named}
         problem = problem.with_parameters(declared)
         recipe = PythonFile(self._shown)
         recipe._path, recipe._namespace, recipe._given = self._path, self._namespace, given

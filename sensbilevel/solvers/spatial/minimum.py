@@ -14,12 +14,18 @@ from sensbilevel.solvers.spatial.model import SpatialModel
 from sensbilevel.solvers.spatial.program import SpatialProgram
 from sensbilevel.symbolic.tape import Tape
 
-NODES = 20_000
 GAP = 1e-6  # in the objective's unit
 
 
 def global_minimum(
-    v: Any, objective: Any, rows: Any, limits: Limits, units: Array, unit: float, integer: Array | None = None
+    v: Any,
+    objective: Any,
+    rows: Any,
+    limits: Limits,
+    units: Array,
+    unit: float,
+    nodes: int,
+    integer: Array | None = None,
 ) -> tuple[Array | None, bool]:
     """SCIP's best point, and whether it closed the gap on the program as it was given."""
     if not isinstance(v, ca.SX):
@@ -30,7 +36,7 @@ def global_minimum(
     if model.unbounded:
         return None, False
     model.aim(math.inf, math.inf, GAP * unit)
-    model.scip.setParams({"limits/totalnodes": NODES, "limits/gap": GAP})
+    model.scip.setParams({"limits/totalnodes": nodes, "limits/gap": GAP})
     closed = optimise(model.scip).ending == "optimal" and not program.algebra.unknown
     clock.check()
     return model.new_point(math.inf), closed

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.driver.basins import Basins
+from sensbilevel.driver.starts.basins import Basins
 from sensbilevel.errors import OptionError
 from sensbilevel.methods.base import Method, Outcome, Policy, Runner
 from sensbilevel.model.problem import Problem

@@ -11,8 +11,8 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
-from sensbilevel.driver.multistart import Multistart
-from sensbilevel.driver.runs import Runs
+from sensbilevel.driver.starts.multistart import Multistart
+from sensbilevel.driver.starts.runs import Runs
 from sensbilevel.errors import OptionError
 from sensbilevel.improve.keeper import Start
 from sensbilevel.improve.relaxation import bound_by_relaxation

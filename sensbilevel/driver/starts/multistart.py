@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from sensbilevel.driver.basins import Basins
-from sensbilevel.driver.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
+from sensbilevel.driver.starts.basins import Basins
+from sensbilevel.driver.starts.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal, Start
 from sensbilevel.improve.optimistic import best_prices

@@ -1,0 +1,130 @@
+"""What a result says in words: the verdict, the proof, and what is special to its kind of problem."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sensbilevel.certify.verification import NOT_PROVED
+from sensbilevel.driver.strategies.base import Strategy
+from sensbilevel.improve.keeper import Candidate, Keeper
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.results.result import Result
+from sensbilevel.results.summary import GAP_OPEN, NO_BETTER, NOT_INFEASIBLE
+from sensbilevel.status import Status
+from sensbilevel.tables import number
+
+_NONE_FOUND = "No bilevel-feasible point was found. "
+_UNSTATIONARY = "Verified bilevel-feasible, but stationarity is not shown."
+LIMIT_DIGITS = 5  # it is found to a hundredth of the gap
+CUT_SHORT = {
+    Status.TIME_LIMIT: "The time limit was reached.",
+    Status.INTERRUPTED: "The run was interrupted.",
+}
+
+
+def describe(candidate: Candidate) -> str:
+    certificate, status, own = candidate.certificate, candidate.status, candidate.outcome.message
+    cause = certificate.message.partition(": ")[2]
+    if status == Status.CONVERGED:
+        return f"Verified bilevel-feasible and {certificate.stationarity}-stationary." + (
+            f" {own}" if candidate.stage == "method" and own else ""
+        )
+    if status == Status.STALLED:
+        return _UNSTATIONARY + (f" {own}" if candidate.stage == "method" else "")
+    if status == Status.UNBOUNDED and certificate.feasible:
+        return "The leader's objective improves without bound along verified points. Add bounds or constraints."
+    if status == Status.UNBOUNDED:
+        return "The follower's objective is unbounded at every x that was reached. Bound or constrain the follower."
+    if status == Status.REJECTED:
+        unfinished = f" {own}" if own and candidate.outcome.status != Status.CONVERGED else ""
+        return f"The method ended at a point that is not bilevel-feasible: {cause}{unfinished}"
+    if status == Status.INFEASIBLE:
+        blocked = ", ".join(certificate.violated[1:3])
+        return f"{_NONE_FOUND}At the closest one, {cause}" + (f" Also violated: {blocked}." * bool(blocked))
+    if not np.isfinite(candidate.y).all():
+        return own or "The method failed."
+    return f"{own or 'The method did not finish.'} {certificate.message}"
+
+
+def standing(strategy: Strategy) -> str:
+    """For the progress bar."""
+    keeper = strategy.keeper
+    value, sign = keeper.objective, keeper.problem.leader_sign
+    bound = min(max(keeper.bound, strategy.proof.running if strategy.proving else -math.inf), value)
+    gap = (value - bound) / max(1.0, abs(value))
+    figures = (("best", sign * value, 7), ("bound", sign * bound, 7), ("gap", gap, 2))
+    return ", ".join(f"{word} {number(figure, digits)}" for word, figure, digits in figures if math.isfinite(figure))
+
+
+def open_because(strategy: Strategy, cut_short: Status | None) -> str | None:
+    """Why the proof did not close the gap, in case it did not; None if there was to be no proof."""
+    if not (strategy.proving or strategy.settings.prove):
+        return None
+    obstacle = strategy.proof.obstacle
+    if cut_short is None:
+        return obstacle
+    cause = "the time ran out" if cut_short == Status.TIME_LIMIT else "the proof was not finished"
+    return f"{cause}, and {obstacle}" if obstacle else f"{cause}. Allow more time, or a larger gap"
+
+
+def with_remark(result: Result, strategy: Strategy) -> Result:
+    """Stationarity means little for an integer follower or a pessimist, and an optimum there need not be attained."""
+    keeper, message, status = strategy.keeper, result.message, result.status
+    if status == Status.STALLED and (keeper.pessimistic or keeper.space.statement.integer.any()):
+        status = Status.CONVERGED if result.proved or keeper.is_at_its_limit else status
+        message = message.replace(_UNSTATIONARY, "Verified bilevel-feasible.") if status != result.status else message
+    if keeper.pessimistic:
+        message = message.replace(
+            "Verified bilevel-feasible", "Verified against the follower's worst optimal reply,", 1
+        )
+        message = message.replace(",.", ".").replace(",,", ",")
+    remark = strategy.remark()
+    if keeper.is_at_its_limit:
+        limit = number(keeper.problem.leader_sign * keeper.limit, LIMIT_DIGITS)
+        remark = f"The optimum is not attained: the objective tends to {limit} at a jump, and this point is near it."
+    return replace(
+        result, status=status, message=f"{message} {remark}" if remark and result.certificate.feasible else message
+    )
+
+
+def with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
+    """With the bound, and what it shows in words. `obstacle` is None if no proof was asked for."""
+    sign, certificate = keeper.problem.leader_sign, result.certificate
+    bound = keeper.bound
+    if certificate.feasible:  # the two differ by rounding
+        bound = sign * result.objective if bound == keeper.objective else min(bound, sign * result.objective)
+    doubtful = certificate.feasible and certificate.follower_optimality == "search"
+    result = replace(result, bound=sign * bound + 0.0, proved=keeper.proved and not doubtful)
+    if bound == math.inf:
+        status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else Status.INFEASIBLE
+        known = result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+        cause = result.message.removeprefix(_NONE_FOUND) if known else ""
+        return replace(result, status=status, message=f"Proved: no point is bilevel-feasible. {cause}".strip())
+    if result.proved:
+        words = "Proved globally optimal."
+    elif keeper.proved:
+        unsettled = "ask for a proof to settle that." if obstacle is None else f"{obstacle}."
+        cause = certificate.message.partition(NOT_PROVED)[2] or unsettled
+        words = f"{NO_BETTER}, but only a search shows the follower's reply optimal: {cause}"
+    elif obstacle is None or result.status == Status.UNBOUNDED or not np.isfinite(result.y).all():
+        return result
+    else:
+        subject = GAP_OPEN if bound > -math.inf else "There is no bound"
+        words = f"{subject if certificate.feasible else NOT_INFEASIBLE}: {obstacle}."
+    return replace(result, message=f"{result.message.strip()} {words}")
+
+
+def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
+    """For the entries of the first start that are outside their bounds."""
+    found = []
+    for start, (lower, upper), names in (
+        (x0[: problem.n], problem.x_bounds, problem.labels.x),
+        (y0, problem.y_bounds, problem.labels.y),
+    ):
+        if outside := np.flatnonzero((start < lower) | (start > upper)).tolist():
+            i, others = outside[0], f", and so is that of {len(outside) - 1} more" * (len(outside) > 1)
+            bounds = f"[{number(lower[i])}, {number(upper[i])}]"
+            found.append(f"The start {names[i]} = {number(start[i])} is outside its bounds {bounds}{others}.")
+    return tuple(found)
