@@ -17,7 +17,8 @@ def main(names: list[str]) -> None:
     cases = catalogue().query("group == 'cases'").set_index("name")
     for name in names or cases.index:
         result = solve(name, multistart=20)
-        print(f"{name:26}{result.status:11}{result.objective:<14.8g}reference {cases.best[name]:<13.9g}x = {result.x[:6]}")
+        values = f"{result.objective:<14.8g}reference {cases.best[name]:<13.9g}"
+        print(f"{name:26}{result.status:11}{values}x = {result.x[:6]}")
         if not result.success or not np.isclose(result.objective, cases.best[name], rtol=1e-3, atol=0):
             print("  The reference value was not reached, so the picture is not redrawn.")
             continue

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, linprog, milp, minimize_scalar
+from scipy.optimize import Bounds, LinearConstraint, brentq, linprog, milp, minimize_scalar
 
 from sensbilevel import Model
 
@@ -43,7 +43,7 @@ def over_the_face(cost, A, b, bounds, d, C, e, pessimistic, integer=None):
 
     def least(c, A, b):
         found = milp(c, constraints=LinearConstraint(A, ub=b), bounds=Bounds(*bounds), integrality=integer,
-                     options={"mip_rel_gap": 0})  # fmt: skip
+                     options={"mip_rel_gap": 0, "presolve": False})  # fmt: skip
         return found.fun if found.status == 0 else np.inf
 
     if (level := least(cost, A, b)) == np.inf:
@@ -322,8 +322,7 @@ def tied_quadratic(random):
 
     def value(x, pessimistic):
         if not pessimistic:
-            shift = minimize_scalar(lambda t: abs(np.clip(goal + t, 0, top).sum() - x[0]) + 1e-9 * abs(t), bounds=(-2, 3),
-                                    options={"xatol": 1e-12}).x  # fmt: skip
+            shift = brentq(lambda t: np.clip(goal + t, 0, top).sum() - x[0], -3, 4, xtol=1e-13)
             return weight * (x[0] - 2) ** 2 + ((np.clip(goal + shift, 0, top) - goal) ** 2).sum()
         corners = [top * ends + (x[0] - top @ ends) * np.eye(3)[i] for ends in grid(3, 1) for i in range(3)]
         inside = [y for y in corners if (y >= -TIE).all() and (y <= top + TIE).all()]

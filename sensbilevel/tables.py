@@ -34,6 +34,10 @@ def vector(values: Any, digits: int = 7, limit: int = 6, width: int | None = 60)
         entries.pop()
 
 
+def shortened(text: str, width: int) -> str:
+    return text if len(text) <= width else f"{text[: width - 4]} ..."
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 

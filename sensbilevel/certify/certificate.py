@@ -7,7 +7,7 @@ from typing import Any, Literal
 from sensbilevel.certify.multipliers import ArrayRecord, Multipliers
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
-from sensbilevel.tables import Table, as_html, as_text, number, vector
+from sensbilevel.tables import Table, as_html, as_text, number, shortened, vector
 
 Basis = Literal["convex", "global", "search"]
 
@@ -17,7 +17,7 @@ _OPTIMALITY = {
     "search": "global search: evidence, not a proof",
 }
 _STATIONARITY = {"S": "S (strongly stationary)", "B": "B (no first-order descent)", "none": "not shown"}
-_MOST_VIOLATED = 5
+_MOST_VIOLATED, _MOST_AT_RISK, _WIDTH = 5, 3, 78
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ def _good_will(certificate: Certificate) -> list[tuple[str, str]]:
     if not math.isclose(worst, certificate.objective) and not math.isnan(worst):
         worst = 0.0 if abs(worst) < CANCELLED * abs(certificate.objective) else worst
         rows.append(f"at the worst optimal reply the objective is {number(worst)}")
-    rows += [f"another optimal reply breaks {name}" for name in certificate.at_risk[:_MOST_VIOLATED]]
-    if (hidden := len(certificate.at_risk) - _MOST_VIOLATED) > 0:
+    rows += [shortened(f"another optimal reply breaks {name}", _WIDTH) for name in certificate.at_risk[:_MOST_AT_RISK]]
+    if (hidden := len(certificate.at_risk) - _MOST_AT_RISK) > 0:
         rows.append(f"... {hidden} more")
     return [("" if place else "needs good will", text) for place, text in enumerate(rows)]

@@ -96,6 +96,7 @@ def _by_branches(site: Site, own: Solution, ties: Sequence[Solution]) -> tuple[K
     gradient[: len(slope)], jacobian[: conditions.pairs] = slope, conditions.jacobian(w)
     jacobian[conditions.pairs :][(leader[0] | leader[1])[n:], : len(slope)] = active_rows
     normals = np.vstack([np.eye(len(w)), jacobian])
+    gradient[:n][statement.integer[:n]] = normals[:, :n][:, statement.integer[:n]] = 0.0  # they are held
     at_lower, at_upper = (side[statement.of_follower] for side in site.sides)
     balanced = ~site.significant(own.v, own.multipliers)
     # A row's pair has the roles exchanged: its multiplier is what rests on a bound.
@@ -149,7 +150,7 @@ def _by_adjoint(site: Site, own: Solution) -> Array | None:
     slope, jacobian, positive, negative = _leader(site)
 
     def total(gradient: Array) -> Array:
-        return gradient[:n] + program.adjoint(own, p, limits, gradient[n:])[0]
+        return (gradient[:n] + program.adjoint(own, p, limits, gradient[n:])[0]) * ~site.statement.integer[:n]
 
     rows, free = np.flatnonzero((positive | negative)[n:]), ~(positive | negative)[:n]
     gradient, normals = total(slope), np.array([total(row) for row in jacobian]).reshape(len(rows), n)

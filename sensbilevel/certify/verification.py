@@ -20,7 +20,7 @@ from sensbilevel.certify.ties.face import Face
 from sensbilevel.certify.ties.worst import Worst, is_plain, worst_case
 from sensbilevel.certify.units import Units, finite
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import ROUNDING, TOLERANCE
 from sensbilevel.solvers.solution import no_solution
 from sensbilevel.tables import number, vector
@@ -65,7 +65,10 @@ def certify(
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
         return blank_certificate(problem)
     statement = statement_of(problem)
-    site = Site(statement, np.concatenate([x, y]), tolerance)
+    point = np.concatenate([x, y])
+    if statement.integer.any():  # under a big M, the rest of a nearly whole number would buy something
+        point = rounded(point, statement.integer & (np.abs(point - np.round(point)) <= tolerance))
+    site = Site(statement, point, tolerance)
     at, units, program = site.at, site.units, site.program
     violated = tuple(_fault_name(problem, site, int(place)) for place in site.faults[:MAX_NAMED])
     replies = check_optimality(site) if search or not violated else Optimality(no_solution(y, site.granted))

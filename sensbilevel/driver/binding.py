@@ -30,6 +30,8 @@ def binding(scaled: Scaled, problem: Problem, x: Array, y: Array, certificate: C
     bounds = np.concatenate([upper.bounds, np.zeros(len(statement.carried)), lower.bounds])
     rows = upper.inequalities, -problem.leader_sign * upper.equalities, lower.inequalities, -senses * lower.equalities
     prices = np.concatenate([np.abs(bounds), *rows]) + 0.0
+    continuous = statement.row_sums(1.0 * ~statement.integer[statement.pattern.columns])
+    prices[size:][: statement.leader_rows.numel()][continuous[: statement.leader_rows.numel()] == 0] = np.nan
     kinds = np.repeat([2, 1, 3, 1, 3], [size, *statement.counts])
     kinds[size + statement.leader_rows.numel() + statement.carried] = 0
     active = at_lower | at_upper

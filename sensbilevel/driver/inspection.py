@@ -66,6 +66,7 @@ def respond(
     given = as_point(x, loaded, "x")
     for index in np.flatnonzero(np.abs(given - rounded(given, loaded.x_integer)) > TOLERANCE).tolist():
         raise OptionError(f"{loaded.labels.x[index]} is an integer, but x has {given[index]:g} for it. Round it.")
+    given = rounded(given, loaded.x_integer)
     with interruptible(), numerics():
         if not pessimistic:
             return _response(loaded, optimal_reply(carrying, padded(given, carrying), loaded.y0))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.certify.certificate import certificate_table
-from sensbilevel.tables import Table, counted, number, vector
+from sensbilevel.tables import Table, counted, number, shortened, vector
 
 GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
 _MOST_VARIABLES = 30
@@ -81,13 +81,17 @@ def _point(result: Any, verbose: bool) -> Table:
 
 
 def _lines(variable: Any, value: Any, verbose: bool) -> list[str]:
-    """A variable's value. Named entries go by name, and a long vector that is mostly zero by its other entries."""
+    """A variable's value. Named entries go by name, the largest first if they are many; a long vector that is mostly
+    zero, by its other entries."""
     entries = np.ravel(value, "F")
     sparse = len(entries) > 2 * _MOST_LINES and 2 * int(np.count_nonzero(entries)) < len(entries)
     if variable.names or sparse:
         shown = np.flatnonzero(entries) if sparse else np.arange(len(entries))
+        if variable.names and len(shown) > 3 * _MOST_LINES and not verbose:
+            shown = shown[np.argsort(-np.abs(entries[shown]), kind="stable")]
+        first, last = (len(variable.name) + 1, -1) if variable.names else (len(variable.name), None)
         items = [
-            f"{variable.entry(i)[len(variable.name) + 1 : -1]}: {number(entries[i])}"
+            f"{variable.entry(i)[first:last]}={number(entries[i])}"
             for i in shown[: None if verbose else _WIDTH].tolist()
         ]
         return _wrapped(items, len(shown), verbose) + [f"{'the others are' if shown.size else 'all'} 0"] * sparse
@@ -119,7 +123,7 @@ def _binding(result: Any, verbose: bool) -> Table:
     for level, group in groupby(result.binding, key=lambda one: one.level):
         shown = list(group)[: None if verbose else _MOST_BINDING]
         for place, one in enumerate(shown):
-            name = one.name if verbose or len(one.name) <= _WIDTH else f"{one.name[: _WIDTH - 4]} ..."
+            name = one.name if verbose else shortened(one.name, _WIDTH)
             rows.append(("" if place else level, name, number(one.value, 6), number(one.multiplier, 6)))
         rows += [("", f"... {shown[0].among - len(shown)} more", "", "")] * (shown[0].among > len(shown))
     return Table("Binding constraints", ("level", "constraint", "value", "multiplier"), rows, numeric=(2, 3))

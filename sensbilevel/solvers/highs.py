@@ -63,7 +63,7 @@ class LinearProgram:
         """HiGHS's tolerances are absolute, so it solves again for the magnified errors of its answer (the iterative
         refinement of Gleixner, Steffy and Wolter). Constraints in the basis's active set have nonzero multipliers."""
         n, weight = len(cost), 1.0
-        limits = Limits(*(np.where(np.abs(side) < INFINITE, side, side * np.inf) for side in limits))
+        limits = Limits(*(np.where(np.abs(side) < INFINITE, side, np.copysign(np.inf, side)) for side in limits))
         status, v, lam = self._run(cost, limits)
         if status == "failed":  # a warm basis can be too ill-conditioned to go on from
             self._highs.clearSolver()
