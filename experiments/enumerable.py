@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, brentq, linprog, milp, minimize_scalar
+import pyscipopt
+from scipy.optimize import brentq, linprog, minimize_scalar
 
 from sensbilevel import Model
 
@@ -38,13 +39,28 @@ def among(replies, f, F, rows, pessimistic):
     return F(best)[allowed].min(initial=np.inf)
 
 
+def _least_with_integers(c, A, b, bounds, integer):
+    """By SCIP, since the solver's own judge uses HiGHS."""
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    scip.setParam("numerics/feastol", 1e-9)
+    y = [
+        scip.addVar(vtype="CI"[whole], lb=bounds[0], ub=bounds[1], obj=cost) for cost, whole in zip(c, integer.tolist())
+    ]
+    for row, end in zip(A, b):
+        scip.addCons(pyscipopt.quicksum(weight * entry for weight, entry in zip(row.tolist(), y)) <= end)
+    scip.optimize()
+    return scip.getObjVal() if scip.getStatus() == "optimal" else np.inf
+
+
 def over_the_face(cost, A, b, bounds, d, C, e, pessimistic, integer=None):
     """The least or the largest d'y over argmin {cost'y: Ay <= b}, with Cy <= e for one or for all of them."""
 
     def least(c, A, b):
-        found = milp(c, constraints=LinearConstraint(A, ub=b), bounds=Bounds(*bounds), integrality=integer,
-                     options={"mip_rel_gap": 0, "presolve": False})  # fmt: skip
-        return found.fun if found.status == 0 else np.inf
+        if integer is not None:
+            return _least_with_integers(c, A, b, bounds, integer)
+        found = linprog(c, A, b, bounds=bounds)
+        return found.fun if found.success else np.inf
 
     if (level := least(cost, A, b)) == np.inf:
         return np.inf
@@ -182,8 +198,7 @@ def mixed_follower(random):
 
     def value(x, pessimistic):
         x = x[0] / unit
-        rows = 1e3 * B, 1e3 * (b - a * x)  # so that HiGHS's tolerance does not cross a jump
-        return c * x + over_the_face(cost, *rows, (0, 3), d, np.zeros((0, 4)), [], pessimistic, integer)
+        return c * x + over_the_face(cost, B, b - a * x, (0, 3), d, np.zeros((0, 4)), [], pessimistic, integer)
 
     return Case(model, value, unit * np.linspace(0, 4, 49)[:, None], complete=False)
 

@@ -1,4 +1,4 @@
-"""Continuous bilevel optimization with verified answers."""
+"""Bilevel optimization with verified answers."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
