@@ -36,7 +36,7 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="sensbilevel")
 def _commands() -> None:
-    """Continuous bilevel optimization with verified answers.
+    """Bilevel optimization with verified answers.
 
     \b
     Try:  sensbilevel solve ClarkWesterberg1990 --multistart 20

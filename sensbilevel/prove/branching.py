@@ -58,14 +58,17 @@ class Branching(ScaledModel):
         self._targets = list(self._leader_slopes()) if pessimistic else []
         self._found: tuple[float, Array] | None = None
         self._error: BaseException | None = None
-        self._local: list[Any] = []
+        self._local: list[Any] = []  # the variables as the tree has them
+        self._checking = False
         scip.setHeuristics(SCIP_PARAMSETTING.OFF)  # their points ignore the follower
         scip.setParams(SETTINGS)
+        for place in problem.linking.tolist():  # once they are whole, the follower can be asked
+            scip.chgVarBranchPriority(self._v[place], 1)
         scip.includeConshdlr(
             _handler(self._v, self._guarded),
             "follower",
             "",
-            enfopriority=-(10**7),
+            enfopriority=1,
             chckpriority=-(10**7),
             needscons=False,
         )
@@ -96,7 +99,7 @@ class Branching(ScaledModel):
             raise self._error
 
     def point(self, solution: Any) -> Array:
-        return self._values(solution) * self._problem.units
+        return rounded(self._values(solution), self._problem.program.integer) * self._problem.units
 
     def new_point(self, below: float) -> Array | None:
         found, self._found = self._found, None
@@ -108,7 +111,8 @@ class Branching(ScaledModel):
         v = np.array(
             [one.getLPSol() for one in self._local] if solution is None else [value(solution, one) for one in self._v]
         )
-        return rounded(np.clip(v, *program.limits.at(slice(len(v)))), program.integer)
+        v = np.clip(v, *program.limits.at(slice(len(v))))
+        return rounded(v, program.integer & (np.abs(v - np.round(v)) <= 2 * WHOLE))
 
     def _guarded(self, solution: Any, enforce: bool) -> Any:
         """An exception must not cross SCIP. It ends the run, and is raised after that."""
@@ -125,17 +129,19 @@ class Branching(ScaledModel):
     def _check(self, solution: Any) -> Any:
         from pyscipopt import SCIP_RESULT
 
-        self._local = self._local or self._v
-        v = self._values(solution)
-        return SCIP_RESULT.FEASIBLE if self._objection(v) is None else SCIP_RESULT.INFEASIBLE
+        self._checking = True
+        try:
+            return SCIP_RESULT.FEASIBLE if self._objection(self._values(solution)) is None else SCIP_RESULT.INFEASIBLE
+        finally:
+            self._checking = False
 
     def _enforce(self) -> Any:
         from pyscipopt import SCIP_RESULT
 
-        if not self._local or self._local is self._v:
-            self._local = [self.scip.getTransformedVar(one) for one in self._v]
+        self._local = self._local or [self.scip.getTransformedVar(one) for one in self._v]
         v = self._values(None)
-        if (objection := self._objection(v)) is None:
+        fractional = v != rounded(v, self._problem.program.integer)
+        if fractional[self._problem.linking].any() or (objection := self._objection(v)) is None:
             return SCIP_RESULT.FEASIBLE
         cases = objection()
         if not cases:
@@ -184,9 +190,19 @@ class Branching(ScaledModel):
         value = float(v @ (program.Q @ v / 2 + program.c)) + self._problem.constant
         ceiling = min(self.unscaled(self.scip.getObjlimit()), self._seen, self._found[0] if self._found else math.inf)
         promising = value < ceiling - WHOLE * self._unit and (is_worst or not self._targets or ceiling > INFINITE)
-        if promising and program.limits.excess(np.append(v, program.A @ v)).max() <= FEASIBLE:
+        whole = np.array_equal(v, rounded(v, program.integer))
+        if promising and whole and program.limits.excess(np.append(v, program.A @ v)).max() <= FEASIBLE:
             self._found = value, v
+            self._propose(v)
             self.scip.setParam("limits/totalnodes", max(self.scip.getNTotalNodes(), 1))
+
+    def _propose(self, v: Array) -> None:
+        """SCIP prunes by the points that it holds itself. It checks this one like any other."""
+        if not (self._problem.program.Q.nnz or self._checking):
+            solution = self.scip.createOrigSol()
+            for variable, value in zip(self._v, v.tolist()):
+                self.scip.setSolVal(solution, variable, value)
+            self.scip.trySol(solution, printreason=False)
 
     def _no_worse(self, x: Array, reply: Array, move: Any, cost: Array, strictly: bool = False) -> Case:
         """cost . y <= cost . z(x), for the rule z = reply + move (x - this x)."""

@@ -32,6 +32,7 @@ from sensbilevel.status import Status
 STAGE = "worst reply"
 TILTS = (1e-2, 1e-3, 1e-4, 1e-5)  # of the follower's objective; below these, its solvers no longer feel one
 SAMPLES = 12  # points at which the worst reply is looked at, however few the starts
+WITNESS_WORK = 5000  # nodes for a proof that nobody asked for
 OPTIMA = 4  # of each solve, that are tried
 OPTIMISTIC_SHARE = 0.3  # of a time limit
 NEAR = 0.05  # in scaled units: two points so close are taken for steps to one limit
@@ -105,6 +106,9 @@ class Pessimistic(Nested):
             )
         try:
             inner.run()
+            if bounds and problem is not job.problem and not (inner.proving or inner.keeper.proved):
+                inner.prove(WITNESS_WORK)  # it costs less than the tilts that it spares
+                inner.proving = False
         finally:
             self.count(inner.keeper)
             if bounds:
