@@ -15,18 +15,18 @@ from sensbilevel.certify.replies import Optimality, check_optimality, nearest_re
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.stationarity import Kind, stationarity
-from sensbilevel.certify.ties.extremes import Extreme
-from sensbilevel.certify.ties.face import Face
+from sensbilevel.certify.ties.verdicts import against_the_worst, match_prices, worst_value
 from sensbilevel.certify.ties.worst import Worst, is_plain, worst_case
 from sensbilevel.certify.units import Units, finite
+from sensbilevel.model.labels import entry_name
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, frozen, rounded
-from sensbilevel.numerics.tolerances import ROUNDING, TOLERANCE
+from sensbilevel.numerics.tolerances import AGREEMENT, TOLERANCE
 from sensbilevel.solvers.solution import no_solution
 from sensbilevel.tables import number, vector
 
 MAX_NAMED = 20
-AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply
+WORST_SEARCHED = ", and a search found none that is worse for the leader"
 NOT_PROVED = ". It is not proved: "
 _EVIDENCE = {
     "convex": "by a lower bound on its objective",
@@ -80,7 +80,7 @@ def certify(
     basis: Basis = "global" if exactly else "convex" if replies.proof else "search"
     reasons, better = _objections(problem, site, replies, violated, gap, optimal)
     if statement.carried.size and optimal:
-        reasons += _match_prices(problem, site, replies)
+        reasons += match_prices(problem, site, replies)
 
     own = site.with_multipliers(replies.own) if optimal and replies.own is not None else None
     kind: Kind = "none"
@@ -92,14 +92,14 @@ def certify(
     worst = Worst()
     if not reasons and (stance != "quick" or is_plain(site, replies, regular)):
         worst = worst_case(site, replies, regular, thorough=stance == "pessimistic")
-    worst_value = _worst_value(site, worst)
+    feared = worst_value(site, worst)
     if stance == "pessimistic" and not reasons:
-        reasons = _against_the_worst(problem, site, worst, worst_value)
+        reasons = against_the_worst(problem, site, worst, feared)
     lam = np.full(program.n + program.k, np.nan) if own is None else own.multipliers
     violations = [float(site.excess[level].max(initial=0)) for level in (statement.of_leader, statement.of_follower)]
     evidence = _EVIDENCE[basis]
     if stance == "pessimistic":
-        evidence += f", and none is worse for the leader{' that a search found' * (not worst.exact)}"
+        evidence += ", and none is worse for the leader" if worst.exact else WORST_SEARCHED
     evidence += f"{NOT_PROVED}{solved.obstacle}" * bool(solved.obstacle)
     return Certificate(
         feasible=not reasons,
@@ -119,8 +119,8 @@ def certify(
         leader_multipliers=leader_multipliers,
         follower_multipliers=in_user_units(lam, units.f, units.y, units.g, units.h),
         mpcc_multipliers=mpcc_multipliers,
-        worst_objective=problem.leader_sign * worst_value + 0.0,
-        at_risk=tuple(entry_name(problem, breach.place) for breach in worst.breaches[:MAX_NAMED]),
+        worst_objective=problem.leader_sign * feared + 0.0,
+        at_risk=tuple(entry_name(problem.labels, breach.place) for breach in worst.breaches[:MAX_NAMED]),
         # Where a row's terms are so large that their rounding exceeds the tolerance, the certificate owns up to it.
         tolerance=tolerance
         if reasons or max(violations) <= tolerance
@@ -153,55 +153,8 @@ def _objections(
     return reasons, better
 
 
-def _match_prices(problem: Problem, site: Site, replies: Optimality) -> list[str]:
-    """Give the reply multipliers that agree with the prices in x; or else the reason why there are none."""
-    if replies.own is None:
-        return ["no multipliers were found for the follower's reply, so it has no shadow prices"]
-    first, face = site.statement.decisions, Face(site, replies.own, replies_move=False)
-    if (matched := face.with_prices(site.x[first:], min(AGREEMENT * site.tolerance, 1 / AGREEMENT))) is not None:
-        replies.own = matched
-        return []
-    furthest = first + int(np.abs((face.origin - site.point)[first : len(site.x)] / site.price_units).argmax())
-    return [f"{problem.labels.x[furthest]} is no multiplier of the follower's reply"]
-
-
-def _worst_value(site: Site, worst: Worst) -> float:
-    """F at the worst reply; exactly that at the site, if the two differ by no more than the tolerance."""
-    if worst.reply is None:
-        return math.nan
-    allowed = (
-        max(site.tolerance, TOLERANCE) * max(min(site.units.F, 1.0), abs(site.at.F))
-        + ROUNDING * AGREEMENT * site.units.F
-    )
-    return site.at.F if worst.reply.value <= site.at.F + allowed else worst.reply.value
-
-
-def _against_the_worst(problem: Problem, site: Site, worst: Worst, value: float) -> list[str]:
-    """Why a pessimist would not accept the point."""
-
-    def at(reply: Extreme) -> str:
-        y = reply.point[len(site.x) :]
-        return (
-            "at other prices of this reply"
-            if np.allclose(y, site.y, atol=0)
-            else f"at the equally good reply {vector(y)}"
-        )
-
-    if worst.reply is None:
-        return ["the follower's least favourable optimal reply could not be determined"]
-    reasons = [
-        f"{at(one.reply)}, {entry_name(problem, one.place)} is violated by {number(one.reply.value)}"
-        for one in worst.breaches[:1]
-    ]
-    if value == math.inf:
-        reasons.append("the leader's objective has no bound over the follower's equally good replies")
-    elif value > site.at.F:
-        reasons.append(f"{at(worst.reply)}, the leader's objective is {number(problem.leader_sign * value)}")
-    return reasons
-
-
 def _fault_name(problem: Problem, site: Site, place: int) -> str:
-    name, limits = entry_name(problem, place), site.statement.limits
+    name, limits = entry_name(problem.labels, place), site.statement.limits
     within = limits.lower[place] <= site.at.values[place] <= limits.upper[place]
     return name.replace("bound on", "integrality of", 1) if within and place < len(site.point) else name
 
@@ -216,7 +169,7 @@ def _disagreement(problem: Problem, site: Site, reply: Array) -> str:
     excess = statement.limits.excess(at.values)[rows]
     if excess.any() and (surplus := excess - allowances(statement, at, tolerance, capped=False)[rows]).max() > 0:
         worst = int(surplus.argmax())
-        return f"{entry_name(problem, int(rows[worst]))} is violated by {number(excess[worst])}"
+        return f"{entry_name(problem.labels, int(rows[worst]))} is violated by {number(excess[worst])}"
     terms = float(finite(at.leader_slope * at.values[: len(site.point)]).sum())
     if not abs(at.F - site.at.F) <= tolerance * max(min(site.units.F, 1.0), abs(at.F), terms / AGREEMENT):
         return f"the leader's objective is {number(problem.leader_sign * at.F)}"
@@ -246,21 +199,6 @@ def blank_certificate(problem: Problem) -> Certificate:
         mpcc_multipliers=mpcc_multipliers,
         tolerance=TOLERANCE,
     )
-
-
-def entry_name(problem: Problem, place: int) -> str:
-    """Of an entry of `Expansion.values`."""
-    labels = problem.labels
-    for names, level, kind in (
-        (labels.x, "leader", "bound on"),
-        (labels.y, "follower", "bound on"),
-        *((rows, "leader", "constraint") for rows in (labels.G, labels.H)),
-        *((rows, "follower", "constraint") for rows in (labels.g, labels.h)),
-    ):
-        if place < len(names):
-            return f"the {level}'s {kind} {names[place]}"
-        place -= len(names)
-    raise IndexError(place)
 
 
 def _leader_multipliers(scaled: Array | None, units: Units, decisions: int) -> tuple[Multipliers, MPCCMultipliers]:

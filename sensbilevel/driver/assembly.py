@@ -12,7 +12,15 @@ import numpy as np
 
 from sensbilevel.certify.verification import blank_certificate, certify
 from sensbilevel.driver.binding import binding
-from sensbilevel.driver.messages import CUT_SHORT, describe, open_because, start_warnings, with_proof, with_remark
+from sensbilevel.driver.messages import (
+    CUT_SHORT,
+    describe,
+    is_proved,
+    open_because,
+    start_warnings,
+    with_proof,
+    with_remark,
+)
 from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.base import GRACE, Strategy
 from sensbilevel.improve.keeper import Candidate, Keeper, Start
@@ -79,7 +87,7 @@ class Assembler:
             "x": candidate.x[: self._n],
             "y": candidate.y,
             "status": candidate.status,
-            "message": describe(candidate),
+            "message": describe(candidate, self._shared["pessimistic"]),
             "certificate": candidate.certificate,
             "stage": candidate.stage,
             "iterations": outcome.iterations,
@@ -103,6 +111,15 @@ class Assembler:
             and any(one.status.success for one in keeper.ranked()[:1])
         ):
             cut_short = None
+        # Stationarity means little for an integer follower or a pessimist.
+        unsmooth = keeper.pessimistic or keeper.space.statement.integer.any()
+        if (
+            unsmooth
+            and keeper.incumbent
+            and keeper.best.status.success
+            and (is_proved(keeper) or keeper.is_at_its_limit)
+        ):
+            keeper.best.status = Status.CONVERGED
         result = with_remark(with_proof(self._best(keeper, cut_short), keeper, obstacle), strategy)
         if keeper.incumbent is not None:
             result = _with_worst(result, keeper.problem, keeper.best, max(seconds, GRACE))
@@ -112,8 +129,7 @@ class Assembler:
             )
         optima = [replace(one, bound=result.bound) for one in result.local_optima]
         if optima and np.array_equal(np.append(optima[0].x, optima[0].y), np.append(result.x, result.y)):
-            status = result.status if result.success else optima[0].status
-            optima[0] = replace(optima[0], proved=result.proved, certificate=result.certificate, status=status)
+            optima[0] = replace(optima[0], proved=result.proved, certificate=result.certificate)
         return replace(result, local_optima=tuple(optima), time=time.perf_counter() - self._began)
 
     def _best(self, keeper: Keeper | None, cut_short: Status | None) -> Result:
@@ -129,7 +145,9 @@ class Assembler:
             "local_optima": [self.one(candidate, hits=hits[place]) for place, candidate in enumerate(optima)],
             "iterations": sum(start.iterations for start in starts),
             "evaluations": sum(start.evaluations for start in starts),
-            "_starts": [_row(start, self._n, places.get(id(start.candidate))) for start in starts],
+            "_starts": [
+                _row(start, self._n, places.get(id(start.candidate)), self._shared["pessimistic"]) for start in starts
+            ],
         }
         if cut_short is not None:
             done = f"{CUT_SHORT[cut_short]} {counted(len(starts), 'start')} gave a point"
@@ -167,7 +185,7 @@ def _distinct(optima: Sequence[Candidate], keeper: Keeper | None) -> tuple[list[
     return kept, places
 
 
-def _row(start: Start, n: int, place: int | None) -> dict[str, Any]:
+def _row(start: Start, n: int, place: int | None, pessimistic: bool) -> dict[str, Any]:
     candidate = start.candidate
     return {
         "start": start.index,
@@ -178,5 +196,5 @@ def _row(start: Start, n: int, place: int | None) -> dict[str, Any]:
         "stage": candidate.stage,
         "iterations": start.iterations,
         "evaluations": start.evaluations,
-        "message": "Stopped in the basin of an earlier start." if start.joined else describe(candidate),
+        "message": "Stopped in the basin of an earlier start." if start.joined else describe(candidate, pessimistic),
     }

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensbilevel.certify.verification import NOT_PROVED
+from sensbilevel.certify.verification import NOT_PROVED, WORST_SEARCHED
 from sensbilevel.driver.strategies.base import Strategy
 from sensbilevel.improve.keeper import Candidate, Keeper
 from sensbilevel.model.problem import Problem
@@ -16,7 +16,6 @@ from sensbilevel.status import Status
 from sensbilevel.tables import number
 
 _NONE_FOUND = "No bilevel-feasible point was found. "
-_UNSTATIONARY = "Verified bilevel-feasible, but stationarity is not shown."
 LIMIT_DIGITS = 5  # it is found to a hundredth of the gap
 CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit was reached.",
@@ -24,15 +23,16 @@ CUT_SHORT = {
 }
 
 
-def describe(candidate: Candidate) -> str:
+def describe(candidate: Candidate, pessimistic: bool) -> str:
     certificate, status, own = candidate.certificate, candidate.status, candidate.outcome.message
     cause = certificate.message.partition(": ")[2]
-    if status == Status.CONVERGED:
-        return f"Verified bilevel-feasible and {certificate.stationarity}-stationary." + (
-            f" {own}" if candidate.stage == "method" and own else ""
-        )
-    if status == Status.STALLED:
-        return _UNSTATIONARY + (f" {own}" if candidate.stage == "method" else "")
+    if status.success:
+        verified = "Verified against the follower's worst optimal reply" if pessimistic else "Verified bilevel-feasible"
+        if certificate.stationarity != "none":
+            verified += f"{',' * pessimistic} and {certificate.stationarity}-stationary"
+        elif status == Status.STALLED:
+            verified += ", but stationarity is not shown"
+        return f"{verified}.{f' {own}' if candidate.stage == 'method' and own else ''}"
     if status == Status.UNBOUNDED and certificate.feasible:
         return "The leader's objective improves without bound along verified points. Add bounds or constraints."
     if status == Status.UNBOUNDED:
@@ -69,24 +69,21 @@ def open_because(strategy: Strategy, cut_short: Status | None) -> str | None:
     return f"{cause}, and {obstacle}" if obstacle else f"{cause}. Allow more time, or a larger gap"
 
 
+def is_proved(keeper: Keeper) -> bool:
+    """A closed gap is no proof while the best point itself rests on a search."""
+    certificate = keeper.best.certificate if keeper.incumbent else None
+    if certificate is None or not certificate.feasible:
+        return keeper.proved
+    return keeper.proved and certificate.follower_optimality != "search" and WORST_SEARCHED not in certificate.message
+
+
 def with_remark(result: Result, strategy: Strategy) -> Result:
-    """Stationarity means little for an integer follower or a pessimist, and an optimum there need not be attained."""
-    keeper, message, status = strategy.keeper, result.message, result.status
-    if status == Status.STALLED and (keeper.pessimistic or keeper.space.statement.integer.any()):
-        status = Status.CONVERGED if result.proved or keeper.is_at_its_limit else status
-        message = message.replace(_UNSTATIONARY, "Verified bilevel-feasible.") if status != result.status else message
-    if keeper.pessimistic:
-        message = message.replace(
-            "Verified bilevel-feasible", "Verified against the follower's worst optimal reply,", 1
-        )
-        message = message.replace(",.", ".").replace(",,", ",")
-    remark = strategy.remark()
+    """On an optimum that is not attained, or may not be."""
+    keeper, remark = strategy.keeper, strategy.remark()
     if keeper.is_at_its_limit:
         limit = number(keeper.problem.leader_sign * keeper.limit, LIMIT_DIGITS)
         remark = f"The optimum is not attained: the objective tends to {limit} at a jump, and this point is near it."
-    return replace(
-        result, status=status, message=f"{message} {remark}" if remark and result.certificate.feasible else message
-    )
+    return replace(result, message=f"{result.message} {remark}") if remark and result.certificate.feasible else result
 
 
 def with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
@@ -95,8 +92,7 @@ def with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
     bound = keeper.bound
     if certificate.feasible:  # the two differ by rounding
         bound = sign * result.objective if bound == keeper.objective else min(bound, sign * result.objective)
-    doubtful = certificate.feasible and certificate.follower_optimality == "search"
-    result = replace(result, bound=sign * bound + 0.0, proved=keeper.proved and not doubtful)
+    result = replace(result, bound=sign * bound + 0.0, proved=is_proved(keeper))
     if bound == math.inf:
         status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else Status.INFEASIBLE
         known = result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
@@ -104,6 +100,8 @@ def with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
         return replace(result, status=status, message=f"Proved: no point is bilevel-feasible. {cause}".strip())
     if result.proved:
         words = "Proved globally optimal."
+    elif keeper.proved and WORST_SEARCHED in certificate.message:
+        words = f"{NO_BETTER}, but only a search shows that no reply is worse than this one."
     elif keeper.proved:
         unsettled = "ask for a proof to settle that." if obstacle is None else f"{obstacle}."
         cause = certificate.message.partition(NOT_PROVED)[2] or unsettled

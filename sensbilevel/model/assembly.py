@@ -1,6 +1,5 @@
 """Turning what a `Model` has collected into a problem, for any values of its parameters."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +12,12 @@ from sensbilevel.errors import ModelError
 from sensbilevel.model.checks import Expression, compile_function
 from sensbilevel.model.comparisons import Rows
 from sensbilevel.model.declared import Declared, Player
-from sensbilevel.model.labels import Labels, Names, Variable, consecutive, entry_names
+from sensbilevel.model.labels import Labels, Names, Variable, consecutive, entry_names, of_shape
 from sensbilevel.model.numbers import as_bounds, as_parameter, check_parameter_names, whole_bounds
 from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.problem import FOLLOWER_PARTS, LEADER_PARTS, BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem, linear_objective
-from sensbilevel.model.symbols import Placed, Symbols, price_symbols
+from sensbilevel.model.symbols import Symbols, in_multipliers, placed_constraints, price_names, price_symbols
 from sensbilevel.numerics.arrays import Array
 
 
@@ -94,8 +93,8 @@ def assemble(
     p = column(ca.vec(parameter) for parameter, _ in parameters.values())
     upper_names, lower_names = consecutive(one.variable for one in leader.variables), _qualified(followers)
     names = [entry_names(upper_names), entry_names(lower_names)]
-    p_names = entry_names(consecutive(_as_variable(key, np.shape(value)) for key, (_, value) in parameters.items()))
-    placed = _placed(followers)
+    p_names = entry_names(consecutive(of_shape(key, np.shape(value)) for key, (_, value) in parameters.items()))
+    placed = placed_constraints(followers)
     prices = price_symbols(placed, symbol)
     _check_supported(followers, prices[0])
 
@@ -107,11 +106,11 @@ def assemble(
         tests = zip(lower_variables, lower_names)
         names.append(entry_names([replace(shown, name=one.test_name or shown.name) for one, shown in tests]))
 
-    F, price_names = leader.sign * leader.objective, _price_names(placed)
+    F = leader.sign * leader.objective
     upper, upper_sides, G, H = _compile_level(
-        "GH", [x, y, prices[0], p], [*names[:2], price_names, p_names], F, leader.rows
+        "GH", [x, y, prices[0], p], [*names[:2], price_names(placed), p_names], F, leader.rows
     )
-    upper, priced = _in_multipliers(upper, *prices[1:])
+    upper, priced = in_multipliers(upper, *prices[1:])
     lower, lower_sides, g, h = _compile_level("gh", [*inputs, p], [*names, p_names], f, rows)
     integers = [
         np.concatenate([np.zeros(0, bool), *(one.integer for one in level)])
@@ -171,10 +170,6 @@ def _check_complete(leader: Player, followers: Sequence[Player]) -> None:
             raise ModelError(f"The objective of {player.title} is missing. Set one with minimize or maximize.")
 
 
-def _as_variable(name: str, shape: tuple[int, ...]) -> Variable:
-    return Variable(name, "leader", 0, math.prod(shape), not shape, shape=shape if shape[1:] else ())
-
-
 def _qualified(followers: Sequence[Player]) -> list[Variable]:
     """The followers' variables. A name that several of them use gets its owner's in front."""
     uses = Counter(one.variable.name for follower in followers for one in follower.variables)
@@ -185,39 +180,6 @@ def _qualified(followers: Sequence[Player]) -> list[Variable]:
         for follower in followers
         for one in follower.variables
     )
-
-
-def _placed(followers: Sequence[Player]) -> list[Placed]:
-    placed, following = (
-        [],
-        [0, sum(one.left.size1() for follower in followers for one in follower.rows if not one.equality)],
-    )
-    for follower in followers:
-        for constraint in follower.constraints:
-            placed.append(Placed(constraint, follower.sign, *following))
-            for block in constraint._blocks:
-                following[block.equality] += block.left.size1()
-    return placed
-
-
-def _price_names(placed: Sequence[Placed]) -> Names:
-    asked = [one.constraint for one in placed if one.constraint._price is not None]
-    shapes = [() if one._count == 1 else (one._count,) for one in asked]
-    return entry_names(consecutive(map(_as_variable, (f"shadow_price({one._name or ''})" for one in asked), shapes)))
-
-
-def _in_multipliers(leader: ca.Function, rows: Array, factors: Array) -> tuple[ca.Function, Array]:
-    """The leader's function with the multipliers that it needs in place of all prices, and their rows."""
-    if not rows.size:
-        return leader, rows
-    symbol = ca.SX if leader.is_a("SXFunction") else ca.MX
-    x, y, prices, p = (symbol.sym("input", leader.size1_in(i)) for i in range(4))
-    parts = ca.vertcat(*leader.call([x, y, prices, p], True))
-    (used,) = np.nonzero(np.array(ca.which_depends(parts, prices, 1, False)) & (factors != 0))
-    multipliers = symbol.sym("multipliers", len(used))
-    spread = ca.DM.triplet(used.tolist(), list(range(len(used))), ca.DM(factors[used]), len(rows), len(used))
-    outputs = leader.call([x, y, ca.densify(ca.mtimes(spread, multipliers)), p], True)
-    return ca.Function("level", [x, y, multipliers, p], outputs), rows[used]
 
 
 def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression, list[Rows]]:

@@ -1,5 +1,6 @@
 """The names under which a problem's variables and constraint rows are shown."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -80,6 +81,11 @@ def _entry_name(variables: Sequence[Variable], index: int) -> str:
     return variable.entry(index - variable.start)
 
 
+def of_shape(name: str, shape: tuple[int, ...]) -> Variable:
+    """For the names of a parameter's or a price's entries."""
+    return Variable(name, "leader", 0, math.prod(shape), not shape, shape=shape if shape[1:] else ())
+
+
 def consecutive(variables: Iterable[Variable]) -> list[Variable]:
     """Placed one after the other."""
     placed, offset = [], 0
@@ -111,3 +117,17 @@ def unknown_variable(variables: Iterable[Variable], name: Any) -> str:
     entries = [one.entry(i) for one in variables if text.startswith(f"{one.name}[") for i in range(one.size)]
     hint = f"Say whose: {' or '.join(owned)}." if owned else suggestion(text, entries or (v.name for v in variables))
     return f"No variable is named {name!r}. {hint}".strip()
+
+
+def entry_name(labels: Labels, place: int) -> str:
+    """Of a bound or a row, counted through x, y, G, H, g and h."""
+    for names, level, kind in (
+        (labels.x, "leader", "bound on"),
+        (labels.y, "follower", "bound on"),
+        *((rows, "leader", "constraint") for rows in (labels.G, labels.H)),
+        *((rows, "follower", "constraint") for rows in (labels.g, labels.h)),
+    ):
+        if place < len(names):
+            return f"the {level}'s {kind} {names[place]}"
+        place -= len(names)
+    raise IndexError(place)

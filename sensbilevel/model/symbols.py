@@ -1,4 +1,4 @@
-"""The user's own symbols, kept beside a problem so that a result can evaluate expressions of them."""
+"""The user's own symbols: how shadow prices stand for multipliers, and the value of an expression at a result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +10,8 @@ import numpy as np
 from sensbilevel.errors import OptionError
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.comparisons import Constraint
+from sensbilevel.model.declared import Player
+from sensbilevel.model.labels import Names, consecutive, entry_names, of_shape
 from sensbilevel.numerics.arrays import Array
 
 
@@ -35,6 +37,39 @@ class Placed(NamedTuple):
             factors[entries] = -self.sign if block.equality else 1.0
             following[block.equality] += size
         return rows, factors
+
+
+def placed_constraints(followers: Sequence[Player]) -> list[Placed]:
+    placed, following = (
+        [],
+        [0, sum(one.left.size1() for follower in followers for one in follower.rows if not one.equality)],
+    )
+    for follower in followers:
+        for constraint in follower.constraints:
+            placed.append(Placed(constraint, follower.sign, *following))
+            for block in constraint._blocks:
+                following[block.equality] += block.left.size1()
+    return placed
+
+
+def price_names(placed: Sequence[Placed]) -> Names:
+    asked = [one.constraint for one in placed if one.constraint._price is not None]
+    shapes = [() if one._count == 1 else (one._count,) for one in asked]
+    return entry_names(consecutive(map(of_shape, (f"shadow_price({one._name or ''})" for one in asked), shapes)))
+
+
+def in_multipliers(leader: ca.Function, rows: Array, factors: Array) -> tuple[ca.Function, Array]:
+    """The leader's function with the multipliers that it needs in place of all prices, and their rows."""
+    if not rows.size:
+        return leader, rows
+    symbol = ca.SX if leader.is_a("SXFunction") else ca.MX
+    x, y, prices, p = (symbol.sym("input", leader.size1_in(i)) for i in range(4))
+    parts = ca.vertcat(*leader.call([x, y, prices, p], True))
+    (used,) = np.nonzero(np.array(ca.which_depends(parts, prices, 1, False)) & (factors != 0))
+    multipliers = symbol.sym("multipliers", len(used))
+    spread = ca.DM.triplet(used.tolist(), list(range(len(used))), ca.DM(factors[used]), len(rows), len(used))
+    outputs = leader.call([x, y, ca.densify(ca.mtimes(spread, multipliers)), p], True)
+    return ca.Function("level", [x, y, multipliers, p], outputs), rows[used]
 
 
 def price_symbols(constraints: Sequence[Placed], symbol: Any) -> tuple[Expression, Array, Array]:

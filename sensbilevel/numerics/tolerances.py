@@ -18,3 +18,4 @@ X_RADIUS, Y_RADIUS = 1e-3, 1e-2  # within these, points of equal value are one o
 GAIN = 1e-9  # a smaller change in an objective is no change
 EXACT = 1e-12  # a residual that one more Newton step would not reduce
 WHOLE = 1e-6  # how far from a whole number an engine may leave an integer variable
+AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply

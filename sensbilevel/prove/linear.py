@@ -1,7 +1,7 @@
 """A problem with linear rows and constant costs for the follower, as matrices; and its follower's replies."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.matrices import is_semidefinite
-from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, WHOLE
+from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, INFINITE, WHOLE
 from sensbilevel.solvers.highs import LinearProgram, MixedLinearProgram
 from sensbilevel.solvers.mixed import MixedProgram
 from sensbilevel.solvers.scip import HEAVIEST, MAGNIFIED
@@ -20,6 +20,7 @@ from sensbilevel.solvers.solution import Limits, Verdict
 from sensbilevel.symbolic.derivatives import affine_parts, is_affine
 from sensbilevel.symbolic.tape import SMOOTH, operations
 
+BOX = 1e5  # units, at which SCIP still tells whole numbers apart
 LARGEST_RULE = 400  # continuous variables of a reply that is still made to follow x
 
 
@@ -39,6 +40,29 @@ class LinearBilevel:
     n: int
     first: int
     cost: Array
+
+    def is_bounded(self) -> bool:
+        """Whether the leader's objective is, without the follower's. A ray along which it falls does not curve."""
+        program, size = self.program, len(self.units)
+        lower, upper = (np.where(np.abs(side) < INFINITE, 0.0, side) for side in program.limits)
+        if not (lower[:size].any() or upper[:size].any()):
+            return True
+        lower[:size], upper[:size], flat = np.maximum(lower[:size], -1), np.minimum(upper[:size], 1), np.zeros(size)
+        engine = LinearProgram(sp.vstack([program.A, program.Q]))
+        ray = engine.solve(
+            program.c / (max_norm(program.c) or 1.0), Limits(np.append(lower, flat), np.append(upper, flat))
+        )
+        return ray.optimal and ray.value > -FEASIBLE
+
+    def boxed(self) -> "LinearBilevel":
+        """With its open variables confined. That makes it a search, whose bound proves nothing."""
+        (lower, upper), size = self.program.limits, len(self.units)
+        reach = np.append(np.full(size, BOX), np.full(len(lower) - size, np.inf))
+        limits = Limits(
+            np.where(lower > -INFINITE, lower, np.minimum(upper, 0) - reach),
+            np.where(upper < INFINITE, upper, np.maximum(lower, 0) + reach),
+        )
+        return replace(self, program=replace(self.program, limits=limits))
 
     @cached_property
     def linking(self) -> Array:

@@ -24,7 +24,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FAR, INFINITE, TOLERANCE
 from sensbilevel.prove.branching import Branching
 from sensbilevel.prove.cuts import Rival, has_curved_equality, rivals
-from sensbilevel.prove.linear import LinearBilevel, as_linear
+from sensbilevel.prove.linear import BOX, LinearBilevel, as_linear
 from sensbilevel.prove.pairs import PairModel
 from sensbilevel.prove.relaxation import Relaxation, Tapes
 from sensbilevel.prove.tracks import CAUSES, ROUND_WORK, Outcome, Pace, Track, turns
@@ -113,9 +113,8 @@ class Proof:
 
     def _bound(self) -> None:
         keeper, space = self.keeper, self.keeper.space
-        if self.linear is not None:
-            for track in turns([] if self._is_over else [Track(exact=True)]):
-                track.note(self._branch(Branching(self.linear, keeper.resolution, keeper.pessimistic), track))
+        if self.linear is not None and not self._is_over:
+            self._branch_on_values(self.linear)
         program = None if self._is_over or keeper.pessimistic or space.statement.discrete else space.complementarity
         if program is not None and program.well_scaled and program.convex:
             for track in turns([Track(exact=True)]):
@@ -142,6 +141,16 @@ class Proof:
                 "no cut can follow a nonlinear equality of the follower that holds x. Eliminate a variable by it"
             )
         self.obstacle = self.obstacle or CAUSES.get(tracks[0].outcome, CAUSES["stalled"])
+
+    def _branch_on_values(self, problem: LinearBilevel) -> None:
+        keeper, boxed = self.keeper, not problem.is_bounded()
+        problem = problem.boxed() if boxed else problem
+        for track in turns([Track(exact=True, proves=not boxed)]):
+            track.note(self._branch(Branching(problem, keeper.resolution, keeper.pessimistic), track))
+        if boxed and (best := keeper.incumbent) is not None and best.certificate.feasible:
+            far = np.abs(np.append(best.x, best.y)) > BOX / 2 * problem.units
+            if (far & (keeper.space.statement.widths >= INFINITE)).any():
+                best.status = Status.UNBOUNDED
 
     @cached_property
     def _tapes(self) -> Tapes:
@@ -170,7 +179,8 @@ class Proof:
                 bound, before = model.unscaled(run.bound), keeper.objective
                 # Infeasibility has no point to be checked against, so it has to be shown twice.
                 doubtful = run.ending == "failed" or (bound == math.inf and not track.careful)
-                self.running = -math.inf if doubtful or bound > before + keeper.allowance else bound
+                trusted = track.proves and not (doubtful or bound > before + keeper.allowance)
+                self.running = bound if trusted else -math.inf
                 keeper.changed()
                 point = model.new_point(before - AIM * keeper.allowance)
                 if point is not None and self._offer(point) and not track.exact:

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.statement import statement_of
-from sensbilevel.certify.verification import entry_name
+from sensbilevel.model.labels import entry_name
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, INFINITE, ROUNDING
@@ -209,7 +209,7 @@ class Relaxation:
         if model.unbounded:
             found.append("the leader's objective has a pole or a logarithm. Bound its argument away from zero")
         for label in [label for label in model.weakened if label != ""][:1]:
-            name = entry_name(problem, label) if isinstance(label, int) else label
+            name = entry_name(problem.labels, label) if isinstance(label, int) else label
             found.append(f"SCIP cannot resolve terms as far apart as those of {name}. Tighten bounds and penalties")
         for name in (problem.labels.y[index] for index in self._rough[:1]):
             found.append(f"the follower may have no derivative by {name}. Bound it away from roots and jumps")

@@ -165,3 +165,15 @@ def test_no_method_relaxes_in_silence():
     other.minimize(other.variable("z") ** 2)
     with pytest.raises(ModelError, match="Integer variables in a game"):
         game.build()
+
+
+@pytest.mark.parametrize(("upper", "status"), [(7, "stalled"), (None, "unbounded")])
+def test_a_relaxation_without_a_bound_is_searched_and_proves_nothing(upper, status):
+    model = Model()
+    x, y = model.leader.variable("x", lower=0, upper=upper, integer=True), model.follower.variable("y", integer=True)
+    model.follower.minimize(y)
+    model.follower.subject_to(2 * y >= 3 * x)
+    model.leader.maximize(y - x / 10)
+    result = solve(model)
+    assert result.status == status and result.bound == np.inf
+    assert upper is None or (result["x"], result["y"]) == (7, 11)
