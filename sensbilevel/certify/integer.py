@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.certify.globally import FOLLOWER_GAP
 from sensbilevel.certify.site import Site
+from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.matrices import is_semidefinite
-from sensbilevel.solvers.mixed import MixedProgram
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING, TIED
+from sensbilevel.solvers.highs import MixedLinearProgram
+from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum
 from sensbilevel.solvers.scip import objective_unit
-from sensbilevel.solvers.solution import Limits, Solution, no_solution
+from sensbilevel.solvers.solution import Limits, Solution, Verdict, no_solution
 
 SPLITS = 60  # of a program whose solution owes something to an integer that is nearly whole
 
@@ -28,45 +32,100 @@ def with_integers(site: Site, y: Array) -> Solution:
     return reply
 
 
-def integer_reply(site: Site) -> tuple[Solution, bool]:
-    """The best reply in the user's units, and whether a lower bound shows that it is.
+def is_beaten(site: Site, reply: Solution) -> bool:
+    """Whether a reply with other integers is better than the best with those of y. Whole numbers leave no excuse for a
+    gap, so only rounding is allowed, and what an error of one tolerance in a continuous x would do."""
+    n, integer = len(site.x), site.statement.integer
+    if not reply.feasible or np.array_equal(reply.v[integer[n:]], np.round(site.y[integer[n:]])):
+        return False
+    if not (own := with_integers(site, site.y)).feasible:
+        return False
+    slopes = [site.program.slope_in_p(one.v, site.p, one.multipliers) for one in map(site.program.scaled, (own, reply))]
+    from_x = site.units.f * finite((slopes[0] - slopes[1]) * site.p * ~integer[:n]).sum()
+    terms = finite(site.at.follower_slope * (own.v - reply.v)).sum()
+    return own.value - reply.value > TIED * terms + site.tolerance * from_x + site.rounding
 
-    Under a big M an engine's nearly whole number can buy a real gain. So its integers are rounded, the rest is solved
-    again, and where that loses something the program is split at the culprit.
-    """
-    program, m, integer = site.program, len(site.y), site.statement.integer[len(site.x) :]
-    origin, idle = np.zeros(m), np.zeros(m + program.k)
-    constant, offsets, cost = (np.copy(part) for part in program.point.evaluate(origin, site.p, idle))
-    H, J = map(sp.csr_matrix, program.point.linearise(origin, site.p, idle))
-    best = no_solution(site.y, site.limits)
-    if not (np.isfinite(constant + offsets.sum() + cost.sum() + J.sum() + H.sum()) and is_semidefinite(H)):
+
+class IntegerFollower:
+    """The follower at a site as a `MixedProgram`, in which an integer's unit is 1. `program` is None if it is none."""
+
+    def __init__(self, site: Site) -> None:
+        program, m, integer = site.program, len(site.y), site.statement.integer[len(site.x) :]
+        origin, idle = np.zeros(m), np.zeros(m + program.k)
+        constant, offsets, cost = (np.copy(part) for part in program.point.evaluate(origin, site.p, idle))
+        H, J = map(sp.csr_matrix, program.point.linearise(origin, site.p, idle))
+        self._site, self._constant = site, float(constant)
+        self.program: MixedProgram | None = None
+        if not (np.isfinite(constant + offsets.sum() + cost.sum() + J.sum() + H.sum()) and is_semidefinite(H)):
+            return
+        columns = np.where(integer, 1 / site.units.y, 1.0)
+        D, self._units, self._scale = (
+            sp.diags(columns),
+            columns * site.units.y,
+            min(site.units.f, max(1.0, abs(site.at.f))),
+        )
+        unit = self._unit = objective_unit(
+            self._scale / site.units.f, max(max_norm(cost * columns), abs(D @ H @ D).max()) or 1.0
+        )
+        shift, units = np.append(origin, offsets), np.append(columns, np.ones(program.k))
+        limits = Limits(*((side - shift) / units for side in site.limits))
+        for side in limits:
+            side[:m] = rounded(side[:m], integer)
+        self.program = MixedProgram(D @ H @ D / unit, cost * columns / unit, J @ D, limits, integer).balanced()
+
+    def reply(self) -> tuple[Solution, bool]:
+        """The best reply in the user's units, and whether a lower bound shows that it is.
+
+        Under a big M an engine's nearly whole number can buy a real gain. So its integers are rounded, the rest is
+        solved again, and where that loses something the program is split at the culprit.
+        """
+        site, best = self._site, no_solution(self._site.y, self._site.limits)
+        if self.program is None:
+            return best, False
+        curved, pending = bool(self.program.Q.count_nonzero()), [self.program]
+        aim, gap = (
+            max(FOLLOWER_GAP * curved, share) * self._scale + site.rounding for share in (FEASIBLE, site.tolerance)
+        )
+        for _ in range(SPLITS):
+            if not pending:
+                return (best, True) if best.feasible else (replace(best, status="infeasible"), False)
+            found = (part := pending.pop()).solve()
+            if found.status == "infeasible":
+                continue
+            if found.status != "optimal":
+                return replace(
+                    best, value=-math.inf, status="unbounded"
+                ) if found.status == "unbounded" else best, False
+            reply = with_integers(site, found.v * self._units)
+            best = reply if reply.feasible and reply.value < best.value else best
+            if not (left := best.value - (found.bound * self._unit + self._constant) * site.units.f) <= aim:
+                pending += (halves := _split(part, found.v))
+                if not (halves or left <= gap):
+                    break
         return best, False
-    scale = min(site.units.f, max(1.0, abs(site.at.f)))
-    gap = max(FOLLOWER_GAP * bool(H.count_nonzero()), site.tolerance) * scale + site.rounding
-    columns = np.where(integer, 1 / site.units.y, 1.0)  # an integer's unit is 1
-    D = sp.diags(columns)
-    unit = objective_unit(scale / site.units.f, max(max_norm(cost * columns), abs(D @ H @ D).max()) or 1.0)
-    shift, units = np.append(origin, offsets), np.append(columns, np.ones(program.k))
-    limits = Limits(*((side - shift) / units for side in site.limits))
-    for side in limits:
-        side[:m] = rounded(side[:m], integer)
 
-    pending = [MixedProgram(D @ H @ D / unit, cost * columns / unit, J @ D, limits, integer).balanced()]
-    for _ in range(SPLITS):
-        if not pending:
-            return (best, True) if best.feasible else (replace(best, status="infeasible"), False)
-        found = (part := pending.pop()).solve()
-        if found.status == "infeasible":
-            continue
-        if found.status != "optimal":
-            return replace(best, value=-math.inf, status="unbounded") if found.status == "unbounded" else best, False
-        reply = with_integers(site, found.v * columns * site.units.y)
-        best = reply if reply.feasible and reply.value < best.value else best
-        if not best.value - (found.bound * unit + constant) * site.units.f <= gap:
-            if not (halves := _split(part, found.v)):
-                break
-            pending += halves
-    return best, False
+    def furthest(self, best: Array, slope: Array, rows: tuple[Any, Limits] | None) -> tuple[Verdict, Array]:
+        """For a linear objective: among the optimal replies that meet these further rows, the one with the largest
+        slope . y. All is in the user's units."""
+        assert self.program is not None
+        program, v = self.program, best / self._units
+        if rows is not None:
+            A, limits = sp.vstack([program.A, rows[0] @ sp.diags(self._units)]), map(np.append, program.limits, rows[1])
+            program = replace(program, A=A, limits=Limits(*limits)).balanced()
+        engine = MixedLinearProgram(program.A, program.integer)
+
+        def solve(cost: Array) -> tuple[Verdict, Array]:
+            status, found, _ = engine.optimum(cost, program.limits)
+            return status, rounded(found, program.integer)
+
+        if rows is not None:
+            status, within = solve(program.c)
+            size = np.abs(program.c) @ (TIED * np.abs(within - v) + ROUNDING * np.abs(v))
+            if status != "optimal" or program.c @ (within - v) > size + EXACT:
+                return "infeasible" if status == "optimal" else status, best
+            v = within
+        status, v = furthest_optimum(solve, program.c, v, slope * self._units)
+        return status, v * self._units
 
 
 def _split(program: MixedProgram, v: Array) -> list[MixedProgram]:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from sensbilevel.certify.bound import cutting_plane_bound, lagrangian_bound
 from sensbilevel.certify.feasibility import allowances
-from sensbilevel.certify.integer import integer_reply
+from sensbilevel.certify.integer import IntegerFollower
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.saddle import sparse_solver
@@ -45,7 +45,7 @@ def check_optimality(site: Site) -> Optimality:
     """No multiplier needs to exist."""
     statement = site.statement
     if statement.discrete:
-        return Optimality(*integer_reply(site))
+        return Optimality(*IntegerFollower(site).reply())
     if not statement.convexity.at(statement.parameter(site.point)):
         return _searched(site, [])
     replies = convex_reply(site)

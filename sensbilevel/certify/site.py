@@ -180,10 +180,9 @@ class Site:
         kept = np.where(scaled.multipliers > 0, at_upper, at_lower) | self.significant(scaled.v, scaled.multipliers)
         return Solution(self.v, scaled.value, scaled.multipliers * kept, 0.0, own.status)
 
-    def significant(self, v: Array, multipliers: Array, least: float | None = None) -> Array:
-        """Which multipliers at v are no tie: they have at least this share in some variable's optimality condition."""
+    def significant(self, v: Array, multipliers: Array) -> Array:
+        """Which multipliers at v are no tie: they matter in some variable's optimality condition."""
         n, sizes = self.program.n, np.abs(multipliers)
         J = abs(self.program.point.linearise(v, self.p, multipliers)[1])
         terms = self.slopes + finite(J.T @ sizes[n:]) + ROUNDING / ACTIVE
-        shares = np.append(sizes[:n] / terms, sizes[n:] * finite(J @ (1 / terms)))
-        return shares > (least or max(self.tolerance, ACTIVE / 10))
+        return np.append(sizes[:n] / terms, sizes[n:] * finite(J @ (1 / terms))) > max(self.tolerance, ACTIVE / 10)

@@ -9,6 +9,7 @@ import numpy as np
 from sensbilevel.certify.certificate import Basis, Certificate, MPCCMultipliers
 from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.globally import GlobalReply, global_reply
+from sensbilevel.certify.integer import is_beaten
 from sensbilevel.certify.multipliers import Multipliers, in_user_units
 from sensbilevel.certify.regularity import Regularity, regularity
 from sensbilevel.certify.replies import Optimality, check_optimality, nearest_reply
@@ -22,7 +23,7 @@ from sensbilevel.model.labels import entry_name
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import AGREEMENT, TOLERANCE
-from sensbilevel.solvers.solution import no_solution
+from sensbilevel.solvers.solution import Solution, no_solution
 from sensbilevel.tables import number, vector
 
 MAX_NAMED = 20
@@ -40,13 +41,17 @@ Stance = Literal["quick", "optimistic", "pessimistic"]
 rejects a point that relies on them."""
 
 
+def _refutes(site: Site, reply: Solution) -> bool:
+    return site.refutes(reply) or (site.statement.discrete and site.follower_holds and is_beaten(site, reply))
+
+
 def follower_gap(site: Site, replies: Optimality) -> tuple[float, bool]:
     """What the follower gains by its best reply, NaN if that is unknown, and whether y passes as its reply."""
     best = replies.best
     if not (math.isfinite(site.at.f) and (best.feasible or best.status == "unbounded")):
         return math.nan, False
     settled = replies.proof or not site.statement.discrete
-    return max(site.gain(best), 0.0), site.follower_holds and settled and not site.refutes(best)
+    return max(site.gain(best), 0.0), site.follower_holds and settled and not _refutes(site, best)
 
 
 def certify(
@@ -137,7 +142,7 @@ def _objections(
         reasons.append("an objective is undefined (NaN or infinite) at this point")
     elif violated:
         reasons.append(f"{violated[0]} is violated by {number(site.excess[site.faults[0]])}")
-    if gap > 0 and site.refutes(replies.best):
+    if gap > 0 and _refutes(site, replies.best):
         better = frozen(replies.best.v)
         improvement = f"the follower can do better by {number(gap)} with the reply {vector(better)}"
         reasons.append("the follower's objective is unbounded at this x" if gap == math.inf else improvement)

@@ -107,7 +107,7 @@ class Assembler:
         keeper, obstacle = strategy.keeper, open_because(strategy, cut_short)
         if (
             cut_short == Status.TIME_LIMIT
-            and strategy.proving
+            and strategy.only_proving
             and any(one.status.success for one in keeper.ranked()[:1])
         ):
             cut_short = None

@@ -10,6 +10,7 @@ from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.symbolic.derivatives import is_affine
+from sensbilevel.symbolic.tape import KINKS
 
 
 def check_class(problem: Problem, pessimistic: bool) -> None:
@@ -20,6 +21,14 @@ def check_class(problem: Problem, pessimistic: bool) -> None:
             raise ModelError(
                 f"An integer follower with {feature} is not supported. Its constraints must be linear in its "
                 "variables, and its objective linear or convex quadratic in them. Restate it, or make them continuous."
+            )
+    if problem._carried.size:
+        with numerics():
+            rough = statement_of(problem).convexity.rough & KINKS
+        if rough:
+            raise ModelError(
+                "Shadow prices of a follower with abs, min or max in its variables are not supported. Give each such "
+                "term a variable of its own, with inequalities."
             )
     if pessimistic and not isinstance(problem, BilevelProblem):
         with numerics():

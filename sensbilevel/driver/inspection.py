@@ -83,7 +83,7 @@ def _loaded(problem: Source, parameters: Mapping[str, Any] | None, pessimistic: 
 
 
 def _response(problem: Problem, answer: Answer, breach: float = 0.0) -> Response:
-    status, site, replies = answer
+    status, site, replies, _ = answer
     statement, units, at, n, m = site.statement, site.units, site.at, problem.n, problem.m
     blank = 1.0 if status == "optimal" else math.nan
     own = site.with_multipliers(replies.own or replies.best)

@@ -64,7 +64,7 @@ def open_because(strategy: Strategy, cut_short: Status | None) -> str | None:
         return None
     obstacle = strategy.proof.obstacle
     if cut_short is None:
-        return obstacle
+        return obstacle or "its share of the time ran out. Allow more time, or a larger gap"
     cause = "the time ran out" if cut_short == Status.TIME_LIMIT else "the proof was not finished"
     return f"{cause}, and {obstacle}" if obstacle else f"{cause}. Allow more time, or a larger gap"
 

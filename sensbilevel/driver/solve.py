@@ -111,7 +111,8 @@ def solve(
                 strategy = _strategy(job, settings, x, y, bool(pessimistic))
             strategy.run()
     except Stopped:
-        return assembler.final(strategy, Status.INTERRUPTED)
+        with numerics():
+            return assembler.final(strategy, Status.INTERRUPTED)
     except clock.TimeUp:
         cut_short = Status.TIME_LIMIT
     except KeyboardInterrupt:

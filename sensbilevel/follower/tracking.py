@@ -7,6 +7,7 @@ import numpy as np
 from sensbilevel.follower.follower import ELASTIC_REGULARISATION, Follower
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import EXACT
+from sensbilevel.solvers.kinks import NARROW
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import QUICK, distinct
 from sensbilevel.solvers.solution import Effort, Limits, Solution
@@ -93,7 +94,7 @@ class Tracker:
             ):
                 solution = self._local(program, defined, p, follower.limits, None)
             if follower.kinked and not solution.optimal:
-                solution = follower.rounded.at_width(self._y, x, follower.limits, self.weight)
+                solution = follower.rounded.at_width(self._y, x, follower.limits, self.weight or NARROW)
             if (
                 self.weight
                 and not follower.kinked

@@ -23,7 +23,7 @@ def with_whole_numbers(keeper: Keeper, x: Array, y: Array) -> Iterator[Proposal]
     if has_continuous_decisions(keeper):
         held = Keeper(with_integers_held(problem, x, y), polish=True)
         yield from (Proposal(one.x, one.y) for one in polish(held, Proposal(x, y)) if one.y is not y)
-    if problem.y_integer.all():
+    if problem.y_integer.any():
         yield Proposal(x, y)
-    point, excess = replied(keeper, x, np.clip(y, *problem.y_bounds))
+    point, excess, _ = replied(keeper, x, np.clip(y, *problem.y_bounds))
     yield Proposal(x, y) if point is None or excess else point

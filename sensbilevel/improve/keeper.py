@@ -10,6 +10,7 @@ import numpy as np
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.verification import Stance, certify
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.improve.optimistic import prices_run_off
 from sensbilevel.improve.pieces import PieceMinimum
 from sensbilevel.methods.base import Outcome
 from sensbilevel.model.problem import Problem
@@ -134,6 +135,8 @@ class Keeper:
         if certificate.feasible:
             status = Status.STALLED if certificate.stationarity == "none" else Status.CONVERGED
             status = status if claim.success or claim == Status.INFEASIBLE else claim
+            if not (certificate.licq or self.pessimistic) and prices_run_off(self.problem, x, y, self.tolerance):
+                status = Status.UNBOUNDED
         elif certificate.follower_gap == math.inf and not self.scaled.is_qvi:
             status = Status.UNBOUNDED
         elif claim == Status.UNBOUNDED and np.isfinite(y).all():

@@ -31,7 +31,7 @@ def towards(keeper: Keeper, beyond: Array) -> Iterator[Proposal]:
     way[keeper.problem.x_integer], way[keeper.space.statement.decisions :] = 0.0, 0.0
 
     def at(share: float) -> tuple[float, Proposal | None]:
-        point, excess = replied(keeper, best.x + share * way, best.y)
+        point, excess, _ = replied(keeper, best.x + share * way, best.y)
         return (math.inf, None) if point is None or excess else (keeper.value(point.x, point.y) * unit, point)
 
     if not way.any():
@@ -83,7 +83,7 @@ def compass(keeper: Keeper) -> Iterator[Proposal]:
         (axis, sign), best = moves[0], keeper.best
         x = best.x + sign * step * scaled.units.x * (np.arange(len(best.x)) == axis)
         x = np.clip(x, *keeper.problem.x_bounds)
-        point, excess = (None, 0.0) if np.array_equal(x, best.x) else replied(keeper, x, best.y)
+        point, excess = (None, 0.0) if np.array_equal(x, best.x) else replied(keeper, x, best.y)[:2]
         if point is not None and not excess:
             yield point
         failures = failures + 1 if keeper.best is best else 0

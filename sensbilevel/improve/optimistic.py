@@ -25,11 +25,15 @@ OFFSETS = (0.0, 0.5, -0.5, 2.0)  # of the starts for an equilibrium, in scaled u
 
 
 class Answer(NamedTuple):
-    """The status and, if it is "optimal", the accepted point with what the judge found there."""
+    """The status and, if it is "optimal", the accepted point with what the judge found there.
+
+    `exact` says that the choice among an integer follower's replies is.
+    """
 
     status: Verdict
     site: Site
     replies: Optimality
+    exact: bool = False
 
 
 def any_reply(problem: Problem, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> Answer:
@@ -63,17 +67,30 @@ def regularity_of(answer: Answer) -> Regularity:
     return Regularity() if site.statement.discrete else regularity(site, own and site.with_multipliers(own))
 
 
-def best_prices(problem: Problem, x: Array, y: Array, tolerance: float, pessimistic: bool = False) -> Array:
-    """x with the multipliers of y that the leader likes best, or least; x as it is, if y has none."""
+def _other_prices(problem: Problem, x: Array, y: Array, tolerance: float) -> Ties | None:
+    """The multipliers of y, if x carries any and y has them."""
     if not (problem._carried.size and np.isfinite(np.append(x, y)).all()):
-        return x
+        return None
     site = Site(statement_of(problem), np.append(x, y), tolerance)
     if (own := (replies := check_optimality(site)).own) is None:
-        return x
+        return None
     site = Site(site.statement, np.append(site.priced(own)[: len(x)], y), tolerance)
-    ties = Ties(site, Optimality(replies.best, True, own), isolated=True, thorough=True)
+    return Ties(site, Optimality(replies.best, True, own), isolated=True, thorough=True)
+
+
+def best_prices(problem: Problem, x: Array, y: Array, tolerance: float, pessimistic: bool = False) -> Array:
+    """x with the multipliers of y that the leader likes best, or least; x as it is, if y has none."""
+    if (ties := _other_prices(problem, x, y, tolerance)) is None:
+        return x
     found = ties.extreme(Target(0)) if pessimistic else _favourite(ties)
-    return site.x if found is None or not np.isfinite(found.value) else found.point[: len(x)]
+    return ties.site.x if found is None or not np.isfinite(found.value) else found.point[: len(x)]
+
+
+def prices_run_off(problem: Problem, x: Array, y: Array, tolerance: float) -> bool:
+    """Whether the leader can gain without bound by its choice among the multipliers, as a pivotal supplier can."""
+    ties = _other_prices(problem, x, y, tolerance)
+    found = ties and ties.extreme(Target(0, -1.0), within_rows=bool(ties.site.statement.leader_rows.numel()))
+    return found is not None and found.value == np.inf
 
 
 def _favourite(ties: Ties) -> Extreme | None:
@@ -88,9 +105,12 @@ def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
         return answer
     site, replies, statement = answer.site, answer.replies, answer.site.statement
     if statement.discrete or statement.carried.size:
-        found = _favourite(Ties(site, replies, regularity_of(answer).second_order_sufficient, thorough=True))
+        found = _favourite(ties := Ties(site, replies, regularity_of(answer).second_order_sufficient, thorough=True))
         preferred = answer if found is None else moved_to(answer, found.point)
-        return preferred if preferred.status == "optimal" and _cost(preferred.site) <= _cost(site) else answer
+        if preferred.status != "optimal":
+            return answer
+        exact = statement.discrete and ties.decided and found is not None and np.isfinite(found.value)
+        return min(preferred, answer, key=lambda one: _cost(one.site))._replace(exact=bool(exact))
     if statement.form.linear and not statement.is_qvi:
         choice = _on_the_optimal_face(site, replies)
     else:

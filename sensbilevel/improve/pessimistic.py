@@ -1,6 +1,7 @@
 """The optimal reply that the leader likes least, and the leader's value at one x under either view."""
 
 import math
+from typing import NamedTuple
 
 from sensbilevel.certify.ties.worst import Worst, worst_case
 from sensbilevel.improve.keeper import Keeper, Proposal
@@ -20,18 +21,27 @@ def worst_reply(problem: Problem, x: Array, y: Array, tolerance: float = POLISHE
     return moved_to(answer, worst.reply.point), worst
 
 
-def replied(keeper: Keeper, x: Array, y: Array) -> tuple[Proposal | None, float]:
-    """x with the reply that the keeper's view gives it, and by how much the leader's rows fail, in scaled units."""
+class Replied(NamedTuple):
+    """x with a reply, if it has one; by how much the leader's rows fail there, in scaled units; and whether an integer
+    follower's engine has decided all this exactly."""
+
+    point: Proposal | None
+    excess: float
+    exact: bool
+
+
+def replied(keeper: Keeper, x: Array, y: Array) -> Replied:
+    """With the reply that the keeper's view gives."""
     worst = Worst()
     if keeper.pessimistic:
         answer, worst = worst_reply(keeper.problem, x, y, TOLERANCE)
     else:
         answer = optimal_reply(keeper.problem, x, y)
     if answer.status != "optimal":
-        return None, math.inf
+        return Replied(None, math.inf, answer.status == "infeasible")
     site, units = answer.site, keeper.scaled.units.entries
     excesses = [
         (site.excess / units)[site.faults].sum(),
         *(one.reply.value / units[one.place] for one in worst.breaches),
     ]
-    return Proposal(site.x, site.y), float(sum(excesses))
+    return Replied(Proposal(site.x, site.y), float(sum(excesses)), worst.exact or answer.exact)

@@ -93,7 +93,7 @@ def laid_out(name: str, level: Any, size: Any, names: Any, unit: Any) -> Variabl
 def _axes(name: str, names: Any) -> list[list[str]]:
     if names is None:
         return []
-    listed = list(names) if np.iterable(names) and not isinstance(names, str) else []
+    listed = list(names) if np.iterable(names) and not isinstance(names, str | set | frozenset) else []
     nested = len(listed) == 2 and all(np.iterable(one) and not isinstance(one, str) for one in listed)
     axes = [list(one) for one in listed] if nested else [listed]
     for axis in axes:

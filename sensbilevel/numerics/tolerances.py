@@ -19,3 +19,4 @@ GAIN = 1e-9  # a smaller change in an objective is no change
 EXACT = 1e-12  # a residual that one more Newton step would not reduce
 WHOLE = 1e-6  # how far from a whole number an engine may leave an integer variable
 AGREEMENT = 100  # tolerances, by which the leader's values may differ at the accurately solved reply
+TIED = 1e-10  # relative to the terms that differ: costs that agree to this are equal

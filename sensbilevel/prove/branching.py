@@ -62,6 +62,7 @@ class Branching(ScaledModel):
             for run in super().slices():
                 if self._error is not None:
                     break
+                self.sound = self._cases.sound and not self._problem.is_boxed
                 yield run._replace(nodes=run.nodes + int(self._cases.follower.work))
         except KeyboardInterrupt:
             if self._error is None:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
 from sensbilevel.prove.linear import LinearBilevel, LinearFollower
-from sensbilevel.prove.margins import least_above
+from sensbilevel.prove.margins import is_sharp, least_above
 from sensbilevel.solvers.solution import Limits
 
 SLACK = 2 * WHOLE  # relative above 1: a cut that is violated by less might not move SCIP's point
@@ -50,6 +50,7 @@ class Cases:
     def __init__(self, problem: LinearBilevel, pessimistic: bool) -> None:
         self._problem, self.follower, self._n = problem, LinearFollower(problem), problem.n
         self._targets = list(self._leader_slopes()) if pessimistic else []
+        self.sound = True
 
     def _leader_slopes(self) -> Iterator[tuple[Array, float | None]]:
         """F, and each side of each leader's row that holds y, as weights on v with their upper limit."""
@@ -114,11 +115,10 @@ class Cases:
         case = Case(places[used], weights[used], least)
         if not strictly:
             return case
-        above = (
-            least_above(least, case.weights.tolist(), bool(problem.program.integer[case.places].all()))
-            if used.any()
-            else 1.0
-        )
+        if not used.any():
+            return case
+        row = least, case.weights.tolist(), bool(problem.program.integer[case.places].all())
+        above, self.sound = least_above(*row), self.sound and is_sharp(*row)
         return case._replace(least=above, otherwise=least)
 
     def _breaches(self, x: Array, reply: Array, move: Any, lower: Array, upper: Array) -> list[Case]:

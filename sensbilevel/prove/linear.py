@@ -1,6 +1,5 @@
 """A problem with linear rows and constant costs for the follower, as matrices; and its follower's replies."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +11,9 @@ import scipy.sparse as sp
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.matrices import is_semidefinite
-from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, INFINITE, WHOLE
+from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
 from sensbilevel.solvers.highs import LinearProgram, MixedLinearProgram
-from sensbilevel.solvers.mixed import MixedProgram
+from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum
 from sensbilevel.solvers.scip import HEAVIEST, MAGNIFIED
 from sensbilevel.solvers.solution import Limits, Verdict
 from sensbilevel.symbolic.derivatives import affine_parts, is_affine
@@ -40,6 +39,7 @@ class LinearBilevel:
     n: int
     first: int
     cost: Array
+    is_boxed: bool = False
 
     def is_bounded(self) -> bool:
         """Whether the leader's objective is, without the follower's. A ray along which it falls does not curve."""
@@ -62,7 +62,7 @@ class LinearBilevel:
             np.where(lower > -INFINITE, lower, np.minimum(upper, 0) - reach),
             np.where(upper < INFINITE, upper, np.maximum(lower, 0) + reach),
         )
-        return replace(self, program=replace(self.program, limits=limits))
+        return replace(self, program=replace(self.program, limits=limits), is_boxed=True)
 
     @cached_property
     def linking(self) -> Array:
@@ -146,15 +146,10 @@ class LinearFollower:
             self._replies[key] = found
         return self._replies[key]
 
-    @cached_property
-    def _tie_engine(self) -> MixedLinearProgram:
-        return MixedLinearProgram(sp.vstack([self._rows, self._problem.cost]), self.integer)
-
     def furthest(self, x: Array, best: Array, slope: Array) -> tuple[Verdict, Array]:
         """Among the replies that are as good as the best, the one with the largest slope . y."""
-        level, (lower, upper) = float(self._problem.cost @ best), self._limits(x, best)
-        limits = Limits(np.append(lower, -math.inf), np.append(upper, level + CANCELLED * max(1.0, abs(level))))
-        return self._solved(self._tie_engine, -slope / max_norm(slope), limits)
+        limits = self._limits(x, best)
+        return furthest_optimum(lambda cost: self._solved(self._engine, cost, limits), self._problem.cost, best, slope)
 
     def following(self, x: Array, y: Array, cost: Array) -> Any:
         """How the continuous entries of a reply move with those of x that are not binary, on its optimal basis."""

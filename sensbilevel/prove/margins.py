@@ -8,6 +8,7 @@ from functools import lru_cache
 from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING
 
 SLIVER = 5e-6  # relative to the row: five times SCIP's tolerance
+SHARP = 2e-3  # of the smallest term
 DENOMINATOR = 100_000
 
 
@@ -22,6 +23,14 @@ def least_above(limit: float, weights: Sequence[float], whole: bool) -> float:
     if whole and (step := _divisor(sizes)) > sliver:
         return step * (math.floor((limit + FEASIBLE * min(step, 1.0) + ROUNDING * abs(limit)) / step) + 1)
     return limit + sliver
+
+
+def is_sharp(limit: float, weights: Sequence[float], whole: bool) -> bool:
+    """Whether what `least_above` loses is small beside every term. Beside a penalty it is not, and then a bound that
+    rests on it proves nothing."""
+    sizes = tuple(sorted(set(map(abs, weights))))
+    sliver = SLIVER * max(sizes[-1], abs(limit))
+    return sliver <= SHARP * sizes[0] or (whole and _divisor(sizes) > sliver)
 
 
 @lru_cache(maxsize=4096)

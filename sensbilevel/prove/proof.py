@@ -120,6 +120,9 @@ class Proof:
             for track in turns([Track(exact=True)]):
                 model = PairModel(space.scaled, program, keeper.resolution, keeper.objective < math.inf)
                 track.note(self._branch(model, track))
+        if self.linear is not None and not (self._is_over or self.linear.is_bounded()):
+            self.obstacle = "without the follower's objective, the leader's has no bound. Give the variables bounds"
+            return
         if space.statement.symbol is not ca.SX:
             self.obstacle = lacking(CALL)
             return
@@ -135,6 +138,9 @@ class Proof:
             spatial = relaxation.model(keeper.resolution, track.sharpness)
             track.obstacles = relaxation.obstacles(spatial)
             self.obstacle = next((cause for one in tracks for cause in one.obstacles), "")
+            if not spatial.sound:
+                self.obstacle = "the follower's costs are too far apart for SCIP to tell its ties. Lower the penalties"
+                break
             track.note("stalled" if spatial.unbounded or keeper.proved else self._branch(spatial, track))
         if not self.obstacle and tracks[0].outcome == "blurred" and has_curved_equality(space.statement):
             self.obstacle = (
@@ -145,7 +151,7 @@ class Proof:
     def _branch_on_values(self, problem: LinearBilevel) -> None:
         keeper, boxed = self.keeper, not problem.is_bounded()
         problem = problem.boxed() if boxed else problem
-        for track in turns([Track(exact=True, proves=not boxed)]):
+        for track in turns([Track(exact=True)]):
             track.note(self._branch(Branching(problem, keeper.resolution, keeper.pessimistic), track))
         if boxed and (best := keeper.incumbent) is not None and best.certificate.feasible:
             far = np.abs(np.append(best.x, best.y)) > BOX / 2 * problem.units
@@ -179,7 +185,7 @@ class Proof:
                 bound, before = model.unscaled(run.bound), keeper.objective
                 # Infeasibility has no point to be checked against, so it has to be shown twice.
                 doubtful = run.ending == "failed" or (bound == math.inf and not track.careful)
-                trusted = track.proves and not (doubtful or bound > before + keeper.allowance)
+                trusted = model.sound and not (doubtful or bound > before + keeper.allowance)
                 self.running = bound if trusted else -math.inf
                 keeper.changed()
                 point = model.new_point(before - AIM * keeper.allowance)

@@ -13,7 +13,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, INFINITE, ROUNDING
 from sensbilevel.prove.conditions import Conditions
 from sensbilevel.prove.cuts import Rival
-from sensbilevel.prove.margins import least_above
+from sensbilevel.prove.margins import is_sharp, least_above
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.algebra import Atom
 from sensbilevel.solvers.spatial.model import LARGE, SpatialModel
@@ -65,6 +65,7 @@ class Relaxation:
     def __init__(self, tapes: Tapes, units: Array, ceiling: float, rivals: Sequence[Rival], bare: bool) -> None:
         """A `bare` one has no optimality conditions: it is weaker, but far easier to branch on."""
         self._tapes, self._units, self._ceiling = tapes, units[tapes.places], ceiling
+        self._sound = True
         self._state(tapes.limits, bare=False)
         box = np.array([self.algebra.range_of(a) for a in self._program.variables]).T
         if bare or (np.ptp(box, axis=0) * SHRUNK < np.ptp(self._program.box, axis=1)).any():
@@ -83,7 +84,11 @@ class Relaxation:
         return min(low, self._ceiling) - CANCELLED * size_of(self._program.objective) if math.isfinite(low) else -INF
 
     def model(self, unit: float, sharpness: float) -> SpatialModel:
-        return SpatialModel(self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness)
+        model = SpatialModel(
+            self.algebra, self.point, self._program.objective, unit, self._rows, self._pairs, sharpness
+        )
+        model.sound = self._sound
+        return model
 
     def _state(self, limits: Limits, bare: bool) -> None:
         statement, labels = self._tapes.statement, self._tapes.labels
@@ -163,7 +168,7 @@ class Relaxation:
             entry, sign = rival.target
             borne = translate(self.algebra, self._tapes.whole, [*self._given, *reply])[entry]
             options = [
-                self._strictly(loss),
+                self._strictly(loss, of_costs=True),
                 multiple(-sign, borne) if entry else plus(self._program.objective, borne, -1),
             ]
         for row in constraints:
@@ -171,7 +176,7 @@ class Relaxation:
         possible = [one for one in options if not self.algebra.range_of(one)[1] < -EXACT * size_of(one)]
         self._require_one(possible or options[:1])
 
-    def _strictly(self, a: Sum) -> Sum:
+    def _strictly(self, a: Sum, of_costs: bool = False) -> Sum:
         """A sum that is not negative where this one is positive."""
         offset, least = a.get((), 0.0), CANCELLED * size_of(a)
         terms = {monomial: weight for monomial, weight in a.items() if monomial and abs(weight) > max(least, ROUNDING)}
@@ -179,6 +184,7 @@ class Relaxation:
             return constant(1.0 if offset > FEASIBLE else -1.0)
         factors = [factor for monomial in terms for factor in monomial]
         whole = all(self.algebra.atoms[atom].integer and power > 0 and power % 1 == 0 for atom, power in factors)
+        self._sound &= not of_costs or is_sharp(-offset, list(terms.values()), whole)
         return plus(terms, constant(-least_above(-offset, list(terms.values()), whole)))
 
     def _require_one(self, options: list[Sum]) -> None:

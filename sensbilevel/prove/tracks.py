@@ -33,13 +33,11 @@ class Track:
 
     Attributes:
         bare, exact: whether its model lacks the optimality conditions; and whether it needs no cuts, and is finite.
-        proves: whether its model holds every feasible point, so that its bound counts.
         end: the work at which its turn is over.
     """
 
     bare: bool = False
     exact: bool = False
-    proves: bool = True
     outcome: Outcome = "revised"
     bound: float = -math.inf
     work: float = 0.0

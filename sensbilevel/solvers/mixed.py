@@ -1,6 +1,7 @@
 """Linear and convex quadratic programs with integer variables: HiGHS takes the first, and SCIP the second."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import CANCELLED, INFINITE, ROUNDING
+from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, INFINITE, ROUNDING, TIED
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.highs import MixedLinearProgram
 from sensbilevel.solvers.scip import HEAVIEST, new_model, optimise
 from sensbilevel.solvers.solution import Limits, Verdict
 
+FIRST_TILT, TILTS = 1e-2, 20  # against the least cost
 SPREAD = 1e6  # of the coefficients in a row, beyond which the smallest give way to the engines' tolerances
 
 
@@ -77,6 +79,38 @@ class MixedProgram:
             "infeasible" if run.ending == "infeasible" else "unbounded" if run.ending == "unbounded" else "failed"
         )
         return MixedSolution(status, np.zeros(len(v)), -math.inf)
+
+
+def furthest_optimum(
+    solve: Callable[[Array], tuple[Verdict, Array]], cost: Array, best: Array, slope: Array
+) -> tuple[Verdict, Array]:
+    """Among the minimisers of a linear cost, of which `best` is one, that with the largest slope . v.
+
+    A row cost . v <= its minimum would let in whatever the engine's tolerance does, which is much beside a penalty. So
+    the cost is tilted instead, and ever less until the answer is a true tie.
+    """
+    if not slope.any():
+        return "optimal", best
+    tilt, rays = (FIRST_TILT * np.abs(cost[cost != 0]).min() if cost.any() else 1.0) / max_norm(slope), 0
+    for _ in range(TILTS):
+        status, v = solve(cost - tilt * slope)
+        if status == "unbounded" and rays < 2:
+            tilt, rays = FIRST_TILT * tilt, rays + 1
+            continue
+        if status != "optimal":
+            return status, best
+        loss, gain = cost @ (v - best), slope @ (v - best)
+        if gain <= FEASIBLE * np.abs(slope) @ np.abs(best):
+            return "optimal", best
+        if (
+            loss
+            <= TIED * np.abs(cost) @ np.abs(v - best)
+            + ROUNDING * np.abs(cost) @ np.abs(best)
+            + EXACT * tilt * gain / FIRST_TILT
+        ):
+            return "optimal", v
+        tilt = min(tilt, loss / gain) / 2
+    return "failed", best
 
 
 def as_squares(Q: Any, c: Array) -> tuple[Any, Array, Array]:

@@ -57,6 +57,8 @@ class ScipRun(NamedTuple):
 class ScaledModel:
     """A model of SCIP's, whose objective is (the caller's - offset) / unit. Values here are the caller's."""
 
+    sound = True  # whether it holds every feasible point below its ceiling, so that its bound counts
+
     def __init__(self, scip: Any, unit: float, offset: float) -> None:
         self.scip, self._unit, self._offset = scip, unit, offset
         self._seen = math.inf

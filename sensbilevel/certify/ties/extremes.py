@@ -3,22 +3,22 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from sensbilevel.certify.integer import with_integers
+from sensbilevel.certify.integer import IntegerFollower, is_beaten, with_integers
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.face import REACH, Face
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube, spread
-from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, FEASIBLE, INFINITE, TOLERANCE, Y_RADIUS
+from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, EXACT, FEASIBLE, INFINITE, TOLERANCE, Y_RADIUS
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import CAUTIOUS
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Limits, Solution, Verdict
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import inline
 from sensbilevel.symbolic.tape import SMOOTH, operations
@@ -27,6 +27,7 @@ TILT = 1e-3  # of the follower's objective: far above a solver's tolerance, and 
 SAMPLES, SAMPLE_REACH = 3, 4.0  # starts for a tilted follower, four times as many in a thorough search
 FEW = 30  # variables, for which the global solver is quick enough to be asked in any case
 NODES = 20_000  # of the global solver, in a thorough search
+BISECTIONS = 40
 CUTS = 12  # of a face that is a superset
 
 
@@ -55,6 +56,7 @@ class Ties:
         self.site, self.replies, self._isolated, self._thorough = site, replies, isolated, thorough
         self._statement, self._own = site.statement, replies.own or replies.best
         self._nodes = NODES if thorough else NODES // 40
+        self.decided = True  # whether each answer for an integer follower was exact, None included
         self._curvatures: dict[bytes, Array] = {}
 
     def value(self, target: Target, point: Array) -> float:
@@ -71,6 +73,12 @@ class Ties:
         if self._statement.discrete:
             return self._among_integers(target, within_rows)
         convex = self.replies.proof and self.replies.own is not None
+        if self.replies.proof and self._statement.kinked and not within_rows:
+            return (
+                self._across_kinks(target)
+                if self._statement.felt.any()
+                else Extreme(self.site.point, self.value(target, self.site.point), True)
+            )
         if convex and (found := self._on_face(self._face, target, within_rows)):
             return found
         reply = self._by_search(target)
@@ -145,9 +153,7 @@ class Ties:
         if linear:
             starts, exact = starts[:1], True
         elif self._thorough or face.size <= FEW:
-            from sensbilevel.solvers.spatial.minimum import global_minimum
-
-            best, exact = global_minimum(d, objective, rows, limits, np.ones(face.size), 1.0, self._nodes)
+            best, exact = _global_minimum(d, objective, rows, limits, np.ones(face.size), 1.0, self._nodes)
             starts = [
                 *([] if best is None else [best]),
                 *([] if exact else [*starts, *face.corners(4 * SAMPLES)]),
@@ -202,34 +208,84 @@ class Ties:
                 yield reply
 
     def _among_integers(self, target: Target, within_rows: bool) -> Extreme | None:
-        from sensbilevel.solvers.spatial.minimum import global_minimum
-
-        site, statement = self.site, self._statement
+        site, statement, n = self.site, self._statement, len(self.site.x)
         if not statement.felt.any():
             return Extreme(site.point, self.value(target, site.point), True)
-        y, integer, places = (
-            statement.symbol.sym("y", statement.m),
-            statement.integer[statement.n :],
-            statement.of_leader[statement.n :],
-        )
-        f, rows = inline(statement.form.values, y, ca.DM(site.x))
-        (leader,) = inline(statement.leader_function, ca.vertcat(ca.DM(site.x), y))
-        level = max(self.replies.best.value, site.at.f) + CANCELLED * site.units.f + site.rounding
-        rows, limits = ca.vertcat(rows, f), Limits(*map(np.append, site.granted, (-math.inf, level)))
-        if within_rows:
-            rows, limits = ca.vertcat(rows, leader[1:, 0]), Limits(*map(np.append, limits, statement.limits.at(places)))
-        unit = min(self.unit(target), max(1.0, abs(self.value(target, site.point))))
-        found, exact = global_minimum(
-            y, -target.sign * leader[target.entry], rows, limits, site.units.y, unit, self._nodes, integer
-        )
-        if found is None:
+        curved = self._curved(statement.felt)
+        linear = statement.form.linear and not (curved[target.entry] or (within_rows and curved[1:].any()))
+        status, found, exact = (self._by_tilting if linear else self._under_a_level)(target, within_rows)
+        if status == "unbounded":
+            return Extreme(site.point, math.inf, exact)
+        # The continuous entries owe something to the engine's tolerance, so they are solved for again.
+        if status != "optimal" or not (reply := with_integers(site, found)).feasible:
+            self.decided &= status == "infeasible" and exact
             return None
-        # The continuous entries owe something to SCIP's tolerance, so they are solved for again.
-        if not (reply := with_integers(site, found)).feasible:
+        point, integer = np.append(site.x, reply.v), statement.integer[n:]
+        there = Site(statement, point, CANCELLED)
+        if is_beaten(there, self.replies.best):
+            self.decided = False
             return None
-        point = np.append(site.x, reply.v)
         if reply.optimal and not integer.all():
             face = Face(Site(statement, point, site.tolerance), reply, replies_move=True)
             face.limits.lower[: statement.m][integer] = face.limits.upper[: statement.m][integer] = 0.0
             point = (self._on_face(face, target, within_rows) or Extreme(point, 0.0, False)).point
-        return Extreme(point, self.value(target, point), exact) if self._is_optimal(point) else None
+        self.decided &= exact
+        return Extreme(point, self.value(target, point), exact)
+
+    def _by_tilting(self, target: Target, within_rows: bool) -> tuple[Verdict, Array, bool]:
+        site, statement, rows = self.site, self._statement, None
+        if within_rows:
+            n, places = statement.n, statement.of_leader[statement.n :]
+            A = statement.pattern(site.at.entries)[: len(places), n:]
+            rows = A, Limits(*(side - site.at.values[places] + A @ site.y for side in statement.limits.at(places)))
+        slope = self._slope(target, site.point)[statement.n :]
+        return *IntegerFollower(site).furthest(self.replies.best.v, slope, rows), True
+
+    def _under_a_level(self, target: Target, within_rows: bool) -> tuple[Verdict, Array, bool]:
+        site, statement, n = self.site, self._statement, len(self.site.x)
+        y, places = statement.symbol.sym("y", statement.m), statement.of_leader[n:]
+        f, rows = inline(statement.form.values, y, ca.DM(site.x))
+        (leader,) = inline(statement.leader_function, ca.vertcat(ca.DM(site.x), y))
+        level = self.replies.best.value + CANCELLED * site.units.f + site.rounding
+        rows, limits = ca.vertcat(rows, f), Limits(*map(np.append, site.granted, (-math.inf, level)))
+        if within_rows:
+            rows, limits = ca.vertcat(rows, leader[1:, 0]), Limits(*map(np.append, limits, statement.limits.at(places)))
+        objective, unit = (
+            -target.sign * leader[target.entry],
+            min(self.unit(target), max(1.0, abs(self.value(target, site.point)))),
+        )
+        found, exact = _global_minimum(
+            y, objective, rows, limits, site.units.y, unit, self._nodes, statement.integer[n:]
+        )
+        return ("infeasible", site.y, exact) if found is None else ("optimal", found, exact)
+
+    def _across_kinks(self, target: Target) -> Extreme | None:
+        """A convex follower with kinks may be flat beside a point at which it curves, so its Hessian says nothing."""
+        site, statement = self.site, self._statement
+        if not (self._thorough or statement.m <= FEW):
+            return None
+        status, found, exact = self._under_a_level(target, within_rows=False)
+        if status != "optimal":
+            return None
+        best, ends = self.replies.best, []
+        # SCIP's point may be a little above the level. On the way there f can only rise, so bisection finds the edge.
+        for slack in (EXACT, FEASIBLE):
+            low, high = 0.0, 2.0
+            for _ in range(BISECTIONS):
+                value = statement.expand(np.append(site.x, best.v + (middle := (low + high) / 2) * (found - best.v))).f
+                low, high = (
+                    (middle, high) if value <= best.value + slack * site.units.f + site.rounding else (low, middle)
+                )
+                if low == 1:
+                    break
+            ends.append(low)
+        y = best.v + (ends[0] if ends[0] > ends[1] / 2 else ends[1]) * (found - best.v)
+        point = np.append(site.x, y if max_norm((y - site.y) / site.units.y) > 10 * DISTINCT else site.y)
+        settled = exact and (ends[1] > 1 / 2 or max_norm((found - best.v) / site.units.y) < Y_RADIUS)
+        return Extreme(point, self.value(target, point), settled) if self._is_optimal(point) else None
+
+
+def _global_minimum(*arguments: Any) -> tuple[Array | None, bool]:
+    from sensbilevel.solvers.spatial.minimum import global_minimum  # most results do without
+
+    return global_minimum(*arguments)

@@ -16,13 +16,12 @@ import scipy.sparse as sp
 from sensbilevel.certify.feasibility import active_sides
 from sensbilevel.certify.regularity import SINGULAR
 from sensbilevel.certify.site import Site
-from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, ROUNDING, TIED
 from sensbilevel.solvers.highs import LinearProgram
 from sensbilevel.solvers.solution import Limits, Solution
 from sensbilevel.symbolic.evaluation import inline
 
-TIE = 1e-9  # a smaller share of a multiplier in the optimality conditions is rounding
 REACH = 1e3  # units, where an open face is cut off for a look at its corners
 
 
@@ -43,7 +42,7 @@ class Face:
         )
         H.data, J.data = np.nan_to_num(H.data, posinf=1.0, neginf=1.0), np.nan_to_num(J.data, posinf=1.0, neginf=-1.0)
         values, (lower, upper) = program.values(scaled.v, site.p)[1], site.limits
-        priced = site.significant(scaled.v, scaled.multipliers, TIE)
+        priced = _is_priced(scaled.multipliers, abs(J), site.slopes)
         held = priced | (not replies_move)
         low, high = np.where(held, 0, np.minimum(lower - values, 0)), np.where(held, 0, np.maximum(upper - values, 0))
         curved = sp.diags(1.0 * (flat := np.abs(H.diagonal()) > SINGULAR * site.slopes))
@@ -164,6 +163,16 @@ class Face:
             return None
         multipliers[places] = wanted
         return site.program.unscaled(Solution(own.v, own.value, multipliers, own.violation, own.status))
+
+
+def _is_priced(multipliers: Array, J: Any, slopes: Array) -> Array:
+    """Whether a multiplier is more than a tie in some variable's cost, and more than the rounding of the others.
+
+    It is not measured against those others, of which a penalty may be one.
+    """
+    m, sizes = len(slopes), np.abs(multipliers)
+    floors = 10 * TIED * slopes + EXACT * (J.T @ sizes[m:]) + ROUNDING * max(max_norm(sizes), 1.0)
+    return np.append(sizes[:m] / floors, sizes[m:] * (J @ (1 / floors))) > 1
 
 
 def _unit_rows(A: Any) -> Any:

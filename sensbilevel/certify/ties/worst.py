@@ -37,10 +37,15 @@ class Worst(NamedTuple):
     exact: bool = False
 
 
+def _is_isolated(site: Site, regular: Regularity) -> bool:
+    """At a kink the curvature may be that of one side only."""
+    return regular.second_order_sufficient and not site.statement.kinked
+
+
 def is_plain(site: Site, replies: Optimality, regular: Regularity) -> bool:
     """Whether `worst_case` has next to nothing to solve: the reply is isolated, and its prices are unique."""
     statement = site.statement
-    return regular.second_order_sufficient and (regular.licq or not statement.carried.size) and not statement.is_qvi
+    return _is_isolated(site, regular) and (regular.licq or not statement.carried.size) and not statement.is_qvi
 
 
 def worst_case(site: Site, replies: Optimality, regular: Regularity, thorough: bool) -> Worst:
@@ -48,7 +53,7 @@ def worst_case(site: Site, replies: Optimality, regular: Regularity, thorough: b
     statement, here = site.statement, Extreme(site.point, site.at.F, replies.proof)
     if statement.is_qvi and not has_one_equilibrium(site):
         return Worst()
-    isolated = regular.second_order_sufficient or statement.is_qvi
+    isolated = _is_isolated(site, regular) or statement.is_qvi
     if isolated and not replies.ties and (regular.licq or not statement.carried.size):
         return Worst(here, (), replies.proof)
     ties = Ties(site, replies, isolated, thorough)

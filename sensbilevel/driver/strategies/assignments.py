@@ -19,9 +19,10 @@ from sensbilevel.improve.keeper import Candidate, Proposal
 from sensbilevel.improve.pessimistic import replied
 from sensbilevel.improve.seen import points_seen
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import Array, rounded
-from sensbilevel.numerics.tolerances import FEASIBLE, IMPROVEMENT, WHOLE
+from sensbilevel.numerics.arrays import Array, max_norm, rounded
+from sensbilevel.numerics.tolerances import FAR, FEASIBLE, IMPROVEMENT, WHOLE
 from sensbilevel.runtime import clock
+from sensbilevel.status import Status
 
 STAGE = "integer search"
 LISTED = 20_000  # assignments, up to which those that meet the leader's rows are counted
@@ -38,9 +39,14 @@ class Assignments:
 
     def __init__(self, strategy: Nested) -> None:
         self._strategy, self._keeper, self._problem = strategy, strategy.keeper, strategy.job.problem
-        self._integer, self._mixed = self._problem.x_integer, has_continuous_decisions(strategy.keeper)
+        self._integer, self._mixed = (
+            self._problem.x_integer,
+            has_continuous_decisions(strategy.keeper) and not self._problem.y_integer.any(),
+        )
         follower, settings = strategy.keeper.space.follower, strategy.settings
-        usual = SOLVES if self._mixed else REPLIES if follower.light and follower.seems_convex else DEAR_REPLIES
+        cheap = follower.light and follower.seems_convex and not self._problem.y_integer.any()
+        usual = SOLVES if self._mixed else REPLIES if cheap else DEAR_REPLIES
+        self._exact = bool(self._problem.y_integer.any()) and not has_continuous_decisions(strategy.keeper)
         self._budget = usual * (1 + settings.multistart // 10)
         self._settings = Settings(settings.multistart, settings.seed, settings.gap, False, settings.free)
         self._tried: dict[bytes, tuple[Score, Array, Array]] = {}
@@ -56,13 +62,20 @@ class Assignments:
         if listed is not None:
             for x in listed:
                 self._score(x, keeper.best.y if keeper.incumbent else y0)
+            least = min((value for (excess, value), _, _ in self._tried.values() if not excess), default=math.inf)
+            if self._exact:  # then the list is a proof
+                keeper.raise_bound(least * keeper.scaled.units.F)
         else:
-            self._branch()
-            self._descend(*min(self._tried.values(), key=lambda entry: entry[0])[1:])
+            if not self._problem.y_integer.any():
+                self._branch()
+            if keeper.incumbent is not None:
+                self._descend(keeper.best.x, keeper.best.y)
+            elif self._tried:
+                self._descend(*min(self._tried.values(), key=lambda entry: entry[0])[1:])
             for x, y in starting_points(keeper.scaled, x0, y0, self._settings.multistart, self._settings.seed):
                 self._descend(x, y)
         ranked = sorted(self._tried.values(), key=lambda entry: entry[0])
-        for _, x, y in ranked[: FINALISTS * self._mixed]:
+        for _, x, y in ranked[: FINALISTS * (self._mixed and self._budget > 0)]:
             self._take(self._solve(with_integers_held(self._problem, x, y), x, y, screening=False))
 
     def _own_excess(self, x: Array) -> float:
@@ -111,7 +124,8 @@ class Assignments:
             found = self._solve(with_integers_held(self._problem, x, y), x, y, screening=True)
             score, (x, y) = self._take(found), (found.x, found.y) if np.isfinite(found.y).all() else (x, y)
         else:
-            point, excess = replied(keeper, x, y)
+            point, excess, exact = replied(keeper, x, y)
+            self._exact &= exact
             score = min(excess, 1 / FEASIBLE), math.inf if point is None else keeper.value(point.x, point.y)
             if point is not None:
                 self._strategy.missed(point, excess)
@@ -152,8 +166,22 @@ class Assignments:
                         break
                     _, x, y = self._tried.get(trial[self._integer].tobytes(), (new, trial, y))
                     score, improved, step = new, True, 2 * step
+                    if self._runs_off(x, step):
+                        return
                 if improved or len(self._tried) >= self._budget:
                     break
+
+    def _runs_off(self, x: Array, step: Array) -> bool:
+        """Whether the best point is far out along a step that no bound ends. F is then taken to have none."""
+        best, ends = self._keeper.incumbent, np.where(step > 0, *self._problem.x_bounds[::-1])[step != 0]
+        if (
+            best is not None
+            and max_norm(step) > FAR
+            and np.isinf(ends).all()
+            and np.array_equal(best.x[step != 0], x[step != 0])
+        ):
+            best.status, self._budget = Status.UNBOUNDED, 0
+        return not self._budget
 
     def _steps(self, x: Array) -> Iterator[Array]:
         """One integer up or down, and then two at once, which keeps a count or a budget; in a seeded order."""

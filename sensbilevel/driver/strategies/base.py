@@ -91,6 +91,11 @@ class Strategy:
     def save_the_rest(self) -> None:
         """After a time limit or Ctrl-C, verify what has been reached and not yet offered."""
 
+    @property
+    def only_proving(self) -> bool:
+        """Whether a time limit now would end nothing but a proof."""
+        return self.proving
+
     def remark(self) -> str:
         """What the result's message has to add for this kind of problem."""
         return ""

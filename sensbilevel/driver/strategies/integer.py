@@ -12,7 +12,7 @@ from sensbilevel.driver.strategies.assignments import STAGE, Assignments
 from sensbilevel.driver.strategies.base import SEARCH_SHARE, Nested, Settings
 from sensbilevel.improve.integers import has_continuous_decisions
 from sensbilevel.improve.keeper import Keeper
-from sensbilevel.improve.limit import downhill
+from sensbilevel.improve.limit import compass, downhill
 from sensbilevel.improve.pessimistic import replied
 from sensbilevel.methods import exact
 from sensbilevel.numerics.arrays import Array, rounded
@@ -47,18 +47,26 @@ class Integer(Nested):
     def _run_exactly(self) -> None:
         keeper = self.keeper
         with numerics():
-            point, excess = replied(keeper, *keeper.start)
+            point, excess, _ = replied(keeper, *keeper.start)
             if point is not None:
                 self.missed(point, excess)
                 self.offer([point], STAGE)
-            finds_points = keeper.space.statement.discrete or self.proof.linear is not None
-        if not finds_points:
+            linear = self.proof.linear
+            finds_points = keeper.space.statement.discrete or linear is not None
+            unbounded = linear is not None and not linear.is_bounded()
+        if unbounded or not finds_points:
             with suppress(clock.TimeUp), clock.deadline(SEARCH_SHARE * clock.remaining()):
-                self.prove(FIRST_WORK)
+                if not unbounded:
+                    self.prove(FIRST_WORK)
                 if not keeper.proved:
                     self.search()
         if not keeper.proved:
             self.prove(math.inf if self.settings.prove or clock.remaining() < math.inf else USUAL_WORK)
+        if not (keeper.proved or self.finished):  # as where the engine's tolerances blur the follower's costs
+            self.search()
+            if keeper.incumbent and not keeper.proved and keeper.space.statement.discrete:
+                with numerics():
+                    self.offer(compass(keeper), "compass")
         if keeper.incumbent and self._may_jump:
             with numerics():
                 self.offer(downhill(keeper), "limit")

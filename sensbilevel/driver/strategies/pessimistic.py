@@ -34,8 +34,9 @@ TILTS = (1e-2, 1e-3, 1e-4, 1e-5)  # of the follower's objective; below these, it
 SAMPLES = 12  # points at which the worst reply is looked at, however few the starts
 WITNESS_WORK = 5000  # nodes for a proof that nobody asked for
 OPTIMA = 4  # of each solve, that are tried
-OPTIMISTIC_SHARE = 0.3  # of a time limit
+SHARE = 0.4  # of the time that is left, for one solve
 NEAR = 0.05  # in scaled units: two points so close are taken for steps to one limit
+_ONLY_OPTIMISTIC = "only the optimistic problem bounds a pessimistic one that is not linear. Allow a larger gap"
 
 
 def optimistic(job: Job, settings: Settings, x0: Array, y0: Array) -> Strategy:
@@ -61,13 +62,13 @@ class Pessimistic(Nested):
         self._inner: Strategy | None = None  # the last solve, until its points are tried
         self._hope = -math.inf  # the best optimistic value, in the user's units
         self._near = np.append(x0, y0)
+        self._hurried = False  # whether a solve has run out of its share of the time
 
     def run(self) -> None:
         keeper, problem = self.keeper, self.job.problem
         if clock.remaining() < math.inf:
             self._try(*keeper.start)
-        with suppress(clock.TimeUp), clock.deadline(OPTIMISTIC_SHARE * clock.remaining()):
-            self._solve(problem, bounds=True)
+        self._solve(problem, bounds=True)
         hoped = self._inner.keeper.incumbent if self._inner else None
         self._take_points()
         if hoped is not None and hoped.certificate.feasible and hoped.status != Status.UNBOUNDED:
@@ -78,11 +79,9 @@ class Pessimistic(Nested):
             self._with_all_targets(partial(with_a_witness, problem, keeper.scaled), bounds=True)
         self._tilt()
         self._search_directly()
-        if self.settings.prove and not keeper.proved:
-            self.proving = True
-            self.proof.obstacle = self.proof.obstacle or (
-                "only the optimistic problem bounds a pessimistic one that is not linear. Allow a larger gap"
-            )
+        if (self.settings.prove or self.proving) and not keeper.proved:
+            self.proof.obstacle = self.proof.obstacle or ("" if self._hurried else _ONLY_OPTIMISTIC)
+        self.proving |= self._hurried  # so that the open gap is explained
         self.conclude()
 
     @property
@@ -105,10 +104,15 @@ class Pessimistic(Nested):
                 Job(problem, method, options, job.polish), settings, x0, np.resize(y, problem.m)
             )
         try:
-            inner.run()
-            if bounds and problem is not job.problem and not (inner.proving or inner.keeper.proved):
-                inner.prove(WITNESS_WORK)  # it costs less than the tilts that it spares
-                inner.proving = False
+            with clock.deadline(SHARE * clock.remaining()):
+                inner.run()
+                if bounds and problem is not job.problem and not (inner.proving or inner.keeper.proved):
+                    inner.prove(WITNESS_WORK)  # it costs less than the tilts that it spares
+                    inner.proving = False
+        except clock.TimeUp:
+            self._hurried = True
+            if not inner.finished:
+                inner.save_the_rest()
         finally:
             self.count(inner.keeper)
             if bounds:
@@ -177,7 +181,9 @@ class Pessimistic(Nested):
                 and tilt < TILTS[1]
             ):
                 return
-            last, self._near = (x, tilt), np.append(keeper.best.x, keeper.best.y)
+            last = x, tilt
+            if is_near(x, keeper.best.x):
+                self._near = np.append(keeper.best.x, keeper.best.y)
 
     def _search_directly(self) -> None:
         """A tilt makes a follower nonconvex if F is convex in y, and then its solves are less to be relied on."""
@@ -191,6 +197,10 @@ class Pessimistic(Nested):
         if keeper.incumbent is not None and not (self._is_done or settled):
             with numerics():
                 self.offer(compass(keeper), "compass")
+
+    @property
+    def only_proving(self) -> bool:
+        return False  # each proof has its share of the time, and ends before the limit
 
     def save_the_rest(self) -> None:
         with suppress(clock.TimeUp, KeyboardInterrupt), clock.deadline(GRACE):

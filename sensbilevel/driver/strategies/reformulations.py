@@ -4,24 +4,43 @@ Each target, F or a leader's row that an optimal reply can break, gets a copy of
 The first copy, F's, is also held to all the leader's rows.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.extremes import Target
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.sampling import latin_hypercube
+from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import inline
+
+PROBES, VANISHING = 3, 1e-3
 
 
 def _weight(scaled: Scaled, target: Target) -> float:
     """That gives the target the size of the follower's objective."""
     return target.sign * scaled.units.f / np.append(scaled.units.F, scaled.leader_units)[target.entry]
+
+
+def _slopes(scaled: Scaled, near: Array) -> Array:
+    """Of (F, G, H) in (x, y), at this point. A slope that vanishes there is taken from points around it."""
+    statement, units = scaled.statement, scaled.units.entries[: len(near)]
+    low, high = (np.clip(near + sign * units, *statement.limits.at(slice(len(near)))) for sign in (-1, 1))
+    found = []
+    for point in (near, *(low + latin_hypercube(PROBES, len(near), 0) * (high - low))):
+        at = statement.expand(point)
+        rows = statement.pattern(at.entries)[: statement.leader_rows.numel()].toarray()
+        found.append(np.nan_to_num(np.vstack([at.leader_slope, rows]), posinf=0, neginf=0))
+    around = np.mean(found[1:], axis=0)
+    return np.where(np.abs(found[0]) > VANISHING * np.abs(around), found[0], around)
 
 
 def _leader(problem: Problem, targets: Sequence[Target], points: Sequence[tuple[Any, Any]]) -> list[Any]:
@@ -53,14 +72,12 @@ def tilted(problem: Problem, scaled: Scaled, targets: Sequence[Target], tilt: fl
     n, q, e = statement.decisions, *statement.counts[2:]
     x, replies = symbol.sym("x", n), [symbol.sym("y", problem.m) for _ in targets]
     prices, frozen = [symbol.sym("prices", len(carried)) for _ in targets], ca.vertcat(x, ca.DM(near[n : problem.n]))
-    at = statement.expand(near)
-    slopes = np.nan_to_num(
-        np.vstack([at.leader_slope, statement.pattern(at.entries)[: sum(statement.counts[:2])].toarray()])
-    )
+    slopes, units = _slopes(scaled, near), Site(statement, near, TOLERANCE).program.scale.entries[problem.m + carried]
     objectives, inequalities, equalities = [], [], []
     for target, y in zip(targets, replies):
-        (f, g, h), weight, shift = inline(problem.follower, frozen, y), tilt * _weight(scaled, target), np.zeros(q + e)
-        shift[carried] = weight * slopes[target.entry, n : problem.n]
+        (f, g, h), shift, own = inline(problem.follower, frozen, y), np.zeros(q + e), target.sign * slopes[target.entry]
+        weight = target.sign * tilt * scaled.units.f / (max_norm(own[problem.n :] * scaled.units.y) or math.inf)
+        shift[carried] = tilt * own[n : problem.n] / (max_norm(own[n : problem.n] / units) or math.inf)
         objectives.append(f - weight * ca.vertcat(*inline(problem.leader, frozen, y))[target.entry])
         inequalities.append(g + ca.DM(shift[:q]))
         equalities.append(h + ca.DM(shift[q:]))

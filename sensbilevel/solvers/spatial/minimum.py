@@ -37,6 +37,6 @@ def global_minimum(
         return None, False
     model.aim(math.inf, math.inf, GAP * unit)
     model.scip.setParams({"limits/totalnodes": nodes, "limits/gap": GAP})
-    closed = optimise(model.scip).ending == "optimal" and not program.algebra.unknown
+    closed = optimise(model.scip).ending in ("optimal", "infeasible") and not program.algebra.unknown
     clock.check()
     return model.new_point(math.inf), closed

@@ -179,6 +179,28 @@ class SpatialModel(ScaledModel):
     def _is_linear(self, monomial: Monomial) -> bool:
         return is_linear(monomial) and self.algebra.atoms[monomial[0][0]].function is None
 
+    def _tightened(self, row: Row) -> Row:
+        """Where a binary switches an inequality off, with the least M that does so within the ranges."""
+        if math.isinf(row.lower) == math.isinf(row.upper):
+            return row
+        atoms = self.algebra.atoms
+        switches = [
+            term
+            for term in row.body
+            if is_linear(term) and (atom := atoms[term[0][0]]).integer and (atom.low, atom.high) == (0, 1)
+        ]
+        if not switches:
+            return row
+        sign, limit = (1, row.upper) if row.upper < INF else (-1, -row.lower)
+        body = multiple(sign, row.body)
+        excess = self.algebra.range_of(body)[1] - limit  # the most by which the row can fail
+        for term in switches if 0 < excess < INF else ():
+            if (weight := body[term]) > excess:
+                body[term], limit = excess, limit - (weight - excess)
+            elif -weight > excess:
+                body[term] = -excess
+        return Row(body, -INF, limit, row.label)
+
     def _constrain(self, row: Row) -> None:
         from pyscipopt import ExprCons
 
@@ -186,6 +208,7 @@ class SpatialModel(ScaledModel):
         if not math.isfinite(sum(row.body.values())):
             self.weakened.append(row.label)
             return
+        row = self._tightened(row)
         body = self._moving(row.body)
         size = size_of({**body, (): 0.0}) or size_of(row.body) or 1.0
         kept, (least, most) = self._split(body, size / LARGE)
