@@ -16,7 +16,7 @@ from sensbilevel.status import Status
 from sensbilevel.tables import number
 
 _NONE_FOUND = "No bilevel-feasible point was found. "
-LIMIT_DIGITS = 5  # it is found to a hundredth of the gap
+LIMIT_DIGITS = 6  # it is found to a hundredth of the gap, and no more are shown
 CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit was reached.",
     Status.INTERRUPTED: "The run was interrupted.",
@@ -82,7 +82,7 @@ def with_remark(result: Result, strategy: Strategy) -> Result:
     keeper, remark = strategy.keeper, strategy.remark()
     if keeper.is_at_its_limit:
         limit = number(keeper.problem.leader_sign * keeper.limit, LIMIT_DIGITS)
-        remark = f"The optimum is not attained: the objective tends to {limit} at a jump, and this point is near it."
+        remark = f"The optimum is not attained: this point is near a jump, at which the objective tends to {limit}."
     return replace(result, message=f"{result.message} {remark}") if remark and result.certificate.feasible else result
 
 

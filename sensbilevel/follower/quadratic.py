@@ -46,11 +46,15 @@ class Complementarity:
     complete: bool
     steps: Array
 
-    @property
-    def well_scaled(self) -> bool:
-        """Whether it is complete, with numbers so close together that a verdict within absolute tolerances holds."""
-        bounds = np.concatenate(self.limits)
-        sizes = [np.abs(part[part != 0]) for part in (self.A.data, np.append(self.c, self.Q.data))]
+    def is_well_scaled(self, size: float = 0.0) -> bool:
+        """Whether it is complete, with numbers so close together that a verdict within absolute tolerances holds.
+
+        If the objective is known to have a fair `size`, a tiny cost on a confined variable cannot matter.
+        """
+        bounds, (lower, upper) = np.concatenate(self.limits), self.limits.at(slice(len(self.c)))
+        harmless = (upper - lower < REMOTE) & (np.abs(self.c) * SPREAD < max_norm(self.c))
+        harmless &= max_norm(self.c) < size * SPREAD**0.5
+        sizes = [np.abs(part[part != 0]) for part in (self.A.data, np.append(self.c[~harmless], self.Q.data))]
         moderate = self.complete and max_norm(bounds[np.isfinite(bounds)]) < SPREAD
         return moderate and all(max_norm(one) <= SPREAD * one.min(initial=np.inf) for one in sizes)
 

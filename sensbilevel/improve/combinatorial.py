@@ -68,7 +68,7 @@ class Combinatorial:
     def path(self) -> Iterator[Proposal]:
         self.best = self._fresh(0.0)
         yield from self._propose()
-        if self.relaxed and not self.program.Q.nnz and self.program.well_scaled:
+        if self.relaxed and not self.program.Q.nnz and self.program.is_well_scaled():
             self.keeper.raise_bound(self.relaxed.value * self.keeper.scaled.units.F)
 
     def whole(self) -> Iterator[Proposal]:
@@ -83,7 +83,7 @@ class Combinatorial:
             yield from self._propose()
         # SCIP can take a nonconvex objective for bounded along an open variable that it falls along without end.
         curved = np.flatnonzero(np.diff(program.Q.indptr))
-        trusted = program.well_scaled and (program.convex or np.isfinite(program.limits.at(curved)).all())
+        trusted = program.is_well_scaled() and (program.convex or np.isfinite(program.limits.at(curved)).all())
         if run.ending in ("optimal", "infeasible") and trusted and self.keeper.ceiling() < np.inf:
             self.keeper.raise_bound(min(run.bound, ceiling) * self.keeper.scaled.units.F)
 

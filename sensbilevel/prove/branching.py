@@ -18,6 +18,7 @@ from sensbilevel.prove.linear import LinearBilevel
 from sensbilevel.solvers.scip import ScaledModel, ScipRun, objective_unit
 from sensbilevel.solvers.solution import Limits
 
+REPEATS = 20  # of one point, which shows that the cases are within SCIP's tolerance of it
 SETTINGS = {
     # What these infer from the rows that SCIP knows is not true of those that are still to come.
     "presolving/maxrounds": 0,
@@ -44,6 +45,7 @@ class Branching(ScaledModel):
         self._error: BaseException | None = None
         self._local: list[Any] = []  # the variables as the tree has them
         self._checking = False
+        self._repeats, self._last = 0, np.zeros(0)
         scip.setHeuristics(SCIP_PARAMSETTING.OFF)  # their points ignore the follower
         scip.setParams(SETTINGS)
         for place in problem.linking.tolist():  # once they are whole, the follower can be asked
@@ -117,6 +119,9 @@ class Branching(ScaledModel):
         fractional = v != rounded(v, self._problem.program.integer)
         if fractional[self._problem.linking].any() or (objection := self._objection(v)) is None:
             return SCIP_RESULT.FEASIBLE
+        self._repeats, self._last = self._repeats + 1 if np.array_equal(v, self._last) else 0, v
+        if self._repeats > REPEATS + len(v):
+            raise Unsolved
         linked = [self._local[place] for place in self._problem.linking]
         box = Limits(np.array([one.getLbLocal() for one in linked]), np.array([one.getUbLocal() for one in linked]))
         cases, everywhere = self._cases.of(objection, box)

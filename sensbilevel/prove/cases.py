@@ -30,7 +30,7 @@ class Case(NamedTuple):
 
 
 class Unsolved(Exception):
-    """The follower's engine has failed."""
+    """An engine has failed."""
 
 
 class Objection(NamedTuple):

@@ -16,6 +16,7 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.extremes import Target
 from sensbilevel.certify.ties.worst import worst_case
 from sensbilevel.certify.verification import certify
+from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.improve.integers import with_whole_numbers
 from sensbilevel.improve.keeper import Candidate, Keeper, Proposal
 from sensbilevel.improve.optimistic import optimal_reply
@@ -116,10 +117,8 @@ class Proof:
         if self.linear is not None and not self._is_over:
             self._branch_on_values(self.linear)
         program = None if self._is_over or keeper.pessimistic or space.statement.discrete else space.complementarity
-        if program is not None and program.well_scaled and program.convex:
-            for track in turns([Track(exact=True)]):
-                model = PairModel(space.scaled, program, keeper.resolution, keeper.objective < math.inf)
-                track.note(self._branch(model, track))
+        if program is not None and program.convex:
+            self._branch_on_pairs(program)
         if self.linear is not None and not (self._is_over or self.linear.is_bounded()):
             self.obstacle = "without the follower's objective, the leader's has no bound. Give the variables bounds"
             return
@@ -147,6 +146,18 @@ class Proof:
                 "no cut can follow a nonlinear equality of the follower that holds x. Eliminate a variable by it"
             )
         self.obstacle = self.obstacle or CAUSES.get(tracks[0].outcome, CAUSES["stalled"])
+
+    def _branch_on_pairs(self, program: Complementarity) -> None:
+        """With integers it is the best search too, so there it first runs even if its bound would not count."""
+        keeper = self.keeper
+        for searching in (bool(keeper.problem.x_integer.any()), False):
+            sound = program.is_well_scaled(keeper.resolution / keeper.scaled.units.F)
+            for track in turns([Track(exact=True)] * (sound or searching)):
+                model = PairModel(keeper.scaled, program, keeper.resolution, keeper.objective < math.inf)
+                model.sound = sound
+                track.note(self._branch(model, track))
+            if sound:
+                return
 
     def _branch_on_values(self, problem: LinearBilevel) -> None:
         keeper, boxed = self.keeper, not problem.is_bounded()

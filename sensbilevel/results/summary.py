@@ -103,7 +103,7 @@ def _lines(variable: Any, value: Any, verbose: bool) -> list[str]:
         return lines + [f"... {counted(len(value) - len(lines), 'more row')}"] * (len(value) > len(lines))
     if verbose and len(entries) > 1:
         return _wrapped(list(map(number, entries)), len(entries), verbose)
-    return [vector(entries, limit=_WIDTH, width=_WIDTH)]
+    return [vector(entries, limit=2 * _MOST_LINES, width=_WIDTH)]
 
 
 def _wrapped(items: Sequence[str], count: int, verbose: bool) -> list[str]:

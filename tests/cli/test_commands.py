@@ -217,3 +217,25 @@ def test_compare_saves_draws_and_resumes(run):
     assert [row["time"] for row in strict(second.out)] == pytest.approx(list(saved["time"]))
     assert Path("p.svg").read_text().startswith("<?xml")
     assert run("compare blocked.toml --methods alm").code == 1
+
+
+TIED = """
+[leader]
+variables = { T = { lower = 0, upper = 2 }, units = { size = 2, lower = 1, upper = 3, integer = true } }
+maximize = "y - sum(units)"
+[follower]
+variables = { y = { lower = 0 } }
+minimize = "0"
+subject_to = { ceiling = "y <= 5 - T", floor = "y >= T" }
+"""
+
+
+def test_a_pessimist_and_points_by_name(run):
+    Path("tied.toml").write_text(TIED)
+    solved = json.loads(run("solve tied.toml --pessimistic --x0 T=9,units=2,3 --json").out)
+    assert solved["pessimistic"] and solved["starts"][0]["x0"][1:] == [2, 3] and "T = 9" in solved["warnings"][0]
+    assert [solved["objective"], *solved["x"]] == pytest.approx([0, 2, 1, 1])
+    hoped = run("verify tied.toml --x units=1,T=0 --y y=5")
+    assert hoped.code == 0 and "at the worst optimal reply the objective is -2" in hoped.out
+    assert run("verify tied.toml --x units=1,T=0 --y y=5 --pessimistic").code == 1
+    assert "Did you mean 'T'" in run("solve tied.toml --x0 t=1").err and "2 integer" in run("show tied.toml").out

@@ -167,13 +167,48 @@ def test_no_method_relaxes_in_silence():
         game.build()
 
 
-@pytest.mark.parametrize(("upper", "status"), [(7, "stalled"), (None, "unbounded")])
-def test_a_relaxation_without_a_bound_is_searched_and_proves_nothing(upper, status):
+@pytest.mark.parametrize(("upper", "status", "bound"), [(7, "converged", 10.3), (None, "unbounded", np.inf)])
+def test_a_relaxation_without_a_bound_leaves_it_to_the_search(upper, status, bound):
     model = Model()
     x, y = model.leader.variable("x", lower=0, upper=upper, integer=True), model.follower.variable("y", integer=True)
     model.follower.minimize(y)
     model.follower.subject_to(2 * y >= 3 * x)
     model.leader.maximize(y - x / 10)
     result = solve(model)
-    assert result.status == status and result.bound == np.inf
+    assert result.status == status and result.bound == pytest.approx(bound)
     assert upper is None or (result["x"], result["y"]) == (7, 11)
+
+
+@pytest.mark.parametrize("pessimistic", [False, True])
+@pytest.mark.parametrize(("big_m", "penalty"), [(100, 1e5), (1e7, 30)])
+def test_a_penalty_or_a_big_m_blurs_no_cost(big_m, penalty, pessimistic):
+    """At a price of 4 the follower pays 475 with 25 of ours, and at least 480 otherwise."""
+    model = Model()
+    price = model.leader.variable("price", lower=0, upper=15, integer=True)
+    used, short = model.follower.variable("used", size=3, binary=True), model.follower.variable("short", lower=0)
+    y = model.follower.variable("y", size=3, lower=0, upper=[25, 45, 30])
+    model.follower.subject_to(y <= big_m * used, ca.sum1(y) + short == 50)
+    model.follower.minimize(ca.dot(ca.vertcat(price, 9, 5), y) + ca.dot([200, 100, 50], used) + penalty * short)
+    model.leader.maximize((price - 2) * y[0])
+    result = solve(model, pessimistic=pessimistic)
+    assert result.proved and [result["price"], result.objective, result.bound] == pytest.approx([4, 50, 50])
+
+
+@pytest.mark.parametrize("pessimistic", [False, True])
+@pytest.mark.parametrize("seed", [17, 29])
+def test_one_in_millions_is_no_tie(seed, pessimistic):
+    random, model, every = np.random.default_rng(seed), Model(), enumerable.grid(6, 1)
+    unit = 10 ** random.integers(2, 8)
+    weights, values = (random.integers(1, 5, 6) * unit + random.integers(0, 3, 6) for _ in range(2))
+    gains = random.integers(-5, 9, 6)
+    x, y = model.leader.variable("x", lower=0, upper=8, integer=True), model.follower.variable("y", size=6, binary=True)
+    model.follower.subject_to(ca.dot(ca.DM(weights), y) <= unit * x + 1)
+    model.follower.maximize(ca.dot(ca.DM(values), y))
+    model.leader.minimize(x - ca.dot(ca.DM(gains), y))
+
+    def value(x):
+        packings = every[every @ weights <= unit * x + 1]
+        return enumerable.among(packings, lambda y: -y @ values, lambda y: x - y @ gains, lambda y: 0 * y, pessimistic)
+
+    result = solve(model, pessimistic=pessimistic)
+    assert result.proved and result.objective == value(result["x"]) == min(map(value, range(9)))

@@ -123,3 +123,28 @@ def test_a_plug_in_is_refused_and_a_built_in_method_is_used():
         solve(strain()[0], pessimistic=True, method=Method("mine", lambda problem, options: None))
     result = solve(strain()[0], pessimistic=True, method="kkt")
     assert result.method == "kkt" and result.objective == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda d: ca.fmax(ca.fabs(d) - 1, 0) ** 2,
+        lambda d: ca.fmax(d**2, 1),
+        lambda d: ca.fabs(d - 1) + ca.fabs(d + 1),
+    ],
+)
+def test_the_edge_of_a_dead_band_is_no_unique_reply(cost):
+    model = over(lambda x, y: cost(y - x), lambda x, y: y, lower=-9, upper=9)
+    assert verify(model, 0, -1).worst_objective == pytest.approx(1, abs=1e-5)
+    assert not verify(model, 0, -1, pessimistic=True).feasible and verify(model, 0, 1, pessimistic=True).feasible
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_penalty_makes_no_tie_of_other_costs(integer):
+    model = Model()
+    x = model.leader.variable("x", lower=1, upper=10, integer=True)
+    y = model.follower.variable("y", size=3, lower=0, integer=integer)
+    model.follower.subject_to(ca.sum1(y) == x + 2, y[0] + y[1] <= x)
+    model.follower.minimize(10 * y[0] + 10.01 * y[1] + 1e8 * y[2])
+    model.leader.maximize(y[0])
+    assert solve(model).certificate.worst_objective == solve(model, pessimistic=True).objective == pytest.approx(10)

@@ -147,3 +147,22 @@ def test_what_has_no_price_is_refused():
     model.follower.subject_to(on <= balance.shadow_price)
     with pytest.raises(ModelError, match="Only the leader's"):
         model.build()
+
+
+def test_a_price_without_a_bound_is_no_success():
+    model = Model()
+    x, y = model.leader.variable("x", lower=1, upper=10), model.follower.variable("y")
+    row = model.follower.subject_to(y == x)
+    model.follower.subject_to(2 * y == 2 * x)
+    model.follower.minimize(y**2)
+    model.leader.maximize(row.shadow_price - x)
+    assert solve(model).status == "unbounded"
+
+
+def test_prices_at_a_kink_are_refused():
+    model = Model()
+    x, y = model.leader.variable("x", lower=0, upper=100), model.follower.variable("y")
+    model.follower.minimize(ca.fmax(10 * y, 100 * y - 3600))
+    model.leader.maximize(model.follower.subject_to(y == 100 - x).shadow_price * x)
+    with pytest.raises(ModelError, match="abs, min or max"):
+        solve(model)

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count, product
 
 import casadi as ca
@@ -55,8 +56,13 @@ class Assignments:
         mixed_rows = ca.which_depends(statement.leader_rows, others, 1, True) if statement.leader_rows.numel() else []
         self._own_rows = statement.n + np.flatnonzero(~np.array(mixed_rows, bool))  # they hold integers alone
 
+    @property
+    def is_a_proof(self) -> bool:
+        """Whether the search would try every decision of the leader, and judge each exactly."""
+        return self._exact and self._listed is not None
+
     def search(self) -> None:
-        keeper, listed = self._keeper, self._listed()
+        keeper, listed = self._keeper, self._listed
         x0, y0 = keeper.start
         self._score(x0, y0)
         if listed is not None:
@@ -82,6 +88,7 @@ class Assignments:
         scaled = self._keeper.scaled
         return float(scaled.leader_values(x / scaled.units.x, scaled.y0)[1][self._own_rows].sum())
 
+    @cached_property
     def _listed(self) -> list[Array] | None:
         """All assignments that the leader's rows on its integers allow, if they are within the budget."""
         lower, upper = (side[self._integer] for side in self._problem.x_bounds)

@@ -54,7 +54,7 @@ class Integer(Nested):
             linear = self.proof.linear
             finds_points = keeper.space.statement.discrete or linear is not None
             unbounded = linear is not None and not linear.is_bounded()
-        if unbounded or not finds_points:
+        if unbounded or not finds_points or self._is_listed():
             with suppress(clock.TimeUp), clock.deadline(SEARCH_SHARE * clock.remaining()):
                 if not unbounded:
                     self.prove(FIRST_WORK)
@@ -70,6 +70,10 @@ class Integer(Nested):
         if keeper.incumbent and self._may_jump:
             with numerics():
                 self.offer(downhill(keeper), "limit")
+
+    def _is_listed(self) -> bool:
+        with numerics():
+            return self._assignments.is_a_proof
 
     @cached_property
     def _may_jump(self) -> bool:
