@@ -126,7 +126,8 @@ class Pessimistic(Nested):
         decisions, ranked = self.keeper.space.statement.decisions, inner.keeper.ranked() if inner else []
         points = [(padded(one.x[:decisions], problem), one) for one in ranked[:OPTIMA] if np.isfinite(one.y).all()]
         for x, one in points:
-            self._try(x, one.y[: problem.m], one.status if one.status == Status.UNBOUNDED else Status.STALLED)
+            runs_off = one.status == Status.UNBOUNDED and one.certificate.feasible  # not a tilted follower's own ray
+            self._try(x, one.y[: problem.m], Status.UNBOUNDED if runs_off else Status.STALLED)
         return points[0][0] if points else None
 
     def _try(self, x: Array, y: Array, claim: Status = Status.STALLED) -> None:
