@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from sensbilevel.model.files.catalogue import catalogue as catalogue
     from sensbilevel.model.files.columns import read_columns as read_columns
     from sensbilevel.model.files.loading import load as load
-    from sensbilevel.model.files.pyomo_model import from_pyomo as from_pyomo
-    from sensbilevel.model.files.pyomo_model import update_pyomo as update_pyomo
+    from sensbilevel.model.files.pyomo.conversion import from_pyomo as from_pyomo
+    from sensbilevel.model.files.pyomo.update import update_pyomo as update_pyomo
     from sensbilevel.model.problem import BilevelProblem as BilevelProblem
     from sensbilevel.model.qvi import QVIProblem as QVIProblem
     from sensbilevel.report.plots import plot as plot
@@ -46,8 +46,8 @@ _HOMES = {
     "load": "model.files.loading",
     "catalogue": "model.files.catalogue",
     "read_columns": "model.files.columns",
-    "from_pyomo": "model.files.pyomo_model",
-    "update_pyomo": "model.files.pyomo_model",
+    "from_pyomo": "model.files.pyomo.conversion",
+    "update_pyomo": "model.files.pyomo.update",
     "respond": "driver.inspection",
     "verify": "driver.inspection",
     "stability": "driver.stability",

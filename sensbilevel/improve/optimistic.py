@@ -8,7 +8,8 @@ from sensbilevel.certify.regularity import Regularity, regularity
 from sensbilevel.certify.replies import Optimality, check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
-from sensbilevel.certify.ties.extremes import Extreme, Target, Ties
+from sensbilevel.certify.ties.base import Extreme, Target, Ties
+from sensbilevel.certify.ties.extremes import ties_at
 from sensbilevel.certify.ties.face import Face
 from sensbilevel.certify.verification import follower_gap
 from sensbilevel.follower.equilibrium import equilibrium
@@ -75,7 +76,7 @@ def _other_prices(problem: Problem, x: Array, y: Array, tolerance: float) -> Tie
     if (own := (replies := check_optimality(site)).own) is None:
         return None
     site = Site(site.statement, np.append(site.priced(own)[: len(x)], y), tolerance)
-    return Ties(site, Optimality(replies.best, True, own), isolated=True, thorough=True)
+    return ties_at(site, Optimality(replies.best, True, own), isolated=True, thorough=True)
 
 
 def best_prices(problem: Problem, x: Array, y: Array, tolerance: float, pessimistic: bool = False) -> Array:
@@ -105,7 +106,7 @@ def optimal_reply(problem: Problem, x: Array, y: Array) -> Answer:
         return answer
     site, replies, statement = answer.site, answer.replies, answer.site.statement
     if statement.discrete or statement.carried.size:
-        found = _favourite(ties := Ties(site, replies, regularity_of(answer).second_order_sufficient, thorough=True))
+        found = _favourite(ties := ties_at(site, replies, regularity_of(answer).second_order_sufficient, thorough=True))
         preferred = answer if found is None else moved_to(answer, found.point)
         if preferred.status != "optimal":
             return answer

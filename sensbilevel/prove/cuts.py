@@ -12,7 +12,7 @@ import numpy as np
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Expansion, Statement
-from sensbilevel.certify.ties.extremes import Target
+from sensbilevel.certify.ties.base import Target
 from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE

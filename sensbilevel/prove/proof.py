@@ -13,7 +13,7 @@ from sensbilevel.certify.globally import global_reply
 from sensbilevel.certify.regularity import Regularity
 from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.ties.extremes import Target
+from sensbilevel.certify.ties.base import Target
 from sensbilevel.certify.ties.worst import worst_case
 from sensbilevel.certify.verification import certify
 from sensbilevel.follower.quadratic import Complementarity

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sensbilevel import Method, Model, ModelError, OptionError, Result, respond, solve, verify
-from sensbilevel.certify.ties import extremes
+from sensbilevel.certify.ties import base
 
 
 @pytest.mark.parametrize("pessimistic", [False, True], ids=["optimistic", "pessimistic"])
@@ -61,7 +61,7 @@ def test_the_leaders_constraints_must_hold_for_every_reply():
 
 
 def test_a_unique_reply_needs_no_work(monkeypatch):
-    monkeypatch.setattr(extremes.Ties, "__init__", None)
+    monkeypatch.setattr(base.Ties, "__init__", None)
     result = solve("ClarkWesterberg1990", multistart=20)
     assert [one.certificate.worst_objective for one in result.local_optima] == pytest.approx([5, 9, 9.8])
     assert solve("ClarkWesterberg1990", multistart=20, pessimistic=True).objective == pytest.approx(5)

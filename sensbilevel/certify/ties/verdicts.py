@@ -6,7 +6,7 @@ import numpy as np
 
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.ties.extremes import Extreme
+from sensbilevel.certify.ties.base import Extreme
 from sensbilevel.certify.ties.face import Face
 from sensbilevel.certify.ties.worst import Worst
 from sensbilevel.model.labels import entry_name

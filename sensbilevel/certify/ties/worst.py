@@ -12,7 +12,8 @@ from sensbilevel.certify.regularity import SINGULAR, Regularity
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement
-from sensbilevel.certify.ties.extremes import Extreme, Target, Ties
+from sensbilevel.certify.ties.base import Extreme, Target
+from sensbilevel.certify.ties.extremes import ties_at
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL, dense, is_positive
 from sensbilevel.numerics.tolerances import TOLERANCE
@@ -56,7 +57,7 @@ def worst_case(site: Site, replies: Optimality, regular: Regularity, thorough: b
     isolated = _is_isolated(site, regular) or statement.is_qvi
     if isolated and not replies.ties and (regular.licq or not statement.carried.size):
         return Worst(here, (), replies.proof)
-    ties = Ties(site, replies, isolated, thorough)
+    ties = ties_at(site, replies, isolated, thorough)
     if (reply := ties.extreme(Target(0))) is None:
         return Worst()
     breaches, exact = [], reply.exact

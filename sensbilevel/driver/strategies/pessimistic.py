@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sensbilevel.certify.ties.extremes import Target
+from sensbilevel.certify.ties.base import Target
 from sensbilevel.driver.starts.multistart import starting_points
 from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.base import GRACE, Nested, Settings, Strategy

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.ties.extremes import Target
+from sensbilevel.certify.ties.base import Target
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem

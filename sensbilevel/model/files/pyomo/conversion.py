@@ -1,7 +1,6 @@
-"""`from_pyomo` and `update_pyomo`: a Pyomo model as a problem, and the answer back in it."""
+"""`from_pyomo`: a Pyomo model as a problem."""
 
 import math
-import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -10,16 +9,25 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.errors import ModelError, OptionError
+from sensbilevel.errors import ModelError
 from sensbilevel.model.builder import Level, Model
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.comparisons import Rows
+from sensbilevel.model.files.pyomo.components import (
+    ancestors,
+    check_model,
+    components,
+    entries_of,
+    exceeds,
+    is_finite,
+    members,
+    name_of,
+    numbers_of,
+    title_of,
+)
 from sensbilevel.model.numbers import OPEN, as_parameter
 from sensbilevel.model.problem import Problem
 
-ROUNDING = 1e-8  # relative above 1: by this much a fixed value may miss a bound, a constant row, or a result
-
-_UNNAMED = "unnamed"
 # The kinds of component that are converted, or that state no condition by themselves.
 _HARMLESS = {"Block", "Var", "Param", "Constraint", "Objective", "Expression", "Set", "SetOf", "RangeSet", "Suffix"}
 _HARMLESS |= {"BuildAction", "BuildCheck", "BooleanVar", "Port", "Connector", "ExternalFunction", "ContinuousSet"}
@@ -49,78 +57,10 @@ def from_pyomo(model: Any, follower: Any) -> Problem:
     Raises:
         ModelError: If Pyomo is missing, or the model holds something that cannot be converted.
     """
-    _check_model(model, "from_pyomo")
+    check_model(model, "from_pyomo")
     blocks = _follower_blocks(model, follower)
     _check_components(model)
     return _Conversion(model, blocks).problem()
-
-
-def update_pyomo(model: Any, result: Any) -> None:
-    """Set a Pyomo model's variables and mutable parameters to those of a result, matching them by name.
-
-    Only a verified point is written: that of a success, or the best one of a solve that was cut short.
-
-    Raises:
-        OptionError: If the result has no verified point, or belongs to another model. Nothing is changed then.
-    """
-    _check_model(model, "update_pyomo")
-    if not hasattr(result, "local_optima"):
-        raise OptionError(f"update_pyomo takes the model and then a Result, not {reprlib.repr(result)}.")
-    if not result.certificate.feasible:
-        raise OptionError(f"The result ({result.status}) has no verified point to write. Read result.message.")
-    foreign = "The result belongs to another model:"
-    if _title(model) not in (result.problem, _UNNAMED):  # a .py file gives an unnamed model its own name
-        raise OptionError(f"{foreign} it is of {result.problem!r}, and this is {_title(model)!r}.")
-    values = {
-        one.entry(i): float((result.x if one.level == "leader" else result.y)[one.start + i])
-        for one in result.variables
-        for i in range(one.size)
-    }
-    variables = {
-        name: one for own in _components(model, "Var", active=False) for name, one in _entries(own, model).items()
-    }
-    parameters = {_name(own, model): _numbers(own) for own in _components(model, "Param", active=False) if own.mutable}
-    for name in sorted(values.keys() - variables.keys()):
-        raise OptionError(f"{foreign} it has {name!r}, which this one lacks.")
-    for name in (
-        name for own in _components(model, "Var", active=True) for name in _entries(own, model) if name not in values
-    ):
-        raise OptionError(f"{foreign} it has no value for {name!r}.")
-    for name, value in values.items():
-        if (one := variables[name]).fixed and (one.value is None or _exceeds(abs(one.value - value), 0.0, value)):
-            raise OptionError(f"{foreign} it has {name} = {value:g}, which here is fixed at {one.value}.")
-    settings: list[tuple[Any, float]] = []
-    for name in result.parameters.keys() & parameters.keys():  # the others are arguments of a .py file's build
-        if np.size(value := result.parameters[name]) != len(parameters[name]):
-            raise OptionError(f"{foreign} its parameter {name!r} has another number of entries.")
-        settings += zip(parameters[name], np.ravel(value).tolist())
-    _set_parameters([(one, value) for one, value in settings if one.value != value])
-    for name, value in values.items():
-        if not (one := variables[name]).fixed:
-            # Pyomo would log a warning for a value that misses its bound by a rounding error.
-            one.set_value(round(value) if one.is_integer() else value, skip_validation=True)
-
-
-def _set_parameters(settings: Sequence[tuple[Any, float]]) -> None:
-    before = [(one, one.value) for one, _ in settings]
-    for one, value in settings:
-        try:
-            one.set_value(value)
-        except ValueError:
-            for other, old in before:
-                other.set_value(old)
-            raise OptionError(f"The result has {one.name} = {value:g}, which that Param does not allow.") from None
-
-
-def _check_model(model: Any, caller: str) -> None:
-    try:
-        from pyomo.core.base.block import BlockData
-    except ImportError:
-        raise ModelError(f"{caller} needs Pyomo 6.8 or newer. Install it: pip install 'sensbilevel[pyomo]'.") from None
-    if not isinstance(model, BlockData):
-        raise ModelError(f"{caller} takes a ConcreteModel of pyomo.environ first, not {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
-        raise ModelError("The Pyomo model is abstract. Give the instance that model.create_instance(data) returns.")
 
 
 def _follower_blocks(model: Any, follower: Any) -> list[Any]:
@@ -131,12 +71,12 @@ def _follower_blocks(model: Any, follower: Any) -> list[Any]:
     for block in blocks or [follower]:
         if not isinstance(block, Block | BlockData):
             raise ModelError(f"follower must be a Block, such as model.lower, or a list of them, not {block!r}.")
-        above = list(_ancestors(block))[1:]
+        above = list(ancestors(block))[1:]
         if not any(one is model for one in above):
             raise ModelError(f"The follower {block.name!r} is not a block inside this model.")
         if not all(one.active for one in (block, *above)):
             raise ModelError(f"The follower {block.name!r} is deactivated, or lies in a block that is. Activate it.")
-        if sum(one is other for one in _ancestors(block) for other in blocks) > 1:
+        if sum(one is other for one in ancestors(block) for other in blocks) > 1:
             raise ModelError(f"The follower {block.name!r} is listed twice, or lies inside another follower.")
     return blocks
 
@@ -144,67 +84,13 @@ def _follower_blocks(model: Any, follower: Any) -> list[Any]:
 def _check_components(model: Any) -> None:
     for block in model.block_data_objects(active=True):
         for component in block.component_objects(active=True, descend_into=False):
-            kind, name = component.ctype.__name__, _name(component, model)
+            kind, name = component.ctype.__name__, name_of(component, model)
             if kind == "ContinuousSet" and "scheme" not in component.get_discretization_info():
                 raise ModelError(f"The ContinuousSet {name!r} is not discretised. {_DISCRETISE}")
             if kind == "Suffix" and component.local_name == "sosno" and len(component):
                 raise ModelError(f"The Suffix {name!r} declares special ordered sets. {_REMEDIES['SOSConstraint']}")
-            if kind not in _HARMLESS and any(getattr(one, "active", True) for one in _members(component)):
+            if kind not in _HARMLESS and any(getattr(one, "active", True) for one in members(component)):
                 raise ModelError(f"The {kind} {name!r} cannot be converted. {_REMEDIES.get(kind, 'Deactivate it.')}")
-
-
-def _members(component: Any) -> Sequence[Any]:
-    return list(component.values()) if component.is_indexed() else [component]
-
-
-def _ancestors(component: Any) -> Iterator[Any]:
-    """The component, and every block and indexed component that it lies in."""
-    while component is not None:
-        yield component
-        if (whole := component.parent_component()) is not component:
-            yield whole
-        component = component.parent_block()
-
-
-def _title(model: Any) -> str:
-    return _UNNAMED if model.local_name == "unknown" else model.local_name
-
-
-def _name(component: Any, model: Any) -> str:
-    """As seen from `model`, which may itself be a block of a larger one."""
-    return component.name if model.parent_block() is None else component.name.removeprefix(f"{model.name}.")
-
-
-def _components(block: Any, kind: str, *, active: bool) -> Iterator[Any]:
-    """Those of one kind in the active blocks, or in all. A Reference only gives other names to some."""
-    import pyomo.core as pyo
-
-    for part in block.component_objects(descend_into=False):
-        if part.is_reference():
-            continue
-        if part.ctype.__name__ == kind and len(part):
-            yield part
-        elif isinstance(part, pyo.Block):  # or a transformed Disjunct, whose variables the new constraints use
-            for inner in part.values():
-                if inner.active or not active:
-                    yield from _components(inner, kind, active=active)
-
-
-def _entries(component: Any, model: Any) -> dict[str, Any]:
-    return {_name(one, model): one for one in component.values()}
-
-
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
-
-
-def _numbers(parameter: Any) -> list[Any]:
-    """The entries of a mutable Param that can be a problem's parameters."""
-    return [one for one in parameter.values() if _is_finite(one(exception=False))]
-
-
-def _exceeds(value: float, limit: float, size: float) -> bool:
-    return value - limit > ROUNDING * max(1.0, abs(size))
 
 
 @dataclass(frozen=True)
@@ -236,10 +122,10 @@ class _Conversion:
     in stand-ins for the variables."""
 
     def __init__(self, source: Any, blocks: Sequence[Any]) -> None:
-        from sensbilevel.model.files.pyomo_expressions import Translator
+        from sensbilevel.model.files.pyomo.expressions import Translator
 
-        self._source, self._model = source, Model(_title(source))
-        names = [_name(block, source) for block in blocks]
+        self._source, self._model = source, Model(title_of(source))
+        names = [name_of(block, source) for block in blocks]
         followers = [self._model.add_follower(name) for name in names] if blocks[1:] else [self._model.follower]
         self._levels: dict[int, Level] = {id(source): self._model.leader, **dict(zip(map(id, blocks), followers))}
         self._places = {self._model.leader: "outside the follower"}
@@ -257,7 +143,7 @@ class _Conversion:
         rows = [
             row for one in self._source.component_data_objects(pyo.Constraint, active=True) for row in self._rows(one)
         ]
-        declared = {id(own): own for own in _components(self._source, "Var", active=True)} | self._used
+        declared = {id(own): own for own in components(self._source, "Var", active=True)} | self._used
         pairs = [pair for own in declared.values() for pair in self._declare(own)]
         parts = [*(objective for _, objective in objectives), *(side for *_, sides in rows for side in sides)]
         old, new = (ca.vertcat(ca.SX(0, 1), *(pair[side] for pair in pairs)) for side in (0, 1))
@@ -269,7 +155,7 @@ class _Conversion:
         return _by_entry(self._model.build(), self._parameter_places)
 
     def _level(self, component: Any) -> Level:
-        for one in _ancestors(component):
+        for one in ancestors(component):
             if id(one) in self._levels:
                 return self._levels[id(one)]
         raise ModelError(f"{component.name!r} is used in this model, but is not part of it. Declare it here.")
@@ -282,12 +168,10 @@ class _Conversion:
         return self._stand_ins.setdefault(id(one), ca.SX.sym("stand_in"))
 
     def _fixed_value(self, one: Any) -> float:
-        if not _is_finite(value := one.value):
+        if not is_finite(value := one.value):
             raise ModelError(f"The variable {one.name!r} is fixed, but has no finite value. Give one, as in fix(0).")
         lower, upper = one.bounds
-        if (lower is not None and _exceeds(lower, value, value)) or (
-            upper is not None and _exceeds(value, upper, value)
-        ):
+        if (lower is not None and exceeds(lower, value, value)) or (upper is not None and exceeds(value, upper, value)):
             raise ModelError(f"The variable {one.name!r} is fixed at {value:g}, outside its bounds {one.bounds}.")
         return float(value)
 
@@ -295,17 +179,17 @@ class _Conversion:
         if not isinstance(value := one(exception=False), Real):
             raise ModelError(f"The parameter {one.name!r} has no numeric value. Give it one.")
         # An infinite one marks an open side, and one of another model has no name here.
-        if not math.isfinite(value) or not any(other is self._source for other in _ancestors(one)):
+        if not math.isfinite(value) or not any(other is self._source for other in ancestors(one)):
             return float(value)
         if id(one) not in self._parameters:
             whole = one.parent_component()
-            name, members = _name(whole, self._source), _numbers(whole)
+            name, members = name_of(whole, self._source), numbers_of(whole)
             symbol = self._model.parameter(
                 name, [float(own.value) for own in members] if whole.is_indexed() else float(value)
             )
             self._parameters |= zip(map(id, members), ca.vertsplit(symbol))
             if whole.is_indexed():
-                self._parameter_places |= {_name(own, self._source): (name, i) for i, own in enumerate(members)}
+                self._parameter_places |= {name_of(own, self._source): (name, i) for i, own in enumerate(members)}
         return self._parameters[id(one)]
 
     def _objectives(self) -> Iterator[tuple[Callable[[Any], None], Any]]:
@@ -329,7 +213,7 @@ class _Conversion:
         """Each row's level, name, whether it is an equality, and its two sides as they were written."""
         from pyomo.core.expr import EqualityExpression
 
-        name = _name(constraint, self._source)
+        name = name_of(constraint, self._source)
         what, relation = f"The constraint {name!r}", constraint.expr
         sides = [
             (math.inf if i else -math.inf) if side is None else self._convert(side, what)
@@ -344,7 +228,7 @@ class _Conversion:
             if not equality and (low <= -OPEN or high >= OPEN):
                 continue
             constant = isinstance(left, float) and isinstance(right, float)
-            missed = constant and _exceeds(abs(low - high) if equality else low - high, 0.0, high)
+            missed = constant and exceeds(abs(low - high) if equality else low - high, 0.0, high)
             if missed or math.isinf(low) or math.isinf(high):
                 raise ModelError(f"{what} can never hold. Check its data, and the variables in it that are fixed.")
             if not constant:
@@ -354,7 +238,7 @@ class _Conversion:
 
     def _declare(self, whole: Any) -> list[tuple[Expression, Expression]]:
         """Declare a Var, and pair the stand-ins of its entries with their symbols."""
-        name, entries = _name(whole, self._source), _entries(whole, self._source)
+        name, entries = name_of(whole, self._source), entries_of(whole, self._source)
         lower, upper, start, integer = map(list, zip(*map(self._data, entries.values())))
         symbol = self._level(whole).variable(
             name,
@@ -375,7 +259,7 @@ class _Conversion:
         if id(one) not in self._stand_ins:
             # Left free, an entry that nothing uses would make the follower's reply ambiguous.
             low, high = (default if end is None else end for end, default in zip(one.bounds, (-math.inf, math.inf)))
-            value = float(min(max(one.value if _is_finite(one.value) else 0.0, low), high))
+            value = float(min(max(one.value if is_finite(one.value) else 0.0, low), high))
             return value, value, value, False
         first, _, step = one.domain.get_interval()
         if step not in (0, 1) or (step and (first or 0) % 1):
@@ -390,6 +274,6 @@ class _Conversion:
         return (
             lower,
             upper,
-            float(one.value) if _is_finite(one.value) else ca.fmin(ca.fmax(lower, 0.0), upper),
+            float(one.value) if is_finite(one.value) else ca.fmin(ca.fmax(lower, 0.0), upper),
             step == 1,
         )

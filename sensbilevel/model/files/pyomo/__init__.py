@@ -1,0 +1,1 @@
+"""Pyomo models in, and results back into them."""
