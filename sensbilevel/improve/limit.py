@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from sensbilevel.improve.keeper import Keeper, Proposal
 from sensbilevel.improve.pessimistic import replied
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sampling import latin_hypercube, spread
 from sensbilevel.numerics.tolerances import CANCELLED, GAIN
 from sensbilevel.solvers.highs import LinearProgram
 from sensbilevel.solvers.solution import Limits
@@ -19,7 +20,9 @@ from sensbilevel.solvers.solution import Limits
 # Of the allowed gap: what a point may lose, since one too near the jump is on its far side for a coarser solver.
 LOSSES = (0.1, 0.3, 0.8)
 LOCATED = 0.01  # likewise: how well the limit is known
+SAMPLES = 12  # points that such a search begins with, however few the starts
 BISECTIONS = 30
+SCANNED, REACH = 24, 4.0  # axes; and how far on an open side, in scaled units
 FIRST_STEP, LAST_STEP, COMPASS_STEPS = 0.125, 1e-5, 120
 STEP = 2e-4  # in scaled units: beyond the margins by which the exact engine keeps off a jump
 
@@ -73,9 +76,15 @@ def downhill(keeper: Keeper) -> Iterator[Proposal]:
 
 
 def compass(keeper: Keeper) -> Iterator[Proposal]:
-    """Steps along each axis, shortened when none helps. It needs no slope, and so passes the kinks of a worst case."""
+    """A scan along each axis, and then steps that shorten when none helps. It needs no slope, and so passes kinks."""
     statement, scaled = keeper.space.statement, keeper.scaled
     axes = np.flatnonzero((~statement.integer & (statement.widths > 0))[: statement.decisions])
+    for axis in axes[:SCANNED]:  # a jump hides what lies beyond it
+        for share in latin_hypercube(SAMPLES, 1, keeper.seed):
+            lower, upper, x = scaled.x_lower[axis], scaled.x_upper[axis], keeper.best.x.copy()
+            x[axis] = spread(share, lower, upper, x[axis] / scaled.units.x[axis], REACH).item() * scaled.units.x[axis]
+            point, excess, _ = replied(keeper, x, keeper.best.y)
+            yield from [point] if point is not None and not excess else []
     moves, step, failures = [(axis, sign) for axis in axes for sign in (1, -1)], FIRST_STEP, 0
     for _ in range(COMPASS_STEPS * bool(moves)):
         if step < LAST_STEP:

@@ -37,13 +37,14 @@ class Objection(NamedTuple):
     """A reply at these linking entries of x that beats y; None if the follower or the leader's loss has no bound.
 
     With `weights`, it is as good as y for the follower, and takes weights . v above the `limit`, or without one above
-    its value at y.
+    its value at y. With a `block`, it beats y in those entries, which share no row with the others.
     """
 
     x: Array
     reply: Array | None
     weights: Array | None = None
     limit: float | None = None
+    block: Array | None = None
 
 
 class Cases:
@@ -71,7 +72,10 @@ class Cases:
             return Objection(x, None)
         value = float(cost @ best)
         if cost @ y > value + SLACK * max(1.0, abs(value)):
-            return Objection(x, best)
+            losses = np.bincount(self.follower.blocks, cost * (y - best))
+            block = self.follower.blocks == losses.argmax()
+            apart = losses.max() > SLACK * max(1.0, abs(cost[block] @ best[block]))
+            return Objection(x, best, block=block if apart and not block.all() else None)
         # A fractional y can be better than any reply, and then none of the cases below would remove it.
         for weights, limit in self._targets if np.array_equal(y, rounded(y, self.follower.integer)) else ():
             worst = _solved(*self.follower.furthest(x, best, weights[n:]))
@@ -82,21 +86,22 @@ class Cases:
 
     def of(self, objection: Objection, box: Limits) -> tuple[list[Case], bool]:
         """The cases within this box for the linking entries, and whether they hold outside it too."""
-        (x, reply, weights, _), follower, cost = objection, self.follower, self._problem.cost
+        (x, reply, weights, _, block), follower, cost = objection, self.follower, self._problem.cost
         if reply is None:
             return [], False
         move = follower.giving_up(x, reply) if follower.packs else None
         whole_box = self._problem.program.limits.at(self._problem.linking)
-        if move is not None and move.nnz and not self._breaches(x, reply, move, *whole_box):
+        if move is not None and move.nnz and not self._breaches(x, reply, move, whole_box, block):
             return self._if_feasible(objection, reply, move), True
         if weights is not None:  # the basis of the worst reply
             cost = cost - WHOLE * max_norm(cost) * weights[self._n :] / max_norm(weights[self._n :])
         move = follower.following(x, reply, cost)
-        return self._breaches(x, reply, move, *box) + self._if_feasible(objection, reply, move), False
+        return self._breaches(x, reply, move, box, block) + self._if_feasible(objection, reply, move), False
 
     def _if_feasible(self, objection: Objection, reply: Array, move: Any) -> list[Case]:
         """y is no worse for the follower. For a pessimist: y is better, or else the leader must bear that reply."""
-        (x, _, weights, limit), n, cost = objection, self._n, self._problem.cost
+        (x, _, weights, limit, block), n = objection, self._n
+        cost = self._problem.cost if block is None else self._problem.cost * block
         cases = [self._no_worse(x, reply, move, cost, strictly=weights is not None)]
         if weights is not None and limit is None:
             cases.append(self._no_worse(x, reply, move, -weights[n:]))
@@ -121,7 +126,7 @@ class Cases:
         above, self.sound = least_above(*row), self.sound and is_sharp(*row)
         return case._replace(least=above, otherwise=least)
 
-    def _breaches(self, x: Array, reply: Array, move: Any, lower: Array, upper: Array) -> list[Case]:
+    def _breaches(self, x: Array, reply: Array, move: Any, box: Limits, block: Array | None) -> list[Case]:
         """One case for each side of a row that the rule can break, within this box."""
         follower, problem = self.follower, self._problem
         slopes, values = follower.by_x, follower.by_y @ reply + follower.by_x @ x
@@ -130,14 +135,14 @@ class Cases:
             slopes.data[np.abs(slopes.data) < FEASIBLE] = 0.0
             slopes.eliminate_zeros()
         rows = np.repeat(np.arange(len(values)), np.diff(slopes.indptr))
-        ways = [slopes.data * (np.clip(side, -INFINITE, INFINITE) - x)[slopes.indices] for side in (lower, upper)]
-        found = []
+        ways = [slopes.data * (np.clip(side, -INFINITE, INFINITE) - x)[slopes.indices] for side in box]
+        found, own_rows = [], True if block is None else abs(follower.by_y) @ block > 0
         for sign, room, reach in (
             (1, follower.limits.upper - values, np.maximum(*ways)),
             (-1, values - follower.limits.lower, -np.minimum(*ways)),
         ):
             room, reach = np.maximum(room, 0), np.bincount(rows, reach, len(values))
-            for row in np.flatnonzero(reach > room + FEASIBLE).tolist():
+            for row in np.flatnonzero((reach > room + FEASIBLE) & own_rows).tolist():
                 own = slice(slopes.indptr[row], slopes.indptr[row + 1])
                 places, weights = problem.linking[slopes.indices[own]], sign * slopes.data[own]
                 now = float(weights @ x[slopes.indices[own]])

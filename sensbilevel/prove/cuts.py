@@ -30,7 +30,8 @@ class Rival(NamedTuple):
     `level` is the place of the variable u in a follower of the form min u subject to g(x, z) <= u. There the rule takes
     u from the point that it is compared with, which makes the cut max g(x, z) >= u.
 
-    A rival with a `target` is no better for the follower, but worse for a pessimistic leader in that respect.
+    A rival with a `target` is no better for the follower, but worse for a pessimistic leader in that respect. One that
+    beats y in one independent block of the follower takes the `kept` entries, those of the others, from y as it is.
     """
 
     at: Array
@@ -38,6 +39,7 @@ class Rival(NamedTuple):
     slope: Array
     level: int | None = None
     target: Target | None = None
+    kept: tuple[int, ...] = ()
 
     def repeats(self, other: "Rival") -> bool:
         mine, theirs = (np.append(one.reply - one.slope @ one.at, one.slope) for one in (self, other))
@@ -60,7 +62,7 @@ def has_curved_equality(statement: Statement) -> bool:
     return bool((moving & curved & equality).any())
 
 
-def rivals(site: Site, best: Solution) -> Iterator[Rival]:
+def rivals(site: Site, best: Solution, by_block: bool = True) -> Iterator[Rival]:
     """Rules that beat the site's y, and stay feasible around its x: a fixed reply, and one that follows its rows."""
     form, statement = site.statement.form, site.statement
     moving, curved, bent, equality = _kinds(statement)
@@ -68,7 +70,8 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
     rows = statement.pattern.dense(at.entries)[statement.leader_rows.numel() :]
     rows = rows * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
     if statement.discrete:  # its cuts are strict, so the reply needs no room
-        yield Rival(site.x, best.v, _slope(site, at, rows, curved & equality) * ~statement.integer[: statement.n])
+        rival = Rival(site.x, best.v, _slope(site, at, rows, curved & equality) * ~statement.integer[: statement.n])
+        yield from _by_block(site, rival) if by_block and len(statement.blocks) > 1 else [rival]
         return
     # Room in proportion to a row's slope in x keeps the reply feasible over the same distance in every row.
     pace = np.maximum(finite(rows[:, : form.p.numel()]).max(axis=1, initial=0), LEAST_PACE)
@@ -84,6 +87,19 @@ def rivals(site: Site, best: Solution) -> Iterator[Rival]:
     slope = _slope(site, at, rows, curved & equality)
     if slope.any() and (reply := _with_room(site, best, 1.0 * curved, bent, KEPT_GAIN)) is not None:
         yield Rival(site.x, reply, slope)
+
+
+def _by_block(site: Site, rival: Rival) -> Iterator[Rival]:
+    """Each block must be optimal by itself, and one cut for each does what a cut for every combination would."""
+    for block in site.statement.blocks:
+        own = np.isin(np.arange(len(site.y)), block.variables)
+        if (
+            not site.statement.expand(np.append(site.x, np.where(own, rival.reply, site.y))).f
+            > site.at.f + site.rounding
+        ):
+            yield Rival(
+                rival.at, rival.reply * own, rival.slope * own[:, None], kept=tuple(np.flatnonzero(~own).tolist())
+            )
 
 
 def _level(statement: Statement) -> int | None:

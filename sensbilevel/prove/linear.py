@@ -172,6 +172,13 @@ class LinearFollower:
         return sp.csr_matrix(slope * (np.abs(slope) > FEASIBLE))
 
     @cached_property
+    def blocks(self) -> Array:
+        """For each entry of y, the number of its independent block."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(abs(self._rows).T @ abs(self._rows), directed=False)[1]
+
+    @cached_property
     def _switches(self) -> tuple[Array, Array, Array]:
         """Rows that hold one y and one binary x, as that y, that x and the row."""
         (rows,) = np.nonzero((np.diff(self.by_y.indptr) == 1) & (np.diff(self.by_x.indptr) == 1))

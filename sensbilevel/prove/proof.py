@@ -266,7 +266,7 @@ class Proof:
         if discrete and self.keeper.pessimistic and best.feasible:
             worst = worst_case(site.moved(best.v), replies, Regularity(), thorough=True)
             for target, found in [(Target(0), worst.reply), *((one.target, one.reply) for one in worst.breaches)]:
-                for rival in rivals(site, replace(best, v=found.point[len(site.x) :])) if found else ():
+                for rival in rivals(site, replace(best, v=found.point[len(site.x) :]), by_block=False) if found else ():
                     self._add([rival._replace(target=target)])
 
     def _add(self, found: Iterable[Rival]) -> None:

@@ -140,8 +140,8 @@ class Relaxation:
         reply = [
             total(zip(slopes, moves), constant(z)) for z, slopes in zip(rival.reply.tolist(), rival.slope.tolist())
         ]
-        if rival.level is not None:
-            reply[rival.level] = self._own[rival.level]
+        for place in rival.kept if rival.level is None else [rival.level]:
+            reply[place] = self._own[place]
         f, constraints = self._follower(reply)
         sums = [f, *(row.body for row in constraints)]
         # Where z's expressions are undefined it is no rival, but SCIP would exclude that x.
@@ -171,7 +171,7 @@ class Relaxation:
                 self._strictly(loss, of_costs=True),
                 multiple(-sign, borne) if entry else plus(self._program.objective, borne, -1),
             ]
-        for row in constraints:
+        for row in (row for row, own in zip(constraints, self._constraints) if row.body != own.body):  # y meets those
             options += [self._strictly(multiple(sign, row.body)) for sign in (1, -1)[: 1 + (row.lower == 0)]]
         possible = [one for one in options if not self.algebra.range_of(one)[1] < -EXACT * size_of(one)]
         self._require_one(possible or options[:1])

@@ -212,3 +212,27 @@ def test_one_in_millions_is_no_tie(seed, pessimistic):
 
     result = solve(model, pessimistic=pessimistic)
     assert result.proved and result.objective == value(result["x"]) == min(map(value, range(9)))
+
+
+@pytest.mark.parametrize("priced", [False, True], ids=["limits", "prices"])
+def test_independent_periods_are_cut_one_by_one(priced):
+    """In each period a customer covers its load with its own two generators, or buys the rest."""
+
+    def periods(loads):
+        model, count = Model(), len(loads)
+        x = model.leader.variable("x", size=count, lower=0, upper=90, integer=not priced)
+        bought, on = (
+            model.follower.variable("bought", size=count, lower=0),
+            model.follower.variable("on", size=(count, 2), binary=True),
+        )
+        made = model.follower.variable("made", size=(count, 2), lower=0)
+        model.follower.subject_to(made <= on * np.tile([40, 25], (count, 1)), ca.sum2(made) + bought == np.array(loads))
+        model.follower.subject_to([] if priced else bought <= x)
+        model.follower.minimize(ca.sum1((x if priced else 42) * bought + made @ [30, 45] + on @ [500, 150]))
+        model.leader.maximize(ca.sum1((x - 25) * bought if priced else 17 * bought - 9 * x + 300 * on[:, 0]))
+        return solve(model)
+
+    whole = periods([50, 70, 95, 110])
+    assert whole.proved and whole.objective == pytest.approx(
+        sum(periods([load]).objective for load in (50, 70, 95, 110)), rel=1e-4
+    )

@@ -7,12 +7,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from sensbilevel.driver.starts.multistart import starting_points
 from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.assignments import STAGE, Assignments
 from sensbilevel.driver.strategies.base import SEARCH_SHARE, Nested, Settings
-from sensbilevel.improve.integers import has_continuous_decisions
+from sensbilevel.improve.integers import has_continuous_decisions, with_whole_numbers
 from sensbilevel.improve.keeper import Keeper
-from sensbilevel.improve.limit import compass, downhill
+from sensbilevel.improve.limit import SAMPLES, compass, downhill
 from sensbilevel.improve.pessimistic import replied
 from sensbilevel.methods import exact
 from sensbilevel.numerics.arrays import Array, rounded
@@ -35,7 +36,18 @@ class Integer(Nested):
     def search(self) -> None:
         with numerics():
             self._assignments.search()
+            if self.keeper.space.statement.discrete and has_continuous_decisions(self.keeper):
+                self._search_directly()
         self.finished = True
+
+    def _search_directly(self) -> None:
+        """An integer follower's reply has no slope to follow."""
+        keeper, settings = self.keeper, self.settings
+        for x, y in starting_points(keeper.scaled, *keeper.start, max(settings.multistart, SAMPLES), settings.seed):
+            if (point := replied(keeper, rounded(x, keeper.problem.x_integer), y).point) is not None:
+                self.offer(with_whole_numbers(keeper, point.x, point.y), STAGE)
+        if keeper.incumbent is not None:
+            self.offer(compass(keeper), "compass")
 
     def run(self) -> None:
         if self.job.method is exact.METHOD:
@@ -52,9 +64,8 @@ class Integer(Nested):
                 self.missed(point, excess)
                 self.offer([point], STAGE)
             linear = self.proof.linear
-            finds_points = keeper.space.statement.discrete or linear is not None
             unbounded = linear is not None and not linear.is_bounded()
-        if unbounded or not finds_points or self._is_listed():
+        if linear is None or unbounded or self._is_listed():  # otherwise the tree finds points as fast
             with suppress(clock.TimeUp), clock.deadline(SEARCH_SHARE * clock.remaining()):
                 if not unbounded:
                     self.prove(FIRST_WORK)
@@ -64,9 +75,6 @@ class Integer(Nested):
             self.prove(math.inf if self.settings.prove or clock.remaining() < math.inf else USUAL_WORK)
         if not (keeper.proved or self.finished):  # as where the engine's tolerances blur the follower's costs
             self.search()
-            if keeper.incumbent and not keeper.proved and keeper.space.statement.discrete:
-                with numerics():
-                    self.offer(compass(keeper), "compass")
         if keeper.incumbent and self._may_jump:
             with numerics():
                 self.offer(downhill(keeper), "limit")

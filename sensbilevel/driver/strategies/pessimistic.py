@@ -16,7 +16,7 @@ from sensbilevel.driver.strategies.continuous import Continuous
 from sensbilevel.driver.strategies.integer import Integer
 from sensbilevel.driver.strategies.reformulations import stays_linear, tilted, with_a_witness
 from sensbilevel.improve.keeper import Keeper, Proposal
-from sensbilevel.improve.limit import compass, towards
+from sensbilevel.improve.limit import SAMPLES, compass, towards
 from sensbilevel.improve.pessimistic import worst_reply
 from sensbilevel.methods import exact
 from sensbilevel.methods.registry import choose_method, make_options
@@ -31,7 +31,6 @@ from sensbilevel.status import Status
 
 STAGE = "worst reply"
 TILTS = (1e-2, 1e-3, 1e-4, 1e-5)  # of the follower's objective; below these, its solvers no longer feel one
-SAMPLES = 12  # points at which the worst reply is looked at, however few the starts
 WITNESS_WORK = 5000  # nodes for a proof that nobody asked for
 OPTIMA = 4  # of each solve, that are tried
 SHARE = 0.4  # of the time that is left, for one solve
