@@ -14,7 +14,7 @@ from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING, TIED
 from sensbilevel.solvers.highs import MixedLinearProgram
-from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum
+from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum, without_rounding
 from sensbilevel.solvers.scip import objective_unit
 from sensbilevel.solvers.solution import Limits, Solution, Verdict, no_solution
 
@@ -71,7 +71,8 @@ class IntegerFollower:
         limits = Limits(*((side - shift) / units for side in site.limits))
         for side in limits:
             side[:m] = rounded(side[:m], integer)
-        self.program = MixedProgram(D @ H @ D / unit, cost * columns / unit, J @ D, limits, integer).balanced()
+        cost = without_rounding(cost * columns / unit)
+        self.program = MixedProgram(D @ H @ D / unit, cost, J @ D, limits, integer).balanced()
 
     def reply(self) -> tuple[Solution, bool]:
         """The best reply in the user's units, and whether a lower bound shows that it is.

@@ -13,7 +13,7 @@ from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
 from sensbilevel.solvers.highs import LinearProgram, MixedLinearProgram
-from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum
+from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum, without_rounding
 from sensbilevel.solvers.scip import HEAVIEST, MAGNIFIED
 from sensbilevel.solvers.solution import Limits, Verdict
 from sensbilevel.symbolic.derivatives import affine_parts, is_affine
@@ -98,7 +98,7 @@ def as_linear(scaled: Scaled) -> LinearBilevel | None:
     ):
         return None
     limits = Limits(*(np.append(side[:size] / units, side[size:] - shift) for side in statement.limits))
-    cost = cost * units[n:]
+    cost = without_rounding(cost * units[n:]) if statement.discrete else cost * units[n:]  # as the judge reads them
     # SCIP's tolerance is relative from 1 upward, and the follower's value is to be in that range.
     cost /= (
         max(np.abs(cost[cost != 0]).min(initial=np.inf) / MAGNIFIED, max_norm(cost) / HEAVIEST) if cost.any() else 1.0

@@ -25,12 +25,17 @@ def least_above(limit: float, weights: Sequence[float], whole: bool) -> float:
     return limit + sliver
 
 
+def has_steps(limit: float, weights: Sequence[float]) -> bool:
+    """Whether `least_above` loses nothing on whole numbers."""
+    sizes = tuple(sorted(set(map(abs, weights))))
+    return _divisor(sizes) > SLIVER * max(sizes[-1], abs(limit))
+
+
 def is_sharp(limit: float, weights: Sequence[float], whole: bool) -> bool:
     """Whether what `least_above` loses is small beside every term. Beside a penalty it is not, and then a bound that
     rests on it proves nothing."""
-    sizes = tuple(sorted(set(map(abs, weights))))
-    sliver = SLIVER * max(sizes[-1], abs(limit))
-    return sliver <= SHARP * sizes[0] or (whole and _divisor(sizes) > sliver)
+    sizes = list(map(abs, weights))
+    return SLIVER * max(*sizes, abs(limit)) <= SHARP * min(sizes) or (whole and has_steps(limit, weights))
 
 
 @lru_cache(maxsize=4096)

@@ -59,7 +59,7 @@ class Proof:
     def __init__(self, keeper: Keeper) -> None:
         self.keeper, self.obstacle, self.running = keeper, "", -math.inf
         self._rivals: list[Rival] = []
-        self._budget = math.inf
+        self._budget, self._hopeful = math.inf, False
         self._confirmed: set[Candidate] = set()
 
     def run(self, budget: float = math.inf) -> None:
@@ -125,6 +125,14 @@ class Proof:
         if space.statement.symbol is not ca.SX:
             self.obstacle = lacking(CALL)
             return
+        if not self._branch_spatially():  # the optimistic problem has no such cuts, and bounds the pessimistic one
+            self._rivals, self._hopeful = [rival for rival in self._rivals if rival.target is None], True
+            self._branch_spatially()
+            self.obstacle = self.obstacle and "SCIP cannot tell where the follower ties from where it nearly does"
+
+    def _branch_spatially(self) -> bool:
+        """False if a pessimistic cut made it a search, whose bound does not count."""
+        keeper, space, sound = self.keeper, self.keeper.space, True
         tracks = [
             Track(bare=bool(keeper.problem.y_integer.all())),
             *[Track(bare=True)] * (not space.statement.discrete),
@@ -137,15 +145,14 @@ class Proof:
             spatial = relaxation.model(keeper.resolution, track.sharpness)
             track.obstacles = relaxation.obstacles(spatial)
             self.obstacle = next((cause for one in tracks for cause in one.obstacles), "")
-            if not spatial.sound:
-                self.obstacle = "the follower's costs are too far apart for SCIP to tell its ties. Lower the penalties"
-                break
+            sound &= spatial.sound
             track.note("stalled" if spatial.unbounded or keeper.proved else self._branch(spatial, track))
         if not self.obstacle and tracks[0].outcome == "blurred" and has_curved_equality(space.statement):
             self.obstacle = (
                 "no cut can follow a nonlinear equality of the follower that holds x. Eliminate a variable by it"
             )
         self.obstacle = self.obstacle or CAUSES.get(tracks[0].outcome, CAUSES["stalled"])
+        return sound
 
     def _branch_on_pairs(self, program: Complementarity) -> None:
         """With integers it is the best search too, so there it first runs even if its bound would not count."""
@@ -263,7 +270,7 @@ class Proof:
             best = global_reply(site).better or best
         if np.isfinite(best.v).all() and best.value < wanted:
             self._add(rivals(site, best))
-        if discrete and self.keeper.pessimistic and best.feasible:
+        if discrete and self.keeper.pessimistic and best.feasible and not self._hopeful:
             worst = worst_case(site.moved(best.v), replies, Regularity(), thorough=True)
             for target, found in [(Target(0), worst.reply), *((one.target, one.reply) for one in worst.breaches)]:
                 for rival in rivals(site, replace(best, v=found.point[len(site.x) :]), by_block=False) if found else ():

@@ -13,7 +13,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, INFINITE, ROUNDING
 from sensbilevel.prove.conditions import Conditions
 from sensbilevel.prove.cuts import Rival
-from sensbilevel.prove.margins import is_sharp, least_above
+from sensbilevel.prove.margins import has_steps, least_above
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.algebra import Atom
 from sensbilevel.solvers.spatial.model import LARGE, SpatialModel
@@ -184,7 +184,8 @@ class Relaxation:
             return constant(1.0 if offset > FEASIBLE else -1.0)
         factors = [factor for monomial in terms for factor in monomial]
         whole = all(self.algebra.atoms[atom].integer and power > 0 and power % 1 == 0 for atom, power in factors)
-        self._sound &= not of_costs or is_sharp(-offset, list(terms.values()), whole)
+        # A sliver of costs grows with the box, and may hide much of the leader's objective.
+        self._sound &= not of_costs or (whole and has_steps(-offset, list(terms.values())))
         return plus(terms, constant(-least_above(-offset, list(terms.values()), whole)))
 
     def _require_one(self, options: list[Sum]) -> None:

@@ -17,6 +17,7 @@ from sensbilevel.solvers.scip import HEAVIEST, new_model, optimise
 from sensbilevel.solvers.solution import Limits, Verdict
 
 FIRST_TILT, TILTS = 1e-2, 20  # against the least cost
+FAINTEST = 1e3  # times below the largest cost: a first tilt against a smaller one could escape the engine
 SPREAD = 1e6  # of the coefficients in a row, beyond which the smallest give way to the engines' tolerances
 
 
@@ -81,6 +82,11 @@ class MixedProgram:
         return MixedSolution(status, np.zeros(len(v)), -math.inf)
 
 
+def without_rounding(cost: Array) -> Array:
+    """A margin such as 0.8 - 0.7 - 0.1 is zero, and leaves the follower indifferent."""
+    return cost * (np.abs(cost) > ROUNDING * max_norm(cost))
+
+
 def furthest_optimum(
     solve: Callable[[Array], tuple[Verdict, Array]], cost: Array, best: Array, slope: Array
 ) -> tuple[Verdict, Array]:
@@ -91,7 +97,8 @@ def furthest_optimum(
     """
     if not slope.any():
         return "optimal", best
-    tilt, rays = (FIRST_TILT * np.abs(cost[cost != 0]).min() if cost.any() else 1.0) / max_norm(slope), 0
+    least = max(np.abs(cost[cost != 0]).min(), max_norm(cost) / FAINTEST) if cost.any() else 1 / FIRST_TILT
+    tilt, rays = FIRST_TILT * least / max_norm(slope), 0
     for _ in range(TILTS):
         status, v = solve(cost - tilt * slope)
         if status == "unbounded" and rays < 2:

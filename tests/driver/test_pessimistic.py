@@ -148,3 +148,39 @@ def test_a_penalty_makes_no_tie_of_other_costs(integer):
     model.follower.minimize(10 * y[0] + 10.01 * y[1] + 1e8 * y[2])
     model.leader.maximize(y[0])
     assert solve(model).certificate.worst_objective == solve(model, pessimistic=True).objective == pytest.approx(10)
+
+
+@pytest.mark.parametrize("margin", [0.8 - 0.7 - 0.1, 0.3 - 0.2 - 0.1])
+def test_a_margin_that_is_zero_up_to_rounding_is_a_tie(margin):
+    model = Model()
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", size=2, lower=0, upper=3, integer=True)
+    model.follower.maximize(37.5 * y[0] + margin * y[1])
+    model.follower.subject_to(ca.sum1(y) <= 6 + x)
+    model.leader.maximize(5 * y[1] - x)
+    hoped = solve(model)
+    assert (hoped.objective, hoped.certificate.worst_objective) == pytest.approx((15, 0))
+    assert solve(model, pessimistic=True).objective == pytest.approx(0)
+
+
+@pytest.mark.parametrize("small", [1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5])
+def test_a_small_cost_hides_no_tie_of_the_others(small):
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=1)
+    y = model.follower.variable("y", size=3, lower=0, upper=3, integer=True)
+    model.follower.minimize(y[0] + y[1] + x * y[2])
+    model.follower.subject_to(y[0] + y[1] >= 2)
+    model.leader.minimize(y[0] + x)
+    assert verify(model, small, [0, 2, 0]).worst_objective == pytest.approx(2 + small)
+
+
+def test_the_bound_holds_where_quadratic_costs_nearly_tie():
+    model = Model()
+    x = model.leader.variable("x", lower=15, upper=60)
+    trucks = model.follower.variable("trucks", lower=0, upper=15, integer=True)
+    post = model.follower.variable("post", lower=0, upper=999)
+    model.follower.subject_to(24 * trucks + post >= x)
+    model.follower.minimize(300 * trucks + 20 * post + post**2 / 2)
+    model.leader.minimize(x + 10 * trucks - 5 * post)
+    result, infimum = solve(model, pessimistic=True), 114 - 4 * math.sqrt(1000)  # a second truck pays from there
+    assert infimum - 1e-2 < result.bound <= infimum < result.objective < infimum + 1e-2
