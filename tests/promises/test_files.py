@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from contextlib import nullcontext
 from dataclasses import field, make_dataclass, replace
 
 import casadi as ca
@@ -80,10 +81,10 @@ def test_a_comparison_resumes_and_loses_nothing(release, resume, name, tmp_path)
     assert sb.plot(saved).axes
 
 
-def test_a_comparison_resumes_under_another_casadi(resume, monkeypatch):
+def test_a_comparison_resumes_under_another_casadi(release, resume, monkeypatch):
     monkeypatch.setattr(ca, "__version__", "99.0")
     monkeypatch.setattr(ca.Function, "serialize", lambda self: "another format")
-    with pytest.warns(UserWarning, match="cannot confirm"):
+    with pytest.warns(UserWarning, match="cannot confirm") if release.name == "0.1.0" else nullcontext():
         assert resume("settings.csv").attrs["resumed"] == 3
     with pytest.raises(sb.OptionError):
         resume("settings.csv", seed=8)
