@@ -118,9 +118,7 @@ class Cases:
         places, weights = np.append(problem.linking, self._n + np.arange(len(cost))), np.append(by_x, -cost)
         used, least = np.abs(weights) > FEASIBLE * max_norm(weights), float(by_x @ x - cost @ reply)
         case = Case(places[used], weights[used], least)
-        if not strictly:
-            return case
-        if not used.any():
+        if not (strictly and used.any()):
             return case
         row = least, case.weights.tolist(), bool(problem.program.integer[case.places].all())
         above, self.sound = least_above(*row), self.sound and is_sharp(*row)

@@ -18,24 +18,30 @@ def least_above(limit: float, weights: Sequence[float], whole: bool) -> float:
     If its terms are `whole` numbers and the weights have a common divisor, that is the next multiple, and nothing is
     lost. Otherwise a sliver is.
     """
-    sizes = tuple(sorted(set(map(abs, weights))))
-    sliver = SLIVER * max(sizes[-1], abs(limit))
-    if whole and (step := _divisor(sizes)) > sliver:
+    if whole and (step := _step(limit, weights)):
         return step * (math.floor((limit + FEASIBLE * min(step, 1.0) + ROUNDING * abs(limit)) / step) + 1)
-    return limit + sliver
+    return limit + _sliver(limit, weights)
 
 
 def has_steps(limit: float, weights: Sequence[float]) -> bool:
     """Whether `least_above` loses nothing on whole numbers."""
-    sizes = tuple(sorted(set(map(abs, weights))))
-    return _divisor(sizes) > SLIVER * max(sizes[-1], abs(limit))
+    return _step(limit, weights) > 0
 
 
 def is_sharp(limit: float, weights: Sequence[float], whole: bool) -> bool:
     """Whether what `least_above` loses is small beside every term. Beside a penalty it is not, and then a bound that
     rests on it proves nothing."""
-    sizes = list(map(abs, weights))
-    return SLIVER * max(*sizes, abs(limit)) <= SHARP * min(sizes) or (whole and has_steps(limit, weights))
+    return _sliver(limit, weights) <= SHARP * min(map(abs, weights)) or (whole and has_steps(limit, weights))
+
+
+def _sliver(limit: float, weights: Sequence[float]) -> float:
+    return SLIVER * max(*map(abs, weights), abs(limit))
+
+
+def _step(limit: float, weights: Sequence[float]) -> float:
+    """The weights' common divisor if it is wider than the sliver, and otherwise 0."""
+    step = _divisor(tuple(sorted(set(map(abs, weights)))))
+    return step if step > _sliver(limit, weights) else 0.0
 
 
 @lru_cache(maxsize=4096)
