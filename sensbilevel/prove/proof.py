@@ -128,7 +128,7 @@ class Proof:
         if not self._branch_spatially():  # the optimistic problem has no such cuts, and bounds the pessimistic one
             self._rivals, self._hopeful = [rival for rival in self._rivals if rival.target is None], True
             self._branch_spatially()
-            self.obstacle = self.obstacle and "SCIP cannot tell where the follower ties from where it nearly does"
+            self.obstacle = "SCIP cannot tell where the follower ties from where it nearly does"
 
     def _branch_spatially(self) -> bool:
         """False if a pessimistic cut made it a search, whose bound does not count."""
