@@ -41,10 +41,18 @@ SAFE_AND_QUIET = {
     # With these inequalities SCIP 10.0 cuts off the optimum of small polynomial problems, as of NieWangYe2017Ex61.
     "propagating/obbt/createbilinineqs": False,
     "nlhdlr/bilinear/enabled": False,
+    # Its cuts from an SOS1 pair and the simplex tableau have removed the optimum beside a big-M row.
+    "separating/disjunctive/freq": -1,
     "misc/catchctrlc": False,  # its own handler prints
     # The LP solver prints if it is asked for a tolerance below 1e-10, as these two would on numerical trouble.
     "constraints/nonlinear/tightenlpfeastol": False,
     "propagating/obbt/dualfeastol": 1e-7,
+}
+WITHOUT_PRESOLVE = {
+    "presolving/maxrounds": 0,
+    "presolving/maxrestarts": 0,
+    "constraints/SOS1/sepafreq": -1,
+    "separating/gomory/freq": -1,
 }
 
 
@@ -109,8 +117,9 @@ class ScaledModel:
         """Do without the reductions of the presolve, where most wrong verdicts begin.
 
         The cuts from SOS1 constraints go too. On a model that was not presolved they have removed the optimum.
+        Gomory's cuts are left out as well, since they come from the simplex tableau, which is inexact beside a big M.
         """
-        self.scip.setParams({"presolving/maxrounds": 0, "presolving/maxrestarts": 0, "constraints/SOS1/sepafreq": -1})
+        self.scip.setParams(WITHOUT_PRESOLVE)
 
     def take_care(self) -> None:
         """For a second run, which must differ from the first: skip the presolve, or else SCIP's own cuts too."""
