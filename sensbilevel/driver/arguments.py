@@ -15,8 +15,10 @@ from sensbilevel.model.labels import Variable, find_variable, unknown_variable
 from sensbilevel.model.numbers import as_numbers, as_vector, flattened
 from sensbilevel.model.problem import Problem, symbol_names
 from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.results.result import Result
 
 Point = ArrayLike | Mapping[str, Any] | None
+Start = Point | Result
 
 MAX_STARTS = 1_000_000
 LEAST_GAP = 1e-6  # SCIP's tolerance
@@ -55,6 +57,71 @@ def check_gap(gap: Any) -> None:
             f"gap must be a number of {LEAST_GAP:g} or more, as in 0.01 for 1 %, not {reprlib.repr(gap)}. "
             "Bounds are computed in floating point, which cannot show a smaller one."
         )
+
+
+def starting_point(problem: Problem, x0: Start, y0: Start) -> tuple[Array, Array]:
+    """The x and y that a solve begins with. Whatever the arguments leave out is the problem's own start.
+
+    A result given as `x0` serves both levels, unless there is a `y0`. One given as `y0` serves the follower alone.
+    """
+    default_x = problem.x0
+    default_y = problem.y0
+    if isinstance(x0, Result):
+        default_x, default_y = _start_from_result(problem, x0, "x0")
+        x0 = None
+    if isinstance(y0, Result):
+        _, default_y = _start_from_result(problem, y0, "y0")
+        y0 = None
+    return as_point(x0, problem, "x0", default_x), as_point(y0, problem, "y0", default_y)
+
+
+def _start_from_result(problem: Problem, result: Result, argument: str) -> tuple[Array, Array]:
+    """The problem's start, in which each entry that the result also has takes the result's value.
+
+    Entries are matched by name, whichever level they belonged to, and are moved into the problem's bounds.
+    """
+    earlier = {"leader": result.x, "follower": result.y}
+    start = {"leader": problem.x0.copy(), "follower": problem.y0.copy()}
+    bounds = {"leader": problem.x_bounds, "follower": problem.y_bounds}
+    namesakes = {variable.name: variable for variable in result.variables}
+    taken = 0
+    for variable in problem.labels.variables:
+        namesake = namesakes.get(variable.name)
+        if namesake is None:
+            continue
+        places, earlier_places = _common_entries(variable, namesake)
+        values = earlier[namesake.level][earlier_places]
+        if not np.isfinite(values).all():
+            raise OptionError(
+                f"{argument} is a result without a point: its status is {result.status.value!r}. "
+                f"Start from another result, or leave {argument} out."
+            )
+        lower, upper = bounds[variable.level]
+        start[variable.level][places] = np.clip(values, lower[places], upper[places])
+        taken += len(places)
+    if not taken:
+        theirs = reprlib.repr([variable.name for variable in result.variables])
+        ours = reprlib.repr([variable.name for variable in problem.labels.variables])
+        raise OptionError(
+            f"{argument} is a result that shares no entry of any variable with this problem: it has {theirs}, and the "
+            f"problem has {ours}. To start by position, give x0=result.x and y0=result.y."
+        )
+    return start["leader"], start["follower"]
+
+
+def _common_entries(variable: Variable, namesake: Variable) -> tuple[Array, Array]:
+    """The places of the entries that two variables of one name have in common, each counted within its own level.
+
+    Variables of one shape go by position, unless both name their entries. Otherwise "flow[3]" goes to "flow[3]".
+    """
+    same_shape = variable.size == namesake.size and variable.shape == namesake.shape
+    if same_shape and not (variable.names and namesake.names):
+        indices = np.arange(variable.size)
+        return variable.start + indices, namesake.start + indices
+    place_of = {namesake.entry(index): namesake.start + index for index in range(namesake.size)}
+    common = [index for index in range(variable.size) if variable.entry(index) in place_of]
+    earlier_places = [place_of[variable.entry(index)] for index in common]
+    return variable.start + np.array(common, int), np.array(earlier_places, int)
 
 
 def as_point(value: Point, problem: Problem, name: str, default: Array | None = None) -> Array:
