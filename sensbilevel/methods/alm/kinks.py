@@ -1,4 +1,4 @@
-"""Steps for kinks of the merit, where the follower's active set changes and one gradient is not enough."""
+"""Descent at kinks of the merit function, where the follower's active set changes and one gradient is not enough."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,61 +10,92 @@ from sensbilevel.methods.alm.merit import Iterate, Merit
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT, EXACT
 
-NEAR, FINEST = 1e-3, 1e-7  # in scaled units
-SLIDES = 16
+FIRST_RADIUS = 1e-3  # In scaled units, a step that leaves a kink but is unlikely to reach the next.
+LEAST_RADIUS = 1e-7  # Within this, the follower's tolerance blurs which side of a kink a point is on.
+RADIUS_REDUCTION = 10  # The radius falls by this factor where the gradients within it allow no descent.
+STEP_GROWTH = 3  # A step that descends is followed by one so many times as long.
+LONG_STEP = 100 * FIRST_RADIUS  # After such a step the kink is far behind, and L-BFGS-B does better again.
+MOST_DIRECTIONS = 16  # Gradient sampling converges slowly, so it only gets the run moving again.
+TINY = 1e-300  # This guards a division by zero.
 
 
-def _step(merit: Merit, origin: Iterate, direction: Array, length: float) -> Iterate | None:
-    x = origin.x + length * direction / max_norm(direction)
-    return merit(np.clip(x, merit.scaled.x_lower, merit.scaled.x_upper))
+def leave_kink(merit: Merit, start: Iterate) -> Iterate:
+    """If the start lies exactly on a kink, take a short step to the side that descends faster.
 
-
-def steeper_side(merit: Merit, start: Iterate) -> Iterate:
-    """From a start that lies exactly on a kink, a short step to the side that descends faster."""
+    On a kink a constraint of the follower is active with a zero multiplier. The start's own gradient treats it as
+    inactive, and that of the other side treats it as active.
+    """
     reply = start.reply
-    lam, tokens = reply.solution.multipliers, reply.program.active_at(reply.solution.v, reply.p, reply.limits)
-    if not tokens[lam == 0].any() or not start.x.size:
+    multipliers = reply.solution.multipliers
+    active = reply.program.active_at(reply.solution.v, reply.p, reply.limits)
+    if not active[multipliers == 0].any() or not start.x.size:
         return start
-    held = replace(reply, solution=replace(reply.solution, multipliers=np.where(lam == 0, tokens, lam)))
-    gradients = [gradient for gradient in (start.gradient, merit.at(start.x, held).gradient) if gradient.any()]
-    trials = (_step(merit, start, -gradient, NEAR) for gradient in gradients)
-    return min([start, *filter(None, trials)], key=lambda iterate: iterate.merit)
+
+    all_active = replace(reply.solution, multipliers=np.where(multipliers == 0, active, multipliers))
+    other_side = merit.at(start.x, replace(reply, solution=all_active))
+    best = start
+    for gradient in (start.gradient, other_side.gradient):
+        if gradient.any():
+            trial = _step(merit, start, -gradient, FIRST_RADIUS)
+            if trial is not None and trial.merit < best.merit:
+                best = trial
+    return best
 
 
-def slide(merit: Merit, best: Iterate, seen: Sequence[Iterate], visit: Callable[[Iterate], None]) -> Iterate:
-    """Descend along a ridge on which L-BFGS-B is stuck, by gradient sampling (Burke, Lewis and Overton)."""
-    seen, radius = list(seen), NEAR
-    for _ in range(SLIDES if len(best.x) > 1 else 0):
-        gradients = [best.gradient, *(other.gradient for other in seen if max_norm(other.x - best.x) <= radius)]
-        direction = _common_descent(merit, best.x, np.array(gradients))
-        if max_norm(direction) < DISTINCT:  # the ridge ends within the radius
-            radius /= 10
-            if radius < FINEST:
+def sample_gradients(merit: Merit, best: Iterate, seen: Sequence[Iterate], visit: Callable[[Iterate], None]) -> Iterate:
+    """Descend along a kink on which L-BFGS-B is stuck, by gradient sampling (Burke, Lewis and Overton).
+
+    Each direction descends for the gradients at all points `seen` within a radius of the best. A step that fails adds
+    its own gradient to those. `visit` is called with each new best point, and the last of them is returned.
+    """
+    if len(best.x) <= 1:  # In one dimension there is no direction along a kink.
+        return best
+    seen = list(seen)
+    radius = FIRST_RADIUS
+    for _ in range(MOST_DIRECTIONS):
+        nearby = [other.gradient for other in seen if max_norm(other.x - best.x) <= radius]
+        direction = _common_descent(merit, best.x, np.array([best.gradient, *nearby]))
+        if max_norm(direction) < DISTINCT:  # A stationary point lies within the radius.
+            radius /= RADIUS_REDUCTION
+            if radius < LEAST_RADIUS:
                 break
             continue
+
         length = radius / 2
-        while (trial := _step(merit, best, direction, length)) is not None and trial.merit < best.merit - EXACT:
+        trial = _step(merit, best, direction, length)
+        while trial is not None and trial.merit < best.merit - EXACT:
             seen.append(best)
-            best, length = trial, 3 * length
+            best = trial
             visit(best)
-            if best.far:
+            if best.diverged:
                 return best
-        if trial is None or length > 100 * NEAR:
+            length *= STEP_GROWTH
+            trial = _step(merit, best, direction, length)
+        if trial is None or length > LONG_STEP:
             break
         seen.append(trial)
     return best
 
 
+def _step(merit: Merit, origin: Iterate, direction: Array, length: float) -> Iterate | None:
+    """Evaluate the merit after a step of this length in the maximum norm, cut off at the bounds."""
+    x = origin.x + length * direction / max_norm(direction)
+    return merit(np.clip(x, merit.scaled.x_lower, merit.scaled.x_upper))
+
+
 def _common_descent(merit: Merit, x: Array, gradients: Array) -> Array:
-    """Minus the shortest convex combination of the gradients, less what the bounds on x absorb."""
-    lower, upper = np.flatnonzero(x <= merit.scaled.x_lower), np.flatnonzero(x >= merit.scaled.x_upper)
-    normals = np.zeros((len(lower) + len(upper), len(x)))
-    normals[np.arange(len(normals)), np.append(lower, upper)] = np.repeat([-1.0, 1.0], [len(lower), len(upper)])
+    """Return minus the shortest vector in the convex hull of the gradients plus the normal cone of the bounds at x."""
+    at_lower = np.flatnonzero(x <= merit.scaled.x_lower)
+    at_upper = np.flatnonzero(x >= merit.scaled.x_upper)
+    normals = np.zeros((len(at_lower) + len(at_upper), len(x)))
+    outward = np.repeat([-1.0, 1.0], [len(at_lower), len(at_upper)])
+    normals[np.arange(len(normals)), np.append(at_lower, at_upper)] = outward
     columns = np.vstack([gradients, normals]).T
-    # Nonnegative least squares with a row of ones gives the weights up to a common factor.
-    ones = np.arange(columns.shape[1]) < len(gradients)
+
+    # Minimising |columns w|^2 + (1 - the sum of the gradients' w)^2 over w >= 0 gives the weights up to a factor.
+    is_gradient = np.arange(columns.shape[1]) < len(gradients)
     try:
-        weights = nnls(np.vstack([columns, ones]), np.append(np.zeros(len(x)), 1.0))[0]
+        weights, _ = nnls(np.vstack([columns, is_gradient]), np.append(np.zeros(len(x)), 1.0))
     except RuntimeError:
         return np.zeros(len(x))
-    return -columns @ weights / max(weights[ones].sum(), 1e-300)
+    return -columns @ weights / max(weights[is_gradient].sum(), TINY)

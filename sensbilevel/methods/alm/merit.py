@@ -1,8 +1,19 @@
-"""The PHR augmented Lagrangian (26) of the implicit problem, its gradient (27), and its minimisation."""
+"""The merit function of `alm`: the Powell-Hestenes-Rockafellar augmented Lagrangian of the implicit problem.
+
+With all functions taken at (x, y(x)), and mu+ = max(0, mu + rho G):
+
+    L_rho(x, mu) = F + (|mu+|^2 - |mu|^2) / (2 rho)        (26)
+    grad L_rho   = grad F + sum_i mu+_i grad G_i           (27)
+
+Two kinds of row are added to the paper's G. An equality H has a multiplier of either sign, so its mu+ is not cut off
+at zero. The last row is the follower's shortfall: the least violation of its constraints, which is zero wherever it
+has a reply. Everything is in scaled units.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,84 +22,142 @@ from sensbilevel.follower.tracking import Sensitivity, Tracker
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import INFINITE
 
-FIRST_STEP = 0.125  # L-BFGS-B starts with a unit step, which would cross the whole scaled box
-RUNAWAY = 1e7
-STEEPEST = 1e6  # stands in for an infinite slope, like that of sqrt(x) at 0
+FIRST_STEP = 0.125  # The length of the first step in x. L-BFGS-B's own is 1, which would cross the whole scaled box.
+RUNAWAY = 1e7  # An x beyond this, or an F below minus its square, counts as on its way to infinity.
+STEEPEST = 1e6  # This stands in for an infinite slope, like that of sqrt(x) at 0.
 
 
 @dataclass(slots=True)
 class Iterate:
-    """The merit at x. `rows` are (G, H) and then the shortfall; `updated` are their multipliers after (30)."""
+    """One evaluation of the merit function.
+
+    Attributes:
+        x, reply: the point, and the follower's solution there.
+        F, rows: the leader's objective, and the values of G, H and the shortfall.
+        multipliers: mu+, the rows' multipliers after the update (30).
+        merit, gradient: the values of (26) and (27).
+        diverged: whether the point is very far out, with no bound on x to stop a further descent.
+    """
 
     x: Array
     reply: Sensitivity
     F: float
     rows: Array
-    updated: Array
+    multipliers: Array
     merit: float
     gradient: Array
-    far: bool  # whether x has run away on an open side
+    diverged: bool
+
+
+class Residuals(NamedTuple):
+    """The residuals (22), (23) and (24) of the leader's KKT conditions."""
+
+    stationarity: float
+    feasibility: float
+    complementarity: float
+
+    @property
+    def kkt(self) -> float:
+        """The overall residual (25) is the largest of the three."""
+        return max(self)
 
 
 class Merit:
-    """L_rho(x, mu) in scaled units. The distance to the follower's domain is one more constraint of the leader."""
+    """The function x -> L_rho(x, mu). The outer loop changes `mu` and `penalty` between subproblems.
+
+    Attributes:
+        mu, penalty: the multipliers and rho.
+        mu_lower: the least value of each multiplier, which is 0 for an inequality and -inf for an equality.
+        decisions: how many entries of x the leader chooses. Any others hold shadow prices, which the reply sets.
+        evaluations: how often the function has been called.
+    """
 
     def __init__(self, scaled: Scaled, tracker: Tracker, penalty: float, check: Callable[[], None]) -> None:
-        self.scaled, self.tracker, self.penalty, self._check = scaled, tracker, penalty, check
-        self.floor = np.concatenate([np.zeros(len(scaled.units.G)), np.full(len(scaled.units.H), -np.inf), [0.0]])
-        self.mu = np.zeros(len(self.floor))
-        self._rows, self.evaluations = np.zeros(len(self.floor)), 0
-        self.decisions, self._carried = scaled.statement.decisions, scaled.statement.carried
+        """`check` is called before each evaluation, and may raise to end the run."""
+        self.scaled = scaled
+        self.tracker = tracker
+        self.penalty = penalty
+        self.mu_lower = np.concatenate([np.zeros(len(scaled.units.G)), np.full(len(scaled.units.H), -np.inf), [0.0]])
+        self.mu = np.zeros(len(self.mu_lower))
+        self.decisions = scaled.statement.decisions
+        self.evaluations = 0
+        self._check = check
+        self._priced_rows = scaled.statement.carried
 
     def __call__(self, x: Array, search: bool = False) -> Iterate | None:
-        """None where the follower has no solution or the leader's functions are undefined."""
+        """Solve the follower at x and evaluate there. Return None where either level is undefined.
+
+        With `search`, a nonconvex follower is searched for new minima, and not only followed from the last x.
+        """
         self._check()
         self.evaluations += 1
         reply = self.tracker.reply(x, search)
-        iterate = reply and self.at(x, reply)
-        return iterate if iterate and math.isfinite(iterate.merit) else None
+        if reply is None:
+            return None
+        iterate = self.at(x, reply)
+        return iterate if math.isfinite(iterate.merit) else None
 
     def at(self, x: Array, reply: Sensitivity) -> Iterate:
-        leader, mu, rho = self.scaled.leader, self.mu, self.penalty
-        if self._carried.size:
-            x = np.append(x[: self.decisions], self.scaled.price_factors * reply.prices(self._carried))
-        F, leader_rows, by_x, by_y = leader(x, reply.y)
-        rows = self._rows.copy()
-        rows[:-1], rows[-1] = leader_rows, reply.shortfall
-        updated = np.maximum(mu + rho * rows, self.floor)
-        merit = F.item() + float((updated - mu).dot(updated + mu)) / (2 * rho)
+        """Evaluate (26) and (27) with this reply to x."""
+        leader = self.scaled.leader
+        mu = self.mu
+        rho = self.penalty
+        if self._priced_rows.size:
+            x = np.append(x[: self.decisions], self.scaled.price_factors * reply.prices(self._priced_rows))
+
+        objective, leader_rows, partial_x, partial_y = leader(x, reply.y)
+        F = objective.item()
+        rows = np.empty(len(mu))
+        rows[:-1] = leader_rows
+        rows[-1] = reply.shortfall
+        multipliers = np.maximum(mu + rho * rows, self.mu_lower)
+        merit = F + float((multipliers - mu).dot(multipliers + mu)) / (2 * rho)
+
         if leader_rows.size:
-            leader(x, reply.y, updated[:-1])
-        gradient = self.total(reply, by_x, by_y, updated[-1])
+            _, _, partial_x, partial_y = leader(x, reply.y, multipliers[:-1])
+        gradient = self.total_derivative(reply, partial_x, partial_y, multipliers[-1])
         if not math.isfinite(sum(gradient.tolist())):
             gradient = np.nan_to_num(gradient, posinf=STEEPEST, neginf=-STEEPEST)
-        far = max_norm(x) > RUNAWAY or F.item() < -(RUNAWAY**2)
-        far = (
-            far
-            and not max_norm(np.where(gradient < 0, self.scaled.x_upper, self.scaled.x_lower)[gradient != 0]) < INFINITE
-        )
-        return Iterate(x, reply, F.item(), rows, updated, merit, gradient, far)
 
-    def total(self, reply: Sensitivity, by_x: Array, by_y: Array, by_shortfall: float) -> Array:
-        """The gradient along the reply. Prices follow from x as y does, by the multipliers' rows of system (14)."""
-        if self._carried.size:
-            by_prices = np.zeros(reply.program.k * (not reply.elastic))
-            by_prices[self._carried[: len(by_prices)]] = (by_x[self.decisions :] * self.scaled.price_factors)[
-                : len(by_prices)
-            ]
-            by_x, by_y = np.pad(by_x[: self.decisions], (0, len(self._carried))), np.append(by_y, by_prices)
-        return by_x + reply.pull_back(by_y, by_shortfall, len(by_x))
+        is_far = max_norm(x) > RUNAWAY or F < -(RUNAWAY**2)
+        diverged = is_far and not self._has_bounds_downhill(gradient)
+        return Iterate(x, reply, F, rows, multipliers, merit, gradient, diverged)
 
-    def violation(self, iterate: Iterate) -> float:
-        """(23)."""
-        return max_norm(np.maximum(iterate.rows, self.floor))
+    def total_derivative(
+        self, reply: Sensitivity, partial_x: Array, partial_y: Array, partial_shortfall: float
+    ) -> Array:
+        """Apply the chain rule (16) to a function of x, y and the shortfall that has these partial derivatives.
 
-    def complementarity(self, iterate: Iterate) -> float:
-        """(24)."""
-        return float(np.abs(iterate.updated * iterate.rows)[self.floor == 0].max())
+        The product with dy/dx takes one adjoint solve of system (14). Shadow prices depend on x as y does, through
+        the multipliers' rows of that system, so their partial derivatives move from x to behind those in y.
+        """
+        if self._priced_rows.size:
+            if not reply.elastic:  # Outside the follower's domain the prices are zero.
+                partial_multipliers = np.zeros(reply.program.k)
+                partial_multipliers[self._priced_rows] = partial_x[self.decisions :] * self.scaled.price_factors
+                partial_y = np.append(partial_y, partial_multipliers)
+            partial_x = np.pad(partial_x[: self.decisions], (0, len(self._priced_rows)))
+        return partial_x + reply.pull_back(partial_y, partial_shortfall, len(partial_x))
+
+    def _has_bounds_downhill(self, gradient: Array) -> bool:
+        """Tell whether every entry of x that steepest descent moves is heading for a finite bound."""
+        bounds_ahead = np.where(gradient < 0, self.scaled.x_upper, self.scaled.x_lower)
+        return max_norm(bounds_ahead[gradient != 0]) < INFINITE
+
+    def residuals(self, iterate: Iterate) -> Residuals:
+        """Return the three residuals of the KKT test."""
+        return Residuals(self.stationarity(iterate), self.violation(iterate), self.complementarity(iterate))
 
     def stationarity(self, iterate: Iterate) -> float:
-        """(22), projected on the bounds."""
-        x, scaled = iterate.x, self.scaled
-        target = np.minimum(np.maximum(x - FIRST_STEP * iterate.gradient, scaled.x_lower), scaled.x_upper)
-        return max_norm(x - target) / FIRST_STEP
+        """Return (22), the norm of the Lagrangian's gradient, which is projected here on the bounds of x."""
+        stepped = iterate.x - FIRST_STEP * iterate.gradient
+        projected = np.minimum(np.maximum(stepped, self.scaled.x_lower), self.scaled.x_upper)
+        return max_norm(iterate.x - projected) / FIRST_STEP
+
+    def violation(self, iterate: Iterate) -> float:
+        """Return (23), the largest of max(0, G), |H| and the shortfall."""
+        return max_norm(np.maximum(iterate.rows, self.mu_lower))
+
+    def complementarity(self, iterate: Iterate) -> float:
+        """Return (24), the largest |mu+_i G_i| over the inequalities."""
+        return float(np.abs(iterate.multipliers * iterate.rows)[self.mu_lower == 0].max())

@@ -1,12 +1,17 @@
-"""`alm`: the sensitivity-based augmented Lagrangian method of Nolasco, King and Vassiliadis (2026).
+"""The outer loop of `alm`, the sensitivity-based augmented Lagrangian method.
 
-It minimises F(x, y(x)) subject to the leader's constraints, with y(x) from the follower's solver and gradients
-from the sensitivity system. Numbers in parentheses are that paper's equations.
+It solves the implicit problem
+
+    minimise F(x, y(x))   subject to   G(x, y(x)) <= 0,   H(x, y(x)) = 0,   x within its bounds,
+
+where y(x) comes from the follower's solver and its derivative from the sensitivity system (14). Numbers in
+parentheses are the equations of Nolasco, King and Vassiliadis (2026).
 """
 
 import math
 
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.methods.alm.merit import Iterate
 from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.methods.alm.run import Run
 from sensbilevel.methods.base import Method, Monitor, Outcome, Runner
@@ -14,37 +19,59 @@ from sensbilevel.model.problem import BilevelProblem
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.status import Status
 
+SUFFICIENT_DECREASE = 0.5  # The penalty grows unless the violation falls to this share of the previous one.
+
 
 def outer_loop(run: Run, x: Array) -> Outcome:
-    merit, options = run.merit, run.options
-    previous_violation, previous = math.inf, None
+    """Alternate between minimising the augmented Lagrangian in x and updating its multipliers and its penalty."""
+    merit = run.merit
+    options = run.options
+    previous = None
+    previous_violation = math.inf
     for _ in range(options.max_iterations):
-        if (solved := run.minimise(x)) is None:  # the augmented Lagrangian (26), over the bounds on x
+        # The primal step: x = argmin L_rho(x, mu), which is subproblem (28).
+        start = run.start_at(x)
+        if start is None:
             return run.undefined(x)
-        start, iterate = solved
-        x, violation, residual = iterate.x, merit.violation(iterate), run.record(iterate)
-        feasible, before = violation <= options.tolerance, previous or start
-        stalled = max(max_norm(x - before.x), abs(iterate.F - before.F)) <= options.stall_tolerance
+        iterate = run.minimise(start)
+        x = iterate.x
+        residuals = merit.residuals(iterate)
+        run.record(iterate, residuals)
 
-        if ending := run.early_end(iterate):
+        # The stopping tests.
+        feasible = residuals.feasibility <= options.tolerance
+        stalled = _change(previous or start, iterate) <= options.stall_tolerance
+        ending = run.early_end(iterate)
+        if ending is not None:
             return ending
-        if iterate.far:  # the penalty was too weak to hold the subproblem
+        if iterate.diverged:  # The penalty was too weak to bound the subproblem, which is now solved again.
             x = start.x
-        elif run.tracker.weight > options.regularization:
-            x = run.reduce_weight(iterate)
-        elif residual <= options.tolerance and run.confirmed(iterate):  # the KKT test (25)
+        elif run.tracker.weight > options.regularization:  # The follower is not yet the one to be solved.
+            x = run.reduce_regularization(iterate)
+        elif residuals.kkt <= options.tolerance and run.confirms_reply(iterate):  # (25)
             return run.outcome(iterate, Status.CONVERGED, "kkt", "The KKT test was met.")
-        elif stalled and feasible:  # the stall test
+        elif stalled and feasible:
             return run.outcome(iterate, Status.STALLED, "stall", "The stall test ended the run.")
         elif stalled and merit.penalty >= options.max_penalty:
             return run.outcome(iterate, Status.INFEASIBLE, "stall", "The run stalled at an infeasible point.")
 
-        if not iterate.far:
-            merit.mu = iterate.updated  # (30): mu = max(0, mu + rho G)
-        if not feasible and (violation > previous_violation / 2 or iterate.far):  # the penalty rule
-            merit.penalty = min(merit.penalty * options.penalty_growth, max(options.max_penalty, merit.penalty))
-        previous_violation, previous = violation, iterate
+        # The dual step (30): mu = max(0, mu + rho G).
+        if not iterate.diverged:
+            merit.mu = iterate.multipliers
+
+        # The penalty rule: rho grows where the violation has not fallen enough.
+        too_slow = residuals.feasibility > SUFFICIENT_DECREASE * previous_violation
+        if not feasible and (too_slow or iterate.diverged) and merit.penalty < options.max_penalty:
+            merit.penalty = min(merit.penalty * options.penalty_growth, options.max_penalty)
+
+        previous = iterate
+        previous_violation = residuals.feasibility
     return run.outcome(iterate, Status.ITERATION_LIMIT, "iterations", "The outer iteration limit was reached.")
+
+
+def _change(before: Iterate, after: Iterate) -> float:
+    """Return what the stall test measures: the larger of the changes in x and in F."""
+    return max(max_norm(after.x - before.x), abs(after.F - before.F))
 
 
 def _prepare(problem: BilevelProblem, options: AlmOptions) -> Runner:

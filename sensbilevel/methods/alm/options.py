@@ -35,6 +35,10 @@ class AlmOptions:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value, least = getattr(self, entry.name), 1 if entry.name == "penalty_growth" else 0
-            if entry.name != "warm_path" and not (isinstance(value, int | float) and least < value < math.inf):
-                raise OptionError(f"The option {entry.name} must be a finite number above {least}, not {value!r}.")
+            if entry.name != "warm_path":
+                _check_above(entry.name, getattr(self, entry.name), 1 if entry.name == "penalty_growth" else 0)
+
+
+def _check_above(name: str, value: object, least: int) -> None:
+    if not (isinstance(value, int | float) and least < value < math.inf):
+        raise OptionError(f"The option {name} must be a finite number above {least}, not {value!r}.")

@@ -1,4 +1,9 @@
-"""Subproblem (28): minimise the augmented Lagrangian over the bounds on x, by L-BFGS-B."""
+"""Subproblem (28): minimise the augmented Lagrangian over the bounds on x, by L-BFGS-B.
+
+L-BFGS-B is given the variable u = x / FIRST_STEP, because its first step has unit length, and the function
+(merit - merit at the start) / FIRST_STEP, because its test for a small decrease is relative to the value.
+The gradient in u of that function is the merit's gradient in x.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,73 +12,117 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import fmin_l_bfgs_b
 
-from sensbilevel.methods.alm.kinks import slide
+from sensbilevel.methods.alm.kinks import sample_gradients
 from sensbilevel.methods.alm.merit import FIRST_STEP, Iterate, Merit
 from sensbilevel.numerics.arrays import Array, max_norm
 
+LEAST_DECREASE = 10  # L-BFGS-B's `factr`, in machine epsilons. It is so small that the gradient test ends a smooth run.
+REMEMBERED = 10  # The last so many trial points lend their gradients to gradient sampling.
+MOST_TINY_STEPS = 2  # One more in a row shows that the line search has closed in on a kink.
+JAMMED_SHARE = 0.25  # A run whose rejected trials at kinks are fewer than this share of all is still making progress.
 
-class _Finished(Exception):
-    """Leaves L-BFGS-B from inside its line search."""
+
+class _StopMinimising(Exception):
+    """This leaves L-BFGS-B from inside its line search."""
 
 
 class Subproblem:
-    """Keeps the `best` point seen, which at a kink is often not the last.
+    """One minimisation of the merit function, with its multipliers and penalty fixed.
 
-    It ends once trial points are within `resolution` of the best, or when it is `jammed`: `patience` trial points
-    beyond a kink were rejected, and they are a quarter of all.
+    Attributes:
+        best: the lowest point seen, which at a kink is often not the last.
+        jammed: whether the minimisation gave up at a kink.
     """
 
     def __init__(
         self, merit: Merit, start: Iterate, visit: Callable[[Iterate], None], resolution: float, patience: float
     ) -> None:
-        self._merit, self._start, self._visit = merit, start, visit
-        self._resolution, self._patience = resolution, patience
-        self._trials = self._rejected = self._tiny_steps = 0
-        self._seen, self._gradient = deque([start], 10), start.gradient
-        self.best, self.jammed = start, False
+        """Set up a minimisation that calls `visit` with each new best point.
 
-    def solve(self, tolerance: float, budget: int) -> Iterate:
-        scaled = self._merit.scaled
-        if self._merit.stationarity(self._start) > tolerance:
-            bounds = list(zip((scaled.x_lower / FIRST_STEP).tolist(), (scaled.x_upper / FIRST_STEP).tolist()))
-            limits = {"factr": 10, "pgtol": tolerance, "maxfun": budget, "maxiter": budget}
-            with suppress(_Finished):
-                fmin_l_bfgs_b(
-                    self._evaluate, self._start.x / FIRST_STEP, lambda u: self._gradient, bounds=bounds, **limits
-                )
-            if not (self.jammed or self.best.far) and self._merit.stationarity(self.best) > tolerance:
-                self.best = slide(self._merit, self.best, self._seen, self._visit)
+        A step shorter than `resolution` counts as tiny. The run may jam once `patience` trial points beyond a kink
+        have been rejected.
+        """
+        self.best = start
+        self.jammed = False
+        self._merit = merit
+        self._start = start
+        self._visit = visit
+        self._resolution = resolution
+        self._patience = patience
+        self._trials = 0
+        self._rejected_at_kinks = 0
+        self._tiny_steps = 0
+        self._recent = deque([start], REMEMBERED)
+        self._gradient = start.gradient
+
+    def solve(self, tolerance: float, max_evaluations: int) -> Iterate:
+        """Descend until the projected gradient is within `tolerance`, or no progress is made. Return the best point."""
+        merit = self._merit
+        if merit.stationarity(self._start) > tolerance:
+            with suppress(_StopMinimising):
+                self._run_lbfgsb(tolerance, max_evaluations)
+            if not (self.jammed or self.best.diverged) and merit.stationarity(self.best) > tolerance:
+                self.best = sample_gradients(merit, self.best, self._recent, self._visit)
         return self.best
 
-    def _evaluate(self, u: Array) -> float:
-        """Leaves the gradient for L-BFGS-B to collect, which spares SciPy's slower wrapper for returning both."""
-        value = self._start.merit
-        if self._trials:
-            value, self._gradient = self._trial(u * FIRST_STEP)
-        self._trials += 1
-        return (value - self._start.merit) / FIRST_STEP  # L-BFGS-B's ftol is relative to the value
+    def _run_lbfgsb(self, tolerance: float, max_evaluations: int) -> None:
+        lower = self._merit.scaled.x_lower / FIRST_STEP
+        upper = self._merit.scaled.x_upper / FIRST_STEP
+        fmin_l_bfgs_b(
+            self._value,
+            self._start.x / FIRST_STEP,
+            lambda u: self._gradient,
+            bounds=list(zip(lower.tolist(), upper.tolist())),
+            factr=LEAST_DECREASE,
+            pgtol=tolerance,
+            maxfun=max_evaluations,
+            maxiter=max_evaluations,
+        )
 
-    def _trial(self, x: Array) -> tuple[float, Array]:
-        best, decisions = self.best, self._merit.decisions
-        x[decisions:] = best.x[decisions:]  # the prices are not for L-BFGS-B to move
+    def _value(self, u: Array) -> float:
+        """Return L-BFGS-B's function at u, and store its gradient. SciPy's wrapper for returning both is slower."""
+        value = self._start.merit  # The first call is at the start, which has been evaluated already.
+        if self._trials:
+            value, self._gradient = self._try(u * FIRST_STEP)
+        self._trials += 1
+        return (value - self._start.merit) / FIRST_STEP
+
+    def _try(self, x: Array) -> tuple[float, Array]:
+        """Return the merit and its gradient at a trial point, or stop the minimisation."""
+        best = self.best
+        decisions = self._merit.decisions
+        x[decisions:] = best.x[decisions:]  # Shadow prices are not for L-BFGS-B to move.
         distance = max_norm(x - best.x)
         self._tiny_steps = self._tiny_steps + 1 if distance < self._resolution else 0
-        if self._tiny_steps > 2 or distance == 0:
-            raise _Finished
+        if self._tiny_steps > MOST_TINY_STEPS or distance == 0:
+            raise _StopMinimising
+
         iterate = self._merit(x)
-        if iterate is not None:
-            self._seen.append(iterate)
-        if iterate is not None and iterate.merit < best.merit:
+        if iterate is None:
+            self._reject_at_kink()
+            return _cone(best, x)
+        self._recent.append(iterate)
+        if iterate.merit < best.merit:
             self.best = iterate
             self._visit(iterate)
-            if iterate.far:
-                raise _Finished
-        elif iterate is None or self._merit.tracker.may_kink(best.reply, iterate.reply):
-            self._rejected += 1
-            self.jammed = self._rejected >= max(self._patience, self._trials / 4)
-            if self.jammed:
-                raise _Finished
-        if iterate is None:  # a finite cone around the best point: L-BFGS-B mistakes inf for convergence
-            slope, length = 1 + float(np.abs(best.gradient).max()), float(np.linalg.norm(x - best.x))
-            return best.merit + slope * length, slope * (x - best.x) / length
+            if iterate.diverged:
+                raise _StopMinimising
+        elif self._merit.tracker.may_kink(best.reply, iterate.reply):
+            self._reject_at_kink()
         return iterate.merit, iterate.gradient
+
+    def _reject_at_kink(self) -> None:
+        self._rejected_at_kinks += 1
+        self.jammed = self._rejected_at_kinks >= max(self._patience, JAMMED_SHARE * self._trials)
+        if self.jammed:
+            raise _StopMinimising
+
+
+def _cone(apex: Iterate, x: Array) -> tuple[float, Array]:
+    """Return the value and the gradient at x of a cone that rises from `apex` more steeply than the merit does.
+
+    It stands in where the merit is undefined, because L-BFGS-B mistakes an infinite value for convergence.
+    """
+    slope = 1 + float(np.abs(apex.gradient).max())
+    distance = float(np.linalg.norm(x - apex.x))
+    return apex.merit + slope * distance, slope * (x - apex.x) / distance
