@@ -1,6 +1,7 @@
 """The one ladder to the follower's best reply: a convex solve with a lower bound, or else a global search."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,7 +47,7 @@ def check_optimality(site: Site) -> Optimality:
     if statement.discrete:
         return Optimality(*IntegerFollower(site).reply())
     if not statement.convexity.at(statement.parameter(site.point)):
-        return _searched(site, [])
+        return searched_reply(site, [], _admissible)
     replies = convex_reply(site)
     best = replies.best
     remote = best.status == "unbounded" or max_norm(best.v / site.units.y - site.v) > REMOTE
@@ -58,7 +59,7 @@ def check_optimality(site: Site) -> Optimality:
         return confined if confined.proof and not site.refutes(confined.best) else replies
     if replies.proof or best.status == "unbounded" or (best.status == "infeasible" and not site.follower_holds):
         return replies
-    return _searched(site, [best] * best.feasible)
+    return searched_reply(site, [best] * best.feasible, _admissible)
 
 
 def convex_reply(site: Site, granted: Limits | None = None) -> Optimality:
@@ -99,7 +100,7 @@ def _sharpened(program: Program, p: Array, limits: Limits, solution: Solution, s
     return solution, bound.value
 
 
-def _searched(site: Site, known: list[Solution]) -> Optimality:
+def searched_reply(site: Site, known: list[Solution], counts: Callable[[Site, Solution], bool]) -> Optimality:
     statement = site.statement
     wide = Site(statement, site.point, site.tolerance, whole_box=True)
     program, p = wide.program, wide.p
@@ -114,7 +115,7 @@ def _searched(site: Site, known: list[Solution]) -> Optimality:
     # The lowest may owe its value to a violation, and must not hide one that does not.
     found = minima[0] if len(minima) == 1 else [search.joined(leaders, p)]
     rivals = sorted([*map(program.unscaled, found), *known], key=site.gain, reverse=True)
-    replies = Optimality(_pursued(site, next((one for one in rivals if _admissible(site, one)), rivals[-1])))
+    replies = Optimality(_pursued(site, next((one for one in rivals if counts(site, one)), rivals[-1])))
     if not site.follower_holds or site.refutes(replies.best):
         return replies
     own = site.program.descend(site.v, site.p, site.limits, site.program.active_at(site.v, site.p, site.limits), NEAR)

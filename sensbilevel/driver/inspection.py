@@ -16,8 +16,9 @@ from sensbilevel.driver.arguments import Point, as_point, check_switch
 from sensbilevel.driver.classes import check_class
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.response import Response
-from sensbilevel.improve.optimistic import Answer, best_prices, optimal_reply
-from sensbilevel.improve.pessimistic import worst_reply
+from sensbilevel.lower.base import Reply
+from sensbilevel.lower.prices import best_prices
+from sensbilevel.lower.replies import optimal_reply, worst_reply
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import carrying_prices, padded
 from sensbilevel.model.problem import Problem
@@ -82,8 +83,8 @@ def _loaded(problem: Source, parameters: Mapping[str, Any] | None, pessimistic: 
     return loaded, carrying_prices(loaded)
 
 
-def _response(problem: Problem, answer: Answer, breach: float = 0.0) -> Response:
-    status, site, replies, _ = answer
+def _response(problem: Problem, answer: Reply, breach: float = 0.0) -> Response:
+    status, site, replies = answer.status, answer.site, answer.optimality
     statement, units, at, n, m = site.statement, site.units, site.at, problem.n, problem.m
     blank = 1.0 if status == "optimal" else math.nan
     own = site.with_multipliers(replies.own or replies.best)

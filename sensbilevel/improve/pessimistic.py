@@ -3,30 +3,17 @@
 import math
 from typing import NamedTuple
 
-from sensbilevel.certify.ties.worst import Worst, worst_case
+from sensbilevel.certify.ties.worst import Worst
 from sensbilevel.improve.keeper import Keeper, Proposal
-from sensbilevel.improve.optimistic import Answer, any_reply, moved_to, optimal_reply, regularity_of
-from sensbilevel.model.problem import Problem
+from sensbilevel.lower.base import Reply
+from sensbilevel.lower.replies import optimal_reply
+from sensbilevel.lower.replies import worst_reply as worst_reply
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE, TOLERANCE
+from sensbilevel.numerics.tolerances import TOLERANCE
 
 
-def worst_reply(problem: Problem, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> tuple[Answer, Worst]:
-    """Its status is "unbounded" too where the leader's objective has no bound over the optimal replies."""
-    if (answer := any_reply(problem, x, y, tolerance)).status != "optimal":
-        return answer, Worst()
-    worst = worst_case(answer.site, answer.replies, regularity_of(answer), thorough=True)
-    if worst.reply is None or worst.reply.value == math.inf:
-        return answer._replace(status="unbounded" if worst.reply else "failed"), worst
-    return moved_to(answer, worst.reply.point), worst
-
-
-def is_undecided(answer: Answer) -> bool:
-    """Whether an exact engine failed, or the search for the worst reply did.
-
-    A local solver also fails where a nonlinear follower has no feasible point, so that does not count.
-    """
-    return answer.status == "failed" and (answer.site.statement.discrete or answer.replies.best.feasible)
+def is_undecided(answer: Reply) -> bool:
+    return answer.undecided
 
 
 class Replied(NamedTuple):

@@ -12,7 +12,7 @@ from sensbilevel.certify.regularity import SINGULAR, Regularity
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement
-from sensbilevel.certify.ties.base import Extreme, Target
+from sensbilevel.certify.ties.base import Extreme, Target, Ties
 from sensbilevel.certify.ties.extremes import ties_at
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL, dense, is_positive
@@ -57,7 +57,12 @@ def worst_case(site: Site, replies: Optimality, regular: Regularity, thorough: b
     isolated = _is_isolated(site, regular) or statement.is_qvi
     if isolated and not replies.ties and (regular.licq or not statement.carried.size):
         return Worst(here, (), replies.proof)
-    ties = ties_at(site, replies, isolated, thorough)
+    return worst_among(ties_at(site, replies, isolated, thorough), site, thorough)
+
+
+def worst_among(ties: Ties, site: Site, thorough: bool) -> Worst:
+    statement = site.statement
+    here = Extreme(site.point, site.at.F, ties.replies.proof)
     if (reply := ties.extreme(Target(0))) is None:
         return Worst()
     breaches, exact = [], reply.exact

@@ -1,0 +1,1 @@
+"""One interface for a follower, `LowerLevel`, and the kinds of follower behind it."""

@@ -1,0 +1,190 @@
+"""What every kind of follower offers: its reply, the adjoint of that reply, and the extremes of its optimal set."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from sensbilevel.certify.judge import Judge
+from sensbilevel.certify.regularity import Regularity
+from sensbilevel.certify.replies import Optimality
+from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.certify.ties.base import Extreme, Target, Ties
+from sensbilevel.certify.ties.face import Face
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import CANCELLED, POLISHED_TOLERANCE, TOLERANCE
+from sensbilevel.solvers.solution import Verdict
+
+ROUNDS = 4  # A reply is solved for in the units of the last one, which settle within so many rounds.
+
+BEST_FOR_LEADER = Target(0, -1.0)
+WORST_FOR_LEADER = Target(0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    """The follower's reply at one x, with what the judge found there.
+
+    Attributes:
+        status: "optimal" if the judge accepts the reply, and otherwise why there is none.
+        site: The point. If the leader uses shadow prices, its x ends in multipliers of this reply.
+        optimality: The evidence for the status, with the follower's multipliers.
+        exact: Whether an exact engine has shown that the leader likes no other optimal reply better.
+        undecided: Whether a search has failed where it should not, so that x may have a reply after all.
+    """
+
+    status: Verdict
+    site: Site
+    optimality: Optimality
+    exact: bool = False
+    undecided: bool = False
+
+    @property
+    def optimal(self) -> bool:
+        return self.status == "optimal"
+
+
+class LowerLevel(Judge):
+    """The follower of one problem. All arguments and results are in the user's units.
+
+    A kind must define `accepts`, `optimality`, `optimal_set` and `jacobian`. The rest follows from those, and a kind
+    overrides it where it knows a better way. An instance keeps nothing from one call to the next.
+
+    Attributes:
+        name: The kind, in words for the log.
+        minimises: Whether the follower minimises one objective, as a game or a variational inequality does not.
+        has_slopes: Whether the reply has derivatives in x almost everywhere, as an integer follower's does not.
+    """
+
+    name: ClassVar[str]
+    minimises: ClassVar[bool] = True
+    has_slopes: ClassVar[bool] = True
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.statement = statement_of(problem)
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, statement: Statement) -> bool:
+        """Whether this kind can stand for the follower, given that no earlier kind in the table does."""
+
+    @abstractmethod
+    def jacobian(self, reply: Reply) -> Array:
+        """Differentiate the shadow prices and then y in the leader's decisions. It is NaN where that cannot be done."""
+
+    def solve(self, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> Reply:
+        """Find one optimal reply at x, starting from y. Any prices in x are replaced by that reply's multipliers."""
+        reply = self._find_reply(x, np.clip(y, *self.problem.y_bounds), tolerance)
+        if not (reply.optimal and self.statement.carried.size):
+            return reply
+        if reply.optimality.own is None:
+            return replace(reply, status="failed", undecided=reply.optimality.best.feasible)
+        priced_x = reply.site.priced(reply.optimality.own)[: len(x)]
+        return replace(reply, site=Site(self.statement, np.append(priced_x, reply.site.y), tolerance))
+
+    def adjoint(self, reply: Reply, seed: Array) -> Array:
+        """Return the total derivative of a function phi(x, y(x)) in the leader's decisions.
+
+        `seed` is the gradient of phi in the point (x, y). The result is seed_x + (dy/dx)' seed_y, in which shadow
+        prices count as entries of y.
+        """
+        decisions = self.statement.decisions
+        return seed[:decisions] + seed[decisions:] @ self.jacobian(reply)
+
+    def extreme(self, reply: Reply, target: Target, within_rows: bool = False) -> Extreme | None:
+        """Maximise one of the leader's functions over the optimal replies and their multipliers.
+
+        With `within_rows`, the points that meet the leader's constraints are preferred, if there are any. The result
+        is None if the maximum could not be determined.
+        """
+        isolated = self.regularity_of(reply).second_order_sufficient
+        ties = self.optimal_set(reply.site, reply.optimality, isolated, thorough=True)
+        return extreme_among(ties, target, within_rows)
+
+    def favourite(self, reply: Reply) -> Reply:
+        """Move from an optimal reply to the one that the leader likes best."""
+        found = self.extreme(reply, BEST_FOR_LEADER, within_rows=True)
+        if found is None:
+            return reply
+        preferred = self.moved_to(reply, found.point)
+        if not preferred.optimal:
+            return reply
+        if cost_to_leader(reply.site) < cost_to_leader(preferred.site):
+            preferred = reply
+        return replace(preferred, exact=bool(found.exact and np.isfinite(found.value)))
+
+    def judged(self, site: Site) -> Reply:
+        """Take the site's y as it is, and say whether it is an optimal reply."""
+        optimality = self.optimality(site)
+        if self.is_optimal(site, optimality):
+            return Reply("optimal", site, optimality)
+        if optimality.best.status in ("infeasible", "unbounded"):
+            return Reply(optimality.best.status, site, optimality)
+        # A local solver also fails where a nonlinear follower has no feasible point, which leaves nothing undecided.
+        return Reply("failed", site, optimality, undecided=optimality.best.feasible)
+
+    def moved_to(self, reply: Reply, point: Array) -> Reply:
+        """Judge another point with the same decisions: another optimal reply, or other prices."""
+        if np.array_equal(point, reply.site.point):
+            return reply
+        statement = self.statement
+        moved = self.judged(Site(statement, point, reply.site.tolerance))
+        if statement.carried.size and moved.optimality.own is not None:
+            face = Face(moved.site, moved.optimality.own, replies_move=False)
+            matched = face.with_prices(point[statement.decisions : statement.n], TOLERANCE)
+            if matched is not None:
+                moved.optimality.own = matched
+        return moved
+
+    def regularity_of(self, reply: Reply) -> Regularity:
+        """Test the follower's regularity at an optimal reply."""
+        if reply.optimality.own is None:
+            return self.regularity(reply.site, None)
+        return self.regularity(reply.site, reply.site.with_multipliers(reply.optimality.own))
+
+    def _find_reply(self, x: Array, y: Array, tolerance: float) -> Reply:
+        """Find an optimal reply, without regard to prices."""
+        return self._improved_from(Site(self.statement, np.append(x, y), tolerance))
+
+    def _improved_from(self, start: Site) -> Reply:
+        """Move to the best reply that the judge finds, until it accepts one.
+
+        The start is never taken for the reply, even if it would pass, because it may be off by the tolerance.
+        """
+        reply = self.judged(start)
+        for _ in range(ROUNDS):
+            better = reply.optimality.best
+            if not better.feasible:
+                break
+            if reply.optimal and reply.optimality.own is not None:
+                better = reply.optimality.own
+            reply = self.judged(start.moved(better.v).snapped())
+            if reply.optimal and self._is_accurate(reply):
+                break
+        return reply
+
+    def _is_accurate(self, reply: Reply) -> bool:
+        """Whether solving once more from an optimal reply would leave it where it is."""
+        refined = reply.optimality.own
+        return refined is None or max_norm(refined.v / reply.site.units.y - reply.site.v) < CANCELLED
+
+
+def extreme_among(ties: Ties, target: Target, within_rows: bool) -> Extreme | None:
+    """Maximise the target over an optimal set. With `within_rows`, the leader's constraints hold if they can."""
+    found = None
+    if within_rows and ties.site.statement.leader_rows.numel():
+        found = ties.extreme(target, within_rows=True)
+    if found is None:
+        found = ties.extreme(target)
+    if found is None:
+        return None
+    return found._replace(exact=found.exact and ties.decided)
+
+
+def cost_to_leader(site: Site) -> tuple[bool, float]:
+    """A key that ranks replies as the leader does: first by whether a constraint fails, and then by F."""
+    return bool((site.faults >= len(site.x)).any()), site.at.F

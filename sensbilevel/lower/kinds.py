@@ -1,0 +1,25 @@
+"""The table of the kinds of follower, and the one place that chooses among them."""
+
+from weakref import WeakKeyDictionary
+
+from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.lower.base import LowerLevel
+from sensbilevel.lower.integer import Integer
+from sensbilevel.lower.nonlinear import Nonlinear
+from sensbilevel.lower.nonsmooth import Nonsmooth
+from sensbilevel.lower.quadratic import Quadratic
+from sensbilevel.lower.variational import Variational
+from sensbilevel.model.problem import Problem
+
+KINDS: tuple[type[LowerLevel], ...] = (Integer, Variational, Nonsmooth, Quadratic, Nonlinear)
+"""The first kind that accepts a statement stands for its follower. The last one accepts all."""
+
+_chosen: WeakKeyDictionary[Statement, type[LowerLevel]] = WeakKeyDictionary()
+
+
+def lower_level(problem: Problem) -> LowerLevel:
+    """Return the problem's follower. Its kind is chosen once, and the object itself costs nothing to make."""
+    statement = statement_of(problem)
+    if statement not in _chosen:
+        _chosen[statement] = next(kind for kind in KINDS if kind.accepts(statement))
+    return _chosen[statement](problem)

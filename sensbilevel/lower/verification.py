@@ -1,0 +1,3 @@
+"""Certify a point, whatever the kind of follower."""
+
+from sensbilevel.certify.verification import certify as certify
