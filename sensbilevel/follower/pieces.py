@@ -12,7 +12,7 @@ from sensbilevel.certify.conditions import Conditions
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ACTIVE
-from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Limits, Solution
 from sensbilevel.symbolic.evaluation import inline, swept
@@ -68,7 +68,9 @@ class Pieces(Conditions):
         w = self.w
         if self.follower.form.heavy:  # its third derivatives would fill the memory if they were written out
             (w, p), (objective, rows) = swept([w, p], [objective, rows])
-        return Program(Formulation(w, p, objective, rows, curved_from=self._curved_from))
+        return Program(
+            Formulation.of(SymbolicProgram(w, p, objective, rows, type(w)(0, 1), False, self._curved_from), np.zeros(0))
+        )
 
     @cached_property
     def _contested(self) -> Program:

@@ -1,5 +1,11 @@
-"""A parametric program as expressions, and the functions compiled from them, each once and on first use."""
+"""A parametric program as expressions, and the functions compiled from them, each once and on first use.
 
+    minimise over v   objective(v, p)   subject to limits on v and on rows(v, p), which each solve sets
+
+`SymbolicProgram` holds what all values of the model's parameters share. `Formulation` binds it to one problem's values.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,77 +14,202 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL
-from sensbilevel.solvers.interior_point import ipopt_in_any_units
+from sensbilevel.solvers.interior_point import BoundIpopt, ipopt_in_any_units
 from sensbilevel.solvers.ipopt import Ipopt
-from sensbilevel.solvers.sparse import SparseFunctions
-from sensbilevel.solvers.sqp.point import DenseFunctions
+from sensbilevel.solvers.sparse import BoundSparse, SparseFunctions
+from sensbilevel.solvers.sqp.point import BoundDense, DenseFunctions
+from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, bound, compiled, written_in
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, buffered, calls_out
 
-DENSE_ENTRIES = 100_000  # of a Jacobian that is still kept dense
-NEAR_ZERO, TRACES, POLE = 1e-3, (1e-30, 1e-60), 1e25  # from one trace to the other, a curvature of 1 / y grows by 1e30
-CURVED_VARIABLES = 60  # from here on, Newton steps on an active set beat dense QPs, given curvature to rely on
+DENSE_ENTRIES = 100_000  # A Jacobian with more entries than this is kept sparse.
+CURVED_VARIABLES = 60  # With more variables, Newton steps on an active set beat dense QPs, given curvature to rely on.
+
+NEAR_ZERO = 1e-3  # A variable can come near zero if its lower bound is below this share of its start.
+TRACE = 1e-30  # The curvature is taken with such variables at this value,
+FAINTER_TRACE = 1e-60  # and again at this one.
+POLE = 1e25  # Between the two a curvature of 1 / y grows by 1e30, and that of a smooth function hardly at all.
+
+Signature = tuple[Sequence[Any], Sequence[Any]]  # the input symbols and the output expressions of a function
+
+
+class SymbolicProgram(Shared):
+    """A program whose expressions may hold coefficients (see `symbolic/coefficients.py`).
+
+    Attributes:
+        n, k: The numbers of variables and of rows.
+        linear: Whether the caller knows the objective and the rows to be affine in v.
+        curved_from: The dense Hessian leaves out the curvature of the rows before this one.
+    """
+
+    def __init__(
+        self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, linear: bool = False, curved_from: int = 0
+    ) -> None:
+        super().__init__()
+        self.v = v
+        self.p = p
+        self.objective = objective
+        self.rows = rows
+        self.coefficients = coefficients
+        self.linear = linear
+        self.curved_from = curved_from
+        self.n = v.numel()
+        self.k = rows.numel()
+
+    @cached_property
+    def affine(self) -> bool:
+        """Whether the rows are affine in v."""
+        return self.linear or is_affine(self.rows, self.v)
+
+    @cached_property
+    def affine_objective(self) -> bool:
+        """Whether the objective is affine in v."""
+        return self.linear or is_affine(self.objective, self.v)
+
+    @cached_property
+    def curved_in_all(self) -> bool:
+        """Whether every variable enters the objective nonlinearly."""
+        return all(ca.which_depends(self.objective, self.v, 2, False))
+
+    @cached_property
+    def in_objective(self) -> Array:
+        """For each variable, whether the objective depends on it."""
+        return np.array(ca.which_depends(self.objective, self.v, 1, False), bool)
+
+    @cached_property
+    def rows_depend_on_p(self) -> bool:
+        """Whether the feasible set moves with the parameter."""
+        return bool(self.k and ca.depends_on(self.rows, self.p))
+
+    @cached_property
+    def dense(self) -> DenseFunctions:
+        """The derivatives for the engines that work on dense arrays."""
+        return DenseFunctions(
+            self.v, self.p, self.objective, self.rows, self.coefficients, self.affine, self.curved_from
+        )
+
+    @cached_property
+    def sparse(self) -> SparseFunctions:
+        """The derivatives for the engines that work on sparse matrices."""
+        return SparseFunctions(self.v, self.p, self.objective, self.rows, self.coefficients)
 
 
 class Formulation:
-    """min over v of objective(v, p), with v and rows(v, p) within limits that each solve sets.
+    """A program at one problem's values of the coefficients.
 
     It holds no units and no state of a solve, so the judge and the methods can share it.
 
     Attributes:
-        convex, linear: what the caller knows of it. They only choose the engine.
-        logarithmic: the variables at whose zero the objective's curvature has a pole, as for y log y.
-        curved_from: the dense Hessian leaves out the curvature of the rows before this.
+        symbolic: The expressions and derivatives that it shares with the same model at other parameter values.
+        convex, linear: What the caller knows of the program. They only choose the engine.
+        small: Whether the engines for dense arrays suit it.
+        logarithmic: The variables at whose zero the objective's curvature has a pole, as for y log y.
     """
 
-    def __init__(
-        self,
-        v: Any,
-        p: Any,
-        objective: Any,
-        rows: Any,
-        convex: bool = False,
-        linear: bool = False,
-        curved_from: int = 0,
-    ) -> None:
-        self.v, self.p, self.objective, self.rows = v, p, objective, rows
-        self.convex, self.linear, self._curved_from = convex, linear, curved_from
-        self.n, self.k = v.numel(), rows.numel()
+    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, convex: bool = False, linear: bool = False) -> None:
+        """From expressions that hold no symbols but v and p."""
+        self._bind(SymbolicProgram(v, p, objective, rows, type(v)(0, 1), linear), NO_VALUES, convex)
+
+    @classmethod
+    def of(cls, symbolic: SymbolicProgram, coefficients: Array, convex: bool = False) -> "Formulation":
+        """The shared program at these values of its coefficients."""
+        formulation = cls.__new__(cls)
+        formulation._bind(symbolic, coefficients, convex)
+        return formulation
+
+    def _bind(self, symbolic: SymbolicProgram, coefficients: Array, convex: bool) -> None:
+        self.symbolic = symbolic
+        self.coefficients = coefficients
+        self.v = symbolic.v
+        self.p = symbolic.p
+        self.n = symbolic.n
+        self.k = symbolic.k
+        self.convex = convex
+        self.linear = symbolic.linear
         self.logarithmic = np.zeros(0, int)
-        curved = convex and self.n > CURVED_VARIABLES and (linear or all(ca.which_depends(objective, v, 2, False)))
-        self.small = self.n <= SMALL and self.n * self.k <= DENSE_ENTRIES and not curved
+        suits_newton = convex and self.n > CURVED_VARIABLES and (self.linear or symbolic.curved_in_all)
+        self.small = self.n <= SMALL and self.n * self.k <= DENSE_ENTRIES and not suits_newton
+        self._evaluators: dict[Callable[[SymbolicProgram], Signature], Buffered] = {}
 
     @cached_property
-    def affine(self) -> bool:
-        """Whether the rows are."""
-        return self.linear or is_affine(self.rows, self.v)
-
-    @cached_property
-    def dense(self) -> DenseFunctions:
-        return DenseFunctions(self.v, self.p, self.objective, self.rows, self.affine, self._curved_from)
-
-    @cached_property
-    def sparse(self) -> SparseFunctions:
-        return SparseFunctions(self.v, self.p, self.objective, self.rows)
-
-    @cached_property
-    def iterates(self) -> bool:
-        """Whether each evaluation runs a solver of its own."""
-        return calls_out(self.values)
+    def _with_numbers(self) -> list[Any]:
+        symbolic = self.symbolic
+        return written_in([symbolic.objective, symbolic.rows], symbolic.coefficients, self.coefficients)
 
     @property
-    def heavy(self) -> bool:
-        """Whether its second derivatives are costly, as for a loss over dense data."""
-        return self.iterates or (self.dense if self.small else self.sparse).heavy
+    def objective(self) -> Any:
+        """The objective as an expression in v and p alone."""
+        return self._with_numbers[0]
 
-    @cached_property
-    def ipopt(self) -> Ipopt:
-        dense = None if self.small or not self.sparse.symbolic.dense else self.sparse.symbolic
-        return ipopt_in_any_units(self.v, self.p, self.objective, self.rows, dense)
+    @property
+    def rows(self) -> Any:
+        """The rows as an expression in v and p alone."""
+        return self._with_numbers[1]
 
     @cached_property
     def values(self) -> ca.Function:
+        """The function (v, p) -> (objective, rows), to build other expressions from. `evaluate` is for numbers."""
+        if not self.coefficients.size:
+            return self.symbolic.once(_compile, _objective_and_rows)
         return ca.Function("values", [self.v, self.p], [ca.densify(self.objective), ca.densify(self.rows)])
+
+    def evaluator(self, signature: Callable[[SymbolicProgram], Signature]) -> Buffered:
+        """The function whose inputs and outputs `signature` derives from the symbolic program.
+
+        It is compiled once for all parameter values, so `signature` must be a module-level function. All who ask this
+        formulation get the same buffers, and must copy what they keep.
+        """
+        if signature not in self._evaluators:
+            self._evaluators[signature] = bound(self.symbolic.once(_compile, signature), self.coefficients)
+        return self._evaluators[signature]
+
+    @property
+    def evaluate(self) -> Buffered:
+        """The numerical function (v, p) -> (objective, rows)."""
+        return self.evaluator(_objective_and_rows)
+
+    @cached_property
+    def affine(self) -> bool:
+        """Whether the rows are affine in v."""
+        return self.symbolic.affine
+
+    @cached_property
+    def dense(self) -> BoundDense:
+        """What a `DensePoint` evaluates."""
+        return BoundDense(self.symbolic.dense, self.coefficients)
+
+    @cached_property
+    def sparse(self) -> BoundSparse:
+        """What a `SparsePoint` evaluates."""
+        return BoundSparse(self.symbolic.sparse, self.coefficients)
+
+    @cached_property
+    def ipopt(self) -> BoundIpopt:
+        """What an `InteriorPoint` runs."""
+        has_dense_data = not self.small and self.symbolic.sparse.derivatives.dense
+        return BoundIpopt(self.symbolic.once(_ipopt, has_dense_data), self.coefficients)
+
+    @cached_property
+    def iterates(self) -> bool:
+        """Whether each evaluation runs a solver of its own, such as an integrator."""
+        return calls_out(self.symbolic.once(_compile, _objective_and_rows))
+
+    @property
+    def heavy(self) -> bool:
+        """Whether its second derivatives are expensive, as for a loss over dense data."""
+        if self.iterates:
+            return True
+        return self.symbolic.dense.heavy if self.small else self.symbolic.sparse.heavy
+
+    def find_logarithms(self, start: Array, p: Array, lower: Array) -> None:
+        """Set `logarithmic`, from how the curvature grows as the variables that can come near zero do so."""
+        near_zero = lower < NEAR_ZERO * np.maximum(np.abs(start), 1)
+        # The direction is uneven, because an entropy of mixing has no curvature along the point itself.
+        direction = near_zero * (2 + np.cos(np.arange(self.n)))
+        hessian_times = self.evaluator(_hessian_product)
+        near = np.abs(hessian_times(np.where(near_zero, TRACE, start), p, direction)[0])
+        nearer = np.abs(hessian_times(np.where(near_zero, FAINTER_TRACE, start), p, direction)[0])
+        self.logarithmic = np.flatnonzero(near_zero & (nearer > POLE * near) & (nearer < np.inf))
 
     @cached_property
     def _parameter_slope(self) -> tuple[Any, Any]:
@@ -108,12 +239,24 @@ class Formulation:
         lam, slope = self._parameter_slope
         return buffered([self.v, self.p, lam], [ca.densify(slope)])
 
-    def find_logarithms(self, start: Array, p: Array, lower: Array) -> None:
-        """Set `logarithmic`, from how the curvature grows as the variables that can come near zero do so."""
-        near_zero = lower < NEAR_ZERO * np.maximum(np.abs(start), 1)
-        direction = type(self.v).sym("direction", self.n)
-        slope = ca.jtimes(ca.gradient(self.objective, self.v), self.v, direction)
-        bend = buffered([self.v, self.p, direction], [ca.densify(slope)])
-        spread = near_zero * (2 + np.cos(np.arange(self.n)))  # not along the point: mixing does not bend that way
-        near, nearer = (np.abs(bend(np.where(near_zero, size, start), p, spread)[0]) for size in TRACES)
-        self.logarithmic = np.flatnonzero(near_zero & (nearer > POLE * near) & (nearer < np.inf))
+
+def _compile(program: SymbolicProgram, signature: Callable[[SymbolicProgram], Signature]) -> ca.Function:
+    inputs, outputs = signature(program)
+    return compiled("evaluate", inputs, outputs, program.coefficients)
+
+
+def _objective_and_rows(program: SymbolicProgram) -> Signature:
+    return [program.v, program.p], [ca.densify(program.objective), ca.densify(program.rows)]
+
+
+def _hessian_product(program: SymbolicProgram) -> Signature:
+    """The function (v, p, direction) -> the objective's Hessian times the direction."""
+    direction = type(program.v).sym("direction", program.n)
+    product = ca.jtimes(ca.gradient(program.objective, program.v), program.v, direction)
+    return [program.v, program.p, direction], [ca.densify(product)]
+
+
+def _ipopt(program: SymbolicProgram, has_dense_data: bool) -> Ipopt:
+    derivatives = program.sparse.derivatives if has_dense_data else None
+    p = ca.vertcat(program.p, program.coefficients)
+    return ipopt_in_any_units(program.v, p, program.objective, program.rows, derivatives)

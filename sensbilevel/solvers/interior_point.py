@@ -1,63 +1,106 @@
 """IPOPT as an engine: the solver of record for nonlinear programs."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FAR, FEASIBLE
-from sensbilevel.solvers.ipopt import Ipopt
+from sensbilevel.solvers.ipopt import Ipopt, IpoptRun
 from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution, Verdict, no_solution
 from sensbilevel.symbolic.derivatives import Derivatives
 from sensbilevel.symbolic.evaluation import inline
 
 OPTIONS = {"tol": 1e-9, "max_iter": 300, "diverging_iterates_tol": FAR, "mu_strategy": "adaptive"}
-NEARLY_FEASIBLE = 1e-7  # IPOPT scales rows by their slopes, so its success can leave more than its tolerance
-THIN = FEASIBLE / 10
+NEARLY_FEASIBLE = 1e-7  # IPOPT scales rows by their slopes, so its success can leave more than its tolerance.
+THIN = FEASIBLE / 10  # An equality that is widened into a range by this much still holds to the tolerance.
 VERDICTS: dict[str, Verdict] = {"solved": "optimal", "infeasible": "infeasible", "diverged": "unbounded"}
+LARGEST_VIOLATION = {"optimal": NEARLY_FEASIBLE, "unbounded": FEASIBLE * FAR}  # A verdict with more is not believed.
 
 
-def ipopt_in_any_units(v: Any, p: Any, objective: Any, rows: Any, dense: Derivatives | None) -> Ipopt:
-    """Its parameter is p, the units of v, and the weights of the objective and of the rows."""
-    symbol, n, k, function = type(v), v.numel(), rows.numel(), ca.Function("program", [v, p], [objective, rows])
-    v, units, weight, weights = (symbol.sym("input", size) for size in (n, n, 1, k))
-    objective, rows = inline(function, v * units, p)
-    parameter = ca.vertcat(p, units, weight, weights)
+def ipopt_in_any_units(v: Any, p: Any, objective: Any, rows: Any, derivatives: Derivatives | None) -> Ipopt:
+    """One solver for the program in all units.
+
+    Its parameter is p, then the units of v, then the weights of the objective and of the rows. The `derivatives` of a
+    program with dense data spare IPOPT from differentiating it again.
+    """
+    symbol = type(v)
+    scaled_v = symbol.sym("v", v.numel())
+    units = symbol.sym("units", v.numel())
+    objective_weight = symbol.sym("objective_weight")
+    row_weights = symbol.sym("row_weights", rows.numel())
+    parameter = ca.vertcat(p, units, objective_weight, row_weights)
+
+    objective, rows = inline(ca.Function("program", [v, p], [objective, rows]), scaled_v * units, p)
     options: dict[str, Any] = {f"ipopt.{key}": value for key, value in OPTIONS.items()}
-    if dense is not None:  # spares IPOPT from differentiating a dense program again
-        share, lam, D = symbol.sym("share"), symbol.sym("lam", k), ca.diag(units)
-        J, H = dense.at(v * units, p, share * weight, lam * weights)
-        options["jac_g"] = ca.Function("jac_g", [v, parameter], [ca.densify(weights * rows), ca.diag(weights) @ J @ D])
-        options["hess_lag"] = ca.Function("hess_lag", [v, parameter, share, lam], [ca.triu(D @ H @ D)])
-    return Ipopt({"x": v, "p": parameter, "f": weight * objective, "g": weights * rows}, options)
+    if derivatives is not None:
+        sigma = symbol.sym("sigma")  # IPOPT's factor on the objective in its Lagrangian
+        lam = symbol.sym("lam", rows.numel())
+        J, H = derivatives.at(scaled_v * units, p, sigma * objective_weight, lam * row_weights)
+        D = ca.diag(units)
+        jacobian = ca.diag(row_weights) @ J @ D
+        options["jac_g"] = ca.Function("jac_g", [scaled_v, parameter], [ca.densify(row_weights * rows), jacobian])
+        options["hess_lag"] = ca.Function("hess_lag", [scaled_v, parameter, sigma, lam], [ca.triu(D @ H @ D)])
+    return Ipopt({"x": scaled_v, "p": parameter, "f": objective_weight * objective, "g": row_weights * rows}, options)
+
+
+class BoundIpopt(NamedTuple):
+    """A solver from `ipopt_in_any_units` whose p ends with the coefficients, and one problem's values of these."""
+
+    solver: Ipopt
+    coefficients: Array
 
 
 class InteriorPoint:
-    """IPOPT counts redundant equalities against the variables: with as many it ignores the objective, and with more
-    it returns its start. Fewer can still make its steps fail. In these cases it gets them as thin ranges."""
+    """The engine that runs IPOPT on a program in given units."""
 
-    def __init__(self, solver: Ipopt, scale: Scale) -> None:
-        self._solver, self._scale = solver, scale
+    def __init__(self, ipopt: BoundIpopt, scale: Scale) -> None:
+        self._ipopt = ipopt
+        self._scale = scale
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
-        n, (lower, upper), scale = len(start), limits, self._scale
-        equalities = (lower == upper)[n:]
-        parameter = np.concatenate([p * scale.p, scale.entries[:n], [1 / scale.objective], 1 / scale.entries[n:]])
-        for play in (0.0, THIN)[bool((lower == upper).sum() >= n) :]:
-            rows = {"lbg": lower[n:] - play * equalities, "ubg": upper[n:] + play * equalities}
-            run = self._solver(x0=start, p=parameter, lbx=lower[:n], ubx=upper[:n], **rows)
-            if run.ending != "failed" or not equalities.any():
-                break
-        values, lam = np.concatenate([run.x, run.g]), np.concatenate([run.lam_x, run.lam_g])
+        run = self._run(start, p, limits)
+        values = np.concatenate([run.x, run.g])
         violation = float(limits.excess(values).max())
         if run.ending == "undefined" or not math.isfinite(run.f + violation):
             return no_solution(run.x, limits)
+
         # Slack times multiplier is tiny for every constraint: the smaller of the two is the one that vanishes.
-        slack = np.where(lam > 0, upper - values, values - lower)
-        lam[(np.abs(lam) < slack) & (lower < upper)] = 0.0
+        multipliers = np.concatenate([run.lam_x, run.lam_g])
+        slack = np.where(multipliers > 0, limits.upper - values, values - limits.lower)
+        multipliers[(np.abs(multipliers) < slack) & (limits.lower < limits.upper)] = 0.0
+
         status = VERDICTS.get(run.ending, "failed")
-        if violation > {"optimal": NEARLY_FEASIBLE, "unbounded": FEASIBLE * FAR}.get(status, math.inf):
+        if violation > LARGEST_VIOLATION.get(status, math.inf):
             status = "failed"
-        return Solution(run.x, run.f, lam, violation, status)
+        return Solution(run.x, run.f, multipliers, violation, status)
+
+    def _run(self, start: Array, p: Array, limits: Limits) -> IpoptRun:
+        """Run IPOPT, with the equalities as thin ranges where it cannot take them as they are.
+
+        IPOPT counts redundant equalities against the variables. With as many it ignores the objective, and with more
+        it returns its start. Fewer can still make its steps fail.
+        """
+        n = len(start)
+        lower, upper = limits
+        scale = self._scale
+        parameter = np.concatenate(
+            [p * scale.p, self._ipopt.coefficients, scale.entries[:n], [1 / scale.objective], 1 / scale.entries[n:]]
+        )
+        is_fixed = lower == upper
+        is_equality = is_fixed[n:]
+        widths = [THIN] if is_fixed.sum() >= n else [0.0, THIN]
+        for width in widths:
+            run = self._ipopt.solver(
+                x0=start,
+                p=parameter,
+                lbx=lower[:n],
+                ubx=upper[:n],
+                lbg=lower[n:] - width * is_equality,
+                ubg=upper[n:] + width * is_equality,
+            )
+            if run.ending != "failed" or not is_equality.any():
+                break
+        return run

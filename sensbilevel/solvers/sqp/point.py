@@ -13,39 +13,56 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import dense_solve
 from sensbilevel.solvers.solution import Limits, Scale, Solution, Verdict
-from sensbilevel.symbolic.evaluation import Buffered, calls_out, fills_in
+from sensbilevel.symbolic.coefficients import bound, compiled
+from sensbilevel.symbolic.evaluation import calls_out, fills_in
 
-MARGIN = 1e-15  # a row within this of its limit meets it
+MARGIN = 1e-15  # A row within this of its limit meets it.
+LEAST_SQUARED_LENGTH = 1e-16  # This keeps a row without a slope from being divided by zero.
 
 
 class Measures(NamedTuple):
-    value: float
-    violation: float
-    slope: float  # of the objective
-    residual: float  # of stationarity
-    slackness: float  # of complementarity
-    size: float  # of the point
-    total: float  # finite only if everything is
+    """How good a point and its multipliers are, in scaled units."""
+
+    value: float  # the objective
+    violation: float  # the 2-norm of the violations of the bounds and rows
+    slope: float  # the largest entry of the objective's gradient
+    residual: float  # the largest entry of the Lagrangian's gradient
+    slackness: float  # the largest violation of complementarity
+    size: float  # the largest entry of the point
+    total: float  # a sum that is finite only if every value and slope is
 
 
 @lru_cache(maxsize=64)
 def _assembly(n: int, k: int, pattern: bytes) -> ca.Function:
-    """From a program's raw values to the outputs of `DensePoint`; the same for all with this Jacobian pattern."""
+    """The function from a program's raw values to the scaled outputs of `DensePoint`.
+
+    It is the same for all programs with this Jacobian pattern.
+    """
     J = ca.SX.sym("J", ca.Sparsity.compressed(np.frombuffer(pattern, int).tolist()))
-    objective, gradient, dual = ca.SX.sym("objective"), ca.SX.sym("gradient", n), ca.SX.sym("dual", n)
-    values, lam, lower, upper = (ca.SX.sym(name, n + k) for name in ("values", "lam", "lower", "upper"))
-    units, unit = ca.SX.sym("units", n + k), ca.SX.sym("unit")
-    inputs = [objective, gradient, dual, J, values, lam, lower, upper, units, unit]
-    slope = units[:n] / unit
-    objective, gradient, dual, values = objective / unit, gradient * slope, dual * slope, values / units
-    J = ca.diag(1 / units[n:]) @ J @ ca.diag(units[:n]) if k else J
-    low, high, movable = lower - values, upper - values, (lower < upper)[:n]
+    objective = ca.SX.sym("objective")
+    objective_unit = ca.SX.sym("objective_unit")
+    gradient, dual = (ca.SX.sym(name, n) for name in ("gradient", "dual"))
+    values, lam, lower, upper, units = (ca.SX.sym(name, n + k) for name in ("values", "lam", "lower", "upper", "units"))
+    inputs = [objective, gradient, dual, J, values, lam, lower, upper, units, objective_unit]
+
+    slope_factors = units[:n] / objective_unit
+    objective = objective / objective_unit
+    gradient = gradient * slope_factors
+    dual = dual * slope_factors
+    values = values / units
+    low = lower - values
+    high = upper - values
+    movable = (lower < upper)[:n]
+
     # Rows enter the QP without the fixed variables and with unit length, so its tolerances mean the same for all.
-    A, lengths = J, ca.SX.ones(n)
+    A = J
+    lengths = ca.SX.ones(n)
     if k:
+        J = ca.diag(1 / units[n:]) @ J @ ca.diag(units[:n])
         A = J @ ca.diag(movable)
-        row_lengths = ca.sqrt(ca.sum2(A * A) + 1e-16)
-        A, lengths = ca.diag(1 / row_lengths) @ A, ca.vertcat(lengths, row_lengths)
+        row_lengths = ca.sqrt(ca.sum2(A * A) + LEAST_SQUARED_LENGTH)
+        A = ca.diag(1 / row_lengths) @ A
+        lengths = ca.vertcat(lengths, row_lengths)
     measures = Measures(
         value=objective,
         violation=ca.norm_2(ca.fmax(ca.fmax(low, -high), 0)),
@@ -71,63 +88,118 @@ def _assembly(n: int, k: int, pattern: bytes) -> ca.Function:
 
 
 class DenseFunctions:
-    """What is compiled once for a program, whatever its units."""
+    """What is compiled once for a program, whatever its units and the values of its coefficients.
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, affine: bool, curved_from: int) -> None:
-        symbol, n, k = type(v), v.numel(), rows.numel()
-        lam, lower, upper, units, unit = (symbol.sym("input", size) for size in (n + k,) * 4 + (1,))
-        gradient, J, prices = ca.gradient(objective, v), ca.jacobian(rows, v), lam * unit / units
-        dual = gradient + J.T @ prices[n:, 0] if k else gradient
-        H = ca.jacobian(gradient + J[curved_from:, :].T @ prices[n + curved_from :, 0] if curved_from else dual, v)
+    Attributes:
+        function: From (v, p, lam, lower, upper, units, objective's unit) to the outputs of `_assembly` and the Hessian.
+        affine, quadratic: Whether the rows are affine in v, and whether the Hessian is also free of v.
+        constant: Whether the Hessian and the Jacobian are free of p too.
+        heavy: Whether the Hessian is expensive.
+        iterates: Whether each evaluation runs a solver of its own.
+    """
+
+    def __init__(
+        self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, affine: bool, curved_from: int
+    ) -> None:
+        symbol = type(v)
+        n = self.n = v.numel()
+        k = self.k = rows.numel()
+        lam, lower, upper, units = (symbol.sym(name, n + k) for name in ("lam", "lower", "upper", "units"))
+        objective_unit = symbol.sym("objective_unit")
+
+        gradient = ca.gradient(objective, v)
+        J = ca.jacobian(rows, v)
+        multipliers = lam * objective_unit / units  # in the units of the expressions
+        dual = gradient + J.T @ multipliers[n:, 0] if k else gradient
+        if curved_from:
+            H = ca.jacobian(gradient + J[curved_from:, :].T @ multipliers[n + curved_from :, 0], v)
+        else:
+            H = ca.jacobian(dual, v)
+
+        settings = [lam, lower, upper, units, objective_unit]
         assembly = _assembly(n, k, np.array(J.sparsity().compress(), int).tobytes())
-        outputs = assembly.call([objective, gradient, dual, J, ca.vertcat(v, rows), lam, lower, upper, units, unit])
-        self.function = ca.Function("point", [v, p, lam, lower, upper, units, unit], [*outputs, ca.densify(H)])
-        self.n, self.k, self.affine, self.heavy = n, k, affine, fills_in(H, dual)
+        outputs = assembly.call([objective, gradient, dual, J, ca.vertcat(v, rows), *settings])
+        self.function = compiled("point", [v, p, *settings], [*outputs, ca.densify(H)], coefficients)
+
+        self.affine = affine
+        self.heavy = fills_in(H, dual)
         self.iterates = calls_out(self.function)
         self.quadratic = affine and not ca.depends_on(H, v)
         self.constant = self.quadratic and symbol is ca.SX and H.is_constant() and J.is_constant()
+        if self.quadratic and symbol is ca.SX and coefficients.numel():
+            self.constant = not ca.depends_on(ca.veccat(H, J), ca.vertcat(v, p, *settings))
+
+
+class BoundDense(NamedTuple):
+    """A program's functions, and one problem's values of their coefficients."""
+
+    functions: DenseFunctions
+    coefficients: Array
 
 
 class DensePoint:
-    """The program at the point last measured.
+    """The program at the point last measured, in given units. Its arrays are the buffers of the compiled function.
 
     A step d is feasible to first order if low <= (d, A d) <= high. `lengths` are what A's rows were divided by.
     """
 
-    def __init__(self, functions: DenseFunctions, scale: Scale, scaled: bool) -> None:
-        n, k, evaluate = functions.n, functions.k, Buffered(functions.function)
-        self._run, self._buffers = evaluate.run, evaluate
-        self._v, self._p, self.lam, self.lower, self.upper, units, unit = evaluate.inputs
-        units[:], unit[:], self._p_units = scale
-        self._measures, self.low, self.high, self.lengths, self.gradient, self._dual = evaluate.outputs[:6]
-        self.A, self.J, self.H = (evaluate.outputs[i].reshape(-1, n) for i in (6, 7, 9))
-        self._values, self._units = evaluate.outputs[8], units[:n]
-        self._curvature_units = np.outer(self._units, self._units / unit) if scaled else None
+    def __init__(self, program: BoundDense, scale: Scale, scaled: bool) -> None:
+        functions = program.functions
+        n = self.n = functions.n
+        size = n + functions.k
+        self._buffers = bound(functions.function, program.coefficients)
+        self._run = self._buffers.run
 
-        self.n, self.affine, self.iterates = n, functions.affine, functions.iterates
-        self.quadratic, self.constant = functions.quadratic, functions.constant
+        self._v, self._p, self.lam, self.lower, self.upper, units, objective_unit = self._buffers.inputs[:7]
+        units[:] = scale.entries
+        objective_unit[:] = scale.objective
+        self._units = units[:n]
+        self._p_units = scale.p
+        self._curvature_units = np.outer(self._units, self._units / objective_unit) if scaled else None
+
+        self._measures, self.low, self.high, self.lengths, self.gradient, self._dual, A, J, self._values, H = (
+            self._buffers.outputs
+        )
+        self.A = A.reshape(-1, n)
+        self.J = J.reshape(-1, n)
+        self.H = H.reshape(-1, n)
+
+        self.affine = functions.affine
+        self.iterates = functions.iterates
+        self.quadratic = functions.quadratic
+        self.constant = functions.constant
+
         self.limits: Limits | None = None
-        self._floor, self._ceiling, self._fixed = self.lower[:n], self.upper[:n], np.zeros(0, int)
-        self._system, self._assembled = np.zeros((n + k, n + k)), False
+        self._floor = self.lower[:n]
+        self._ceiling = self.upper[:n]
+        self._fixed = np.zeros(0, int)
+        self._system = np.zeros((size, size))
+        self._assembled = False
 
     def set_parameter(self, p: Array) -> None:
+        """Take this p for the measurements that follow."""
         np.multiply(p, self._p_units, self._p)
 
     def set_limits(self, limits: Limits) -> None:
-        self.lower[:], self.upper[:] = self.limits = limits
+        """Take these limits for the measurements that follow."""
+        self.limits = limits
+        self.lower[:], self.upper[:] = limits
         self._fixed = (self._floor == self._ceiling).nonzero()[0]
 
     def within_bounds(self, v: Array) -> Array:
+        """The point within the bounds that is nearest to v."""
         return np.minimum(np.maximum(v, self._floor), self._ceiling)
 
     def measure(self, v: Array) -> Measures:
+        """Evaluate everything at v, with the multipliers that `lam` holds."""
         np.multiply(v, self._units, self._v)
         self._run()
         if self._curvature_units is not None:
             self.H *= self._curvature_units
-        return tuple.__new__(Measures, self._measures.tolist())
+        return tuple.__new__(Measures, self._measures.tolist())  # faster than the constructor
 
     def solution(self, v: Array, at: Measures, status: Verdict) -> Solution:
+        """The solution at v, which must be the point last measured."""
         lam = self.lam.copy()
         if self._fixed.size:  # the QP did not see their part in the rows
             lam[self._fixed] = -self._dual[self._fixed]
@@ -147,9 +219,12 @@ class DensePoint:
 
     def back_solve(self, free: Array, right: Array) -> Array:
         """Solve the KKT system of the last linearisation on the `free` variables and rows; the rest is zero."""
-        n, K = self.n, self._system
+        n = self.n
+        K = self._system
         if not (self.constant and self._assembled):
-            K[:n, :n], K[n:, :n], K[:n, n:] = self.H, self.J, self.J.T
+            K[:n, :n] = self.H
+            K[n:, :n] = self.J
+            K[:n, n:] = self.J.T
             self._assembled = True
         index = free.nonzero()[0]
         answer = np.zeros(right.shape)
