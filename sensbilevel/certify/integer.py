@@ -10,32 +10,36 @@ import scipy.sparse as sp
 from sensbilevel.certify.globally import FOLLOWER_GAP
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.units import finite
-from sensbilevel.numerics.arrays import Array, max_norm, rounded
+from sensbilevel.numerics.arrays import Array, rounded
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import is_semidefinite
-from sensbilevel.numerics.tolerances import AGREEMENT, CANCELLED, EXACT, FEASIBLE, ROUNDING, TIED
-from sensbilevel.solvers.highs import MixedLinearProgram
-from sensbilevel.solvers.mixed import MixedProgram, furthest_optimum, without_rounding
+from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.tolerances import AGREEMENT, CANCELLED, EXACT, FEASIBLE, TIED
+from sensbilevel.solvers.highs import MixedLinearSolver
+from sensbilevel.solvers.matrix.mixed import solve_mixed
+from sensbilevel.solvers.matrix.tilting import furthest_optimum, tie_tolerance, without_roundoff
 from sensbilevel.solvers.scip import objective_unit
-from sensbilevel.solvers.solution import Limits, Solution, Verdict, no_solution
+from sensbilevel.solvers.solution import Solution, Verdict, no_solution
 
-SPLITS = 60  # of a program whose solution owes something to an integer that is nearly whole
+MOST_SOLVES = 60  # One reply may take so many programs, if they have to be split at nearly whole integers.
 
 
 def with_integers(site: Site, y: Array, limits: Limits | None = None) -> Solution:
-    """The best reply that has the integer entries of y, in the user's units. `limits` replace the site's."""
-    program, integer = site.program, site.statement.integer[len(site.x) :]
+    """Return the best reply that has the integer entries of y, in the user's units. `limits` replace the site's."""
+    integer = _integers_of_y(site)
     y = rounded(y, integer)
-    v, (lower, upper) = y / site.units.y, (side.copy() for side in limits or site.limits)
-    lower[: len(v)][integer] = upper[: len(v)][integer] = v[integer]
-    reply = program.unscaled(program.solve(v, site.p, Limits(lower, upper)))
+    v = y / site.units.y
+    held = (limits or site.limits).holding(np.flatnonzero(integer), v[integer])
+    reply = site.program.unscaled(site.program.solve(v, site.p, held))
     reply.v[integer] = y[integer]
     return reply
 
 
 def without_violation(site: Site) -> Site:
-    """The site moved to the best reply with its integers that meets the follower's rows exactly, if there is one.
+    """Return the site moved to the best reply with its integers that meets the follower's rows exactly, if one does.
 
-    A site grants its own violation to its rivals. Each pays another price for that, which would break a true tie.
+    A site grants its own violation to the replies that it is compared with. Each gains another amount from that,
+    which would break a true tie.
     """
     own = site.statement.of_follower
     if not (site.excess[own] > CANCELLED * site.units.entries[own]).any():
@@ -45,141 +49,183 @@ def without_violation(site: Site) -> Site:
 
 
 def is_beaten(site: Site, reply: Solution) -> bool:
-    """Whether a better reply refutes y, although the two are within the tolerance of each other in f.
+    """Return whether a better reply refutes y, although the two are within the tolerance of each other in f.
 
     Let z be the best reply with the integers of y, and e what `_excusable` allows. Then y is beaten if the reply has
     other integers and f(z) - f(reply) > e; or if the multipliers of z, times the slacks that y leaves, add up to more
     than e.
     """
-    integer = site.statement.integer[len(site.x) :]
     if not (reply.feasible and reply.value < site.at.f - site.rounding):
         return False
-    if not (own := with_integers(site, site.y)).feasible:
+    z = with_integers(site, site.y)
+    if not z.feasible:
         return False
+    integer = _integers_of_y(site)
     has_other_integers = not np.array_equal(reply.v[integer], np.round(site.y[integer]))
-    if has_other_integers and own.value - reply.value > _excusable(site, own, reply):
+    if has_other_integers and z.value - reply.value > _excusable(site, z, reply):
         return True
-    as_given = replace(own, v=site.y)
-    return own.optimal and _cost_of_slacks(site, own) > _excusable(site, as_given, own)
+    as_given = replace(z, v=site.y)
+    return z.optimal and _cost_of_slacks(site, z) > _excusable(site, as_given, z)
+
+
+def _integers_of_y(site: Site) -> Array:
+    return site.statement.integer[len(site.x) :]
 
 
 def _excusable(site: Site, worse: Solution, better: Solution) -> float:
-    """The difference in f between two replies that rounding, and an error of one tolerance in x, can account for."""
+    """Return the difference in f between two replies that rounding, and an error of one tolerance in x, can explain."""
     program = site.program
-    slopes = [program.slope_in_p(one.v, site.p, one.multipliers) for one in map(program.scaled, (worse, better))]
-    loss_by_x = slopes[0] - slopes[1]
-    lower, upper = site.statement.limits.at(slice(len(site.x)))
-    room = np.where(loss_by_x > 0, site.x - lower, upper - site.x)  # in the direction that favours the worse reply
-    error = np.clip(room, 0, site.tolerance * np.abs(site.x)) * ~site.statement.integer[: len(site.x)]
+    n = len(site.x)
+
+    def slope_in_x(reply: Solution) -> Array:
+        scaled = program.scaled(reply)
+        return program.slope_in_p(scaled.v, site.p, scaled.multipliers)
+
+    loss_by_x = slope_in_x(worse) - slope_in_x(better)
+    lower, upper = site.statement.limits.at(slice(n))
+    room = np.where(loss_by_x > 0, site.x - lower, upper - site.x)  # That direction favours the worse reply.
+    error = np.clip(room, 0, site.tolerance * np.abs(site.x))
+    error[site.statement.integer[:n]] = 0.0
     from_x = site.units.f * finite(loss_by_x * error / program.scale.p).sum()
-    terms = finite(site.at.follower_slope * (worse.v - better.v)).sum()
-    return float(TIED * terms + from_x + site.rounding)
+    differing_terms = finite(site.at.follower_slope * (worse.v - better.v)).sum()
+    return float(TIED * differing_terms + from_x + site.rounding)
 
 
-def _cost_of_slacks(site: Site, own: Solution) -> float:
-    """The sum of multiplier times slack at y, over the constraints that y misses by more than its accuracy explains."""
-    multipliers = site.program.scaled(own).multipliers
-    values = site.program.values(site.v, site.p)[1]
+def _cost_of_slacks(site: Site, z: Solution) -> float:
+    """Return the sum of z's multiplier times y's slack, over the slacks that the accuracy of y does not explain."""
+    multipliers = site.program.scaled(z).multipliers
+    _, values = site.program.values(site.v, site.p)
     slacks = np.where(multipliers > 0, site.limits.upper - values, values - site.limits.lower)
     is_missed = (multipliers != 0) & (slacks > AGREEMENT * site.tolerance)
-    is_missed[: len(site.y)] &= ~site.statement.integer[len(site.x) :]
+    is_missed[: len(site.y)] &= ~_integers_of_y(site)
     return site.units.f * float(np.abs(multipliers[is_missed]) @ finite(slacks[is_missed]))
 
 
 class IntegerFollower:
-    """The follower at a site as a `MixedProgram`, in which an integer's unit is 1. `program` is None if it is none."""
+    """The follower's program at a site, in matrix form. An integer has the unit 1 in it, and the rest the site's."""
 
     def __init__(self, site: Site) -> None:
-        program, m, integer = site.program, len(site.y), site.statement.integer[len(site.x) :]
-        origin, idle = np.zeros(m), np.zeros(m + program.k)
-        constant, offsets, cost = (np.copy(part) for part in program.point.evaluate(origin, site.p, idle))
-        H, J = map(sp.csr_matrix, program.point.linearise(origin, site.p, idle))
-        self._site, self._constant = site, float(constant)
-        self.program: MixedProgram | None = None
-        if not (np.isfinite(constant + offsets.sum() + cost.sum() + J.sum() + H.sum()) and is_semidefinite(H)):
-            return
+        integer = _integers_of_y(site)
         columns = np.where(integer, 1 / site.units.y, 1.0)
-        D, self._units, self._scale = (
-            sp.diags(columns),
-            columns * site.units.y,
-            min(site.units.f, site.follower_size),
-        )
-        unit = self._unit = objective_unit(
-            self._scale / site.units.f, max(max_norm(cost * columns), abs(D @ H @ D).max()) or 1.0
-        )
-        shift, units = np.append(origin, offsets), np.append(columns, np.ones(program.k))
-        limits = Limits(*((side - shift) / units for side in site.limits))
-        for side in limits:
-            side[:m] = rounded(side[:m], integer)
-        cost = without_rounding(cost * columns / unit)
-        self.program = MixedProgram(D @ H @ D / unit, cost, J @ D, limits, integer).balanced()
+        self._site = site
+        self._units = columns * site.units.y  # In the user's units, like the next two.
+        self._objective_size = min(site.units.f, site.follower_size)
+        self._objective_unit = site.units.f
+        self._program: QuadraticProgram | None = None
+
+        program = _program_at(site)
+        if program is None:
+            return
+        program = replace(program.in_units(columns), integer=integer)
+        unit = objective_unit(self._objective_size / site.units.f, program.largest_cost or 1.0)
+        self._objective_unit *= unit
+        program = program.objective_over(unit)
+        whole_bounds = Limits(*(rounded(side, integer) for side in program.bounds))
+        program = program.within(whole_bounds.followed_by(program.row_limits))
+        self._program = program.with_cost(without_roundoff(program.c)).balanced()
 
     def reply(self) -> tuple[Solution, bool]:
-        """The best reply in the user's units, and whether a lower bound shows that it is.
+        """Return the best reply in the user's units, and whether a lower bound shows that it is the best.
 
-        Under a big M an engine's nearly whole number can buy a real gain. So its integers are rounded, the rest is
-        solved again, and where that loses something the program is split at the culprit.
+        Under a big M an engine's nearly whole number can buy a real gain. So its integers are rounded and the rest is
+        solved again. Where that loses something, the program is split at the integer that is to blame.
         """
-        site, best = self._site, no_solution(self._site.y, self._site.limits)
-        if self.program is None:
+        site = self._site
+        best = no_solution(site.y, site.limits)
+        if self._program is None:
             return best, False
-        curved, pending = bool(self.program.Q.count_nonzero()), [self.program]
-        aim, gap = (
-            max(FOLLOWER_GAP * curved, share) * self._scale + site.rounding for share in (FEASIBLE, site.tolerance)
-        )
-        for _ in range(SPLITS):
+        engine_gap = 0.0 if self._program.is_linear else FOLLOWER_GAP
+        wanted_gap = max(engine_gap, FEASIBLE) * self._objective_size + site.rounding
+        accepted_gap = max(engine_gap, site.tolerance) * self._objective_size + site.rounding
+        pending = [self._program]
+        for _ in range(MOST_SOLVES):
             if not pending:
-                if best.feasible:
-                    return best, True
-                # If y itself is feasible, the engine is wrong.
-                return replace(best, status="failed" if site.follower_holds else "infeasible"), False
-            found = (part := pending.pop()).solve()
+                return self._concluded(best)
+            program = pending.pop()
+            found = solve_mixed(program)
             if found.status == "infeasible":
                 continue
+            if found.status == "unbounded":
+                return replace(best, value=-math.inf, status="unbounded"), False
             if found.status != "optimal":
-                return replace(
-                    best, value=-math.inf, status="unbounded"
-                ) if found.status == "unbounded" else best, False
+                break
             reply = with_integers(site, found.v * self._units)
-            best = reply if reply.feasible and reply.value < best.value else best
-            if not (left := best.value - (found.bound * self._unit + self._constant) * site.units.f) <= aim:
-                pending += (halves := _split(part, found.v))
-                if not (halves or left <= gap):
-                    break
+            if reply.feasible and reply.value < best.value:
+                best = reply
+            gap = best.value - found.bound * self._objective_unit
+            if gap <= wanted_gap:
+                continue
+            halves = _split(program, found.v)
+            if not (halves or gap <= accepted_gap):
+                break
+            pending += halves
         return best, False
 
+    def _concluded(self, best: Solution) -> tuple[Solution, bool]:
+        """Return what `reply` does once every part of the program has been solved."""
+        if best.feasible:
+            return best, True
+        if self._site.follower_holds:  # The site's own y is feasible, so the engine is wrong.
+            return replace(best, status="failed"), False
+        return replace(best, status="infeasible"), False
+
     def furthest(self, best: Array, slope: Array, rows: tuple[Any, Limits] | None) -> tuple[Verdict, Array]:
-        """For a linear objective: among the optimal replies that meet these further rows, the one with the largest
-        slope . y. All is in the user's units."""
-        assert self.program is not None
-        program, v = self.program, best / self._units
-        if rows is not None:
-            A, limits = sp.vstack([program.A, rows[0] @ sp.diags(self._units)]), map(np.append, program.limits, rows[1])
-            program = replace(program, A=A, limits=Limits(*limits)).balanced()
-        engine = MixedLinearProgram(program.A, program.integer)
+        """Return the optimal reply with the largest slope . y, for a linear follower of which `best` is one.
 
-        def solve(cost: Array) -> tuple[Verdict, Array]:
-            status, found, _ = engine.optimum(cost, program.limits)
-            return status, rounded(found, program.integer)
+        `rows` are a matrix and the limits of its product with y, which the reply must meet too. Everything is in the
+        user's units.
+        """
+        assert self._program is not None
+        program = self._program
+        solver = MixedLinearSolver()
 
+        def solve(tilted: QuadraticProgram) -> tuple[Verdict, Array]:
+            found = solver.solve(tilted)
+            return found.status, rounded(found.v, tilted.integer)
+
+        v = best / self._units
         if rows is not None:
-            status, within = solve(program.c)
-            size = np.abs(program.c) @ (TIED * np.abs(within - v) + ROUNDING * np.abs(v))
-            if status != "optimal" or program.c @ (within - v) > size + EXACT:
-                return "infeasible" if status == "optimal" else status, best
-            v = within
-        status, v = furthest_optimum(solve, program.A, program.limits, program.c, v, slope * self._units)
+            A, limits = rows
+            program = program.with_rows(A @ sp.diags(self._units), limits).balanced()
+            status, within_rows = solve(program)
+            if status != "optimal":
+                return status, best
+            if program.c @ (within_rows - v) > tie_tolerance(program.c, v, within_rows) + EXACT:
+                return "infeasible", best
+            v = within_rows
+        status, v = furthest_optimum(program, v, slope * self._units, solve)
         return status, v * self._units
 
 
-def _split(program: MixedProgram, v: Array) -> list[MixedProgram]:
-    """At the integer whose distance from a whole number weighs most in a row; nothing if all are whole."""
-    weights = np.abs(v - rounded(v, program.integer)) * (1 + abs(program.A).T @ np.ones(program.A.shape[0]))
-    weights[(program.limits.lower == program.limits.upper)[: len(v)]] = 0.0
+def _program_at(site: Site) -> QuadraticProgram | None:
+    """Return the follower's continuous relaxation in the site's units, or None unless it is finite and convex."""
+    point = site.program.point
+    origin = np.zeros(len(site.y))
+    no_multipliers = np.zeros(len(site.limits.lower))
+    constant, offsets, cost = point.evaluate(origin, site.p, no_multipliers)
+    # The point reuses its arrays, so each is taken before the next call.
+    offsets = np.append(origin, offsets)
+    cost = cost.copy()
+    H, J = point.linearise(origin, site.p, no_multipliers)
+    continuous = np.zeros(len(origin), bool)
+    limits = site.limits.minus(offsets)
+    program = QuadraticProgram(sp.csr_matrix(H), cost, sp.csr_matrix(J), limits, continuous, float(constant))
+    if not (program.is_finite() and np.isfinite(offsets).all()):
+        return None
+    return program if program.is_linear or is_semidefinite(program.Q) else None
+
+
+def _split(program: QuadraticProgram, v: Array) -> list[QuadraticProgram]:
+    """Branch on the integer whose distance from a whole number weighs most in the rows. Return [] if all are whole."""
+    lower, upper = program.limits
+    column_sums = abs(program.A).T @ np.ones(program.A.shape[0])
+    weights = np.abs(v - rounded(v, program.integer)) * (1 + column_sums)
+    weights[(lower == upper)[: program.size]] = 0.0
     if not weights.any():
         return []
-    index, (lower, upper) = int(weights.argmax()), program.limits
-    below, above = upper.copy(), lower.copy()
+    index = int(weights.argmax())
+    below = upper.copy()
     below[index] = min(max(math.floor(v[index]), lower[index]), upper[index] - 1)
+    above = lower.copy()
     above[index] = below[index] + 1
-    return [replace(program, limits=limits) for limits in (Limits(lower, below), Limits(above, upper))]
+    return [program.within(Limits(lower, below)), program.within(Limits(above, upper))]

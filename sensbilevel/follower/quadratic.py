@@ -2,153 +2,261 @@
 
 That takes a linear or convex quadratic follower, or an affine variational inequality, with rows that are linear in x
 and y together; and a leader with linear rows and an objective that is at most quadratic. Linear rows always have
-multipliers, so the program has the same solutions as the bilevel problem. All is in scaled units.
+multipliers, so the program has the same solutions as the bilevel problem. Everything here is in scaled units.
+
+The notation is that of `Conditions`: z = (y, multipliers) is complementary to R = (grad_y L, -g, -h). Where an entry of
+y has two bounds, its R is the difference of two multipliers, and that of the upper bound becomes a variable, mu.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import is_semidefinite
+from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import CANCELLED, INFINITE
-from sensbilevel.solvers.solution import Limits
-from sensbilevel.symbolic.derivatives import affine_parts, is_affine
-from sensbilevel.symbolic.tape import SMOOTH, operations
+from sensbilevel.symbolic.quadratic import read_program
 
-REMOTE = 1e3  # units from the start: the slack to such a bound would swamp every price and cost
-SPREAD = 1e6  # SCIP's tolerance is its inverse
+REMOTE = 1e3  # The slack to a bound that is so far from the start would swamp every multiplier and cost.
+SPREAD = 1e6  # SCIP's tolerance is the inverse of this, so it cannot weigh numbers that are further apart.
+LSQR_SWEEPS = 10  # Iterations for each unknown. In exact arithmetic one would do.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Complementarity:
-    """min v'Qv / 2 + c'v + constant, with v and Av within limits, and a zero in each pair of slacks.
+    """A quadratic program in v = (x, y, multipliers, mu), in which one slack of each pair must vanish.
 
-    v begins with the point w = (x, y, multipliers) of `Pieces`. `pairs` has two rows of places in the limits: the
-    follower's constraints, and their multipliers. `upper` says which of those slacks are to an upper limit.
-    A remote bound on y gets no multiplier, so unless it is `complete` the program lacks the replies that reach one.
-    An integer entry of x is a multiple of its entry in `steps`, which is zero for the others.
+    Attributes:
+        program: The problem without the pairs, which is a relaxation of it.
+        pairs: A column for each pair, of two places in (v, Av): the follower's constraint above its multiplier.
+        is_upper: Laid out like `pairs`, whether each slack is the distance to an upper limit.
+        convex: Whether the objective is convex.
+        complete: Whether each bound on y has a multiplier. A remote one gets none, and then the program lacks the
+            replies that reach it.
+        steps: An integer of the user's is scaled like any variable, so it is a multiple of its entry here. The entry
+            of a continuous variable is zero.
     """
 
-    Q: Any
-    c: Array
-    constant: float
-    A: Any
-    limits: Limits
+    program: QuadraticProgram
     pairs: Array
-    upper: Array
+    is_upper: Array
     convex: bool
     complete: bool
     steps: Array
 
-    def is_well_scaled(self, size: float = 0.0) -> bool:
-        """Whether it is complete, with numbers so close together that a verdict within absolute tolerances holds.
+    @property
+    def pair_count(self) -> int:
+        """The number of pairs."""
+        return int(self.pairs.shape[1])
 
-        If the objective is known to have a fair `size`, a tiny cost on a confined variable cannot matter.
-        """
-        bounds, (lower, upper) = np.concatenate(self.limits), self.limits.at(slice(len(self.c)))
-        harmless = (upper - lower < REMOTE) & (np.abs(self.c) * SPREAD < max_norm(self.c))
-        harmless &= max_norm(self.c) < size * SPREAD**0.5
-        sizes = [np.abs(part[part != 0]) for part in (self.A.data, np.append(self.c[~harmless], self.Q.data))]
-        moderate = self.complete and max_norm(bounds[np.isfinite(bounds)]) < SPREAD
-        return moderate and all(max_norm(one) <= SPREAD * one.min(initial=np.inf) for one in sizes)
-
-    def value(self, v: Array) -> float:
-        return float(v @ (self.Q @ v / 2 + self.c)) + self.constant
+    @cached_property
+    def slack_limits(self) -> Array:
+        """The limit from which each slack is measured, laid out like `pairs`."""
+        lower, upper = self.program.limits
+        return np.where(self.is_upper, upper[self.pairs], lower[self.pairs])
 
     def slacks(self, v: Array) -> Array:
-        values, (lower, upper) = np.append(v, self.A @ v)[self.pairs], self.limits
-        return np.where(self.upper, upper[self.pairs] - values, values - lower[self.pairs])
+        """Return the slacks at v, laid out like `pairs`."""
+        values = self.program.activities(v)[self.pairs]
+        return np.where(self.is_upper, self.slack_limits - values, values - self.slack_limits)
 
     def holding(self, held: Array) -> Limits:
-        """The limits with these slacks, laid out like `pairs`, at zero."""
-        lower, upper = (side.copy() for side in self.limits)
-        lower[self.pairs[held & self.upper]] = self.limits.upper[self.pairs[held & self.upper]]
-        upper[self.pairs[held & ~self.upper]] = self.limits.lower[self.pairs[held & ~self.upper]]
+        """Return the limits that fix these slacks at zero. `held` is a mask that is laid out like `pairs`."""
+        lower, upper = (side.copy() for side in self.program.limits)
+        at_upper = held & self.is_upper
+        at_lower = held & ~self.is_upper
+        lower[self.pairs[at_upper]] = self.slack_limits[at_upper]
+        upper[self.pairs[at_lower]] = self.slack_limits[at_lower]
+        return Limits(lower, upper)
+
+    def is_well_scaled(self, objective_size: float = 0.0) -> bool:
+        """Return whether it is complete, with numbers so close together that absolute tolerances give a true verdict.
+
+        If the objective is known to be of a size that is fair beside its costs, a tiny cost on a variable with a short
+        range cannot matter, and does not count.
+        """
+        program = self.program
+        limits = np.concatenate(program.limits)
+        if not (self.complete and max_norm(limits[np.isfinite(limits)]) < SPREAD):
+            return False
+        costs = program.c
+        if max_norm(costs) < objective_size * SPREAD**0.5:
+            is_confined = program.bounds.upper - program.bounds.lower < REMOTE
+            is_tiny = np.abs(costs) * SPREAD < max_norm(costs)
+            costs = costs[~(is_confined & is_tiny)]
+        return _are_close(program.A.data) and _are_close(np.append(costs, program.Q.data))
+
+    # For callers that do not yet go through `program`.
+    Q = property(lambda self: self.program.Q)
+    A = property(lambda self: self.program.A)
+    c = property(lambda self: self.program.c)
+    limits = property(lambda self: self.program.limits)
+    value = property(lambda self: self.program.value)
+
+
+def _are_close(numbers: Array) -> bool:
+    """Return whether the nonzeros are within a factor of `SPREAD` of each other."""
+    magnitudes = np.abs(numbers[numbers != 0])
+    return bool(max_norm(magnitudes) <= SPREAD * magnitudes.min(initial=np.inf))
+
+
+class _BoundKinds:
+    """The entries of z, sorted by which of their bounds get a multiplier.
+
+    Attributes:
+        fixed: A mask of the entries whose bounds are equal. Their R is free.
+        lower, upper_only: The places of the others with a lower bound, and of those with an upper bound alone.
+        both: The places in `lower` that have an upper bound too, and so an entry in mu.
+        complete: Whether no bound was left out for being remote.
+    """
+
+    def __init__(self, pieces: Pieces) -> None:
+        start = np.append(pieces.scaled.y0, np.zeros(pieces.pairs - pieces.m))
+        sides = np.array([pieces.lower, pieces.upper])
+        is_near = np.abs(sides - start) < REMOTE
+        self.fixed = pieces.lower == pieces.upper
+        has_lower, has_upper = is_near & ~self.fixed
+        self.lower = np.flatnonzero(has_lower)
+        self.upper_only = np.flatnonzero(has_upper & ~has_lower)
+        self.both = np.flatnonzero(has_lower & has_upper)
+        self.complete = np.array_equal(is_near, np.abs(sides) < INFINITE)
+
+    def residual_limits(self) -> Limits:
+        """Return the limits of R + mu. It is zero for an entry of z that has no bound."""
+        lower = np.where(self.fixed, -np.inf, 0.0)
+        upper = np.where(self.fixed, np.inf, 0.0)
+        upper[self.lower] = np.inf
+        lower[self.upper_only] = -np.inf
         return Limits(lower, upper)
 
 
 def as_complementarity(pieces: Pieces) -> Complementarity | None:
-    """None if the problem is not of this kind."""
-    scaled, statement, w = pieces.scaled, pieces.statement, pieces.w
+    """Return the problem in this form, or None if it is not of this kind."""
+    statement = pieces.statement
     if not (statement.form.convex and statement.form.affine) or statement.convexity.rough:
         return None
-    slope = ca.gradient(pieces.F, w)
-    parts = ca.vertcat(slope, pieces.rows)
-    if not (is_affine(parts, w) and operations(ca.Function("parts", [w], [pieces.F, pieces.rows])) <= SMOOTH):
+    n = pieces.n
+    leader = pieces.scaled.leader_limits
+    row_count = pieces.rows.numel()
+    bounds = leader.at(slice(n)).followed_by(Limits(pieces.lower, pieces.upper))
+    program = read_program(pieces.w, pieces.F, pieces.rows, bounds.followed_by(_zero_limits(row_count)))
+    if program is None:
         return None
-    matrix, offsets = affine_parts(parts, w)
-    size, n, count = w.numel(), pieces.n, pieces.pairs
-    constant = scaled.leader_values(np.zeros(n), np.zeros(pieces.m))[0]
-    if not np.isfinite(offsets.sum() + matrix.sum() + constant):
-        return None
-    Q, c, A, offsets = matrix[:size], offsets[:size], matrix[size:], offsets[size:]
 
-    # Between two bounds, R is the difference of two multipliers; the upper one becomes a variable.
-    fixed = pieces.lower == pieces.upper
-    start = np.append(scaled.y0, np.zeros(count - pieces.m))
-    near = [np.abs(side - start) < REMOTE for side in (pieces.lower, pieces.upper)]
-    below, above = (np.flatnonzero(side & ~fixed) for side in near)
-    complete = np.array_equal(near, np.abs([pieces.lower, pieces.upper]) < INFINITE)
-    both, only_above = np.intersect1d(below, above), np.setdiff1d(above, below)
-    extra, total = len(both), size + len(both)
-    A = sp.hstack([A, sp.csr_matrix((np.ones(extra), (both, np.arange(extra))), (A.shape[0], extra))], "csr")
-    low_R, high_R = np.where(fixed, -np.inf, 0.0), np.where(fixed, np.inf, 0.0)
-    high_R[below], low_R[only_above] = np.inf, -np.inf
-    leader, low_R, high_R = scaled.leader_limits, *(np.pad(side, (0, pieces.links)) for side in (low_R, high_R))
-    limits = Limits(
-        np.concatenate([leader.lower[:n], pieces.lower, np.zeros(extra), np.append(low_R, leader.lower[n:]) - offsets]),
-        np.concatenate(
-            [leader.upper[:n], pieces.upper, np.full(extra, np.inf), np.append(high_R, leader.upper[n:]) - offsets]
-        ),
-    )
-    places = np.concatenate([below, only_above, both])
-    pairs = np.array([n + places, np.concatenate([total + below, total + only_above, size + np.arange(extra)])])
-    upper = np.array(
-        [np.repeat([False, True, second], [len(below), len(only_above), extra]) for second in (True, False)]
-    )
-    pairs[:, places >= pieces.m] = pairs[::-1, places >= pieces.m]  # for a row, z is the multiplier
+    # The rows are (R, links, G, H). They were read as equalities, so their limits show their constant terms.
+    offsets = -program.row_limits.lower
+    kinds = _BoundKinds(pieces)
+    row_limits = kinds.residual_limits().followed_by(_zero_limits(pieces.links)).followed_by(leader.at(slice(n, None)))
+    program = program.within(bounds.followed_by(row_limits.minus(offsets)))
+    mu_count = len(kinds.both)
+    mu_columns = sp.csr_matrix((np.ones(mu_count), (kinds.both, np.arange(mu_count))), (row_count, mu_count))
+    program = program.with_columns(mu_columns, Limits(np.zeros(mu_count), np.full(mu_count, np.inf)))
 
-    # Each pair's product is zero at every solution. Adding multiples of them can take the products x y out of F.
-    rest, widths = np.zeros(count), sp.csr_matrix((pieces.upper[both], (both, size + np.arange(extra))), (count, total))
-    rest[below], rest[only_above], rest[fixed] = pieces.lower[below], pieces.upper[only_above], pieces.lower[fixed]
-    pick, R = sp.eye(count, total, n, format="csr"), sp.hstack([A[:count, :size], sp.csr_matrix((count, extra))], "csr")
-    Q, c = sp.block_diag([Q, sp.csr_matrix((extra, extra))], "csr"), np.append(c, np.zeros(extra))
-    convex = not Q.count_nonzero() or is_semidefinite(Q)
-    for weights in () if convex else _cancelling_weights(Q, pick, R, bool(pieces.links)):
-        half = pick.T @ sp.diags(weights) @ R
-        reduced = (reduced := Q + half + half.T).multiply(abs(reduced) > CANCELLED * abs(Q).max()).tocsr()
-        if convex := not reduced.count_nonzero() or is_semidefinite(reduced):
-            slope = pick.T @ (weights * offsets[:count]) - A[:count].T @ (weights * rest) + widths.T @ weights
-            Q, c, constant = reduced, c + slope, constant - (weights * rest) @ offsets[:count]
-            break
-    Q.eliminate_zeros()
-    steps = statement.integer[:n] / scaled.units.x
-    return Complementarity(Q, c, float(constant), A, limits, pairs, upper, convex, complete, steps)
+    convex = program if _is_convex(program.Q) else _convexified(program, pieces, kinds, offsets[: pieces.pairs])
+    pairs, is_upper = _pairs(pieces, kinds)
+    steps = np.zeros(program.size)
+    steps[:n] = statement.integer[:n] / pieces.scaled.units.x
+    return Complementarity(convex or program, pairs, is_upper, convex is not None, kinds.complete, steps)
 
 
-def _cancelling_weights(Q: Any, pick: Any, R: Any, singly: bool) -> Iterator[Array]:
-    """Weights on the products z_i R_i that cancel most of Q. Equal ones give the duality gap, which serves for tolls.
-    A price times one supplier's output needs those of the other suppliers `singly`."""
-    gap = (half := pick.T @ R) + half.T
-    if weight := gap.multiply(gap).sum():
-        yield np.full(R.shape[0], -Q.multiply(gap).sum() / weight)
-    if singly and R.nnz:
-        from scipy.sparse.linalg import lsqr
+def _zero_limits(count: int) -> Limits:
+    return Limits(np.zeros(count), np.zeros(count))
 
-        terms = R.tocoo()
-        first, second = np.sort([pick.indices[terms.row], terms.col], axis=0).astype(np.int64)
-        entries, places = np.unique(first * Q.shape[0] + second, return_inverse=True)
-        products = sp.csr_matrix(
-            (terms.data * (1 + (first == second)), (places, terms.row)), (len(entries), R.shape[0])
-        )
-        wanted = -np.asarray(Q[entries // Q.shape[0], entries % Q.shape[0]]).ravel()
-        # Squares of the follower's own variables may stay, or appear: only a product of two stands in the way.
-        mixed = entries // Q.shape[0] != entries % Q.shape[0]
-        weights = lsqr(products[mixed], wanted[mixed], atol=0, btol=0, conlim=0, iter_lim=10 * R.shape[0])[0]
-        yield weights * (np.abs(weights) > CANCELLED * max_norm(weights))
+
+def _is_convex(Q: Any) -> bool:
+    return not Q.count_nonzero() or is_semidefinite(Q)
+
+
+def _pairs(pieces: Pieces, kinds: _BoundKinds) -> tuple[Array, Array]:
+    """Return `pairs` and `is_upper`, for the lower bounds, then the lone upper bounds, and then those with a mu."""
+    first_mu = pieces.n + pieces.pairs
+    first_row = first_mu + len(kinds.both)
+    entries = np.concatenate([kinds.lower, kinds.upper_only, kinds.both])
+    partners = [first_row + kinds.lower, first_row + kinds.upper_only, np.arange(first_mu, first_row)]
+    pairs = np.array([pieces.n + entries, np.concatenate(partners)])
+    counts = [len(partner) for partner in partners]
+    is_upper = np.array([np.repeat([False, True, True], counts), np.repeat([False, True, False], counts)])
+    # For a row of the follower, z is the multiplier and R the constraint. Both slacks are to lower limits.
+    of_a_row = entries >= pieces.m
+    pairs[:, of_a_row] = pairs[::-1, of_a_row]
+    return pairs, is_upper
+
+
+def _convexified(
+    program: QuadraticProgram, pieces: Pieces, kinds: _BoundKinds, offsets: Array
+) -> QuadraticProgram | None:
+    """Return the program with a convex objective that agrees with its own at all complementary points, or else None.
+
+    Let b be the bound of an entry z_i that its R_i + mu_i is complementary to, and u its upper bound. Then
+
+        z_i R_i - b (R_i + mu_i) + u mu_i = 0
+
+    at every such point. Adding multiples of these can take products such as toll times flow out of the objective.
+    `offsets` are the constant terms of R.
+    """
+    count = pieces.pairs
+    first_mu = pieces.n + count
+    mu_count = program.size - first_mu
+    z = sp.eye(count, program.size, pieces.n, format="csr")
+    R_plus_mu = program.A[:count]
+    R = sp.hstack([R_plus_mu[:, :first_mu], sp.csr_matrix((count, mu_count))], "csr")
+    u_times_mu = sp.csr_matrix((pieces.upper[kinds.both], (kinds.both, first_mu + np.arange(mu_count))), z.shape)
+    b = np.zeros(count)
+    b[kinds.lower] = pieces.lower[kinds.lower]
+    b[kinds.upper_only] = pieces.upper[kinds.upper_only]
+    b[kinds.fixed] = pieces.lower[kinds.fixed]
+
+    for weights in _cancelling_weights(program.Q, z, R, has_prices=bool(pieces.links)):
+        products = z.T @ sp.diags(weights) @ R
+        Q = program.Q + products + products.T
+        Q = Q.multiply(abs(Q) > CANCELLED * abs(program.Q).max()).tocsr()
+        Q.eliminate_zeros()
+        if _is_convex(Q):
+            slope = z.T @ (weights * offsets) - R_plus_mu.T @ (weights * b) + u_times_mu.T @ weights
+            constant = program.constant - float((weights * b) @ offsets)
+            return replace(program, Q=Q, c=program.c + slope, constant=constant)
+    return None
+
+
+def _cancelling_weights(Q: Any, z: Any, R: Any, has_prices: bool) -> Iterator[Array]:
+    """Yield weights on the products z_i R_i that cancel as much of Q as they can, in the sense of least squares.
+
+    Equal weights give a multiple of the follower's duality gap, which serves for tolls. A shadow price times the
+    output of one supplier needs a weight of its own for each product.
+    """
+    products = z.T @ R
+    gap = products + products.T
+    squared_norm = gap.multiply(gap).sum()
+    if squared_norm:
+        yield np.full(R.shape[0], -Q.multiply(gap).sum() / squared_norm)
+    if has_prices and R.nnz:
+        yield _separate_weights(Q, z, R)
+
+
+def _separate_weights(Q: Any, z: Any, R: Any) -> Array:
+    """Return the weight for each product z_i R_i with which their sum best cancels Q off its diagonal.
+
+    Squares of the follower's own variables may stay, or appear. Only a product of two stands in the way of convexity.
+    """
+    from scipy.sparse.linalg import lsqr
+
+    size = Q.shape[0]
+    count = R.shape[0]
+    terms = R.tocoo()
+    first, second = np.sort([z.indices[terms.row], terms.col], axis=0).astype(np.int64)
+    is_mixed = first != second
+    # Each entry of Q above its diagonal that some product reaches is one equation.
+    entries, equations = np.unique((first * size + second)[is_mixed], return_inverse=True)
+    system = sp.csr_matrix((terms.data[is_mixed], (equations, terms.row[is_mixed])), (len(entries), count))
+    if not entries.size:
+        return np.zeros(count)
+    wanted = -np.asarray(Q[entries // size, entries % size]).ravel()
+    weights = lsqr(system, wanted, atol=0, btol=0, conlim=0, iter_lim=LSQR_SWEEPS * count)[0]
+    return np.where(np.abs(weights) > CANCELLED * max_norm(weights), weights, 0.0)

@@ -1,78 +1,74 @@
-"""Exact search over the pairs of a linear or quadratic problem, or over a part of them, by SCIP."""
+"""Branch on the complementarity pairs of a linear or quadratic problem, or on a part of them, by SCIP."""
 
-from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+import math
 
 import numpy as np
 
 from sensbilevel.follower.quadratic import Complementarity
-from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ACTIVE
-from sensbilevel.solvers.scip import ScipRun, new_model, optimise
+from sensbilevel.solvers.matrix.scip_model import ScipModel, Slack, scip_model
+from sensbilevel.solvers.scip import ScipRun, optimise
 
 FINEST_STEP = 1e-5  # SCIP would lose the coefficients of an integer with a finer step, so that one is relaxed.
-LEAST_VALUE = 1e-3  # a scaled objective nearer to zero is no measure of the objective's size
+LEAST_VALUE = 1e-3  # A scaled objective that is nearer to zero is no measure of the objective's size.
+LEAST_GAIN = 10 * ACTIVE  # A point must beat the cutoff by this, or SCIP could return the known one again.
 
 
-def _variable(model: Any, lower: float, upper: float, cost: float, step: float) -> Any:
-    """A variable of SCIP's, or an integer one times its step."""
-    if step < FINEST_STEP:
-        return model.addVar(lb=lower, ub=upper, obj=cost)
-    return step * model.addVar(vtype="I", lb=lower / step, ub=upper / step, obj=cost * step)
+def sos1_model(problem: Complementarity, unit: float, held: Array | None = None, as_squares: bool = True) -> ScipModel:
+    """Return SCIP's model of the problem, with its objective divided by `unit`.
 
-
-def scip_model(program: Complementarity, held: Array | None = None) -> tuple[Any, list[Any]]:
-    """The model, with an SOS1 constraint for each pair of which no slack is `held` at zero; and its variables for v."""
-    from pyscipopt import quicksum
-
-    held = np.zeros(program.pairs.shape, bool) if held is None else held
-    model, A, (lower, upper) = new_model(), program.A, (side.tolist() for side in program.holding(held))
-    size, indices, entries, ends = len(program.c), A.indices.tolist(), A.data.tolist(), A.indptr.tolist()
-    steps = np.pad(program.steps, (0, size - len(program.steps))).tolist()
-    v = [_variable(model, *entry) for entry in zip(lower, upper, program.c.tolist(), steps)]
-    values = v + [quicksum(entries[k] * v[indices[k]] for k in range(first, last)) for first, last in pairwise(ends)]
-    free = ~held.any(axis=0)
-    for places, sides in zip(program.pairs.T[free].tolist(), program.upper.T[free].tolist()):
-        slacks = []
-        for place, is_upper in zip(places, sides):
-            limit = program.limits[is_upper][place]  # holding a variable at one bound has moved the other
-            if place < size and not is_upper and limit == 0:
-                slacks.append(v[place])
-            else:
-                slacks.append(model.addVar())
-                model.addCons(values[place] + (1 if is_upper else -1) * slacks[-1] == limit)
-        model.addConsSOS1(slacks)
-    for place in np.setdiff1d(np.arange(size, len(values)), program.pairs[:, free]).tolist():
-        if lower[place] > -np.inf or upper[place] < np.inf:
-            model.addCons(lower[place] <= (values[place] <= upper[place]))
-    if (Q := program.Q.tocoo()).nnz:
-        excess = model.addVar(lb=None, obj=1)
-        model.addCons(quicksum(a / 2 * v[i] * v[j] for i, j, a in zip(Q.row, Q.col, Q.data.tolist())) <= excess)
-    model.addObjoffset(program.constant)
-    return model, v
+    `held` is laid out like `problem.pairs`, and marks the slacks that are fixed at zero. Each pair without such a
+    slack becomes an SOS1 constraint. `as_squares` is that of `scip_model`.
+    """
+    if held is None:
+        held = np.zeros(problem.pairs.shape, bool)
+    is_free = ~held.any(axis=0)
+    # The slacks keep the problem's own limits, since holding a variable at one bound moves the other.
+    columns = problem.pairs[:, is_free], problem.slack_limits[:, is_free], problem.is_upper[:, is_free]
+    constraints = map(Slack, *(column[0].tolist() for column in columns))
+    multipliers = map(Slack, *(column[1].tolist() for column in columns))
+    steps = np.where(problem.steps < FINEST_STEP, 0.0, problem.steps)
+    program = problem.program.within(problem.holding(held)).objective_over(unit)
+    return scip_model(program, list(zip(constraints, multipliers)), steps, as_squares)
 
 
 def best_on_pairs(
-    program: Complementarity, held: Array | None, ceiling: float, nodes: int
+    problem: Complementarity, held: Array | None, cutoff: float, nodes: int
 ) -> tuple[Array | None, ScipRun]:
-    """The best point below the ceiling that so many nodes turn up, and the run."""
+    """Return the best point below the cutoff that so many nodes turn up, or None; and the run, with its bound.
+
+    The objective need not be convex. `held` marks the slacks that are fixed at zero, as in `sos1_model`.
+    """
     from pyscipopt import SCIP_PARAMSETTING
 
-    # SCIP's tolerances are absolute, so the objective is brought to order one. A constant is no measure of its size,
-    # and nor is its value far out, beside which SCIP would take every cost for zero.
-    size = min(abs(ceiling), abs(ceiling - program.constant), max(max_norm(program.c), max_norm(program.Q.data)))
-    weight = 1 / max(size, LEAST_VALUE) if ceiling < np.inf else 1.0
-    scaled = replace(program, Q=weight * program.Q, c=weight * program.c, constant=weight * program.constant)
-    model, v = scip_model(scaled, held)
-    model.setParams({"limits/totalnodes": nodes, "limits/absgap": ACTIVE})
-    if ceiling < np.inf:  # what is left to do is branching
-        model.setObjlimit(weight * ceiling - 10 * ACTIVE)
-        model.setHeuristics(SCIP_PARAMSETTING.OFF)
-        if not program.Q.nnz:
-            model.setSeparating(SCIP_PARAMSETTING.OFF)
-    run = optimise(model)
-    point = np.array([model.getVal(one) for one in v]) if model.getNSols() and run.ending != "unbounded" else None
-    return point if point is not None and program.value(point) < ceiling else None, run._replace(
-        bound=min(run.bound, weight * ceiling - 10 * ACTIVE) / weight
-    )
+    program = problem.program
+    unit = _objective_size(problem, cutoff)
+    scaled_cutoff = cutoff / unit - LEAST_GAIN
+    model = sos1_model(problem, unit, held, as_squares=False)
+    scip = model.scip
+    scip.addObjoffset(model.offset)
+    scip.setParams({"limits/totalnodes": nodes, "limits/absgap": ACTIVE})
+    if cutoff < math.inf:  # With a good point in hand, what is left to do is branching.
+        scip.setObjlimit(scaled_cutoff)
+        scip.setHeuristics(SCIP_PARAMSETTING.OFF)
+        if program.is_linear:
+            scip.setSeparating(SCIP_PARAMSETTING.OFF)
+    run = optimise(scip)
+    run = run._replace(bound=min(run.bound, scaled_cutoff) * unit)
+    if not scip.getNSols() or run.ending == "unbounded":
+        return None, run
+    point = model.best_point()
+    return (point if program.value(point) < cutoff else None), run
+
+
+def _objective_size(problem: Complementarity, cutoff: float) -> float:
+    """Return the unit that brings the objective to order one, since SCIP's tolerances are absolute.
+
+    A constant is no measure of its size. Nor is its value far out, beside which SCIP would take every cost for zero.
+    """
+    if cutoff == math.inf:
+        return 1.0
+    program = problem.program
+    size = min(abs(cutoff), abs(cutoff - program.constant), program.largest_cost)
+    return max(size, LEAST_VALUE)

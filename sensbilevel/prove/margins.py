@@ -12,19 +12,18 @@ from functools import lru_cache
 
 from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING
 
-FINE_TOLERANCE = 1e-7  # SCIP's, in a model with slivers. Below it, the LP solver prints warnings.
+FINE_TOLERANCE = 1e-7  # SCIP's tolerance in a model with slivers. Below it, the LP solver prints warnings.
 SLIVER = 3 * FINE_TOLERANCE  # Relative to the size of the row. SCIP could pass over a thinner one.
 OVERLAP = 0.1  # Of a sliver. A closed inequality stops so far short of a jump, where rounding would decide the reply.
 SHARP = 2e-3  # A sliver may be this share of the smallest term of its row. A wider one hides real decisions.
-LARGEST_DENOMINATOR = 100_000  # Of the ratio of two weights that count as having a common divisor.
-
+LARGEST_DENOMINATOR = 100_000  # Two weights have a common divisor if their ratio needs no larger denominator.
 BIG_M_RATIO = 100  # An integer's term that is so many times another in its row is a big M, and the integer a switch.
 
 THIN_REGIONS = f"any region of feasible points that is thinner than {SLIVER:.0e} of a constraint's size"
 
 
 def next_multiple(limit: float, weights: Sequence[float]) -> float | None:
-    """The least value above the limit that w . v can take for whole v; None if the weights have no common divisor."""
+    """Return the least value above the limit that w . v can take for whole v, or None if w has no common divisor."""
     step = _common_divisor(tuple(sorted(set(map(abs, weights)))))
     if not step:
         return None
@@ -33,18 +32,18 @@ def next_multiple(limit: float, weights: Sequence[float]) -> float | None:
 
 
 def sliver_width(limit: float, weights: Iterable[float]) -> float:
-    """The least excess of w . v over the limit that SCIP is sure to tell from none."""
+    """Return the least excess of w . v over the limit that SCIP is sure to tell from none."""
     return SLIVER * max(abs(limit), *map(abs, weights))
 
 
 def is_sharp(width: float, weights: Iterable[float]) -> bool:
-    """Whether a sliver is small beside each of these terms. Beside a big M or a penalty it is not."""
+    """Return whether a sliver is small beside each of these terms. Beside a big M or a penalty it is not."""
     return width <= SHARP * min(map(abs, weights))
 
 
 @lru_cache(maxsize=4096)
 def _common_divisor(sizes: tuple[float, ...]) -> float:
-    """The greatest common divisor of positive numbers in ascending order, or 0 if they have none."""
+    """Return the greatest common divisor of positive numbers in ascending order, or 0 if they have none."""
     ratios = [Fraction(size / sizes[0]).limit_denominator(LARGEST_DENOMINATOR) for size in sizes]
     # An error of a few last digits is the rounding of a decimal. Any more, and the fraction only happens to be near.
     if any(abs(ratio * sizes[0] - size) > ROUNDING * size for ratio, size in zip(ratios, sizes)):

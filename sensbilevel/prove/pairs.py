@@ -1,16 +1,14 @@
-"""The model of a linear or quadratic problem: its KKT conditions, with an SOS1 constraint for each pair."""
+"""The model that proves a linear or quadratic problem: its KKT conditions, with an SOS1 constraint for each pair."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.follower.scaled import Scaled
-from sensbilevel.improve.exact import scip_model
-from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.solvers.mixed import add_squares, as_squares, has_big_m
+from sensbilevel.improve.exact import sos1_model
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.matrix.scip_model import has_big_m
 from sensbilevel.solvers.scip import ScaledModel, objective_unit
 
 # With a good point in hand only the bound matters: take the lowest node, and try the pairs before branching on one.
@@ -25,29 +23,32 @@ FOR_THE_BOUND = {
 
 
 class PairModel(ScaledModel):
-    """For a convex objective. The conditions are exact here, so no cut is needed."""
+    """The model of a problem with a convex objective. It is equivalent to the problem, so it needs no cuts.
+
+    The objective is resolved to SCIP's tolerance times `resolution`, which is in the user's units. `has_point` says
+    that a feasible point is known, so that SCIP should work on the bound alone.
+    """
 
     source = "branching on the KKT conditions"
 
-    def __init__(self, scaled: Scaled, program: Complementarity, unit: float, has_point: bool) -> None:
-        """The objective is resolved to SCIP's tolerance times `unit`."""
+    def __init__(self, scaled: Scaled, problem: Complementarity, resolution: float, has_point: bool) -> None:
         from pyscipopt import SCIP_PARAMSETTING
 
-        self._scaled, F = scaled, scaled.units.F
-        size = F * max(max_norm(program.c), max_norm(program.Q.data)) or unit
-        unit = objective_unit(unit, size)
-        squares, shifts, c = as_squares(program.Q * (F / unit), program.c * (F / unit))
-        scip, self._v = scip_model(replace(program, Q=sp.csr_matrix(program.Q.shape), c=c, constant=0.0))
-        super().__init__(scip, unit, program.constant * F - unit * float(shifts @ shifts))
-        add_squares(scip, self._v, squares, shifts)
-        if program.steps.any() and has_big_m(program.A):
+        program = problem.program
+        largest_cost = scaled.units.F * program.largest_cost
+        unit = objective_unit(resolution, largest_cost or resolution)
+        model = sos1_model(problem, unit / scaled.units.F)
+        super().__init__(model.scip, unit, unit * model.offset)
+        self._scaled = scaled
+        self._point = model.v[: scaled.n + scaled.m]
+        if problem.steps.any() and has_big_m(program):
             self.skip_presolve()
         if has_point:
-            scip.setHeuristics(SCIP_PARAMSETTING.OFF)
-            if not len(shifts):
-                scip.setSeparating(SCIP_PARAMSETTING.OFF)
-            scip.setParams(FOR_THE_BOUND)
+            self.scip.setHeuristics(SCIP_PARAMSETTING.OFF)
+            if program.is_linear:
+                self.scip.setSeparating(SCIP_PARAMSETTING.OFF)
+            self.scip.setParams(FOR_THE_BOUND)
 
     def point(self, solution: Any) -> Array:
-        values = [self.scip.getSolVal(solution, one) for one in self._v[: self._scaled.n + self._scaled.m]]
+        values = [self.scip.getSolVal(solution, entry) for entry in self._point]
         return np.concatenate(self._scaled.point_of(np.array(values)))

@@ -1,24 +1,26 @@
-"""HiGHS, the engine for linear programs: sparse, warm-started, and refined to full precision."""
+"""HiGHS, the engine for linear programs with or without integer variables."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import CANCELLED, INFINITE, ROUNDING, TOKEN
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
+from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING, TOKEN
 from sensbilevel.runtime.highs import ERROR, accepted, new_highs, run_lp, run_mip, set_options
-from sensbilevel.solvers.solution import Effort, Limits, Solution, Verdict, no_solution
+from sensbilevel.solvers.solution import Effort, Solution, Verdict, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.point import DensePoint
 
 # Any other model status, such as that of an error or a limit, is "failed".
 STATUSES: dict[str, Verdict] = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
 OPTIONS = {
-    "presolve": "off",  # it cannot tell infeasible from unbounded, and leaves no factorisation to go on from
+    "presolve": "off",  # It cannot tell infeasible from unbounded, and leaves no factorisation to go on from.
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,  # the least that it takes; smaller entries are dropped
+    "small_matrix_value": 1e-12,  # This is the least that HiGHS takes. It drops smaller entries.
     "large_matrix_value": np.inf,
 }
 # The presolve stays off here too. At these tolerances it can lose the optimum, or call a feasible program infeasible.
@@ -26,198 +28,303 @@ MIXED_OPTIONS = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-9,
     "mip_feasibility_tolerance": 1e-9,
-    "mip_heuristic_run_feasibility_jump": False,  # it takes longer than all the rest of a small program
-    # These presolve smaller programs all the same, and one has crashed the process.
-    **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")},
+    "mip_heuristic_run_feasibility_jump": False,  # It takes longer than all the rest of a small program.
+    # These three presolve smaller programs all the same, and one has crashed the process.
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
 }
-MIXED_WORK = 10.0  # nodes that cost as much as to begin a solve
-MAGNIFICATION = 2.0**20  # of the errors, in a round of refinement
-LARGEST_COST = 2.0**40  # beyond this the dual simplex gives up
-NEGLIGIBLE = 1e-17  # a violation that even the magnified problem would pass
-ROUNDS = 3
-DUAL, PRIMAL = 1, 4  # HiGHS's simplex strategies
+SETUP_NODES = 10.0  # To begin a branch and bound costs as much as so many of its nodes.
+REFINEMENTS = 3  # Each round gains about six digits.
+MAGNIFICATION = 2.0**20  # A round of refinement multiplies the errors by this, a power of two.
+LARGEST_COST = 2.0**40  # Beyond this the dual simplex method gives up.
+NEGLIGIBLE = 1e-17  # Even the magnified program would pass a violation of this size.
+
+# The codes of HiGHS's interface.
+DUAL_SIMPLEX = 1
+PRIMAL_SIMPLEX = 4
+COLUMNWISE = 1
+MINIMISE = 1
 
 
-class LinearProgram:
-    """min cost . v with v and A v within limits, on one HiGHS model that keeps its basis from solve to solve."""
+class MixedSolution(NamedTuple):
+    """The verdict on a program with integers, its best point, and the lower bound that the engine has shown."""
 
-    def __init__(self, A: Any) -> None:
-        self._highs = new_highs(OPTIONS)
-        self.load(A)
+    status: Verdict
+    v: Array
+    bound: float
 
-    def load(self, A: Any, keep_basis: bool = False) -> None:
-        highs, self.A, (k, n) = self._highs, A, A.shape
-        basis = highs.getBasis() if keep_basis else None
-        matrix, zeros = sp.csc_matrix(A), np.zeros(n)
+
+class _HighsModel:
+    """One instance of HiGHS, which keeps its basis from run to run.
+
+    HiGHS would call a program optimal that has NaN in its cost or its matrix, and it keeps its old data where it
+    refuses the new. So this class notes whether each part of the data was taken, and does not run unless all were.
+    """
+
+    def __init__(self) -> None:
+        self.highs = new_highs(OPTIONS)
+        self.A: Any = None
+        self.is_mixed = False
+        self._has_matrix = False
+        self._has_cost = False
+        self._has_limits = False
+
+    def set_matrix(self, A: Any) -> None:
+        """Replace the rows. The basis stays if the new matrix has the shape of the old one."""
+        row_count, size = A.shape
+        keeps_shape = self.A is not None and self.A.shape == A.shape
+        basis = self.highs.getBasis() if keeps_shape else None
+        matrix = sp.csc_matrix(A)
+        header = size, row_count, matrix.nnz, COLUMNWISE, MINIMISE, 0.0
+        # The cost and the limits are zero until a run sets them.
+        cost_and_bounds = [np.zeros(size)] * 3
+        row_limits = [np.zeros(row_count)] * 2
         columns = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-        rows = np.zeros(k), np.zeros(k)
-        continuous = np.zeros(n, np.int32)
-        status = highs.passModel(n, k, matrix.nnz, 1, 1, 0.0, zeros, zeros, zeros, *rows, *columns, continuous)
-        self._has_matrix = accepted(status) and not np.isnan(matrix.data).any()
-        self._has_limits = True
-        self._size = k + n + matrix.nnz
+        status = self.highs.passModel(*header, *cost_and_bounds, *row_limits, *columns, np.zeros(size, np.int32))
         if basis is not None and basis.valid:
-            highs.setBasis(basis)
-        self._columns, self._rows = np.arange(n, dtype=np.int32), np.arange(k, dtype=np.int32)
+            self.highs.setBasis(basis)
+        self.A = A
+        self.is_mixed = False
+        self._has_matrix = accepted(status) and not np.isnan(matrix.data).any()
+        self._entries = row_count + size + matrix.nnz
+        self._columns = np.arange(size, dtype=np.int32)
+        self._rows = np.arange(row_count, dtype=np.int32)
 
-    def solve(self, cost: Array, limits: Limits) -> Solution:
-        """HiGHS's tolerances are absolute, so it solves again for the magnified errors of its answer (the iterative
-        refinement of Gleixner, Steffy and Wolter). Constraints in the basis's active set have nonzero multipliers."""
-        n, weight = len(cost), 1.0
-        limits = Limits(*(np.where(np.abs(side) < INFINITE, side, np.copysign(np.inf, side)) for side in limits))
-        status, v, lam = self._run(cost, limits)
-        if status == "failed":  # a warm basis can be too ill-conditioned to go on from
-            self._highs.clearSolver()
-            status, v, lam = self._run(cost, limits)
-        if status != "optimal":
-            return Solution(v, -np.inf, lam, 0.0, status) if status == "unbounded" else no_solution(v, limits, status)
-        magnitudes = abs(self.A)
-        for turn in range(ROUNDS + 1):
-            values = np.concatenate([v, self.A @ v])
-            outside = limits.excess(values)
-            rounding = ROUNDING / 10 * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])
-            # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
-            slack = np.where(lam > 0, limits.upper - values, values - limits.lower)
-            loose = (slack > CANCELLED * (1 + np.abs(values)) + 10 * outside.max()) & (limits.lower < limits.upper)
-            sizes = np.abs(cost) + magnitudes.T @ np.abs(lam[n:])
-            wrong = loose & (np.abs(lam) > np.append(CANCELLED * sizes, np.full(len(lam) - n, TOKEN)))
-            weighty = weight == 1 and wrong.any() and MAGNIFICATION * max_norm(cost) < LARGEST_COST
-            if turn == ROUNDS or not (weighty or (outside > 10 * rounding + NEGLIGIBLE).any()):
-                break
-            weight *= MAGNIFICATION if weighty else 1.0
-            rounding[:n] = 0.0  # redundant rows would clash by their magnified rounding
-            shifted = Limits(
-                *((side - values + play) * MAGNIFICATION for side, play in zip(limits, (-rounding, rounding)))
-            )
-            status, correction, multipliers = self._run(weight * cost, shifted)
-            if status == "unbounded":
-                return Solution(v, -np.inf, lam, 0.0, status)
-            if status != "optimal":  # the limits clash by no more than HiGHS's tolerance
-                break
-            v, lam = v + correction / MAGNIFICATION, multipliers / weight
-        v = np.clip(v, limits.lower[:n], limits.upper[:n])
-        return Solution(v, float(cost @ v), np.where(loose, 0.0, lam), float(outside.max()), "optimal")
+    def set_integers(self, integer: Array) -> None:
+        self.is_mixed = bool(integer.any())
+        if self.is_mixed:
+            set_options(self.highs, MIXED_OPTIONS)
+        self.highs.changeColsIntegrality(len(integer), self._columns, integer.astype(np.uint8))
 
-    def reprice(self, cost: Array, limits: Limits | None = None) -> Array | None:
-        """A quick solution, to HiGHS's own tolerances. Without `limits` the last ones stay, and the basis feasible."""
-        if limits is not None:
-            status, v, _ = self._run(cost, limits)
-            return v if status == "optimal" else None
-        self._highs.setOptionValue("simplex_strategy", PRIMAL)
+    def set_cost(self, cost: Array) -> None:
+        status = self.highs.changeColsCost(len(cost), self._columns, cost)
+        self._has_cost = accepted(status) and not np.isnan(cost).any()
+
+    def set_limits(self, limits: Limits) -> None:
+        size = len(self._columns)
+        lower, upper = limits
+        of_columns = self.highs.changeColsBounds(size, self._columns, lower[:size], upper[:size])
+        of_rows = self.highs.changeRowsBounds(len(self._rows), self._rows, lower[size:], upper[size:])
+        self._has_limits = accepted(of_columns) and accepted(of_rows)
+
+    def run(self) -> str:
+        """Solve the program as it is now set, and return the name of HiGHS's model status."""
+        if not (self._has_matrix and self._has_cost and self._has_limits):
+            return ERROR
+        return run_mip(self.highs) if self.is_mixed else run_lp(self.highs, self._entries)
+
+    def run_with(self, option: str, value: Any, usual: Any) -> str:
+        """Run once with another value of an option."""
+        self.highs.setOptionValue(option, value)
         try:
-            solved = self._optimise(cost) == "kOptimal"
+            return self.run()
         finally:
-            self._highs.setOptionValue("simplex_strategy", DUAL)
-        return np.array(self._highs.getSolution().col_value) if solved else None
+            self.highs.setOptionValue(option, usual)
+
+    def point(self) -> Array:
+        """Return the point of the last run."""
+        return np.array(self.highs.getSolution().col_value)
+
+    def figure(self, name: str) -> Any:
+        """Return one of the numbers that HiGHS reports about its last run."""
+        return self.highs.getInfoValue(name)[1]
+
+
+class LinearSolver:
+    """The simplex method, for continuous linear programs. It reads neither Q nor `integer`.
+
+    Each solve starts from the basis of the one before, as long as the matrix keeps its shape. Use a new solver where
+    the answer must not depend on earlier solves.
+    """
+
+    def __init__(self) -> None:
+        self._model = _HighsModel()
+
+    def solve(self, program: QuadraticProgram) -> Solution:
+        """Return the solution to full precision. Each constraint in the basis's active set has a nonzero multiplier."""
+        self._load(program)
+        limits = program.limits.with_infinities()
+        status, v, lam = self._run(program.c, limits)
+        if status == "failed":  # A warm basis can be too ill-conditioned to go on from.
+            self._model.highs.clearSolver()
+            status, v, lam = self._run(program.c, limits)
+        if status == "unbounded":
+            return Solution(v, -np.inf, lam, 0.0, status)
+        if status != "optimal":
+            return no_solution(v, limits, status)
+        return self._refine(program.within(limits), v, lam)
+
+    def solve_quickly(self, program: QuadraticProgram) -> Array | None:
+        """Return a minimiser to HiGHS's own tolerances, or None if there is none."""
+        self._load(program)
+        self._model.set_cost(program.c)
+        self._model.set_limits(program.limits)
+        return self._model.point() if self._model.run() == "kOptimal" else None
+
+    def solve_for_cost(self, cost: Array) -> Array | None:
+        """Follow `solve_quickly` up with another cost. The basis is still feasible, so the primal method takes over."""
+        self._model.set_cost(cost)
+        status = self._model.run_with("simplex_strategy", PRIMAL_SIMPLEX, DUAL_SIMPLEX)
+        return self._model.point() if status == "kOptimal" else None
 
     @property
     def iterations(self) -> int:
-        """Of the last solve."""
-        return int(self._highs.getInfoValue("simplex_iteration_count")[1])
+        """The number of simplex iterations in the last run."""
+        return int(self._model.figure("simplex_iteration_count"))
 
-    def _optimise(self, cost: Array, limits: Limits | None = None) -> str:
-        """Return HiGHS's model status for this cost and these limits, or else the last limits.
+    def _load(self, program: QuadraticProgram) -> None:
+        if program.A is not self._model.A:
+            self._model.set_matrix(program.A)
 
-        HiGHS would call a program optimal that has NaN in its cost or matrix, and it keeps its old data where it
-        refuses the new. In either case it is not run.
+    def _refine(self, program: QuadraticProgram, v: Array, lam: Array) -> Solution:
+        """Remove what HiGHS's absolute tolerances have left, by solving again for the magnified errors.
+
+        This is the iterative refinement of Gleixner, Steffy and Wolter. The cost is magnified once at most.
         """
-        highs = self._highs
-        n = len(cost)
-        has_cost = accepted(highs.changeColsCost(n, self._columns, cost)) and not np.isnan(cost).any()
-        if limits is not None:
-            lower, upper = limits
-            of_columns = highs.changeColsBounds(n, self._columns, lower[:n], upper[:n])
-            of_rows = highs.changeRowsBounds(len(self._rows), self._rows, lower[n:], upper[n:])
-            self._has_limits = accepted(of_columns) and accepted(of_rows)
-        if not (self._has_matrix and self._has_limits and has_cost):
-            return ERROR
-        return self._run_highs()
+        size = program.size
+        lower, upper = program.limits
+        magnitudes = abs(program.A)
+        cost_weight = 1.0
+        for rounds in range(REFINEMENTS + 1):
+            values = program.activities(v)
+            outside = program.limits.excess(values)
+            roundoff = ROUNDING / 10 * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])
+            is_infeasible = (outside > 10 * roundoff + NEGLIGIBLE).any()
 
-    def _run_highs(self) -> str:
-        return run_lp(self._highs, self._size)
+            # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
+            slack = np.where(lam > 0, upper - values, values - lower)
+            is_slack = (slack > CANCELLED * (1 + np.abs(values)) + 10 * outside.max()) & (lower < upper)
+            terms = np.abs(program.c) + magnitudes.T @ np.abs(lam[size:])
+            noise = np.append(CANCELLED * terms, np.full(len(lam) - size, TOKEN))
+            has_wrong_sign = (is_slack & (np.abs(lam) > noise)).any()
+            magnifies_cost = has_wrong_sign and cost_weight == 1 and MAGNIFICATION * max_norm(program.c) < LARGEST_COST
+            if rounds == REFINEMENTS or not (magnifies_cost or is_infeasible):
+                break
+
+            if magnifies_cost:
+                cost_weight = MAGNIFICATION
+            roundoff[:size] = 0.0  # Only rows get this play, since redundant ones would clash by their rounding.
+            errors = Limits((lower - values - roundoff) * MAGNIFICATION, (upper - values + roundoff) * MAGNIFICATION)
+            status, correction, multipliers = self._run(cost_weight * program.c, errors)
+            if status == "unbounded":
+                return Solution(v, -np.inf, lam, 0.0, status)
+            if status != "optimal":  # The limits clash, but by no more than HiGHS's tolerance.
+                break
+            v = v + correction / MAGNIFICATION
+            lam = multipliers / cost_weight
+        v = np.clip(v, lower[:size], upper[:size])
+        value = float(program.c @ v) + program.constant
+        return Solution(v, value, np.where(is_slack, 0.0, lam), float(outside.max()), "optimal")
 
     def _run(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, Array]:
-        highs, n, (lower, upper) = self._highs, len(cost), limits
-        status = STATUSES.get(self._optimise(cost, limits), "failed")
-        found = highs.getSolution()
-        v = np.array(found.col_value) if found.value_valid else np.clip(0, lower[:n], upper[:n])
+        """Return the verdict, the point and the multipliers of one run."""
+        model = self._model
+        size = len(cost)
+        lower, upper = limits
+        model.set_cost(cost)
+        model.set_limits(limits)
+        status = STATUSES.get(model.run(), "failed")
+        found = model.highs.getSolution()
+        v = np.array(found.col_value) if found.value_valid else np.clip(0, lower[:size], upper[:size])
         if status != "optimal":
             return status, v, np.zeros(len(lower))
+
+        # A nonbasic constraint belongs to the active set even if its multiplier is zero, so it gets a token.
         lam = -np.array(found.col_dual + found.row_dual)
-        values, idle = np.append(v, found.row_value), lam == 0
-        if self._highs.getNumNz():
-            basic = highs.getBasicVariables()[1]
-            idle[np.where(basic < 0, n - 1 - basic, basic)] = False
-        lam[idle] = TOKEN * ((values >= upper) * 1.0 - (values <= lower))[idle]
+        needs_token = lam == 0
+        if model.highs.getNumNz():
+            basic = model.highs.getBasicVariables()[1]  # HiGHS writes row i as -1 - i.
+            needs_token[np.where(basic < 0, size - 1 - basic, basic)] = False
+        values = np.append(v, found.row_value)
+        sides = (values >= upper).astype(float) - (values <= lower)
+        lam[needs_token] = TOKEN * sides[needs_token]
         return status, v, lam
 
 
-class MixedLinearProgram(LinearProgram):
-    """The same with whole numbers in the `integer` entries, solved to a gap of zero."""
+class MixedLinearSolver:
+    """Branch and bound to a gap of zero, for linear programs with integer variables. It does not read Q."""
 
-    def __init__(self, A: Any, integer: Array) -> None:
-        super().__init__(A)
-        self._integer = integer
-        if integer.any():
-            set_options(self._highs, MIXED_OPTIONS)
-        self._highs.changeColsIntegrality(len(integer), self._columns, integer.astype(np.uint8))
+    def __init__(self) -> None:
+        self._model = _HighsModel()
+        self._integer: Array | None = None
+
+    def solve(self, program: QuadraticProgram) -> MixedSolution:
+        """Return the optimum. Its integers are whole to within HiGHS's tolerance only."""
+        model = self._model
+        self._load(program)
+        model.set_cost(program.c)
+        model.set_limits(program.limits)
+        model_status = model.run()
+        # Without its presolve, HiGHS can lose every point under a huge M. So that verdict gets a second opinion.
+        if model_status == "kInfeasible" and model.is_mixed and model.run_with("presolve", "on", "off") == "kOptimal":
+            model_status = "kOptimal"
+        if model_status == "kUnboundedOrInfeasible" and program.c.any():
+            anywhere = self.solve(program.with_cost(np.zeros(program.size)))
+            return MixedSolution("unbounded" if anywhere.status == "optimal" else anywhere.status, anywhere.v, -np.inf)
+        status = STATUSES.get(model_status, "failed")
+        if status != "optimal":
+            return MixedSolution(status, np.zeros(program.size), -np.inf)
+        v = model.point()
+        bound = model.figure("mip_dual_bound") if model.is_mixed else float(program.c @ v)
+        return MixedSolution(status, v, bound + program.constant)
 
     @property
     def work(self) -> float:
-        """Of the last solve, in nodes of a branch and bound."""
-        return MIXED_WORK + self._highs.getInfoValue("mip_node_count")[1] if self._integer.any() else 1.0
+        """The cost of the last solve, in nodes of a branch and bound."""
+        return SETUP_NODES + self._model.figure("mip_node_count") if self._model.is_mixed else 1.0
 
-    def optimum(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, float]:
-        """The verdict, the point and the lower bound."""
-        highs = self._highs
-        model_status = self._optimise(cost, limits)
-        if model_status == "kInfeasible" and self._integer.any() and self._is_solved_with_presolve():
-            model_status = "kOptimal"
-        status = STATUSES.get(model_status, "failed")
-        if model_status == "kUnboundedOrInfeasible" and cost.any():
-            feasible, v, _ = self.optimum(0 * cost, limits)
-            return "unbounded" if feasible == "optimal" else feasible, v, -np.inf
-        if status != "optimal":
-            return status, np.zeros(len(cost)), -np.inf
-        v = np.array(highs.getSolution().col_value)
-        return status, v, highs.getInfoValue("mip_dual_bound")[1] if self._integer.any() else float(cost @ v)
-
-    def _is_solved_with_presolve(self) -> bool:
-        """A second opinion on infeasibility. Without the presolve, HiGHS can lose every point under a huge M."""
-        self._highs.setOptionValue("presolve", "on")
-        try:
-            return self._run_highs() == "kOptimal"
-        finally:
-            self._highs.setOptionValue("presolve", "off")
-
-    def _run_highs(self) -> str:
-        return run_mip(self._highs) if self._integer.any() else super()._run_highs()
+    def _load(self, program: QuadraticProgram) -> None:
+        if program.A is not self._model.A or program.integer is not self._integer:
+            self._model.set_matrix(program.A)
+            self._model.set_integers(program.integer)
+            self._integer = program.integer
 
 
 class Simplex:
-    """A program that is linear in v. A solve is warm only if it is given the multipliers of the one before, so that no
-    result depends on an earlier run."""
+    """The `Engine` for a parametric program that is linear in v.
+
+    A solve is warm only if it is given the multipliers of the one before, so that no result depends on an earlier run.
+    """
 
     def __init__(self, point: DensePoint | SparsePoint) -> None:
         self._point = point
-        self._program: LinearProgram | None = None
-        self._last: Array | None = None
+        self._solver: LinearSolver | None = None
+        self._A: Any = None
+        self._last_multipliers: Array | None = None
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
-        origin, idle, n = np.zeros(len(start)), np.zeros(len(limits.lower)), len(start)
-        constant, offsets, cost = self._point.evaluate(origin, p, idle)
-        A = self._point.linearise(origin, p, idle)[1]
+        size = len(start)
+        origin = np.zeros(size)
+        no_multipliers = np.zeros(len(limits.lower))
+        constant, offsets, cost = self._point.evaluate(origin, p, no_multipliers)
+        _, A = self._point.linearise(origin, p, no_multipliers)
         if not np.isfinite(constant + offsets.sum() + cost.sum() + A.sum()):
             return no_solution(start, limits)
-        warm = lam is not None and lam is self._last
-        if self._program is None or not warm:
-            self._program, self._last = LinearProgram(A.copy()), None
-        elif (self._program.A != A).sum():
-            self._program.load(A.copy(), keep_basis=True)
-        shift = np.append(origin, offsets)
-        solution = self._program.solve(cost, Limits(limits.lower - shift, limits.upper - shift))
-        solution.value += constant
+
+        is_warm = lam is not None and lam is self._last_multipliers
+        if self._solver is None or not is_warm:
+            self._solver = LinearSolver()
+            self._last_multipliers = None
+            self._A = A.copy()  # The point overwrites its own matrix.
+        elif (self._A != A).sum():
+            self._A = A.copy()
+        program = linear_program(cost, self._A, limits.minus(np.append(origin, offsets)), constant=constant)
+        solution = self._solver.solve(program)
         if solution.optimal:
-            self._last = solution.multipliers
-            solution.v = np.clip(solution.v, limits.lower[:n], limits.upper[:n])
+            self._last_multipliers = solution.multipliers
         return solution
+
+
+class LinearProgram:
+    """`LinearSolver`, for callers that still pass the matrix, the cost and the limits apart."""
+
+    def __init__(self, A: Any) -> None:
+        self._solver = LinearSolver()
+        self._A = A
+
+    def load(self, A: Any) -> None:
+        self._A = A
+
+    def solve(self, cost: Array, limits: Limits) -> Solution:
+        return self._solver.solve(linear_program(cost, self._A, limits))

@@ -23,27 +23,31 @@ ENDINGS: dict[str, Ending] = {
     "duallimit": "optimal",
     "infeasible": "infeasible",
     "unbounded": "unbounded",
+    "timelimit": "limit",
+    "nodelimit": "limit",
+    "totalnodelimit": "limit",
+    "stallnodelimit": "limit",
+    "sollimit": "limit",
+    "memlimit": "limit",
 }
-ENDINGS |= dict.fromkeys(
-    ("timelimit", "nodelimit", "totalnodelimit", "stallnodelimit", "sollimit", "memlimit"), "limit"
-)
-LONGEST_RUN = 1e9  # seconds; SCIP takes no infinity
-FIRST_SLICE, LONGEST_SLICE = 25, 1000  # nodes between two looks at a run
-REMINDER = 0.02  # seconds between requests to stop, since SCIP forgets one that comes before it has begun
-OWN_GAP = 0.05  # of the caller's gap
-MAGNIFIED = 32  # SCIP's LPs take a reduced cost below 1e-7 for none, which adds up over a long range
-HEAVIEST = 1e4  # coefficient of the objective, beside which the LP still resolves the smallest
-LP_RESOLUTION = 1e-8  # of the objective's unit. It counts where a penalty has made that unit large.
-APART = 1e-5  # of the objective's step: SCIP can take values that are closer than this for equal
+LONGEST_RUN = 1e9  # SCIP takes no infinite time limit, so this many seconds stand for none.
+FIRST_SLICE = 25  # The fewest nodes between two looks at a run, each of which costs a return from SCIP.
+LONGEST_SLICE = 1000  # The most nodes between two looks, so that the caller soon hears of a new point.
+REMINDER = 0.02  # Seconds between requests to stop, since SCIP forgets one that comes before it has begun.
+OWN_GAP = 0.05  # SCIP stops at this share of the caller's gap, which leaves the rest for the errors of its point.
+MAGNIFIED = 32  # The objective's factor. SCIP's LPs ignore reduced costs below 1e-7, which add up over a long range.
+HEAVIEST = 1e4  # Beside a larger coefficient of the objective, SCIP's LPs no longer resolve the smallest.
+LP_RESOLUTION = 1e-8  # The error of SCIP's bound, in the objective's unit. It counts where a penalty makes that large.
+APART = 1e-5  # SCIP can take values for equal that differ by less than this share of the objective's step.
 BIG_M = 1e4  # With coefficients further apart in an integer's row, SCIP's presolve or its cuts can remove the optimum.
 SAFE_AND_QUIET = {
-    "misc/usesymmetry": 0,  # its graph library has crashed the process
+    "misc/usesymmetry": 0,  # Its graph library has crashed the process.
     # With these inequalities SCIP 10.0 cuts off the optimum of small polynomial problems, as of NieWangYe2017Ex61.
     "propagating/obbt/createbilinineqs": False,
     "nlhdlr/bilinear/enabled": False,
     # Its cuts from an SOS1 pair and the simplex tableau have removed the optimum beside a big-M row.
     "separating/disjunctive/freq": -1,
-    "misc/catchctrlc": False,  # its own handler prints
+    "misc/catchctrlc": False,  # Its own handler prints.
     # The LP solver prints if it is asked for a tolerance below 1e-10, as these two would on numerical trouble.
     "constraints/nonlinear/tightenlpfeastol": False,
     "propagating/obbt/dualfeastol": 1e-7,
@@ -57,7 +61,7 @@ WITHOUT_PRESOLVE = {
 
 
 class ScipRun(NamedTuple):
-    """`bound` is the lower bound on the objective that the run has shown."""
+    """How a run has ended, the lower bound that it has shown, and its counts of nodes and of simplex iterations."""
 
     ending: Ending
     bound: float
@@ -69,48 +73,55 @@ class ScaledModel:
     """A model of SCIP's, whose objective is (the caller's - offset) / unit. Values here are the caller's.
 
     Attributes:
-        source: its name, for a message about its bound.
-        sound: whether it holds every feasible point below its ceiling, but for the `omissions`. If not, it is a search.
-        omissions: the thin sets of points that it leaves out, in words.
-        ceiling: it looks only below this value, so no higher bound follows from it.
-        discount: what to take off SCIP's bound, where its LPs cannot resolve the gap.
+        source: Its name, for a message about its bound.
+        sound: Whether it holds every feasible point below its cutoff, but for the `omissions`. If not, it is a search.
+        omissions: The thin sets of points that it leaves out, in words.
+        cutoff: It looks only below this value, so no higher bound follows from it.
+        discount: What to take off SCIP's bound, where its LPs cannot resolve the gap.
     """
 
     source = "global solver"
     sound = True
 
     def __init__(self, scip: Any, unit: float, offset: float) -> None:
-        self.scip, self._unit, self._offset = scip, unit, offset
-        self._seen = math.inf
+        self.scip = scip
+        self._unit = unit
+        self._offset = offset
+        self._best_given = math.inf  # The value of the last point that `new_point` has returned.
         self.omissions: tuple[str, ...] = ()
-        self.ceiling = math.inf
+        self.cutoff = math.inf
         self.discount = 0.0
 
+    ceiling = property(lambda self: self.cutoff)  # For callers that still use this name.
+
     def unscaled(self, value: float) -> float:
+        """Return a value of SCIP's objective as one of the caller's."""
         return value * self._unit + self._offset
 
-    def aim(self, bound: float, ceiling: float, gap: float) -> None:
+    def aim(self, bound: float, cutoff: float, gap: float) -> None:
         """Stop once the bound, less the discount, is this high, or well within the gap of SCIP's own point.
 
-        Look only below the ceiling, which is raised if SCIP could not tell it from the bound.
+        Look only below the cutoff, which is raised if SCIP could not tell it from the bound.
         """
         self.scip.setParam("limits/absgap", OWN_GAP * gap / self._unit)
         resolution = LP_RESOLUTION * self._unit
         self.discount = resolution if resolution > OWN_GAP * gap else 0.0
         bound += min(self.discount, gap / 2)
-        if ceiling < math.inf:
-            ceiling = max(ceiling, bound + APART * self._step * self._unit)
-            self.ceiling = min(self.ceiling, ceiling)
+        if cutoff < math.inf:
+            cutoff = max(cutoff, bound + APART * self._step * self._unit)
+            self.cutoff = min(self.cutoff, cutoff)
             self.scip.setParam("limits/dual", (bound - self._offset) / self._unit)
-            self.scip.setObjlimit(min((ceiling - self._offset) / self._unit, self.scip.getObjlimit()))
+            self.scip.setObjlimit(min((cutoff - self._offset) / self._unit, self.scip.getObjlimit()))
 
     @cached_property
     def _step(self) -> float:
         """The unit in which SCIP compares values: 1, or the costs' common divisor, which is at most the least cost."""
-        costs = [abs(cost) for variable in self.scip.getVars() if (cost := variable.getObj())]
-        return max(min(costs, default=1.0), 1.0)
+        costs = [abs(variable.getObj()) for variable in self.scip.getVars()]
+        least = min((cost for cost in costs if cost), default=1.0)
+        return max(least, 1.0)
 
     def slices(self) -> Iterator[ScipRun]:
+        """Run SCIP, and yield the run so far at growing counts of nodes."""
         return in_slices(self.scip)
 
     def skip_presolve(self) -> None:
@@ -130,23 +141,28 @@ class ScaledModel:
         self.skip_presolve()
 
     def new_point(self, below: float) -> Array | None:
-        """SCIP's best point, if it is below this value and has not been given before."""
-        for solution in self.scip.getSols()[:1]:
-            if (value := self.unscaled(self.scip.getSolObjVal(solution))) < min(below, self._seen):
-                self._seen = value
-                return self.point(solution)
-        return None
+        """Return SCIP's best point, if it is below this value and has not been given before."""
+        solutions = self.scip.getSols()
+        if not solutions:
+            return None
+        value = self.unscaled(self.scip.getSolObjVal(solutions[0]))
+        if not value < min(below, self._best_given):
+            return None
+        self._best_given = value
+        return self.point(solutions[0])
 
     def point(self, solution: Any) -> Array:
+        """Return the caller's variables in a solution of SCIP's, in the caller's units."""
         raise NotImplementedError
 
 
 def objective_unit(wanted: float, largest: float) -> float:
-    """The unit for an objective with this largest coefficient, which is to be resolved relative to `wanted`."""
+    """Return the unit for an objective with this largest coefficient, which is to be resolved relative to `wanted`."""
     return max(min(wanted, largest) / MAGNIFIED, largest / HEAVIEST)
 
 
 def new_model() -> Any:
+    """Return an empty model that prints nothing, and does without the parts of SCIP that have given wrong answers."""
     from pyscipopt import Model
 
     model = Model()
@@ -158,16 +174,20 @@ def new_model() -> Any:
 def optimise(model: Any) -> ScipRun:
     """Minimise. At the deadline the run ends with "limit", so that the caller can keep what it found."""
     clock.check()
-    with signals.deferred():  # PySCIPOpt prints an exception that is raised in a plug-in, and fails
+    with signals.deferred():  # PySCIPOpt prints an exception that is raised in a plug-in, and fails.
         survived = _run(model)
     if not survived:
         clock.check()
         return ScipRun("failed", -math.inf, 0, 0)
-    if (status := model.getStatus()) == "userinterrupt":
+    status = model.getStatus()
+    if status == "userinterrupt":
         raise KeyboardInterrupt
-    ending, bound = ENDINGS.get(status, "failed"), model.getDualbound()
-    if ending in ("failed", "unbounded") or model.isInfinity(abs(bound)):
-        bound = math.inf if ending not in ("failed", "unbounded") and bound > 0 else -math.inf
+    ending = ENDINGS.get(status, "failed")
+    bound = model.getDualbound()
+    if ending in ("failed", "unbounded"):
+        bound = -math.inf
+    elif model.isInfinity(abs(bound)):
+        bound = math.copysign(math.inf, bound)
     nodes = model.getNTotalNodes()
     return ScipRun(ending, bound, nodes, model.getNLPIterations() if nodes else 0)
 
@@ -181,18 +201,19 @@ def _run(model: Any) -> bool:
                 return True
             try:
                 model.optimizeNogil()
-            except Exception:  # PySCIPOpt has no class of its own for a numerical failure
+            except Exception:  # PySCIPOpt has no class of its own for a numerical failure.
                 return False
         if not (signalled.is_set() and model.getStatus() == "userinterrupt"):
             return True
 
 
 def in_slices(model: Any) -> Iterator[ScipRun]:
-    """The run so far, after the root and then at growing counts of nodes, which do not depend on the machine."""
+    """Yield the run so far, after the root and then at growing counts of nodes, which are the same on any machine."""
     nodes = 1
     while True:
         model.setParam("limits/totalnodes", nodes)
-        yield (run := optimise(model))
+        run = optimise(model)
+        yield run
         if run.ending != "limit":
             return
         nodes += min(max(nodes, FIRST_SLICE), LONGEST_SLICE)
@@ -200,19 +221,21 @@ def in_slices(model: Any) -> Iterator[ScipRun]:
 
 @cache
 def _library() -> Any:
-    """SCIP's C interface, where the platform finds it through PySCIPOpt's module."""
+    """Return SCIP's C interface, or None unless the platform finds it through PySCIPOpt's module."""
     from pyscipopt import scip
 
     with suppress(OSError):
-        if hasattr(library := ctypes.CDLL(scip.__file__), "SCIPmessageSetErrorPrinting"):
+        library = ctypes.CDLL(scip.__file__)
+        if hasattr(library, "SCIPmessageSetErrorPrinting"):
             return library
     return None
 
 
 @contextmanager
 def _without_error_lines() -> Iterator[None]:
-    """SCIP prints errors, even those that it recovers from, past its message handler."""
-    if library := _library():
+    """Silence the errors that SCIP prints past its message handler, even where it recovers from them."""
+    library = _library()
+    if library:
         library.SCIPmessageSetErrorPrinting(None, None)
     try:
         yield
@@ -236,7 +259,7 @@ def _paused_by_signals(model: Any) -> Iterator[threading.Event]:
 
     def watch() -> None:
         while numbers := heard.recv(64):
-            with suppress(OSError):  # an event loop may have been listening before
+            with suppress(OSError):  # An event loop may have been listening before.
                 os.write(previous, numbers)
             if any(number in numbers for number in signals.STOP_SIGNALS):
                 signalled.set()

@@ -6,32 +6,20 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits as Limits
 from sensbilevel.numerics.tolerances import FEASIBLE
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "failed"]
 
 
-class Limits(NamedTuple):
-    """Bounds on the variables, followed by bounds on the rows."""
-
-    lower: Array
-    upper: Array
-
-    def excess(self, values: Array) -> Array:
-        """How far each value is outside its limits; inf where it is undefined."""
-        outside = np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)
-        outside[~np.isfinite(values)] = np.inf
-        return outside
-
-    def at(self, entries: Array | slice) -> "Limits":
-        return Limits(self.lower[entries], self.upper[entries])
-
-    def over(self, units: Array) -> "Limits":
-        return Limits(self.lower / units, self.upper / units)
-
-
 class Scale(NamedTuple):
-    """The size of one unit of a program's variables and rows (laid out like `Limits`), objective and parameter."""
+    """The units in which a program is solved.
+
+    Attributes:
+        entries: The unit of each variable and each row, laid out like `Limits`.
+        objective: The unit of the objective.
+        p: The unit of each entry of the parameter.
+    """
 
     entries: Array
     objective: float
@@ -40,7 +28,15 @@ class Scale(NamedTuple):
 
 @dataclass(slots=True)
 class Solution:
-    """An engine's last point. `multipliers` is laid out like `Limits`, and is positive at an upper limit."""
+    """The last point of an engine, and its verdict.
+
+    Attributes:
+        v: The point.
+        value: The objective there.
+        multipliers: One for each variable and each row, laid out like `Limits`. They are positive at an upper limit.
+        violation: The largest amount by which the point misses a limit.
+        status: The verdict, which is "failed" if the engine has shown nothing.
+    """
 
     v: Array
     value: float
@@ -50,15 +46,17 @@ class Solution:
 
     @property
     def optimal(self) -> bool:
+        """Whether the engine has found a minimum, which may be a local one."""
         return self.status == "optimal"
 
     @property
     def feasible(self) -> bool:
-        """Optimal, or at least within the limits, as where multipliers or derivatives do not exist."""
+        """Whether the point is optimal or at least within the limits, as where no multipliers exist."""
         return self.status == "optimal" or (self.status == "failed" and self.violation <= FEASIBLE)
 
 
 def no_solution(v: Array, limits: Limits, status: Verdict = "failed") -> Solution:
+    """Return what an engine answers when it has no feasible point. v is only a placeholder."""
     return Solution(v, np.inf, np.zeros(len(limits.lower)), np.inf, status)
 
 
@@ -70,6 +68,6 @@ class Effort(NamedTuple):
 
 
 class Engine(Protocol):
-    """Solves one program, in its units. `lam` guesses the multipliers, and with them the active set."""
+    """An engine solves one program, in its units. `lam` guesses the multipliers, and with them the active set."""
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution: ...

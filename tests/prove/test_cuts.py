@@ -17,10 +17,11 @@ from sensbilevel import Model
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.improve.keeper import Keeper
-from sensbilevel.prove.cases import Cases
-from sensbilevel.prove.linear import LinearFollower, as_linear
+from sensbilevel.prove.linear.cases import Cases
+from sensbilevel.prove.linear.follower import LinearFollower
+from sensbilevel.prove.linear.improving import FeasibilityTest
+from sensbilevel.prove.linear.problem import as_linear
 from sensbilevel.prove.margins import is_sharp, next_multiple, sliver_width
-from sensbilevel.prove.objections import Objections
 from sensbilevel.prove.proof import LEAST_GAIN, Proof
 from sensbilevel.prove.relaxation import Relaxation, Tapes
 from sensbilevel.runtime.threads import numerics
@@ -60,23 +61,25 @@ def check_cases(built, feasible, others, pessimistic, seen):
     """State the cases against each other point, in the whole box and with each linking integer fixed in turn."""
     linear = as_linear(workspace(built).scaled)
     follower = LinearFollower(linear)
-    objections, cases = Objections(linear, follower, pessimistic), Cases(linear, follower)
+    test = FeasibilityTest(linear, follower, pessimistic)
+    cases = Cases(linear, follower)
     feasible = np.array(feasible).reshape(-1, len(linear.units)) / linear.units
     for v in (point / linear.units for point in others):
-        if (objection := objections.to(v)) is None:
+        improving = test.improving_solution(v)
+        if improving is None:
             continue
         for fixed in (None, *np.flatnonzero(linear.program.integer[linear.linking])[:2]):
             box = linear.program.limits.at(linear.linking)
             if fixed is not None:
-                box.lower[fixed] = box.upper[fixed] = objection.x[fixed]
-            stated, everywhere = cases.against(objection, box)
+                box.lower[fixed] = box.upper[fixed] = improving.x[fixed]
+            stated, everywhere = cases.against(improving, box)
             linked = feasible[:, linear.linking]
             inside = feasible[everywhere | ((linked >= box.lower - 1e-9) & (linked <= box.upper + 1e-9)).all(axis=1)]
             assert [point * linear.units for point in inside if not is_kept(stated, point)] == []
             seen["removes the point"] += not is_kept(stated, v)
             seen["holds everywhere"] += everywhere
-            seen["of a block"] += objection.block is not None
-            seen["of a tie"] += objection.weights is not None
+            seen["of a block"] += improving.block is not None
+            seen["of a tie"] += improving.target is not None
             seen["with a sliver"] += any(case.sliver for case in stated)
 
 

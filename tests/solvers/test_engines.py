@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 from scipy.special import softmax
 
+from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.formulation import Formulation
-from sensbilevel.solvers.highs import LinearProgram, Simplex
+from sensbilevel.solvers.highs import LinearSolver, Simplex
 from sensbilevel.solvers.program import USUAL, Program
 from sensbilevel.solvers.solution import Limits, Scale, Solution
 from sensbilevel.solvers.sqp.descent import DenseSQP
@@ -114,17 +115,17 @@ def test_the_engines_agree_on_random_convex_programs(seed):
 def test_a_warm_simplex_agrees_with_a_cold_one(seed):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(15, 25))
-    warm = LinearProgram(A)
+    warm = LinearSolver()
     for _ in range(4):
         cost, room = rng.normal(size=25), rng.uniform(1, 2, 15)
-        found = warm.solve(cost, limits([0] * 25 + [-INF] * 15, [3] * 25 + list(room)))
+        found = warm.solve(linear_program(cost, A, limits([0] * 25 + [-INF] * 15, [3] * 25 + list(room))))
         assert found.value == pytest.approx(linprog(cost, A, room, bounds=(0, 3)).fun)
 
 
 def test_the_simplex_is_exact_below_the_tolerances_of_highs():
-    found = LinearProgram(np.array([[1.0, 1, 0], [0, 0, 1]])).solve(
-        np.array([2e-12, 1e-12, 1.0]), limits([0, 0, 0, 1, 3e-11], [1, 1, 1, 1, INF])
-    )
+    A = np.array([[1.0, 1, 0], [0, 0, 1]])
+    cost = np.array([2e-12, 1e-12, 1.0])
+    found = LinearSolver().solve(linear_program(cost, A, limits([0, 0, 0, 1, 3e-11], [1, 1, 1, 1, INF])))
     assert_allclose(found.v, [0, 1, 3e-11], rtol=1e-9, atol=1e-14)
 
 

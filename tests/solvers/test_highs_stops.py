@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.highs import RESTING_OPTIONS
-from sensbilevel.solvers.highs import LinearProgram, MixedLinearProgram
-from sensbilevel.solvers.solution import Limits
+from sensbilevel.solvers.highs import LinearSolver, MixedLinearSolver
 
 HANG_SECONDS = 30  # HiGHS obeys this limit, so a test fails instead of hanging
 COST = np.array([-1.0, -2.0])
@@ -23,11 +24,11 @@ lp_and_mip = pytest.mark.parametrize("integer", [False, True], ids=["LP", "MIP"]
 
 
 def small(integer, row=(1.0, 1.0)):
-    return MixedLinearProgram(sp.csr_matrix([row]), np.full(2, integer))
+    return linear_program(COST, sp.csr_matrix([row]), LIMITS, np.full(2, integer))
 
 
 def endless(integer):
-    """Return a program with a cost and limits that take HiGHS minutes: a market split, or a large random LP."""
+    """Return a program that takes HiGHS minutes: a market split, or a large random LP."""
     random = np.random.default_rng(0)
     if integer:
         A = sp.csr_matrix(random.integers(0, 100, (6, 50)).astype(float))
@@ -38,12 +39,12 @@ def endless(integer):
         upper = np.ones(8000)
     n = A.shape[1]
     limits = Limits(np.append(np.zeros(n), lower), np.append(np.ones(n), upper))
-    return MixedLinearProgram(A, np.full(n, integer)), -random.random(n), limits
+    return linear_program(-random.random(n), A, limits, np.full(n, integer))
 
 
-def without_rows(limits, n):
-    free = np.full(len(limits.lower) - n, np.inf)
-    return Limits(np.append(limits.lower[:n], -free), np.append(limits.upper[:n], free))
+def without_cost_or_rows(program):
+    free = np.full(program.A.shape[0], np.inf)
+    return program.with_cost(np.zeros(program.size)).within(program.bounds.followed_by(Limits(-free, free)))
 
 
 @contextmanager
@@ -75,9 +76,10 @@ def test_an_error_is_no_verdict_whatever_the_model_status(monkeypatch, integer):
 
     monkeypatch.setattr(highspy.Highs, "run", failing)
     program = small(integer)
-    assert program.optimum(COST, LIMITS)[::2] == ("failed", -np.inf)
-    assert program.solve(COST, LIMITS).status == "failed"
-    assert program.reprice(COST) is None
+    assert MixedLinearSolver().solve(program)[::2] == ("failed", -np.inf)
+    solver = LinearSolver()
+    assert solver.solve(program).status == "failed"
+    assert solver.solve_for_cost(COST) is None
 
 
 @lp_and_mip
@@ -85,24 +87,26 @@ def test_an_error_is_no_verdict_whatever_the_model_status(monkeypatch, integer):
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_refused_limits_do_not_get_the_answer_of_the_last_ones(integer, place, value):
     program = small(integer)
-    assert program.optimum(COST, LIMITS)[0] == "optimal"
+    solver = MixedLinearSolver() if integer else LinearSolver()
+    assert solver.solve(program).status == "optimal"
     lower = LIMITS.lower.copy()
     lower[place] = value
-    assert program.optimum(COST, Limits(lower, LIMITS.upper))[0] == "failed"
-    assert program.reprice(COST) is None
-    assert program.optimum(COST, LIMITS)[0] == "optimal"
+    assert solver.solve(program.within(Limits(lower, LIMITS.upper))).status == "failed"
+    assert integer or solver.solve_for_cost(COST) is None
+    assert solver.solve(program).status == "optimal"
 
 
 @lp_and_mip
 def test_nan_in_the_cost_or_the_matrix_is_no_optimum(integer):
-    assert small(integer).optimum(np.array([np.nan, 1.0]), LIMITS)[0] == "failed"
-    assert small(integer, row=(np.nan, 1.0)).optimum(COST, LIMITS)[0] == "failed"
+    assert MixedLinearSolver().solve(small(integer).with_cost(np.array([np.nan, 1.0]))).status == "failed"
+    assert MixedLinearSolver().solve(small(integer, row=(np.nan, 1.0))).status == "failed"
 
 
 @posix_only
 @lp_and_mip
 def test_ctrl_c_stops_a_long_run_and_the_engine_can_be_used_again(monkeypatch, capfd, integer):
-    program, cost, limits = endless(integer)
+    program = endless(integer)
+    solver = MixedLinearSolver()
     threads = threading.active_count()
     for _ in range(2):
         with (
@@ -110,9 +114,9 @@ def test_ctrl_c_stops_a_long_run_and_the_engine_can_be_used_again(monkeypatch, c
             pytest.raises(KeyboardInterrupt),
             clock.interruptible(),
         ):
-            program.optimum(cost, limits)
+            solver.solve(program)
         assert statuses == ["kInterrupt"]
-    status, _, bound = program.optimum(0 * cost, without_rows(limits, len(cost)))
+    status, _, bound = solver.solve(without_cost_or_rows(program))
     assert (status, bound) == ("optimal", 0)
     assert threading.active_count() == threads
     assert capfd.readouterr() == ("", "")
@@ -123,11 +127,12 @@ def test_the_exception_of_a_users_handler_stops_a_long_run(monkeypatch):
     def handler(number, frame):
         raise TimeoutError
 
-    program, cost, limits = endless(integer=True)
+    program = endless(integer=True)
+    solver = MixedLinearSolver()
     previous = signal.signal(signal.SIGALRM, handler)
     try:
         with signal_during_run(monkeypatch, signal.SIGALRM) as statuses, pytest.raises(TimeoutError):
-            program.optimum(cost, limits)
+            solver.solve(program)
     finally:
         assert signal.signal(signal.SIGALRM, previous) is handler
     assert statuses == ["kInterrupt"]
@@ -136,7 +141,8 @@ def test_the_exception_of_a_users_handler_stops_a_long_run(monkeypatch):
 @lp_and_mip
 def test_the_time_limit_holds_for_each_run_of_a_reused_engine(monkeypatch, integer):
     """HiGHS's limit is all that reaches into the LPs of a MIP. Only the simplex method counts earlier runs in it."""
-    program, cost, limits = endless(integer)
+    program = endless(integer)
+    solver = MixedLinearSolver()
     allowed = []
     run = highspy.Highs.run
 
@@ -148,7 +154,7 @@ def test_the_time_limit_holds_for_each_run_of_a_reused_engine(monkeypatch, integ
     monkeypatch.setattr(highspy.Highs, "run", spy)
     for seconds in (0.5, 0.1):
         with pytest.raises(clock.TimeUp), clock.deadline(seconds):
-            program.optimum(cost, limits)
+            solver.solve(program)
         assert -1e-9 <= allowed[-1] <= seconds
 
 
@@ -156,19 +162,20 @@ def test_a_small_lp_that_takes_many_iterations_goes_on_to_its_optimum(monkeypatc
     random = np.random.default_rng(0)
     A = sp.csr_matrix(random.random((30, 30)))
     limits = Limits(np.zeros(60), np.append(np.full(30, np.inf), np.ones(30)))
-    cost = -np.ones(30)
-    expected = LinearProgram(A).solve(cost, limits).value
+    program = linear_program(-np.ones(30), A, limits)
+    expected = LinearSolver().solve(program).value
     monkeypatch.setitem(RESTING_OPTIONS, "simplex_iteration_limit", 2)
-    assert cost @ LinearProgram(A).reprice(cost, limits) == pytest.approx(expected)
+    assert program.value(LinearSolver().solve_quickly(program)) == pytest.approx(expected)
 
 
 @pytest.mark.skipif(not hasattr(highspy.Highs, "getThreadSchedulerNumThreads"), reason="needs highspy 1.16.1")
 def test_small_lps_start_no_thread_however_often_they_are_solved(monkeypatch):
     random = np.random.default_rng(0)
-    program = LinearProgram(sp.csr_matrix(random.random((30, 30))))
+    solver = LinearSolver()
+    A = sp.csr_matrix(random.random((30, 30)))
     limits = Limits(np.zeros(60), np.append(np.full(30, np.inf), np.ones(30)))
     monkeypatch.setattr(threading.Thread, "start", lambda thread: pytest.fail("A thread was started."))
     iterations = 0
     while iterations < 10_000:  # twice what one run may take unwatched
-        assert program.reprice(-random.random(30), limits) is not None
-        iterations += program.iterations
+        assert solver.solve_quickly(linear_program(-random.random(30), A, limits)) is not None
+        iterations += solver.iterations

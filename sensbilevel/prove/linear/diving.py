@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.prove.linear.improving import SubproblemFailed
 from sensbilevel.prove.margins import FINE_TOLERANCE
-from sensbilevel.prove.objections import Unsolved
 
 NEARBY = 1e-4  # Relative above 1. A point so near the closure's optimum is almost as good, also for a curved objective.
 SETTINGS = {
@@ -33,12 +33,15 @@ class Diving:
         self.t = scip.addVar(lb=0, ub=1)
 
     def strict_point(self, variables: Sequence[Any], optimum: Array) -> Array | None:
-        """The best point of the present node's LP with t = 1, if possible near its `optimum`; None if it has none."""
+        """Return the best point of the node's LP with t = 1, if possible near its `optimum`, or None if it has none."""
         reach = NEARBY * np.maximum(np.abs(optimum), 1.0)
         point = self._dive(variables, optimum - reach, optimum + reach)
-        return self._dive(variables, optimum - np.inf, optimum + np.inf) if point is None else point
+        if point is None:
+            point = self._dive(variables, optimum - np.inf, optimum + np.inf)
+        return point
 
     def _dive(self, variables: Sequence[Any], lower: Array, upper: Array) -> Array | None:
+        """Return the optimum of the node's LP with t = 1 and the variables within these further bounds."""
         from pyscipopt import SCIP_LPSOLSTAT
 
         scip = self._scip
@@ -56,7 +59,9 @@ class Diving:
             has_failed, _ = scip.solveDiveLP()
             status = scip.getLPSolstat()
             if has_failed or status not in (SCIP_LPSOLSTAT.OPTIMAL, SCIP_LPSOLSTAT.INFEASIBLE):
-                raise Unsolved
-            return np.array([one.getLPSol() for one in variables]) if status == SCIP_LPSOLSTAT.OPTIMAL else None
+                raise SubproblemFailed
+            if status == SCIP_LPSOLSTAT.INFEASIBLE:
+                return None
+            return np.array([variable.getLPSol() for variable in variables])
         finally:
             scip.endDive()

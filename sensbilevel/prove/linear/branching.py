@@ -1,0 +1,392 @@
+"""Value-function cuts inside one branch and bound, for a follower that is linear with constant costs.
+
+SCIP branches on both levels' rows without the follower's objective. Wherever the linking entries of x are whole, the
+follower is solved, and the `Cases` against that node's point become its children. Where a case would not remove the
+point, as beside a big M, an integer is fixed first. A node that nothing can split is given up, and its own bound then
+limits that of the run.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array, max_norm, rounded
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
+from sensbilevel.prove.linear.cases import Case, Cases, Disjunction
+from sensbilevel.prove.linear.diving import Diving
+from sensbilevel.prove.linear.follower import LinearFollower
+from sensbilevel.prove.linear.improving import FeasibilityTest, ImprovingSolution, SubproblemFailed
+from sensbilevel.prove.linear.problem import LinearBilevel
+from sensbilevel.prove.margins import THIN_REGIONS
+from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, scip_model
+from sensbilevel.solvers.scip import ScaledModel, ScipRun, objective_unit
+
+REPEATS = 20  # A point that comes back so often shows that its cases are within SCIP's tolerance of it.
+FAINT = 1e-7  # This is SCIP's tolerance on a reduced cost.
+RESOLVED = 1.5  # A point must violate a case by so many tolerances for SCIP to move it.
+NEARLY_WHOLE = 2 * WHOLE  # SCIP may take a value that is so near to a whole number for that number.
+ENFORCE_BEFORE_INTEGRALITY = 1  # SCIP's own handler, at priority 0, would branch on y before the follower is asked.
+CHECK_LAST = -(10**7)  # A solve of the follower costs more than any of SCIP's own checks.
+SETTINGS = {
+    # What these infer from the rows that SCIP knows is not true of those that are still to come.
+    "presolving/maxrounds": 0,
+    "presolving/maxrestarts": 0,
+    "misc/allowstrongdualreds": False,
+    "separating/maxrounds": 0,
+    "separating/maxroundsroot": 5,
+    "branching/pscost/priority": 100_000,  # The relaxation is too weak for strong branching to pay.
+}
+
+
+class _Found(NamedTuple):
+    """A point that the handler has met, and its objective in the user's units."""
+
+    value: float
+    v: Array
+
+
+class Branching(ScaledModel):
+    """SCIP's model of the high-point relaxation, with a constraint handler that enforces the follower's optimality.
+
+    The objective is resolved to SCIP's tolerance times `resolution`, where its coefficients allow that.
+    """
+
+    source = "branching on the follower's value"
+
+    def __init__(self, problem: LinearBilevel, resolution: float, pessimistic: bool) -> None:
+        from pyscipopt import SCIP_PARAMSETTING
+
+        program = problem.program
+        unit = objective_unit(resolution, program.largest_cost or resolution)
+        scip, self._v, offset = scip_model(program.objective_over(unit))
+        super().__init__(scip, unit, unit * offset)
+        self.sound = not problem.is_boxed and _faint_costs(program, unit) <= 10 * WHOLE * resolution
+
+        self._problem = problem
+        self._pessimistic = pessimistic
+        self._follower = LinearFollower(problem)
+        self._test = FeasibilityTest(problem, self._follower, pessimistic)
+        self._cases = Cases(problem, self._follower)
+        self._largest_coefficients = np.zeros(program.size)  # Of each variable, in the rows.
+        np.maximum.at(self._largest_coefficients, program.A.indices, np.abs(program.A.data))
+
+        self._transformed: list[Any] = []  # The variables as the tree has them, once it exists.
+        self._given_up = math.inf  # The least bound of a node that was given up, in SCIP's units.
+        self._found: _Found | None = None  # The best point that was met since the caller last asked.
+        self._error: BaseException | None = None
+        self._is_checking = False
+        self._has_slivers = False
+        self._last_removed = np.zeros(0)
+        self._repeats = 0
+
+        guard_against_big_m(scip, program)
+        scip.setHeuristics(SCIP_PARAMSETTING.OFF)  # Their points ignore the follower.
+        scip.setParams(SETTINGS)
+        self._diving = None if program.integer[problem.linking].all() else Diving(scip)
+        self._tolerance = scip.getParam("numerics/feastol")
+        for place in problem.linking.tolist():  # Once these are whole, the follower can be asked.
+            scip.chgVarBranchPriority(self._v[place], 1)
+        locked = [*self._v, self._diving.t] if self._diving else self._v
+        handler = _constraint_handler(locked, self._guarded)
+        priorities = {"enfopriority": ENFORCE_BEFORE_INTEGRALITY, "chckpriority": CHECK_LAST}
+        scip.includeConshdlr(handler, "follower", "", needscons=False, **priorities)
+
+    def slices(self) -> Iterator[ScipRun]:
+        """Yield the run so far, with the nodes that were given up in its bound and the follower's in its count."""
+        try:
+            for run in super().slices():
+                if self._error is not None:
+                    break
+                yield run._replace(bound=min(run.bound, self._given_up), nodes=run.nodes + int(self._follower.work))
+        except KeyboardInterrupt:  # That is also how a run ends that the handler has stopped.
+            if self._error is None:
+                raise
+        if self._error is not None:
+            raise self._error
+
+    def point(self, solution: Any) -> Array:
+        v = self._cleaned(self._values(solution))
+        return rounded(v, self._problem.program.integer) * self._problem.units
+
+    def new_point(self, below: float) -> Array | None:
+        """Return the better of SCIP's best point and the handler's, if it is new and below this value."""
+        found = self._found
+        self._found = None
+        if found is None or not found.value < below:
+            return super().new_point(below)
+        better = super().new_point(found.value)
+        return found.v * self._problem.units if better is None else better
+
+    def _values(self, solution: Any) -> Array:
+        """Return v in a solution of SCIP's or, for None, in that of the present node's LP."""
+        if solution is None:
+            return np.array([variable.getLPSol() for variable in self._transformed])
+        return np.array([self.scip.getSolVal(solution, variable) for variable in self._v])
+
+    def _cleaned(self, v: Array) -> Array:
+        """Return v within its bounds, and with the nearly whole integers rounded."""
+        program = self._problem.program
+        v = np.clip(v, *program.bounds)
+        return rounded(v, program.integer & (np.abs(v - np.round(v)) <= NEARLY_WHOLE))
+
+    def _guarded(self, solution: Any, enforce: bool) -> Any:
+        """Enforce or check. An exception must not cross SCIP, so it ends the run and is raised after that."""
+        from pyscipopt import SCIP_RESULT
+
+        try:
+            if self._error is None:
+                return self._enforce() if enforce else self._check(solution)
+        except BaseException as error:
+            self._error = error
+        self.scip.interruptSolve()
+        return SCIP_RESULT.CUTOFF if enforce else SCIP_RESULT.INFEASIBLE
+
+    def _check(self, solution: Any) -> Any:
+        """Tell SCIP whether one of its solutions is bilevel-feasible."""
+        from pyscipopt import SCIP_RESULT
+
+        self._is_checking = True
+        try:
+            improving = self._improving_solution(self._cleaned(self._values(solution)))
+            return SCIP_RESULT.FEASIBLE if improving is None else SCIP_RESULT.INFEASIBLE
+        except SubproblemFailed:
+            return SCIP_RESULT.INFEASIBLE
+        finally:
+            self._is_checking = False
+
+    def _enforce(self) -> Any:
+        """Accept the node's point, leave it to SCIP's own branching, or split the node so that the point is gone."""
+        from pyscipopt import SCIP_RESULT
+
+        problem = self._problem
+        if not self._transformed:
+            self._transformed = [self.scip.getTransformedVar(variable) for variable in self._v]
+        raw = self._values(None)
+        v = self._cleaned(raw)
+        is_fractional = v != rounded(v, problem.program.integer)
+        if is_fractional[problem.linking].any():
+            return SCIP_RESULT.FEASIBLE  # SCIP branches on x.
+        # Under a big M, the rest of a nearly whole number buys something real.
+        bought = np.abs(raw - v) * self._largest_coefficients
+        if bought.max() > WHOLE and self._branch_on_one(np.flatnonzero(bought > WHOLE), v):
+            return SCIP_RESULT.BRANCHED
+        try:
+            if self._has_slivers:
+                return self._enforce_strictly(raw)
+            improving = self._improving_solution(v)
+        except SubproblemFailed:
+            return SCIP_RESULT.FEASIBLE if is_fractional.any() else self._fix_or_give_up(v)
+        return SCIP_RESULT.FEASIBLE if improving is None else self._remove(v, improving)
+
+    def _enforce_strictly(self, optimum: Array) -> Any:
+        """The LP's optimum may lie on a jump, so a point beyond all jumps is judged in its place; see `diving`."""
+        from pyscipopt import SCIP_RESULT
+
+        assert self._diving is not None
+        integer = self._problem.program.integer
+        closed = self._cleaned(optimum)
+        raw = self._diving.strict_point(self._transformed, optimum)
+        if raw is None:
+            self.omissions = (THIN_REGIONS,)
+            return SCIP_RESULT.CUTOFF
+        # A dive moves the integers a little too, as far as that helps it.
+        keeps_its_value = integer & (closed == np.round(closed)) & (np.abs(raw - closed) < 0.5)
+        v = np.where(keeps_its_value, closed, self._cleaned(raw))
+        bought = np.abs(raw - v) * self._largest_coefficients
+        has_moved = integer & ((bought > self._tolerance) | (v != closed))
+        if self._branch_on_one(np.flatnonzero(has_moved), closed):
+            return SCIP_RESULT.BRANCHED
+        improving = self._improving_solution(v)
+        if improving is not None:
+            return self._remove(v, improving)
+        if (v != rounded(v, integer)).any():
+            return SCIP_RESULT.FEASIBLE  # SCIP branches on y.
+        self._keep(v)
+        return self._give_up()
+
+    def _remove(self, v: Array, improving: ImprovingSolution) -> Any:
+        """Impose the cases against v or, if one of them would keep v, first fix an integer."""
+        from pyscipopt import SCIP_RESULT
+
+        self._repeats = self._repeats + 1 if np.array_equal(v, self._last_removed) else 0
+        self._last_removed = v
+        if self._repeats > REPEATS + len(v):
+            return self._fix_or_give_up(v)
+        disjunction = self._cases.against(improving, self._linking_box())
+        too_weak = [case for case in disjunction.cases if not self._removes(case, v)]
+        if not too_weak:
+            return self._impose(disjunction)
+        if self._branch_on_one(np.concatenate([case.places for case in too_weak]), v):
+            return SCIP_RESULT.BRANCHED
+        return self._fix_or_give_up(v)
+
+    def _linking_box(self) -> Limits:
+        """Return the present node's bounds on the linking entries."""
+        linking = [self._transformed[place] for place in self._problem.linking]
+        lower = np.array([variable.getLbLocal() for variable in linking])
+        upper = np.array([variable.getUbLocal() for variable in linking])
+        return Limits(lower, upper)
+
+    def _removes(self, case: Case, v: Array) -> bool:
+        """Return whether v violates the case by more than SCIP's tolerances on the row and its integers make up."""
+        of_integers = case.weights[self._problem.program.integer[case.places]]
+        return case.violation(v) > RESOLVED * self._tolerance * max(1.0, abs(case.least), max_norm(of_integers))
+
+    def _branch_on_one(self, places: Array, v: Array) -> bool:
+        """Branch on the integer with the largest coefficients among these. Return False if the node fixes them all.
+
+        At a whole value, SCIP fixes the integer in one child, and excludes that value in the others.
+        """
+        integers = places[self._problem.program.integer[places]]
+        for place in integers[np.argsort(-self._largest_coefficients[integers], kind="stable")].tolist():
+            variable = self._transformed[place]
+            lower = variable.getLbLocal()
+            upper = variable.getUbLocal()
+            if lower < upper:
+                self.scip.branchVarVal(variable, min(max(v[place], lower), upper))
+                return True
+        return False
+
+    def _fix_or_give_up(self, v: Array) -> Any:
+        """For a point that no case removes: branch on a linking integer, then on one of y, or else give up."""
+        from pyscipopt import SCIP_RESULT
+
+        problem = self._problem
+        if self._branch_on_one(problem.linking, v) or self._branch_on_one(np.arange(problem.n, len(v)), v):
+            return SCIP_RESULT.BRANCHED
+        return self._give_up()
+
+    def _give_up(self) -> Any:
+        """Drop the node. No bound of the run can then be above this node's."""
+        from pyscipopt import SCIP_RESULT
+
+        self._given_up = min(self._given_up, self.scip.getSolObjVal(None))
+        return SCIP_RESULT.CUTOFF
+
+    def _impose(self, disjunction: Disjunction) -> Any:
+        """Add a single case as a cut, and make several the children of the node."""
+        from pyscipopt import SCIP_RESULT
+
+        cases, everywhere = disjunction
+        self._has_slivers |= any(case.sliver for case in cases)
+        self.sound &= all(case.is_thin for case in cases)
+        if not cases:
+            return SCIP_RESULT.CUTOFF
+        if len(cases) == 1:
+            add = self.scip.addCons if everywhere else self.scip.addConsLocal
+            add(self._inequality(cases[0]), **self._flags(removable=everywhere))
+            return SCIP_RESULT.CONSADDED
+        estimate = self.scip.getLocalEstimate()
+        for count, case in enumerate(cases):
+            child = self.scip.createChild(count, estimate)
+            self._require(child, case)
+            for earlier in cases[:count]:
+                if earlier.otherwise < math.inf:
+                    self._require(child, Case(earlier.places, -earlier.weights, -earlier.otherwise))
+        return SCIP_RESULT.BRANCHED
+
+    def _improving_solution(self, v: Array) -> ImprovingSolution | None:
+        """Return the reply that refutes v, if there is one. With the x of v, that reply may be a good point itself."""
+        improving = self._test.improving_solution(v)
+        if improving is None or improving.reply is None:
+            return improving
+        # A pessimist needs the worst reply, unless it has no point yet.
+        is_worst = improving.target is not None and improving.target.limit is None
+        if is_worst or not self._pessimistic or self._value_to_beat > INFINITE:
+            program = self._problem.program
+            point = np.append(v[: self._problem.n], improving.reply)
+            if np.array_equal(point, rounded(point, program.integer)) and program.violation(point) <= FEASIBLE:
+                self._keep(point)
+        return improving
+
+    @property
+    def _value_to_beat(self) -> float:
+        """The least of the cutoff and the values of the points that are known."""
+        known = math.inf if self._found is None else self._found.value
+        return min(self.unscaled(self.scip.getObjlimit()), self._best_given, known)
+
+    def _keep(self, v: Array) -> None:
+        """Keep a point if it is the best so far. It ends the slice, so that the caller hears of it soon."""
+        value = self._problem.program.value(v)
+        if value < self._value_to_beat - WHOLE * self._unit:
+            self._found = _Found(value, v)
+            self._propose(v)
+            self.scip.setParam("limits/totalnodes", max(self.scip.getNTotalNodes(), 1))
+
+    def _propose(self, v: Array) -> None:
+        """Offer a point to SCIP, which prunes by the points that it holds itself. It checks this one like any other."""
+        if self._is_checking or not self._problem.program.is_linear:  # A quadratic's model has further variables.
+            return
+        solution = self.scip.createOrigSol()
+        for variable, value in zip(self._v, v.tolist()):
+            self.scip.setSolVal(solution, variable, value)
+        self.scip.trySol(solution, printreason=False)
+
+    def _flags(self, removable: bool) -> dict[str, bool]:
+        """Return the settings of a new row. SCIP drops a removable one from its LP, where a dive would not see it."""
+        return {"removable": False, "dynamic": False} if self._diving else {"removable": removable}
+
+    def _inequality(self, case: Case) -> Any:
+        """Return the case as a constraint of SCIP's."""
+        from pyscipopt import quicksum
+
+        terms = zip(case.places, case.weights.tolist())
+        body = quicksum(weight * self._transformed[place] for place, weight in terms)
+        if case.sliver:
+            assert self._diving is not None
+            body -= case.sliver * self.scip.getTransformedVar(self._diving.t)
+        return body >= case.least
+
+    def _require(self, node: Any, case: Case) -> None:
+        """Add a case to a child node: as a bound where it is one, since that is far cheaper, and otherwise as a row."""
+        is_a_bound = len(case.places) == 1 and self._problem.program.integer[case.places[0]] and not case.sliver
+        if not (is_a_bound and self._tighten(node, case)):
+            self.scip.addConsNode(node, self._inequality(case), **self._flags(removable=True))
+
+    def _tighten(self, node: Any, case: Case) -> bool:
+        """Impose a case on one integer as its bound. Return False if it would cross the other, which SCIP forbids."""
+        variable = self._transformed[case.places[0]]
+        lower = variable.getLbLocal()
+        upper = variable.getUbLocal()
+        threshold = case.least / case.weights[0]
+        if case.weights[0] > 0:
+            least = math.ceil(threshold - FEASIBLE)
+            if lower < least <= upper:
+                self.scip.chgVarLbNode(node, variable, least)
+            return least <= upper
+        most = math.floor(threshold + FEASIBLE)
+        if lower <= most < upper:
+            self.scip.chgVarUbNode(node, variable, most)
+        return lower <= most
+
+
+def _faint_costs(program: QuadraticProgram, unit: float) -> float:
+    """Return the most that the objective can change through the costs that SCIP's LPs take for zero."""
+    is_faint = (program.c != 0) & (np.abs(program.c) < FAINT * unit)
+    lower, upper = program.bounds.at(is_faint)
+    return float(np.abs(program.c[is_faint]) @ (upper - lower))
+
+
+def _constraint_handler(variables: Sequence[Any], decide: Callable[[Any, bool], Any]) -> Any:
+    """Return a handler that locks the variables both ways, and leaves each verdict to `decide(solution, enforce)`."""
+    from pyscipopt import SCIP_RESULT, Conshdlr
+
+    class Handler(Conshdlr):
+        def conscheck(self, constraints: Any, solution: Any, *settings: Any) -> dict[str, Any]:
+            return {"result": decide(solution, False)}
+
+        def consenfolp(self, *arguments: Any) -> dict[str, Any]:
+            return {"result": decide(None, True)}
+
+        def consenfops(self, *arguments: Any) -> dict[str, Any]:
+            return {"result": SCIP_RESULT.SOLVELP}
+
+        def conslock(self, constraint: Any, kind: Any, positive: int, negative: int) -> None:
+            for variable in variables:
+                self.model.addVarLocksType(variable, kind, positive + negative, positive + negative)
+
+    return Handler()
