@@ -1,6 +1,4 @@
-"""The classes of problem that can be modelled and not solved. Each is refused by name, and none is relaxed."""
-
-import casadi as ca
+"""The classes of problem that can be modelled but not solved. Each is refused by name, and none is relaxed."""
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement, statement_of
@@ -14,41 +12,58 @@ from sensbilevel.symbolic.tape import KINKS
 
 
 def check_class(problem: Problem, pessimistic: bool) -> None:
+    """Raise a `ModelError` that names the remedy, if no solve could vouch for its answer to this problem."""
     if problem.y_integer.any():
-        with numerics():
-            feature = _beyond_quadratic(statement_of(problem))
-        if feature:
-            raise ModelError(
-                f"An integer follower with {feature} is not supported. Its constraints must be linear in its "
-                "variables, and its objective linear or convex quadratic in them. Restate it, or make them continuous."
-            )
+        _check_integer_follower(problem)
     if problem._carried.size:
-        with numerics():
-            rough = statement_of(problem).convexity.rough & KINKS
-        if rough:
-            raise ModelError(
-                "Shadow prices of a follower with abs, min or max in its variables are not supported. Give each such "
-                "term a variable of its own, with inequalities."
-            )
+        _check_shadow_prices(problem)
     if pessimistic and not isinstance(problem, BilevelProblem):
-        with numerics():
-            statement = statement_of(problem)
-            unique = has_one_equilibrium(Site(statement, statement.start, TOLERANCE))
-        if not unique:
-            raise ModelError(
-                "A pessimistic problem over a game or a variational inequality is not supported, unless that is affine "
-                "and strongly monotone with no shared constraint, and so has one equilibrium. Solve it optimistically."
-            )
+        _check_pessimistic_game(problem)
 
 
-def _beyond_quadratic(statement: Statement) -> str:
+def _check_integer_follower(problem: Problem) -> None:
+    """An integer follower's reply is verified by solving its program in matrix form, so it must have that form."""
+    with numerics():
+        feature = _beyond_matrix_form(statement_of(problem))
+    if feature:
+        raise ModelError(
+            f"An integer follower with {feature} is not supported. Its constraints must be linear in its "
+            "variables, and its objective linear or convex quadratic in them. Restate it, or make them continuous."
+        )
+
+
+def _beyond_matrix_form(statement: Statement) -> str:
+    """Return what keeps the follower from being a convex quadratic program at each x, or "" if nothing does."""
     form = statement.form
-    if statement.symbol is not ca.SX:
-        return "MX expressions that cannot be expanded to SX"
     if statement.convexity.rough:
         return "kinks, steps or calls"
     if not form.affine:
         return "nonlinear constraints"
     if not is_affine(statement.slopes[1], form.v):
         return "an objective that is not quadratic"
-    return "" if form.convex else "a nonconvex quadratic objective"
+    if not form.convex:
+        return "a nonconvex quadratic objective"
+    return ""
+
+
+def _check_shadow_prices(problem: Problem) -> None:
+    """At a kink the follower's multipliers are not determined by the derivatives that the judge has."""
+    with numerics():
+        kinks = statement_of(problem).convexity.rough & KINKS
+    if kinks:
+        raise ModelError(
+            "Shadow prices of a follower with abs, min or max in its variables are not supported. Give each such "
+            "term a variable of its own, with inequalities."
+        )
+
+
+def _check_pessimistic_game(problem: Problem) -> None:
+    """No search here finds the worst of several equilibria, so there must be only one."""
+    with numerics():
+        statement = statement_of(problem)
+        is_unique = has_one_equilibrium(Site(statement, statement.start, TOLERANCE))
+    if not is_unique:
+        raise ModelError(
+            "A pessimistic problem over a game or a variational inequality is not supported, unless that is affine "
+            "and strongly monotone with no shared constraint, and so has one equilibrium. Solve it optimistically."
+        )
