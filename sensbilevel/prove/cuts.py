@@ -1,156 +1,175 @@
 """Value-function cuts, after Mitsos, Lemonidis and Barton (2008).
 
-For any rule z(x): wherever z(x) is feasible for the follower, an optimal reply has f(x, y) <= f(x, z(x)).
+For any rule z(x), every optimal reply y meets the disjunction
+
+    f(x, y) <= f(x, z(x))   or   z(x) violates a constraint of the follower.
+
+`rules` chooses the rules. Here each becomes rows, with a binary for each alternative of its disjunction.
 """
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from abc import ABC, abstractmethod
 
-import casadi as ca
-import numpy as np
+from sensbilevel.numerics.tolerances import EXACT
+from sensbilevel.prove.algebraic import AlgebraicBilevel
+from sensbilevel.prove.rules import ReplyRule, reply_rules
+from sensbilevel.prove.rules import has_curved_equality as has_curved_equality
+from sensbilevel.prove.strict import StrictInequalities
+from sensbilevel.solvers.spatial.algebra import Atom
+from sensbilevel.solvers.spatial.intervals import INF
+from sensbilevel.solvers.spatial.polynomials import (
+    Sum,
+    SumRow,
+    as_sum,
+    atoms_in,
+    combination,
+    constant,
+    is_finite,
+    minus,
+    multiple,
+    plus,
+    size_of,
+    size_without_constant,
+)
 
-from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import Expansion, Statement
-from sensbilevel.certify.ties.base import Target
-from sensbilevel.certify.units import finite
-from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
-from sensbilevel.solvers.solution import Limits, Solution
+Rival = ReplyRule
+rivals = reply_rules
 
-MARGINS, BISECTIONS = (1e-7, 1.0), 6  # the least and the most room that is tried, in scaled units
-LEAST_PACE = 1e-2  # a row that is flat in x here may not be so nearby
-KEPT_GAIN = 0.3  # the share of the best reply's gain that a reply with room must keep
-STEEPEST = 1e3  # scaled slope of a rule
+LARGEST_M = 1e3  # A range up to this also serves as a big M, since SCIP's tolerance on a binary means little there.
+
+Alternative = list[Sum]  # It holds where none of these sums is negative.
 
 
-class Rival(NamedTuple):
-    """The rule z(x) = reply + slope (x - at), in the user's units.
+class ValueFunctionCuts(ABC):
+    """The cuts of one relaxation. In this class z is a rule's reply, and its loss is f(x, z) - f(x, y).
 
-    `level` is the place of the variable u in a follower of the form min u subject to g(x, z) <= u. There the rule takes
-    u from the point that it is compared with, which makes the cut max g(x, z) >= u.
-
-    A rival with a `target` is no better for the follower, but worse for a pessimistic leader in that respect. One that
-    beats y in one independent block of the follower takes the `kept` entries, those of the others, from y as it is.
+    Attributes:
+        rows, pairs: the constraints so far. In each pair of atoms, one must be zero.
     """
 
-    at: Array
-    reply: Array
-    slope: Array
-    level: int | None = None
-    target: Target | None = None
-    kept: tuple[int, ...] = ()
+    def __init__(self, problem: AlgebraicBilevel) -> None:
+        self.rows: list[SumRow] = []
+        self.pairs: list[tuple[int, int]] = []
+        self._problem = problem
+        self._algebra = problem.algebra
+        self._known_restrictions: set[int] = set()
+        for a in (problem.f, *(row.body for row in problem.program.rows)):
+            self._known_restrictions |= self._algebra.domain_restrictions(a)
 
-    def repeats(self, other: "Rival") -> bool:
-        mine, theirs = (np.append(one.reply - one.slope @ one.at, one.slope) for one in (self, other))
-        return self[3:] == other[3:] and np.allclose(mine, theirs, rtol=FEASIBLE, atol=0)
+    def add(self, rule: ReplyRule) -> None:
+        """Add the rule's cut, unless it would be invalid or would cut off nothing."""
+        z = self._reply_of(rule)
+        f, constraints = self._problem.follower_at(z)
+        # Where z's expressions are undefined it is no reply, but SCIP would exclude that x altogether.
+        if all(self._is_defined(a) for a in (f, *(row.body for row in constraints))):
+            self._require_one(self._alternatives(rule, z, minus(f, self._problem.f), constraints))
 
+    @abstractmethod
+    def _alternatives(self, rule: ReplyRule, z: list[Sum], loss: Sum, constraints: list[SumRow]) -> list[Alternative]:
+        """Return the disjunction, given the follower's constraints at z. An empty list stands for no cut."""
 
-def _kinds(statement: Statement) -> list[Array]:
-    """Which of the follower's rows hold x, are nonlinear, are nonlinear in y, and are equalities."""
-    form = statement.form
-    kinds = [
-        np.array(ca.which_depends(form.rows, v, order, True) if form.k and v.numel() else [False] * form.k, bool)
-        for v, order in ((form.p, 1), (ca.vertcat(form.p, form.v), 2), (form.v, 2))
-    ]
-    return [*kinds, np.isfinite(statement.follower_limits.lower[form.n :])]
+    def _reply_of(self, rule: ReplyRule) -> list[Sum]:
+        moves = [plus(x, constant(-at)) for x, at in zip(self._problem.point, rule.at.tolist())]
+        z = [
+            combination(zip(slopes, moves), constant(value))
+            for value, slopes in zip(rule.reply.tolist(), rule.slope.tolist())
+        ]
+        for place in rule.shared_entries:
+            z[place] = self._problem.reply[place]
+        return z
 
+    def _is_defined(self, a: Sum) -> bool:
+        """Tell whether the sum is defined wherever the problem itself is."""
+        return self._algebra.domain_restrictions(a) <= self._known_restrictions and is_finite(a)
 
-def has_curved_equality(statement: Statement) -> bool:
-    """Whether one holds x, so that no linear rule stays feasible."""
-    moving, curved, _, equality = _kinds(statement)
-    return bool((moving & curved & equality).any())
-
-
-def rivals(site: Site, best: Solution, by_block: bool = True) -> Iterator[Rival]:
-    """Rules that beat the site's y, and stay feasible around its x: a fixed reply, and one that follows its rows."""
-    form, statement = site.statement.form, site.statement
-    moving, curved, bent, equality = _kinds(statement)
-    at, units = statement.expand(np.append(site.x, best.v)), site.units
-    rows = statement.pattern.dense(at.entries)[statement.leader_rows.numel() :]
-    rows = rows * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
-    if statement.discrete:  # its cuts are strict, so the reply needs no room
-        rival = Rival(site.x, best.v, _slope(site, at, rows, curved & equality) * ~statement.integer[: statement.n])
-        yield from _by_block(site, rival) if by_block and len(statement.blocks) > 1 else [rival]
-        return
-    # Room in proportion to a row's slope in x keeps the reply feasible over the same distance in every row.
-    pace = np.maximum(finite(rows[:, : form.p.numel()]).max(axis=1, initial=0), LEAST_PACE)
-    if not (moving & equality).any():
-        level = _level(statement)
-        reply = _with_room(site, best, moving * pace, bent, KEPT_GAIN if level is None else 0.0)
-        if reply is not None or level is not None:
-            yield Rival(site.x, best.v if reply is None else reply, np.zeros((form.n, statement.n)), level)
-        if level is not None:
+    def _require_one(self, alternatives: list[Alternative]) -> None:
+        if not alternatives:
             return
-    if statement.is_qvi or not moving.any() or has_curved_equality(statement):
-        return
-    slope = _slope(site, at, rows, curved & equality)
-    if slope.any() and (reply := _with_room(site, best, 1.0 * curved, bent, KEPT_GAIN)) is not None:
-        yield Rival(site.x, reply, slope)
+        if len(alternatives) == 1:
+            self.rows += [SumRow(a, 0, INF) for a in alternatives[0]]
+            return
+        choices = [self._algebra.add(Atom(0, 1, binary=True)) for _ in alternatives]
+        self.rows.append(SumRow(combination((1, as_sum(choice)) for choice in choices), 1, 1))
+        for choice, alternative in zip(choices, alternatives):
+            for a in alternative:
+                self._require_if(choice, multiple(1 / (size_without_constant(a) or 1.0), a))
+
+    def _require_if(self, choice: int, a: Sum) -> None:
+        """Require a >= 0 where the binary `choice` is 1, by a slack that is complementary to that binary."""
+        largest_slack = max(-self._algebra.range_of(a)[0], 0.0)
+        slack = self._algebra.add(Atom(0, largest_slack))
+        self.rows.append(SumRow(plus(a, as_sum(slack)), 0, INF))
+        self.pairs.append((choice, slack))
+        if largest_slack < LARGEST_M:  # The row slack <= M (1 - choice) strengthens the LP relaxation.
+            self.rows.append(SumRow(plus(as_sum(slack), as_sum(choice), largest_slack), -INF, largest_slack))
 
 
-def _by_block(site: Site, rival: Rival) -> Iterator[Rival]:
-    """Each block must be optimal by itself, and one cut for each does what a cut for every combination would."""
-    for block in site.statement.blocks:
-        own = np.isin(np.arange(len(site.y)), block.variables)
-        if (
-            not site.statement.expand(np.append(site.x, np.where(own, rival.reply, site.y))).f
-            > site.at.f + site.rounding
-        ):
-            yield Rival(
-                rival.at, rival.reply * own, rival.slope * own[:, None], kept=tuple(np.flatnonzero(~own).tolist())
-            )
+class ContinuousCuts(ValueFunctionCuts):
+    """The cuts for a continuous follower: loss >= 0, or g_i(x, z) >= 0 for some i.
 
-
-def _level(statement: Statement) -> int | None:
-    """The one variable that the follower's objective is a multiple of, if inequalities alone hold it, as a term."""
-    form = statement.form
-    slope = ca.gradient(form.objective, form.v)
-    (places,) = np.nonzero(ca.which_depends(form.objective, form.v, 1, False))
-    if len(places) != 1 or not form.k or statement.convexity.rough or ca.depends_on(slope, ca.vertcat(form.v, form.p)):
-        return None
-    level, (lower, upper) = int(places[0]), statement.follower_limits
-    held = np.append(np.arange(form.n) == level, ca.which_depends(form.rows, form.v[level], 1, True))
-    additive = not ca.depends_on(ca.jacobian(form.rows, form.v[level]), ca.vertcat(form.v, form.p))
-    return level if additive and (lower < upper)[held].all() and float(ca.evalf(slope[level])) else None
-
-
-def _with_room(site: Site, best: Solution, shares: Array, bent: Array, kept: float) -> Array | None:
-    """The reply with the most room in its inequalities, in these shares, that keeps so much of the best one's gain.
-
-    It is not outside the `bent` ones even by rounding, since that can buy the square root of itself.
+    The closed inequality is enough, because the rules are chosen to have slack in the rows that x moves.
     """
-    program, wanted = site.program, site.at.f - kept * (site.at.f - best.value)
-    lower, upper = site.statement.follower_limits.over(program.scale.entries)
-    shares, least = (np.append(np.zeros(program.n), one) * np.isinf(lower) for one in (shares, 10 * FEASIBLE * bent))
-    start = best.v / site.units.y
-    room = upper - program.values(start, site.p)[1]
 
-    def attempt(margin: float) -> Array | None:
-        needed = np.maximum(margin * shares, least)
-        if (room >= needed)[needed > 0].all():
-            return best.v
-        found = program.unscaled(program.descend(start, site.p, Limits(lower, upper - needed)))
-        return found.v if found.feasible and found.value < wanted else None
+    def _alternatives(self, rule: ReplyRule, z: list[Sum], loss: Sum, constraints: list[SumRow]) -> list[Alternative]:
+        alternatives = []
+        if rule.level is None:  # Otherwise z has the objective of y, and cannot have slack in all rows that bound it.
+            alternatives.append([_with_rounding(loss)])
+        for at_z, at_y in zip(constraints, self._problem.constraints):
+            low, high = self._algebra.range_of(at_z.body)
+            rounding = EXACT * size_of(at_y.body)
+            always_violated = low > rounding
+            is_broken_equality = at_z.lower == 0 and max(-low, high) > rounding
+            if always_violated or is_broken_equality:
+                return []
+            if high > rounding or (high >= -rounding and self._bounds_the_level(at_y, rule)):
+                alternatives.append([at_z.body])
+        return alternatives
 
-    if not shares.any():
-        return best.v if (reply := attempt(0.0)) is None else reply
-    (low, high), reply = MARGINS, None
-    for _ in range(BISECTIONS):
-        middle = math.sqrt(low * high)
-        found = attempt(middle)
-        low, high, reply = (low, middle, reply) if found is None else (middle, high, found)
-    return reply
+    def _bounds_the_level(self, row: SumRow, rule: ReplyRule) -> bool:
+        if rule.level is None:
+            return False
+        return atoms_in(self._problem.reply[rule.level]) <= self._algebra.dependencies([row.body])
 
 
-def _slope(site: Site, at: Expansion, rows: Array, rigid: Array) -> Array:
-    """The least change of the reply with x that keeps its active rows and bounds as they are, to first order."""
-    statement, units, n, own = site.statement, site.units, site.statement.n, site.statement.of_follower
-    values, (lower, upper) = at.values[own], statement.follower_limits
-    active = np.minimum(values - lower, upper - values) <= ACTIVE * units.entries[own]
-    free = ~active[: statement.m] & ~statement.integer[n:] & ~rows[rigid, n:].any(axis=0)
-    held, slope = rows[active[statement.m :]], np.zeros((statement.m, n))
-    if held.size and free.any() and np.isfinite(held).all():
-        slope[free] = np.linalg.lstsq(held[:, n:][:, free], -held[:, :n], rcond=FEASIBLE)[0]
-    slope *= (np.abs(slope) > FEASIBLE) & (np.abs(slope).max(initial=0) < STEEPEST)
-    return slope * units.y[:, None] / units.x
+class IntegerCuts(ValueFunctionCuts):
+    """The cuts for an integer follower: loss >= 0, or g_i(x, z) > 0 for some i.
+
+    An integer reply cannot be given slack in a row, so the inequality has to be strict.
+    """
+
+    def __init__(self, problem: AlgebraicBilevel, strict: StrictInequalities) -> None:
+        super().__init__(problem)
+        self._strict = strict
+
+    def _alternatives(self, rule: ReplyRule, z: list[Sum], loss: Sum, constraints: list[SumRow]) -> list[Alternative]:
+        if rule.target is None:
+            alternatives = [[_with_rounding(loss)]]
+        else:  # Either y is strictly better for the follower, or a pessimistic leader must be able to bear z.
+            margin = self._leader_margin(z, *rule.target)
+            alternatives = [[self._strict.improvement(loss)], [margin]]
+        for at_z, at_y in zip(constraints, self._problem.constraints):
+            if at_z.body == at_y.body:  # Then z meets the row wherever y does.
+                continue
+            signs = (1, -1) if at_z.lower == 0 else (1,)
+            for sign in signs:
+                alternatives += self._strict.violations(multiple(sign, at_z.body), at_y.body)
+        possible = [one for one in alternatives if all(map(self._strict.may_hold, one))]
+        return possible or alternatives[:1]  # An impossible one makes the relaxation infeasible, as it should.
+
+    def _leader_margin(self, z: list[Sum], entry: int, sign: float) -> Sum:
+        """Return F(x, y) - F(x, z) for the first entry of (F, G, H), and otherwise the slack of that row at z."""
+        at_z = self._problem.leader_at(z)[entry]
+        if entry == 0:
+            return minus(self._problem.program.objective, at_z)
+        return multiple(-sign, at_z)
+
+
+def cuts_for(problem: AlgebraicBilevel, strict: StrictInequalities) -> ValueFunctionCuts:
+    """Return an empty set of the cuts that suit the problem's follower."""
+    if problem.statement.discrete:
+        return IntegerCuts(problem, strict)
+    return ContinuousCuts(problem)
+
+
+def _with_rounding(a: Sum) -> Sum:
+    """Add the sum's rounding error to it, so that a >= 0 holds at a tie."""
+    return plus(a, constant(EXACT * size_of(a)))

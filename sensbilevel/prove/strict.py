@@ -11,10 +11,10 @@ from itertools import product
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, ROUNDING, WHOLE
 from sensbilevel.prove.margins import BIG_M_RATIO, OVERLAP, next_multiple, sliver_width
 from sensbilevel.solvers.spatial.algebra import Algebra
-from sensbilevel.solvers.spatial.polynomials import Sum, constant, plus, single, size_of, total
+from sensbilevel.solvers.spatial.polynomials import Sum, as_sum, combination, constant, constant_term, plus, size_of
 
-MOST_SWITCHES = 3  # In one row. Each doubles the number of its options.
-COARSE = 5 * WHOLE  # Relative to the row: the least excess that SCIP tells from none at its usual tolerance.
+MOST_SWITCHES = 3  # Each switch that is branched on in a row doubles the number of its alternatives.
+COARSE = 5 * WHOLE  # SCIP, at its usual tolerance, tells an excess of this share of a row from none.
 
 
 class StrictInequalities:
@@ -32,12 +32,12 @@ class StrictInequalities:
         self.has_thin_slivers = False
 
     def may_hold(self, a: Sum) -> bool:
-        """Whether the ranges of the atoms allow a >= 0."""
+        """Tell whether the ranges of the atoms allow a >= 0."""
         return not self._algebra.range_of(a)[1] < -EXACT * size_of(a)
 
-    def better(self, gain: Sum) -> Sum:
-        """For a gain in the follower's objective, whose terms are too far apart for a thin sliver."""
-        terms, limit = self._parts(gain)
+    def improvement(self, gain: Sum) -> Sum:
+        """State gain > 0, for a gain in the follower's objective. Its terms are too far apart for a thin sliver."""
+        terms, limit = self._terms_and_limit(gain)
         if not terms:
             return _truth(limit < -FEASIBLE)
         exact = self._next_value(terms, limit)
@@ -45,41 +45,45 @@ class StrictInequalities:
         if self._for_a_search and (exact is None or exact < least):
             self.has_slivers = True
             return plus(terms, constant(-least))
-        return plus(terms, constant(-(limit if exact is None else exact)))
+        if exact is not None:
+            limit = exact
+        return plus(terms, constant(-limit))
 
-    def broken(self, excess: Sum, row: Sum) -> Iterator[list[Sum]]:
-        """The ways in which a reply's excess over a row can be positive. `row` is that row with y as it is.
+    def violations(self, excess: Sum, row: Sum) -> Iterator[list[Sum]]:
+        """Yield the ways in which a reply's excess over a row can be positive. `row` is that row at y.
 
-        There is one for each setting of the row's switches, so that no big M is left in it.
+        There is one way for each setting of the row's switches, so that no big M is left in the inequality.
         """
         switches = self._switches(excess, row)
         for values in product((0.0, 1.0), repeat=len(switches)):
             settings = []
             rest = excess
             for switch, value in zip(switches, values):
-                settings.append(total([(2 * value - 1, single(switch))], constant(-value)))  # switch = value
+                settings.append(_has_value(switch, value))
                 rest = _with_value(rest, switch, value)
             yield [*settings, self._positive(rest)]
 
     def _switches(self, excess: Sum, row: Sum) -> list[int]:
-        """The binary atoms in those terms of the excess that are big Ms, heaviest first."""
+        """Return the binary atoms in those terms of the excess that are big Ms, heaviest first."""
         weights = [abs(weight) for a in (excess, row) for monomial, weight in a.items() if monomial and weight]
         lightest = min(weights, default=0.0)
         found: list[int] = []
         for monomial in sorted(excess, key=lambda monomial: -abs(excess[monomial])):
+            is_big_m = abs(excess[monomial]) > BIG_M_RATIO * lightest
             for index, exponent in monomial:
                 atom = self._algebra.atoms[index]
                 is_binary = atom.integer and atom.low >= 0 and atom.high <= 1 and exponent > 0
-                if is_binary and abs(excess[monomial]) > BIG_M_RATIO * lightest and index not in found:
+                if is_big_m and is_binary and index not in found:
                     found.append(index)
         return found[:MOST_SWITCHES]
 
     def _positive(self, excess: Sum) -> Sum:
-        """For the excess over a row that holds no switch."""
-        terms, limit = self._parts(excess)
+        """State excess > 0, for the excess over a row that holds no switch."""
+        terms, limit = self._terms_and_limit(excess)
         if not terms:
             return _truth(limit < -FEASIBLE)
-        if (exact := self._next_value(terms, limit)) is not None:
+        exact = self._next_value(terms, limit)
+        if exact is not None:
             return plus(terms, constant(-exact))
         closed = plus(terms, constant(-limit))
         lowest, highest = self._algebra.range_of(closed)
@@ -92,14 +96,14 @@ class StrictInequalities:
         self.has_thin_slivers = True
         return plus(closed, constant(-width))
 
-    def _parts(self, a: Sum) -> tuple[Sum, float]:
-        """Terms and a limit such that a > 0 implies terms > limit.
+    def _terms_and_limit(self, a: Sum) -> tuple[Sum, float]:
+        """Return terms and a limit such that a > 0 implies terms > limit.
 
         A term that is mere rounding beside the others goes into the limit, at the largest value that it can take.
         """
         least = max(CANCELLED * size_of(a), ROUNDING)
         terms: Sum = {}
-        limit = -a.get((), 0.0)
+        limit = -constant_term(a)
         for monomial, weight in a.items():
             if not monomial:
                 continue
@@ -111,7 +115,7 @@ class StrictInequalities:
         return terms, limit
 
     def _next_value(self, terms: Sum, limit: float) -> float | None:
-        """The least value above the limit, if the terms are whole numbers whose weights have a common divisor."""
+        """Return the least value above the limit, if the terms are whole and their weights have a common divisor."""
         factors = [factor for monomial in terms for factor in monomial]
         if all(self._algebra.atoms[index].integer and power > 0 and power % 1 == 0 for index, power in factors):
             return next_multiple(limit, list(terms.values()))
@@ -119,15 +123,20 @@ class StrictInequalities:
 
 
 def _truth(holds: bool) -> Sum:
-    """A number that is negative unless the statement holds."""
+    """Return a number that is negative unless the statement holds."""
     return constant(1.0 if holds else -1.0)
 
 
+def _has_value(atom: int, value: float) -> Sum:
+    """Return a sum that is negative unless the binary atom b has this value: b - 1 for 1, and -b for 0."""
+    return plus(constant(-value), as_sum(atom), 2 * value - 1)
+
+
 def _with_value(a: Sum, atom: int, value: float) -> Sum:
-    """The sum where this binary atom has this value."""
+    """Substitute this value for a binary atom in the sum."""
     terms = []
     for monomial, weight in a.items():
-        others = tuple(factor for factor in monomial if factor[0] != atom or factor[1] <= 0)
+        others = tuple((index, exponent) for index, exponent in monomial if index != atom or exponent <= 0)
         if value or others == monomial:
             terms.append((weight, {others: 1.0}))
-    return total(terms)
+    return combination(terms)

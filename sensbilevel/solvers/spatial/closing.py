@@ -1,4 +1,7 @@
-"""Close open ranges by LPs over all the rows together, as where they form a polytope that no single row shows."""
+"""Optimisation-based bound tightening, for the variables that interval arithmetic leaves unbounded.
+
+LPs over all the rows together can bound a variable that no single row does, as where the rows form a polytope.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,43 +13,89 @@ from sensbilevel.runtime import clock
 from sensbilevel.solvers.highs import LinearProgram
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.algebra import Algebra
-from sensbilevel.solvers.spatial.polynomials import INF, Monomial, Row, is_constant, plus, single, size_of
-from sensbilevel.solvers.spatial.ranges import PADDING, meet
+from sensbilevel.solvers.spatial.intervals import INF
+from sensbilevel.solvers.spatial.polynomials import (
+    Monomial,
+    SumRow,
+    as_sum,
+    constant_term,
+    is_constant,
+    is_finite,
+    plus,
+    size_without_constant,
+)
+from sensbilevel.solvers.spatial.ranges import PADDING, intersect
 
-MOST_LPS = 200
-SPREAD = 1e6  # the largest ratio of coefficients in a row that is used
-TOUCHING = (-256.0, -16.0, -1.0, 1.0, 16.0, 256.0)  # where the tangents to a square touch it
+MOST_LPS = 200  # Each open side costs one. A program with more is beyond spatial branching anyway.
+WIDEST_RATIO = 1e6  # A row whose coefficients are further apart is left out, since the LP's tolerance would blur it.
+TANGENT_POINTS = (-256.0, -16.0, -1.0, 1.0, 16.0, 256.0)  # Tangents at these bound a square over many magnitudes.
 
 
-def close_open_sides(algebra: Algebra, variables: Sequence[int], rows: Sequence[Row]) -> None:
-    """Each product or function is a column of its own, within its range; a square also lies above its tangents."""
-    atoms = algebra.atoms
-    sides = [(i, sign) for i in variables for sign, end in ((1, atoms[i].low), (-1, atoms[i].high)) if math.isinf(end)]
-    if not 0 < len(sides) <= MOST_LPS:
+def close_open_sides(algebra: Algebra, variables: Sequence[int], rows: Sequence[SumRow]) -> None:
+    """Minimise or maximise each unbounded variable over a linear relaxation of the rows, and store the bound.
+
+    In that relaxation each monomial is a column of its own, within its range.
+    """
+    open_sides = []  # Each is a variable, with the sign of the cost that drives it towards its open side.
+    for index in variables:
+        if math.isinf(algebra.atoms[index].low):
+            open_sides.append((index, 1))
+        if math.isinf(algebra.atoms[index].high):
+            open_sides.append((index, -1))
+    if not 0 < len(open_sides) <= MOST_LPS:
         return
-    used = sorted(algebra.beneath((row.body for row in rows), definitions=True))
-    rows = list(filter(_is_usable, [*rows, *(row for index in used for row in atoms[index].rows)]))
-    squared = sorted({term[0][0] for row in rows for term in row.body if len(term) == 1 and term[0][1] == 2})
-    rows += [Row(plus(single(i, 2), single(i), -2 * at), -(at**2), INF) for i in squared for at in TOUCHING]
-    columns: dict[Monomial, int] = {}
-    entries, ends = [], []
-    for place, (body, lower, upper, _) in enumerate(rows):
-        size, offset = size_of({**body, (): 0.0}), body.get((), 0.0)
-        ends.append(((lower - offset) / size, (upper - offset) / size))
-        entries += [(body[term] / size, place, columns.setdefault(term, len(columns))) for term in body if term]
-    if not entries:
+    rows = _usable_rows(algebra, rows)
+    if not rows:
         return
-    weights, *places = zip(*entries)
-    program = LinearProgram(sp.csr_matrix((weights, places), (len(rows), len(columns))))
-    limits = Limits(*np.array([*map(algebra.monomial_range, columns), *ends]).T)
-    for index, sign in sides:
+
+    matrix, limits, columns = _linear_relaxation(algebra, [*rows, *_tangents(rows)])
+    solver = LinearProgram(matrix)
+    for index, sign in open_sides:
         clock.check()
         column = columns.get(((index, 1.0),))
-        if column is not None and (found := program.solve(sign * np.eye(1, len(columns), column)[0], limits)).optimal:
-            end = sign * (found.value - PADDING * (1 + abs(found.value)))
-            meet(algebra, index, (end, INF) if sign > 0 else (-INF, end))
+        if column is None:
+            continue
+        cost = sign * np.eye(1, len(columns), column)[0]
+        solution = solver.solve(cost, limits)
+        if solution.optimal:
+            bound = sign * (solution.value - PADDING * (1 + abs(solution.value)))
+            intersect(algebra, index, (bound, INF) if sign > 0 else (-INF, bound))
 
 
-def _is_usable(row: Row) -> bool:
-    sizes = [abs(weight) for term, weight in row.body.items() if term]
-    return not is_constant(row.body) and math.isfinite(sum(row.body.values())) and max(sizes) < SPREAD * min(sizes)
+def _usable_rows(algebra: Algebra, rows: Sequence[SumRow]) -> list[SumRow]:
+    """Return those of the rows, and of the rows that define their atoms, that an LP can resolve."""
+    used = sorted(algebra.dependencies((row.body for row in rows), definitions=True))
+    definitions = [row for index in used for row in algebra.atoms[index].rows]
+    return [row for row in (*rows, *definitions) if _is_usable(row)]
+
+
+def _is_usable(row: SumRow) -> bool:
+    if is_constant(row.body) or not is_finite(row.body):
+        return False
+    sizes = [abs(weight) for monomial, weight in row.body.items() if monomial]
+    return max(sizes) < WIDEST_RATIO * min(sizes)
+
+
+def _tangents(rows: Sequence[SumRow]) -> list[SumRow]:
+    """Return the rows a^2 - 2 t a >= -t^2, for each square a^2 in these rows and each of the tangent points t."""
+    powers = {monomial[0] for row in rows for monomial in row.body if len(monomial) == 1}
+    squared = sorted(atom for atom, exponent in powers if exponent == 2)
+    return [SumRow(plus(as_sum(a, 2), as_sum(a), -2 * t), -(t**2), INF) for a in squared for t in TANGENT_POINTS]
+
+
+def _linear_relaxation(algebra: Algebra, rows: Sequence[SumRow]) -> tuple[sp.csr_matrix, Limits, dict[Monomial, int]]:
+    """Return the matrix of the scaled rows, the limits of its columns and rows, and the column of each monomial."""
+    columns: dict[Monomial, int] = {}
+    entries = []
+    row_limits = []
+    for place, row in enumerate(rows):
+        size = size_without_constant(row.body)
+        offset = constant_term(row.body)
+        row_limits.append(((row.lower - offset) / size, (row.upper - offset) / size))
+        for monomial, weight in row.body.items():
+            if monomial:
+                entries.append((weight / size, place, columns.setdefault(monomial, len(columns))))
+    weights, row_places, column_places = zip(*entries)
+    matrix = sp.csr_matrix((weights, (row_places, column_places)), (len(rows), len(columns)))
+    lower, upper = np.array([*map(algebra.monomial_range, columns), *row_limits]).T
+    return matrix, Limits(lower, upper), columns

@@ -14,7 +14,7 @@ from sensbilevel.solvers.spatial.model import SpatialModel
 from sensbilevel.solvers.spatial.program import SpatialProgram
 from sensbilevel.symbolic.tape import Tape
 
-GAP = 1e-6  # in the objective's unit
+GAP = 1e-6  # Both relative and in the objective's unit. It is SCIP's own tolerance, so a finer one would mean nothing.
 
 
 def global_minimum(
@@ -27,7 +27,11 @@ def global_minimum(
     nodes: int,
     integer: Array | None = None,
 ) -> tuple[Array | None, bool]:
-    """SCIP's best point, and whether it closed the gap on the program as it was given."""
+    """Minimise the objective over v, with v and the rows within their limits, in at most so many nodes.
+
+    `units` are the typical sizes of v, and `unit` is that of the objective. Return SCIP's best point, or None, and
+    whether SCIP closed the gap on the program as it was given, with no stand-in for a function.
+    """
     if not isinstance(v, ca.SX):
         return None, False
     tape = Tape(ca.vertcat(objective, rows), v, ca.SX(0, 1))

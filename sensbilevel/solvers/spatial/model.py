@@ -14,34 +14,31 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.scip import BIG_M, ScaledModel, new_model, objective_unit
 from sensbilevel.solvers.spatial.algebra import Algebra
+from sensbilevel.solvers.spatial.conditioning import LARGE, resolvable_terms, with_least_big_m, within_reach
+from sensbilevel.solvers.spatial.intervals import INF
 from sensbilevel.solvers.spatial.polynomials import (
-    INF,
     Label,
     Monomial,
-    Range,
-    Row,
     Sum,
+    SumRow,
     atoms_in,
+    is_finite,
     is_linear,
     multiple,
     size_of,
+    size_without_constant,
+    sole_atom,
 )
 
-LARGE = 1e6  # no bound or ratio of coefficients goes beyond the inverse of SCIP's tolerance
-WIDE, HIGHEST_DEGREE = 1e2, 4  # in atoms that reach further, terms up to this degree cross well below SCIP's infinity
-NEGLIGIBLE = 1e-6  # in a scaled row, a term that moves less is within that tolerance anyway
-SHARPNESSES = (1.0, 1e2, 1e4)  # weights of the curved rows; a smaller tolerance instead makes SCIP's LPs fail
+NEGLIGIBLE = 1e-6  # In a scaled row, a term that moves by less is within SCIP's tolerance anyway.
+SHARPNESSES = (1.0, 1e2, 1e4)  # The weights to try on the nonlinear rows. A smaller tolerance makes SCIP's LPs fail.
 # The caller has good points already, and these searches for more cost several times as much as the rest of a small run.
-_COSTLY = ("multistart", "nlpdiving", "gins", "rins", "rens", "alns", "undercover", "mpec")
-SETTINGS = {f"heuristics/{name}/freq": -1 for name in _COSTLY} | {"separating/aggregation/freq": -1}
-
-
-def _within_reach(low: float, high: float) -> Range:
-    return -INF if not low >= -LARGE else min(low, LARGE), INF if not high <= LARGE else max(high, -LARGE)
+_COSTLY_HEURISTICS = ("multistart", "nlpdiving", "gins", "rins", "rens", "alns", "undercover", "mpec")
+SETTINGS = {f"heuristics/{name}/freq": -1 for name in _COSTLY_HEURISTICS} | {"separating/aggregation/freq": -1}
 
 
 class SpatialModel(ScaledModel):
-    """min objective, subject to the rows, to a zero in each pair of atoms, and to the definitions of the atoms.
+    """Minimises the objective subject to the rows, to a zero in each pair of atoms, and to the atoms' definitions.
 
     Attributes:
         weakened: the labels of the rows from which something was left out.
@@ -54,179 +51,169 @@ class SpatialModel(ScaledModel):
         variables: Sequence[Sum],
         objective: Sum,
         unit: float,
-        rows: Sequence[Row],
+        rows: Sequence[SumRow],
         pairs: Iterable[tuple[int, int]] = (),
         sharpness: float = 1.0,
     ) -> None:
-        """The objective is resolved to SCIP's tolerance times `unit`, and the rows to that over `sharpness`."""
+        """Build a model whose points consist of the values of `variables`.
+
+        The objective is resolved to SCIP's tolerance times `unit`, and nonlinear rows to its tolerance / `sharpness`.
+        """
         super().__init__(new_model(), unit, 0.0)
         self.scip.setParams(SETTINGS)
-        self.algebra, self._shown, self._sharpness = algebra, variables, sharpness
+        self.algebra = algebra
         self.weakened: list[Label] = []
-        self._variables: dict[int, Any] = {}
-        self._undefined: list[int] = []
-        self._minimise(objective, unit)
-        for row in rows:
-            self._constrain(row)
-        self._complement(pairs)
-        while self._undefined:
-            atom = algebra.atoms[self._undefined.pop()]
-            for row in atom.rows:
-                self._constrain(row)
-            self._complement(atom.pairs)
+        self._reported = variables
+        self._sharpness = sharpness
+        self._scip_variables: dict[int, Any] = {}
+        self._awaiting_definition: list[int] = []
+
+        self._set_objective(objective, unit)
+        self._add_constraints(rows, pairs)
+        while self._awaiting_definition:  # A definition may bring in further atoms.
+            atom = algebra.atoms[self._awaiting_definition.pop()]
+            self._add_constraints(atom.rows, atom.pairs)
 
     def point(self, solution: Any) -> Array:
-        """An atom that no row holds takes its value nearest to zero."""
+        """Return the variables' values in a solution of SCIP's."""
+        values = [
+            sum(weight * self._value(solution, monomial) for monomial, weight in a.items()) for a in self._reported
+        ]
+        return np.array(values)
 
-        def value(monomial: Monomial) -> float:
-            if not monomial:
-                return 1.0
-            atom, variable = self.algebra.atoms[monomial[0][0]], self._variables.get(monomial[0][0])
-            found = min(max(0.0 if variable is None else self.scip.getSolVal(solution, variable), atom.low), atom.high)
-            return round(found) if atom.integer else found
+    def _value(self, solution: Any, monomial: Monomial) -> float:
+        """Return the value of 1 or of one atom. An atom that the model does not hold takes that nearest to zero."""
+        if not monomial:
+            return 1.0
+        ((index, _),) = monomial
+        atom = self.algebra.atoms[index]
+        variable = self._scip_variables.get(index)
+        value = 0.0 if variable is None else self.scip.getSolVal(solution, variable)
+        value = min(max(value, atom.low), atom.high)
+        return round(value) if atom.integer else value
 
-        return np.array([sum(weight * value(monomial) for monomial, weight in a.items()) for a in self._shown])
-
-    def _variable(self, index: int) -> Any:
-        if index not in self._variables:
+    def _scip_variable(self, index: int) -> Any:
+        """Return SCIP's variable for the atom, which is created on first use."""
+        if index not in self._scip_variables:
             atom = self.algebra.atoms[index]
-            low, high = _within_reach(atom.low, atom.high)
+            low, high = within_reach(atom.low, atom.high)
+            kind = "I" if atom.integer else "C"
             if atom.binary:
-                low, high = float(low > NEGLIGIBLE), float(high > 1 - NEGLIGIBLE or low > NEGLIGIBLE)
-            kind = "B" if atom.binary else "I" if atom.integer else "C"
-            self._variables[index] = self.scip.addVar(f"a{index}", kind, lb=low, ub=high)
-            self._undefined.append(index)
-        return self._variables[index]
+                kind = "B"
+                must_be_one = low > NEGLIGIBLE
+                low = float(must_be_one)
+                high = float(must_be_one or high > 1 - NEGLIGIBLE)
+            self._scip_variables[index] = self.scip.addVar(f"a{index}", kind, lb=low, ub=high)
+            self._awaiting_definition.append(index)
+        return self._scip_variables[index]
 
-    def _atom(self, index: int) -> Any:
+    def _scip_atom(self, index: int) -> Any:
+        """Return SCIP's expression for the atom: a variable, or one of SCIP's functions of another atom."""
         import pyscipopt
 
         atom = self.algebra.atoms[index]
         if atom.function is None:
-            return self._variable(index)
+            return self._scip_variable(index)
         function = abs if atom.function == "abs" else getattr(pyscipopt, atom.function)
-        return function(self._atom(min(atoms_in(atom.argument))))
+        return function(self._scip_atom(sole_atom(atom.argument)))
 
-    def _expression(self, a: Sum) -> Any:
+    def _scip_expression(self, a: Sum) -> Any:
         from pyscipopt import Expr, quicksum
 
         terms = []
         for monomial, weight in a.items():
             term = weight
             for index, exponent in monomial:
-                term = term * (self._atom(index) if exponent == 1 else self._atom(index) ** exponent)
+                factor = self._scip_atom(index)
+                term = term * (factor if exponent == 1 else factor**exponent)
             terms.append(term)
+        # PySCIPOpt has one class for polynomials, which it can add in place, and another for general expressions.
         polynomial = quicksum(term for term in terms if isinstance(term, Expr))
         return sum((term for term in terms if not isinstance(term, Expr)), polynomial)
 
-    def _split(self, a: Sum, least: float, is_objective: bool = False) -> tuple[Sum, Range]:
-        """The terms that SCIP can see, and the range of the others."""
-        kept: Sum = {}
+    def _with_fixed_terms_folded(self, a: Sum) -> Sum:
+        """Move each term whose atoms are all fixed into the constant."""
+        atoms = self.algebra.atoms
+        folded: Sum = {(): 0.0}
         for monomial, weight in a.items():
-            if monomial and abs(weight) >= least:
-                # Far out, a term of the objective that can only rise makes a point worse than those that SCIP sees.
-                rising = is_objective and self.algebra.range_of({monomial: weight})[0] > -INF
-                if rising or not self._outruns(monomial):
-                    kept[monomial] = weight
-        return kept, self.algebra.range_of({term: weight for term, weight in a.items() if term not in kept})
-
-    def _outruns(self, monomial: Monomial) -> bool:
-        """Whether the term, or its argument, can pass SCIP's infinity while the other still matters.
-
-        SCIP drops such points without a word: it finds -log(x) bounded.
-        """
-        degree = 0.0
-        for index, exponent in monomial:
-            atom = self.algebra.atoms[index]
-            if atom.function in ("sin", "cos") and max(map(abs, self.algebra.range_of(atom.argument))) > LARGE:
-                return True
-            if exponent > 0 and max(-atom.low, atom.high) > LARGE and (atom.function == "exp" or exponent % 1):
-                return True
-            degree += exponent * (exponent > 0 and max(-atom.low, atom.high) > WIDE)
-        return degree > HIGHEST_DEGREE and max(map(abs, self.algebra.monomial_range(monomial))) > LARGE**2
-
-    def _moving(self, a: Sum) -> Sum:
-        """With each term that cannot move as a number."""
-        found: Sum = {(): 0.0}
-        for monomial, weight in a.items():
-            if all(self.algebra.atoms[index].low == self.algebra.atoms[index].high for index, _ in monomial):
-                found[()] += weight * self.algebra.monomial_range(monomial)[0]
-                for index, _ in monomial:  # its definition still binds its argument
-                    self._atom(index)
+            if all(atoms[index].low == atoms[index].high for index, _ in monomial):
+                folded[()] += weight * self.algebra.monomial_range(monomial)[0]
+                for index, _ in monomial:  # The atom's definition still constrains its argument.
+                    self._scip_atom(index)
             else:
-                found[monomial] = weight
-        return found
-
-    def _minimise(self, objective: Sum, unit: float) -> None:
-        objective = self._moving(objective)
-        size = size_of({**objective, (): 0.0}) or unit
-        self._unit = objective_unit(unit, size)
-        kept, (self._offset, _) = self._split(objective, max(min(unit, size), self._unit) / LARGE, is_objective=True)
-        # Where the objective may fall without end, SCIP has been seen to stop at a finite bound all the same.
-        self.unbounded = not math.isfinite(self.algebra.range_of(objective)[0] + sum(objective.values()))
-        self.unbounded |= not math.isfinite(self._offset)
-        if self.unbounded:
-            kept, self._offset = {}, 0.0
-        kept = multiple(1 / self._unit, kept)
-        curved = {monomial: weight for monomial, weight in kept.items() if not self._is_linear(monomial)}
-        cost = self._expression({monomial: weight for monomial, weight in kept.items() if monomial not in curved})
-        if curved:
-            level = self.scip.addVar("level", lb=None)
-            self.scip.addCons(self._expression(curved) - level <= 0)
-            cost += level
-        self.scip.setObjective(cost)
+                folded[monomial] = weight
+        return folded
 
     def _is_linear(self, monomial: Monomial) -> bool:
         return is_linear(monomial) and self.algebra.atoms[monomial[0][0]].function is None
 
-    def _tightened(self, row: Row) -> Row:
-        """Where a binary switches an inequality off, with the least M that does so within the ranges."""
-        if math.isinf(row.lower) == math.isinf(row.upper):
-            return row
-        atoms = self.algebra.atoms
-        switches = [
-            term
-            for term in row.body
-            if is_linear(term) and (atom := atoms[term[0][0]]).integer and (atom.low, atom.high) == (0, 1)
-        ]
-        if not switches:
-            return row
-        sign, limit = (1, row.upper) if row.upper < INF else (-1, -row.lower)
-        body = multiple(sign, row.body)
-        excess = self.algebra.range_of(body)[1] - limit  # the most by which the row can fail
-        for term in switches if 0 < excess < INF else ():
-            if (weight := body[term]) > excess:
-                body[term], limit = excess, limit - (weight - excess)
-            elif -weight > excess:
-                body[term] = -excess
-        return Row(body, -INF, limit, row.label)
+    def _set_objective(self, objective: Sum, unit: float) -> None:
+        """The terms that SCIP cannot resolve go into the offset, at their least values."""
+        objective = self._with_fixed_terms_folded(objective)
+        size = size_without_constant(objective) or unit
+        self._unit = objective_unit(unit, size)
+        least = max(min(unit, size), self._unit) / LARGE
+        kept, others = resolvable_terms(self.algebra, objective, least, is_objective=True)
+        self._offset = others[0]
 
-    def _constrain(self, row: Row) -> None:
+        # Where the objective may fall without end, SCIP has been seen to stop at a finite bound all the same.
+        lowest = self.algebra.range_of(objective)[0]
+        self.unbounded = not (math.isfinite(lowest) and is_finite(objective) and math.isfinite(self._offset))
+        if self.unbounded:
+            kept = {}
+            self._offset = 0.0
+
+        # SCIP takes only a linear objective, so the nonlinear terms go into the row of an epigraph variable.
+        kept = multiple(1 / self._unit, kept)
+        linear = {monomial: weight for monomial, weight in kept.items() if self._is_linear(monomial)}
+        nonlinear = {monomial: weight for monomial, weight in kept.items() if monomial not in linear}
+        cost = self._scip_expression(linear)
+        if nonlinear:
+            level = self.scip.addVar("level", lb=None)
+            self.scip.addCons(self._scip_expression(nonlinear) - level <= 0)
+            cost += level
+        self.scip.setObjective(cost)
+
+    def _add_constraints(self, rows: Iterable[SumRow], pairs: Iterable[tuple[int, int]]) -> None:
+        for row in rows:
+            self._add_row(row)
+        for pair in pairs:
+            self.scip.addConsSOS1([self._scip_variable(index) for index in pair])
+
+    def _add_row(self, row: SumRow) -> None:
+        """Add the row, scaled to order one. The range of the terms that SCIP cannot resolve widens its limits."""
         from pyscipopt import ExprCons
 
         clock.check()
-        if not math.isfinite(sum(row.body.values())):
+        if not is_finite(row.body):
             self.weakened.append(row.label)
             return
-        row = self._tightened(row)
-        body = self._moving(row.body)
-        size = size_of({**body, (): 0.0}) or size_of(row.body) or 1.0
-        kept, (least, most) = self._split(body, size / LARGE)
-        wanted = (row.lower - most) / size, (row.upper - least) / size
-        lower, upper = _within_reach(*wanted)
-        low, high = (end / size for end in self.algebra.range_of(kept))
-        cut_short = (lower != wanted[0] and wanted[0] > low) or (upper != wanted[1] and wanted[1] < high)
-        if cut_short or not most - least <= NEGLIGIBLE * size:
+        row = with_least_big_m(self.algebra, row)
+        body = self._with_fixed_terms_folded(row.body)
+        size = size_without_constant(body) or size_of(row.body) or 1.0
+        kept, (others_low, others_high) = resolvable_terms(self.algebra, body, size / LARGE)
+        exact_lower = (row.lower - others_high) / size
+        exact_upper = (row.upper - others_low) / size
+        lower, upper = within_reach(exact_lower, exact_upper)
+
+        kept_low, kept_high = self.algebra.range_of(kept)
+        lost_lower = lower != exact_lower and exact_lower > kept_low / size
+        lost_upper = upper != exact_upper and exact_upper < kept_high / size
+        lost_terms = not others_high - others_low <= NEGLIGIBLE * size
+        if lost_lower or lost_upper or lost_terms:
             self.weakened.append(row.label)
-        if (lower == -INF and upper == INF) or (not kept and lower <= NEGLIGIBLE and upper >= -NEGLIGIBLE):
+
+        has_no_limit = lower == -INF and upper == INF
+        is_trivially_true = not kept and lower <= NEGLIGIBLE and upper >= -NEGLIGIBLE
+        if has_no_limit or is_trivially_true:
             return
-        has_integers = any(self.algebra.atoms[index].integer for index in atoms_in(body))
-        if has_integers and any(0 < BIG_M * abs(weight) < size for term, weight in body.items() if term):
+        if self._has_big_m(body, size):
             self.skip_presolve()
         weight = 1.0 if all(map(self._is_linear, kept)) else self._sharpness
-        sides = (None if math.isinf(side) else weight * side for side in (lower, upper))
-        self.scip.addCons(ExprCons(self._expression(multiple(weight / size, kept)), *sides))
+        sides = [None if math.isinf(side) else weight * side for side in (lower, upper)]
+        self.scip.addCons(ExprCons(self._scip_expression(multiple(weight / size, kept)), *sides))
 
-    def _complement(self, pairs: Iterable[tuple[int, int]]) -> None:
-        for pair in pairs:
-            self.scip.addConsSOS1([self._variable(index) for index in pair])
+    def _has_big_m(self, body: Sum, size: float) -> bool:
+        """Tell whether the row holds an integer, and coefficients so far apart that SCIP's presolve is unsafe."""
+        has_integers = any(self.algebra.atoms[index].integer for index in atoms_in(body))
+        return has_integers and any(0 < BIG_M * abs(weight) < size for monomial, weight in body.items() if monomial)

@@ -1,22 +1,21 @@
-"""Sums of products of powers, over numbered atoms; and the arithmetic of their ranges."""
+"""Sums of monomials over numbered atoms. Exponents may be negative or fractional.
+
+With atoms a0 and a1, the expression 3 + 2 a0^2 / a1 is the dictionary {(): 3, ((0, 2), (1, -1)): 2}.
+"""
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sensbilevel.numerics.tolerances import EXACT, WHOLE
+from sensbilevel.numerics.tolerances import EXACT
 
-Monomial = tuple[tuple[int, float], ...]  # atoms with their exponents, in order; () is the number 1
-Sum = dict[Monomial, float]  # never changed once it is made
-Range = tuple[float, float]
-Label = int | str  # of a row: its place in the problem, or words for it; "" if it has neither
-
-INF = math.inf
-EVERYTHING: Range = (-INF, INF)
+Monomial = tuple[tuple[int, float], ...]  # Pairs of an atom and its exponent, in the atoms' order. () is the number 1.
+Sum = dict[Monomial, float]  # The coefficient of each monomial. A sum is never changed once it is made.
+Label = int | str  # A row's place in the problem, or words for it. It is "" if the row has neither.
 
 
-class Row(NamedTuple):
-    """lower <= body <= upper. `label` is for messages."""
+class SumRow(NamedTuple):
+    """The constraint lower <= body <= upper. Its `label` names it in messages."""
 
     body: Sum
     lower: float
@@ -24,92 +23,101 @@ class Row(NamedTuple):
     label: Label = ""
 
 
+Row = SumRow
+
+
 def constant(value: float) -> Sum:
+    """Return the number as a sum."""
     return {(): value} if value else {}
 
 
-def single(atom: int, exponent: float = 1.0) -> Sum:
+def as_sum(atom: int, exponent: float = 1.0) -> Sum:
+    """Return the atom, or a power of it, as a sum."""
     return {((atom, exponent),): 1.0}
 
 
+def constant_term(a: Sum) -> float:
+    """Return the coefficient of the monomial 1."""
+    return a.get((), 0.0)
+
+
 def is_constant(a: Sum) -> bool:
-    return len(a) == (() in a)
+    """Tell whether the sum holds no atom."""
+    return not a or (len(a) == 1 and () in a)
+
+
+def is_finite(a: Sum) -> bool:
+    """Tell whether no coefficient is infinite or NaN."""
+    return math.isfinite(sum(a.values()))
 
 
 def is_linear(monomial: Monomial) -> bool:
+    """Tell whether the monomial is one atom to the first power."""
     return len(monomial) == 1 and monomial[0][1] == 1
 
 
 def atoms_in(a: Sum) -> set[int]:
+    """Return the atoms that are factors of the sum's terms."""
     return {atom for monomial in a for atom, _ in monomial}
 
 
+def sole_atom(a: Sum) -> int:
+    """Return the atom of a sum that holds just one, as a variable does."""
+    return min(atoms_in(a))
+
+
 def size_of(a: Sum) -> float:
-    """The largest coefficient, which is the size of the largest term if the atoms are of order one."""
+    """Return the largest coefficient, which is the size of the largest term if the atoms are of order one."""
     return max(map(abs, a.values()), default=0.0)
 
 
+def size_without_constant(a: Sum) -> float:
+    """Return the largest coefficient of a term that holds an atom, or 0 if none does."""
+    return size_of({**a, (): 0.0})
+
+
 def multiple(factor: float, a: Sum) -> Sum:
-    return {monomial: factor * weight for monomial, weight in a.items()} if factor else {}
+    """Return factor * a."""
+    if not factor:
+        return {}
+    return {monomial: factor * weight for monomial, weight in a.items()}
 
 
-def total(terms: Iterable[tuple[float, Sum]], start: Sum | None = None) -> Sum:
-    """The sum of multiples. What rounding leaves of terms that cancel is dropped."""
+def combination(terms: Iterable[tuple[float, Sum]], start: Sum | None = None) -> Sum:
+    """Return `start` plus factor * a for each (factor, a). What rounding leaves of terms that cancel is dropped."""
     found = dict(start or {})
     for factor, a in terms:
         for monomial, weight in a.items():
-            new = found.get(monomial, 0.0) + factor * weight
-            if abs(new) <= EXACT * abs(factor * weight) < INF:
+            added = factor * weight
+            coefficient = found.get(monomial, 0.0) + added
+            if abs(coefficient) <= EXACT * abs(added) < math.inf:
                 found.pop(monomial, None)
             else:
-                found[monomial] = new
+                found[monomial] = coefficient
     return found
 
 
 def plus(a: Sum, b: Sum, factor: float = 1.0) -> Sum:
-    return total([(factor, b)], a)
+    """Return a + factor * b."""
+    return combination([(factor, b)], a)
 
 
-def _joined(first: Monomial, second: Monomial) -> Monomial:
+def minus(a: Sum, b: Sum) -> Sum:
+    """Return a - b."""
+    return combination([(-1, b)], a)
+
+
+def expanded_product(a: Sum, b: Sum) -> Sum:
+    """Return a * b, multiplied out."""
+    return combination((weight, _times_monomial(monomial, b)) for monomial, weight in a.items())
+
+
+def _times_monomial(monomial: Monomial, a: Sum) -> Sum:
+    return {_monomial_product(monomial, other): weight for other, weight in a.items()}
+
+
+def _monomial_product(first: Monomial, second: Monomial) -> Monomial:
     exponents = dict(first)
     for atom, exponent in second:
         exponents[atom] = exponents.get(atom, 0.0) + exponent
-    return tuple(sorted(factor for factor in exponents.items() if factor[1]))
-
-
-def expanded(a: Sum, b: Sum) -> Sum:
-    """The product, multiplied out."""
-    return total((weight, {_joined(one, other): value for other, value in b.items()}) for one, weight in a.items())
-
-
-def whole_range(a: Range) -> Range:
-    """From the first whole number in it to the last."""
-    low, high = a
-    return float(math.ceil(low - WHOLE)) if low > -INF else low, float(math.floor(high + WHOLE)) if high < INF else high
-
-
-def range_product(a: Range, b: Range) -> Range:
-    corners = [u * v if u and v else 0.0 for u in a for v in b]
-    return min(corners), max(corners)
-
-
-def raised(base: float, exponent: float) -> float:
-    """The power of |base|, with the sign of base."""
-    try:
-        return math.copysign(abs(base) ** exponent, base)
-    except (OverflowError, ZeroDivisionError):
-        return math.copysign(INF, base)
-
-
-def range_power(a: Range, exponent: float) -> Range:
-    """Over the part of the range where the power is defined."""
-    if exponent == 1:
-        return a
-    low, high = a
-    if exponent % 2 == 0:
-        low, high = max(0.0, low, -high), max(-low, high)
-    elif exponent % 1:
-        low, high = max(0.0, low), max(0.0, high)
-    if exponent > 0:
-        return raised(low, exponent), raised(high, exponent)
-    return EVERYTHING if low < 0 <= high else (raised(high + 0.0, exponent), raised(low + 0.0, exponent))
+    return tuple(sorted((atom, exponent) for atom, exponent in exponents.items() if exponent))

@@ -1,4 +1,4 @@
-"""A program in the algebra, over the box that its rows and a ceiling on its objective imply."""
+"""A program in the algebra, over the box that its rows and a cutoff on its objective imply."""
 
 from collections.abc import Sequence
 
@@ -9,20 +9,20 @@ from sensbilevel.numerics.tolerances import INFINITE
 from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.algebra import Algebra
 from sensbilevel.solvers.spatial.closing import close_open_sides
-from sensbilevel.solvers.spatial.polynomials import INF, Label, Row
-from sensbilevel.solvers.spatial.ranges import narrow
+from sensbilevel.solvers.spatial.intervals import INF, Range
+from sensbilevel.solvers.spatial.polynomials import Label, SumRow
+from sensbilevel.solvers.spatial.ranges import tighten_bounds
 from sensbilevel.solvers.spatial.translation import translate
 from sensbilevel.symbolic.tape import Tape
 
-PASSES = 2  # the first finds the box, and the second takes its units from that
-
 
 class SpatialProgram:
-    """The tape holds the objective and then the rows.
+    """A program whose atoms have tight bounds, and units that suit those bounds.
 
     Attributes:
-        variables, objective, rows: in the algebra, with the tape's units.
-        box: the variables' limits, which no feasible point below the ceiling is outside of.
+        algebra: the owner of the atoms.
+        variables, objective, rows: sums of those atoms, whose values are in the tape's units.
+        box: the range of each variable. It holds every feasible point whose objective is below the cutoff.
     """
 
     def __init__(
@@ -31,25 +31,40 @@ class SpatialProgram:
         p: Array,
         limits: Limits,
         units: Array,
-        ceiling: float,
+        cutoff: float,
         labels: Sequence[Label] = (),
         integer: Array | None = None,
     ) -> None:
-        lower, upper = (np.where(np.abs(side) < INFINITE, side, np.copysign(INF, side)).tolist() for side in limits)
-        n, kinds = len(units), [False] * len(units) if integer is None else integer.tolist()
-        self.box = list(zip(lower[:n], upper[:n]))
-        for turn in range(PASSES):
-            algebra = self.algebra = Algebra()
+        """The tape holds the objective and then the rows, with the parameter p. `units` are the variables' sizes."""
+        n = len(units)
+        ranges = list(zip(_with_infinities(limits.lower), _with_infinities(limits.upper)))
+        is_integer = [False] * n if integer is None else integer.tolist()
+        labels = labels or [""] * (len(ranges) - n)
+        self.box = ranges[:n]
+
+        # The first pass finds the box. The second states the program again, in units that suit that box.
+        for is_first_pass in (True, False):
+            self.algebra = Algebra()
             self.variables = [
-                algebra.variable(*ends, unit, whole) for ends, unit, whole in zip(self.box, units.tolist(), kinds)
+                self.algebra.variable(*ends, unit, is_whole)
+                for ends, unit, is_whole in zip(self.box, units.tolist(), is_integer)
             ]
-            self.objective, *bodies = translate(algebra, tape, self.variables, p)
-            self.rows = [Row(*row) for row in zip(bodies, lower[n:], upper[n:], labels or [""] * len(bodies))]
-            narrow(algebra, rows := [*self.rows, Row(self.objective, -INF, ceiling)])
-            if not turn:
-                close_open_sides(algebra, range(n), rows)
-            found = map(algebra.range_of, self.variables)
-            self.box = [
-                (max(old[0], min(new[0], old[1])), min(old[1], max(new[1], old[0])))
-                for old, new in zip(self.box, found)
-            ]
+            self.objective, *bodies = translate(self.algebra, tape, self.variables, p)
+            self.rows = [SumRow(body, *ends, label) for body, ends, label in zip(bodies, ranges[n:], labels)]
+
+            rows_and_cutoff = [*self.rows, SumRow(self.objective, -INF, cutoff)]
+            tighten_bounds(self.algebra, rows_and_cutoff)
+            if is_first_pass:
+                close_open_sides(self.algebra, range(n), rows_and_cutoff)
+            self.box = [_clipped(self.algebra.range_of(a), ends) for a, ends in zip(self.variables, self.box)]
+
+
+def _with_infinities(limits: Array) -> list[float]:
+    """Replace the huge numbers that stand for no limit by true infinities."""
+    return np.where(np.abs(limits) < INFINITE, limits, np.copysign(INF, limits)).tolist()
+
+
+def _clipped(found: Range, given: Range) -> Range:
+    """Move both ends of the range that was found into the given one."""
+    low, high = given
+    return max(low, min(found[0], high)), min(high, max(found[1], low))
