@@ -1,4 +1,10 @@
-"""The usual baseline: the follower's KKT conditions in its place, with Scholtes's relaxation and IPOPT."""
+"""The usual baseline: replace the follower by its KKT conditions, and solve those by Scholtes's relaxation.
+
+For a falling sequence of t, IPOPT solves
+
+    minimise F(x, y)   subject to   G <= 0,   H = 0,   g <= 0,   h = 0,
+                                    grad_y (f + lambda . g + nu . h) = 0,   lambda >= 0,   -lambda_i g_i <= t.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,14 +14,16 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.methods.base import Method, Monitor, Outcome
-from sensbilevel.methods.newton.options import check_between, check_count
-from sensbilevel.methods.newton.system import with_bounds
+from sensbilevel.methods.checks import check_between, check_count
+from sensbilevel.methods.optimality import FollowerKKT
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.status import Status
 from sensbilevel.symbolic.evaluation import buffered, inline
+
+SAME_RELAXATION = 1e-9  # A t within this share of the last one differs from it by rounding, and is not solved twice.
 
 _STATUSES = {
     "solved": Status.CONVERGED,
@@ -49,61 +57,82 @@ class KKTOptions:
 
 
 def _relaxations(options: KKTOptions) -> Iterator[float]:
+    """Yield the falling values of t."""
     t = options.first_relaxation
-    while t > options.last_relaxation * (1 + 1e-9):
+    while t > options.last_relaxation * (1 + SAME_RELAXATION):
         yield t
         t *= options.reduction
     yield options.last_relaxation
 
 
 class Scholtes:
-    """One parametric IPOPT solver in (x, y, multipliers), warm-started from one relaxation to the next."""
+    """One IPOPT solver in (x, y, multipliers) with the parameter t. Each solve starts where the one before ended."""
 
     def __init__(self, problem: Problem, options: KKTOptions) -> None:
-        self._problem, self._options, symbol = problem, options, problem.symbol
-        x, y, s, t = symbol.sym("x", problem.n), symbol.sym("y", problem.m), symbol.sym("s", problem.m), symbol.sym("t")
-        F, G, H = inline(problem.leader, x, y)
-        f, g, h = inline(QVIProblem.from_bilevel(problem).follower, x, y, s)
-        all_g, all_h = with_bounds(g, h, s, problem.y_bounds)
-        lam, nu = symbol.sym("lambda", all_g.numel()), symbol.sym("nu", all_h.numel())
-        stationarity = ca.gradient(f + ca.dot(lam, all_g) + ca.dot(nu, all_h), s)
-        carried = problem._carried.tolist()
-        links = x[problem.n - len(carried) :, 0] - ca.vertcat(lam[: g.numel(), 0], nu[: h.numel(), 0])[carried, 0]
-        equal, below = ca.vertcat(stationarity, h, H, *[links] * bool(carried)), ca.vertcat(G, g, -lam * all_g - t)
-        rows = ca.substitute(ca.vertcat(equal, below), s, y)
-        settings = {"tol": options.tolerance, "max_iter": options.max_iterations, "mu_strategy": "adaptive"}
-        nlp = {"x": ca.vertcat(x, y, lam, nu), "p": t, "f": F, "g": rows}
-        self._ipopt = Ipopt(nlp, {f"ipopt.{key}": value for key, value in settings.items()})
-        self._rows = buffered([nlp["x"], t], [ca.densify(rows)])
+        self._problem = problem
+        x = problem.symbol.sym("x", problem.n)
+        t = problem.symbol.sym("t")
+        kkt = FollowerKKT(problem, x)
+        F, G, H = inline(problem.leader, x, kkt.y)
 
-        counts = [lam.numel(), nu.numel()]
-        self._multipliers, self._pairs = np.repeat([1.0, 0.0], counts), lam.numel()
-        self._equalities = equal.numel()
+        # The last entries of x hold the shadow prices that the leader uses, if any.
+        places = kkt.price_places.tolist()
+        first_price = problem.n - len(places)
+        price_rows = [x[first_price + entry] - kkt.multipliers[place] for entry, place in enumerate(places)]
+        equalities = ca.vertcat(kkt.stationarity, kkt.h, H, *price_rows)
+        inequalities = ca.vertcat(G, kkt.g, -kkt.lam * kkt.all_g - t)
+        (rows,) = kkt.at_reply(ca.vertcat(equalities, inequalities))
+        variables = ca.vertcat(x, kkt.y, kkt.lam, kkt.nu)
+
+        settings = {
+            "ipopt.tol": options.tolerance,
+            "ipopt.max_iter": options.max_iterations,
+            "ipopt.mu_strategy": "adaptive",
+        }
+        self._ipopt = Ipopt({"x": variables, "p": t, "f": F, "g": rows}, settings)
         self._limits = {
-            "lbx": np.concatenate([problem.x_bounds[0], problem.y_bounds[0], np.repeat([0, -np.inf], counts)]),
-            "ubx": np.concatenate([problem.x_bounds[1], problem.y_bounds[1], np.full(sum(counts), np.inf)]),
-            "lbg": np.repeat([0, -np.inf], [equal.numel(), below.numel()]),
+            "lbx": np.concatenate([problem.x_bounds[0], problem.y_bounds[0], kkt.multiplier_bounds[0]]),
+            "ubx": np.concatenate([problem.x_bounds[1], problem.y_bounds[1], kkt.multiplier_bounds[1]]),
+            "lbg": np.repeat([0, -np.inf], [equalities.numel(), inequalities.numel()]),
             "ubg": 0.0,
         }
+        self._rows = buffered([variables, t], [ca.densify(rows)])
+        self._equality_count = equalities.numel()
+        self._multiplier_start = kkt.multiplier_start
+        self._options = options
+        self._has_complementarity = kkt.lam.numel() > 0
 
     def __call__(self, x0: Array, y0: Array, monitor: Monitor) -> Outcome:
-        problem, iterations = self._problem, 0
-        point, history = np.concatenate([x0, y0, self._multipliers]), list[dict[str, float]]()
-        for t in _relaxations(self._options) if self._pairs else [0.0]:
+        problem = self._problem
+        point = np.concatenate([x0, y0, self._multiplier_start])
+        iterations = 0
+        history: list[dict[str, float]] = []
+        relaxations = _relaxations(self._options) if self._has_complementarity else [0.0]
+        for t in relaxations:
             monitor.check()
             run = self._ipopt(x0=point, p=t, **self._limits)
-            point, iterations = run.x, iterations + run.iterations
-            (rows,) = self._rows(point, 0.0)
-            residual = float(np.append(rows, -rows[: self._equalities]).max())  # of the unrelaxed reformulation
+            point = run.x
+            iterations += run.iterations
+            residual = self._violation(point)
             objective = problem.leader_sign * run.f
             history.append(
                 {"iteration": len(history) + 1, "objective": objective, "residual": residual, "relaxation": t}
             )
-        status = _STATUSES.get(run.ending, Status.FAILED)
-        message = f"IPOPT ended the KKT reformulation with {run.status}."
-        details = {"relaxation": t, "residual": residual, "ipopt_status": run.status}
-        x, y = point[: problem.n], point[problem.n : problem.n + problem.m]
-        return Outcome(x, y, status, message, iterations, iterations + len(history), history, details)
+        return Outcome(
+            x=point[: problem.n],
+            y=point[problem.n : problem.n + problem.m],
+            status=_STATUSES.get(run.ending, Status.FAILED),
+            message=f"IPOPT ended the KKT reformulation with {run.status}.",
+            iterations=iterations,
+            evaluations=iterations + len(history),
+            history=history,
+            details={"relaxation": t, "residual": residual, "ipopt_status": run.status},
+        )
+
+    def _violation(self, point: Array) -> float:
+        """Return the largest violation of a row for t = 0."""
+        (rows,) = self._rows(point, 0.0)
+        return float(np.append(rows, -rows[: self._equality_count]).max())
 
 
 METHOD = Method("kkt", Scholtes, KKTOptions, (BilevelProblem, QVIProblem))

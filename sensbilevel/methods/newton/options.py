@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 
 from sensbilevel.errors import OptionError
+from sensbilevel.methods.checks import check_between, check_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,33 +44,23 @@ class SemismoothOptions:
         object.__setattr__(self, "penalties", penalties)
         if not isinstance(self.scale, bool | None):
             raise OptionError(f"The option 'scale' must be true, false or None, not {self.scale!r}.")
+        if self.penalty is not None:
+            check_between("penalty", self.penalty, 0, math.inf)
         for name, (low, high) in _OPEN_RANGES.items():
-            if (value := getattr(self, name)) is not None or name != "penalty":
-                check_between(name, value, low, high)
-        for name, least in _COUNTS.items():
-            if (value := getattr(self, name)) is not None or name != "restarts":
-                check_count(name, value, least)
+            check_between(name, getattr(self, name), low, high)
+        for name, least in _LEAST_COUNTS.items():
+            check_count(name, getattr(self, name), least)
+        if self.restarts is not None:
+            check_count("restarts", self.restarts, 0)
 
 
 _OPEN_RANGES = {
-    "penalty": (0, math.inf),
     "tolerance": (0, math.inf),
     "descent_factor": (0, math.inf),
-    "descent_power": (2, math.inf),  # above 2, the descent test passes Newton's direction near a regular root
+    "descent_power": (2, math.inf),  # Above 2, the descent test passes Newton's direction near a regular root.
     "first_step": (0, math.inf),
     "backtrack": (0, 1),
-    "armijo": (0, 0.5),  # below 1/2, Armijo's rule passes the full step there
+    "armijo": (0, 0.5),  # Below 1/2, Armijo's rule passes the full step there.
     "stagnation_variance": (0, math.inf),
 }
-_COUNTS = {"max_iterations": 0, "stagnation_window": 1, "restarts": 0, "patience": 1}
-
-
-def check_between(name: str, value: object, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        limits = f"a finite number above {low:g}" if high == math.inf else f"above {low:g} and below {high:g}"
-        raise OptionError(f"The option {name!r} must be {limits}, not {value!r}.")
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise OptionError(f"The option {name!r} must be a whole number of at least {least}, not {value!r}.")
+_LEAST_COUNTS = {"max_iterations": 0, "stagnation_window": 1, "patience": 1}

@@ -1,4 +1,8 @@
-"""Semismooth Newton for a leader over a quasi-variational inequality, whose value function is min of s'f0."""
+"""The semismooth Newton method for a leader over a quasi-variational inequality.
+
+A point y solves the inequality if it minimises s . f0(x, y) over the s with g0(x, y, s) <= 0 and h0(x, y, s) = 0.
+That program takes the follower's place in the value-function reformulation.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,17 +33,19 @@ class QVINewtonOptions(SemismoothOptions):
 
 
 def qvi_system(problem: Problem, scale: bool = False) -> System:
-    """System (44). A bilevel follower enters through f0 = grad_y f."""
+    """Return the paper's system (44). A bilevel follower enters through f0 = grad_y f."""
     qvi = QVIProblem.from_bilevel(problem)
 
     def follower(x: Any, y: Any, s: Any) -> tuple[Any, Any, Any]:
         _, g0, h0 = inline(qvi.follower, x, y, s)
-        return ca.dot(s, inline(qvi.operator, x, y)[0]), g0, h0
+        (f0,) = inline(qvi.operator, x, y)
+        return ca.dot(s, f0), g0, h0
 
     return System(problem, follower, scale)
 
 
 def prepare(problem: Problem, options: QVINewtonOptions) -> Runner:
+    """Build the system once, and return what runs the method from a start."""
     return Sweep(qvi_system(problem, options.scaled), options)
 
 

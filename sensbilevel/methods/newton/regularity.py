@@ -1,4 +1,9 @@
-"""CD-regularity of Phi at a root: every matrix in Clarke's generalised Jacobian is nonsingular."""
+"""Test a root of Phi for CD-regularity, which is that every matrix in Clarke's generalised Jacobian is nonsingular.
+
+Near a CD-regular root the semismooth Newton method converges quadratically.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,35 +13,63 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import is_positive, rows_independent
 from sensbilevel.numerics.tolerances import ACTIVE, ROUNDING
 
-DEPENDENT = 1e-7  # a singular value or curvature below this is within the error of a root, and counts as zero
-SINGULAR = 1e-10  # the same for the whole of K, whose mixed units make it worse conditioned than its blocks
+DEPENDENT = 1e-7  # A singular value or a curvature below this is within the error of a root, and counts as zero.
+SINGULAR = 1e-10  # This is the same for the KKT matrix, whose mixed units make it worse conditioned than its blocks.
+ZERO = 10 * ACTIVE  # A slack or a multiplier below this is zero, since a root is itself only accurate to ACTIVE.
+NOISE = 10 * ROUNDING  # An entry below this share of the largest is dropped, or normalising its row would inflate it.
 
 
-CONDITIONS = "leader_licq", "follower_licq", "strict_complementarity", "second_order", "cd_conditions", "cd_regular"
+class RootRegularity(NamedTuple):
+    """The papers' four sufficient conditions, whether they all hold, and CD-regularity itself. None is for unknown."""
+
+    leader_licq: bool | None = None
+    follower_licq: bool | None = None
+    strict_complementarity: bool | None = None
+    second_order: bool | None = None
+    cd_conditions: bool | None = None
+    cd_regular: bool | None = None
 
 
-def cd_regularity(system: System, root: Array, penalty: float) -> tuple[bool | None, ...]:
-    """The papers' four sufficient conditions, whether all hold, and the property itself; None where unknown."""
-    system.point[:], system.penalty[0] = root, penalty
-    c, H, A = system.parts()
-    H, A = (H.toarray(), A.toarray()) if system.dense else (H, A.tocsr())
+def cd_regularity(system: System, root: Array, penalty: float) -> RootRegularity:
+    """Examine a root of the system at this lambda."""
+    system.point[:] = root
+    system.penalty[0] = penalty
+    constraints, hessian, jacobian = system.parts()
+    if system.dense:
+        hessian = hessian.toarray()
+        jacobian = jacobian.toarray()
+    else:
+        jacobian = jacobian.tocsr()
+
     multipliers = root[system.primal :]
-    strong = ~system.inequality | (multipliers > np.maximum(10 * ACTIVE, -c))
-    active = strong | (c >= -10 * ACTIVE)  # a root is itself only accurate to ACTIVE
+    strongly_active = ~system.inequality | (multipliers > np.maximum(ZERO, -constraints))
+    active = strongly_active | (constraints >= -ZERO)
+    biactive = active & ~strongly_active
     at_z = np.arange(system.primal, system.size) >= system.w.start
     conditions = (
-        rows_independent(A[active & ~at_z], DEPENDENT),
-        rows_independent(A[active & at_z][:, system.z], DEPENDENT),
-        not (active & ~strong & at_z).any(),
-        is_positive(H, DEPENDENT * max(1.0, penalty), A[strong]),
+        rows_independent(jacobian[active & ~at_z], DEPENDENT),
+        rows_independent(jacobian[active & at_z][:, system.z], DEPENDENT),
+        not (biactive & at_z).any(),
+        is_positive(hessian, DEPENDENT * max(1.0, penalty), jacobian[strongly_active]),
     )
     if all(conditions):
-        return *conditions, True, True
-    # The conditions are only sufficient. Up to scaling and trivial rows, K is one element of the B-subdifferential,
-    # and without a biactive pair it is the only one.
-    A = A[active]
-    K = np.block([[H, A.T], [A, np.zeros((len(A), len(A)))]]) if system.dense else sp.bmat([[H, A.T], [A, None]], "csr")
-    entries: Array = K if system.dense else np.asarray(K.data)
-    entries[np.abs(entries) < 10 * ROUNDING * np.abs(entries).max(initial=1.0)] = 0.0  # normalising would inflate them
-    regular = rows_independent(K, SINGULAR)
-    return *conditions, False, None if regular and (active & ~strong).any() else regular
+        return RootRegularity(*conditions, cd_conditions=True, cd_regular=True)
+
+    # The conditions are only sufficient. Up to scaling and trivial rows, the KKT matrix of the active constraints is
+    # one element of the B-subdifferential, and without a biactive pair it is the only one.
+    is_nonsingular = rows_independent(_kkt_matrix(hessian, jacobian[active]), SINGULAR)
+    if is_nonsingular and biactive.any():
+        return RootRegularity(*conditions, cd_conditions=False, cd_regular=None)
+    return RootRegularity(*conditions, cd_conditions=False, cd_regular=is_nonsingular)
+
+
+def _kkt_matrix(H: Any, A: Any) -> Any:
+    """Return [[H, A'], [A, 0]], dense or sparse as its blocks are, without the entries that are rounding."""
+    if sp.issparse(H):
+        matrix = sp.bmat([[H, A.T], [A, None]], "csr")
+        entries = matrix.data
+    else:
+        matrix = np.block([[H, A.T], [A, np.zeros((len(A), len(A)))]])
+        entries = matrix
+    entries[np.abs(entries) < NOISE * np.abs(entries).max(initial=1.0)] = 0.0
+    return matrix

@@ -4,44 +4,53 @@ import numpy as np
 
 from sensbilevel.methods.base import Monitor, Outcome
 from sensbilevel.methods.newton.options import SemismoothOptions
-from sensbilevel.methods.newton.report import CLOSE, distance, outcome
-from sensbilevel.methods.newton.semismooth import Newton, Run
+from sensbilevel.methods.newton.report import nearly_equal, outcome
+from sensbilevel.methods.newton.semismooth import SemismoothNewton
 from sensbilevel.methods.newton.system import System
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.status import Status
 
-RESTARTS_WHEN_FIXED, RESTARTS_IN_SWEEP = 10, 1  # in a sweep, the next lambda is itself a fresh attempt
+RESTARTS_WHEN_FIXED = 10  # At a fixed lambda, restarts are the only way out of a valley that holds no root.
+RESTARTS_IN_SWEEP = 1  # In a sweep, the next lambda is itself a fresh attempt.
 
 
 class Sweep:
-    """The runner of both Newton methods: one outcome per lambda, for verification to choose among."""
+    """The runner of both Newton methods. It gives one outcome for each lambda, for verification to choose among."""
 
     def __init__(self, system: System, options: SemismoothOptions) -> None:
         self._system = system
-        self._penalties = options.penalties if options.penalty is None else (options.penalty,)
-        sweeping = options.penalty is None
-        restarts = RESTARTS_IN_SWEEP if sweeping else RESTARTS_WHEN_FIXED
-        self._newton = Newton(system, options, restarts if options.restarts is None else options.restarts, sweeping)
+        if options.penalty is None:
+            self._penalties = options.penalties
+            restarts = RESTARTS_IN_SWEEP
+        else:
+            self._penalties = (options.penalty,)
+            restarts = RESTARTS_WHEN_FIXED
+        if options.restarts is not None:
+            restarts = options.restarts
+        self._newton = SemismoothNewton(system, options, restarts, ends_when_stuck=options.penalty is None)
 
     def __call__(self, x0: Array, y0: Array, monitor: Monitor) -> list[Outcome]:
-        system, outcomes = self._system, []
-        root: tuple[Run, float] | None = None
+        system = self._system
+        outcomes = []
+        previous_root = None
+        previous_penalty = 0.0
         with np.errstate(all="ignore"):
             for penalty in self._penalties:
                 system.penalty[0] = penalty
-                if root is None:
+                if previous_root is None:
                     system.start(x0 / system.units.x, y0 / system.units.y)
                 else:
-                    self._continue_from(root[0].point, penalty - root[1])
+                    self._continue_from(previous_root, penalty - previous_penalty)
                 run = self._newton.solve(monitor)
-                root = (run, penalty) if run.status == Status.CONVERGED else None
                 outcomes.append(outcome(system, penalty, run))
-        # Roots first: where several outcomes lead to one point, the first one's reports are kept.
+                previous_root = run.point if run.status == Status.CONVERGED else None
+                previous_penalty = penalty
+        # Roots come first, because the first outcome's reports are kept where several lead to one point.
         return sorted(outcomes, key=lambda one: one.status != Status.CONVERGED)
 
     def _continue_from(self, root: Array, increase: float) -> None:
         """Start at the last root. Where y = z, only v - lambda w enters Phi, so moving v keeps it a root."""
         system = self._system
         system.point[:] = root
-        if distance(root[system.y], root[system.z]) < CLOSE:
+        if nearly_equal(root[system.y], root[system.z]):
             system.point[system.v] += increase * root[system.w]

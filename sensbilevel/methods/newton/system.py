@@ -1,4 +1,4 @@
-"""The square system Phi = 0 of the value-function reformulation, and an element of its B-subdifferential.
+"""The square system Phi = 0 of the value-function reformulation, and an element W of its B-subdifferential.
 
 With the follower written as min over z of f(x, y, z) subject to g(x, y, z) <= 0 and h(x, y, z) = 0,
 
@@ -6,125 +6,165 @@ With the follower written as min over z of f(x, y, z) subject to g(x, y, z) <= 0
 
 and Phi stacks the gradient of L in (x, y, z) over one row per constraint: the Fischer-Burmeister function for
 an inequality, the constraint itself for an equality. An ordinary follower ignores its second argument.
+The merit function is Psi = |Phi|^2 / 2.
 """
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.units import Units
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.methods.optimality import Bounds, bound_masks, with_bounds
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.complementarity import fischer_burmeister
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, inline
 
-Follower = Callable[[Any, Any, Any], Sequence[Any]]
-"""Maps the symbols (x, y, z) to (f, g, h)."""
+FollowerFunctions = Callable[[Any, Any, Any], Sequence[Any]]  # This maps the symbols (x, y, z) to (f, g, h).
 
-DENSE_LIMIT = 150  # unknowns up to which LAPACK beats the set-up of a sparse factorisation
-
-
-def _bounded(bounds: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    """Which variables have a lower bound, have an upper bound, and are fixed instead."""
-    fixed = bounds[0] == bounds[1]
-    return np.isfinite(bounds[0]) & ~fixed, np.isfinite(bounds[1]) & ~fixed, fixed
+DENSE_LIMIT = 150  # Up to so many unknowns, LAPACK beats the set-up of a sparse factorisation.
 
 
-def _row_units(inequalities: Array, equalities: Array, variables: Array, bounds: tuple[Array, Array]) -> Array:
-    below, above, fixed = (variables[rows] for rows in _bounded(bounds))
-    return np.concatenate([inequalities, below, above, equalities, fixed])
+class _Expressions(NamedTuple):
+    """The system in symbols. The first two fields are those that the others depend on."""
 
-
-def with_bounds(inequalities: Any, equalities: Any, variables: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
-    """The constraints followed by lower and upper bounds as rows; a fixed variable is one equality."""
-
-    def excess(rows: Array, bound: Array) -> Any:
-        return variables[np.flatnonzero(rows).tolist(), 0] - ca.DM(bound[rows]) if rows.any() else ca.DM(0, 1)
-
-    below, above, fixed = map(excess, _bounded(bounds), (*bounds, bounds[0]))
-    return ca.vertcat(inequalities, -below, above), ca.vertcat(equalities, fixed)
+    zeta: Any
+    penalty: Any
+    F: Any
+    constraints: Any
+    hessian: Any  # of L in (x, y, z)
+    jacobian: Any  # of the constraints in (x, y, z)
+    phi: Any
+    W: Any
 
 
 class System:
-    """Phi for one problem, evaluated in place.
+    """Phi for one problem, evaluated in place: set the input arrays, call a function, and read its output arrays.
 
-    The unknowns are zeta = (x, y, z, u, v, w); within u, v and w the inequalities come first. `linearise()`
-    evaluates `residual`, `nonzeros` (of W) and `gradient` (of Psi) at `point`, and `attempt()` evaluates
-    `trial` = point + step * direction and its `trial_values`: |Phi|^2 and F. With `scale`, all is in
-    the automatic units; a point times `to_user` is in the user's.
+    The unknowns are zeta = (x, y, z, u, v, w), and the attributes of those names are their slices of zeta. Within u, v
+    and w the inequalities come first.
+
+    Attributes:
+        point, penalty: the inputs zeta and lambda. The second is an array of one entry.
+        linearise: evaluates `residual` (Phi), `nonzeros` (of W, laid out by `pattern`) and `gradient` (of Psi).
+        attempt: evaluates `trial` = point + `step` * `direction`, and `trial_values`, which are |Phi|^2 and F there.
+        size, primal: the lengths of zeta and of (x, y, z).
+        inequality: which of the multipliers belong to inequalities.
+        to_user: the factors that take zeta to the user's units.
+        dense: whether W is stored as a full matrix.
     """
 
-    def __init__(self, problem: Problem, follower: Follower, scale: bool = False) -> None:
+    def __init__(self, problem: Problem, follower: FollowerFunctions, scale: bool = False) -> None:
+        """With `scale` the system is posed in the automatic units, and otherwise in the user's."""
         self.problem = problem
-        units = self.units = workspace(problem).scaled.units if scale else _own_units(problem)
-        self.x_bounds = problem.x_bounds[0] / units.x, problem.x_bounds[1] / units.x
-        self.y_bounds = problem.y_bounds[0] / units.y, problem.y_bounds[1] / units.y
-        symbol, n, m = problem.symbol, problem.n, problem.m
-        x, y, z, penalty = symbol.sym("x", n), symbol.sym("y", m), symbol.sym("z", m), symbol.sym("lambda")
-        user_x, user_y, user_z = x * ca.DM(units.x), y * ca.DM(units.y), z * ca.DM(units.y)
+        units = workspace(problem).scaled.units if scale else _user_units(problem)
+        self.units = units
+        self.x_bounds = (problem.x_bounds[0] / units.x, problem.x_bounds[1] / units.x)
+        self.y_bounds = (problem.y_bounds[0] / units.y, problem.y_bounds[1] / units.y)
+
+        leader_rows = _row_units(units.G, units.H, units.x, problem.x_bounds)
+        follower_rows = _row_units(units.g, units.h, units.y, problem.y_bounds)
+        unit_blocks = [
+            units.x,
+            units.y,
+            units.y,
+            units.F / leader_rows,
+            units.F / follower_rows,
+            units.f / follower_rows,
+        ]
+        self.to_user = np.concatenate(unit_blocks)
+        edges = np.cumsum([0, *map(len, unit_blocks)]).tolist()
+        self.x, self.y, self.z, self.u, self.v, self.w = (slice(start, stop) for start, stop in pairwise(edges))
+        self.primal = self.z.stop
+        self.size = self.w.stop
+        self.dense = self.size <= DENSE_LIMIT
+
+        self.point = np.zeros(self.size)
+        self.penalty = np.ones(1)
+        self.direction = np.zeros(self.size)
+        self.step = np.zeros(1)
+        self._compile(self._state(follower))
+
+    def _state(self, follower: FollowerFunctions) -> _Expressions:
+        """Build Phi and W in symbols, and set `inequality`."""
+        problem = self.problem
+        units = self.units
+        symbol = problem.symbol
+        x = symbol.sym("x", problem.n)
+        y = symbol.sym("y", problem.m)
+        z = symbol.sym("z", problem.m)
+        penalty = symbol.sym("lambda")
+        user_x = x * ca.DM(units.x)
+        user_y = y * ca.DM(units.y)
+        user_z = z * ca.DM(units.y)
         F, G, H = inline(problem.leader, user_x, user_y)
         f_y, g_y, h_y = follower(user_x, user_y, user_y)
         f_z, g_z, h_z = follower(user_x, user_y, user_z)
+
+        # There are six blocks of constraints: inequalities and then equalities, for each of u, v and w.
         blocks = [
-            with_bounds(G / ca.DM(units.G), H / ca.DM(units.H), x, self.x_bounds),
-            with_bounds(g_y / ca.DM(units.g), h_y / ca.DM(units.h), y, self.y_bounds),
-            with_bounds(g_z / ca.DM(units.g), h_z / ca.DM(units.h), z, self.y_bounds),
+            *with_bounds(G / ca.DM(units.G), H / ca.DM(units.H), x, self.x_bounds),
+            *with_bounds(g_y / ca.DM(units.g), h_y / ca.DM(units.h), y, self.y_bounds),
+            *with_bounds(g_z / ca.DM(units.g), h_z / ca.DM(units.h), z, self.y_bounds),
         ]
-        counts = [rows.numel() for block in blocks for rows in block]
+        counts = [block.numel() for block in blocks]
         self.inequality = np.repeat([True, False] * 3, counts)
-        edges = np.cumsum([0, n, m, m, sum(counts[:2]), sum(counts[2:4]), sum(counts[4:])]).tolist()
-        self.x, self.y, self.z, self.u, self.v, self.w = (slice(a, b) for a, b in pairwise(edges))
-        self.primal, self.size = edges[3], edges[6]
-        leader_rows = _row_units(units.G, units.H, units.x, problem.x_bounds)
-        rows = _row_units(units.g, units.h, units.y, problem.y_bounds)
-        self.to_user = np.concatenate(
-            [units.x, units.y, units.y, units.F / leader_rows, units.F / rows, units.f / rows]
-        )
-        self.dense = self.size <= DENSE_LIMIT
+        constraints = ca.densify(ca.vertcat(*blocks))
+        multipliers = symbol.sym("multipliers", constraints.numel())
+        # In L, the multipliers u and v have the weight 1, and w has -lambda.
+        weights = ca.vertcat(symbol.ones(self.w.start - self.primal), ca.repmat(-penalty, self.size - self.w.start, 1))
+        lagrangian = F / units.F + penalty * (f_y - f_z) / units.f + ca.dot(weights * multipliers, constraints)
 
-        c = ca.densify(ca.vertcat(*(rows for block in blocks for rows in block)))
-        multipliers = symbol.sym("multipliers", c.numel())
-        weights = ca.vertcat(symbol.ones(self.w.start - self.primal), ca.repmat(-penalty, sum(counts[4:]), 1))
+        # The derivatives are taken by blocks. The dense rows and columns of x would defeat a sparse colouring.
         replies = ca.vertcat(y, z)
-        lagrangian = F / units.F + penalty * (f_y - f_z) / units.f + ca.dot(weights * multipliers, c)
-        L_x, L_r = ca.gradient(lagrangian, x), ca.gradient(lagrangian, replies)
-
-        # By blocks: x has dense rows and columns, which together defeat the colouring of a sparse Jacobian.
+        L_x = ca.gradient(lagrangian, x)
+        L_r = ca.gradient(lagrangian, replies)
         L_rx = ca.jacobian(L_r, x)
         hessian = ca.blockcat(ca.jacobian(L_x, x), L_rx.T, L_rx, ca.jacobian(L_r, replies, {"symmetric": True}))
-        A = ca.horzcat(ca.jacobian(c, x), ca.jacobian(c, replies))
-        tail, by_c, by_multiplier = _constraint_rows(c, multipliers, counts)
-        phi = ca.densify(ca.vertcat(L_x, L_r, tail))
-        W = ca.blockcat(hessian, (ca.diag(weights) @ A).T, ca.diag(by_c) @ A, ca.diag(by_multiplier))
+        jacobian = ca.horzcat(ca.jacobian(constraints, x), ca.jacobian(constraints, replies))
 
-        inputs = [ca.vertcat(x, replies, multipliers), penalty]
-        self.point, self.penalty = np.zeros(self.size), np.ones(1)
-        self.direction, self.step = np.zeros(self.size), np.zeros(1)
-        shared = {0: self.point, 1: self.penalty}
+        rows, by_constraint, by_multiplier = _constraint_rows(constraints, multipliers, counts)
+        phi = ca.densify(ca.vertcat(L_x, L_r, rows))
+        W = ca.blockcat(
+            hessian, (ca.diag(weights) @ jacobian).T, ca.diag(by_constraint) @ jacobian, ca.diag(by_multiplier)
+        )
+        return _Expressions(ca.vertcat(x, replies, multipliers), penalty, F, constraints, hessian, jacobian, phi, W)
 
-        outputs = [phi, ca.densify(W) if self.dense else W, ca.densify(W.T @ phi)]
-        self._linearised = Buffered(ca.Function("linearise", inputs, outputs), shared)
+    def _compile(self, stated: _Expressions) -> None:
+        """Make the functions, and bind their inputs to this object's arrays."""
+        inputs = [stated.zeta, stated.penalty]
+        arrays = {0: self.point, 1: self.penalty}
+
+        stored_W = ca.densify(stated.W) if self.dense else stated.W
+        outputs = [stated.phi, stored_W, ca.densify(stated.W.T @ stated.phi)]
+        self._linearised = Buffered(ca.Function("linearise", inputs, outputs), arrays)
         self.linearise = self._linearised.run
         self.residual, self.nonzeros, self.gradient = self._linearised.outputs
-        self.pattern = Pattern(W)
+        self.pattern = Pattern(stated.W)
 
-        self._parts = Buffered(ca.Function("parts", inputs, [c, hessian, A]), shared)
-        self._patterns = Pattern(hessian), Pattern(A)
+        outputs = [stated.constraints, stated.hessian, stated.jacobian]
+        self._parts = Buffered(ca.Function("parts", inputs, outputs), arrays)
+        self._hessian_pattern = Pattern(stated.hessian)
+        self._jacobian_pattern = Pattern(stated.jacobian)
 
-        values = ca.Function("values", inputs, [ca.densify(ca.vertcat(ca.sumsqr(phi), F))])
-        point, direction, step = symbol.sym("zeta", self.size), symbol.sym("d", self.size), symbol.sym("alpha")
+        values = ca.Function("values", inputs, [ca.densify(ca.vertcat(ca.sumsqr(stated.phi), stated.F))])
+        symbol = self.problem.symbol
+        point = symbol.sym("zeta", self.size)
+        direction = symbol.sym("d", self.size)
+        step = symbol.sym("alpha")
         trial = point + step * direction
-        attempt = ca.Function("attempt", [point, penalty, direction, step], [trial, values(trial, penalty)])
-        self._attempted = Buffered(attempt, shared | {2: self.direction, 3: self.step})
+        outputs = [trial, values(trial, stated.penalty)]
+        attempt = ca.Function("attempt", [point, stated.penalty, direction, step], outputs)
+        self._attempted = Buffered(attempt, arrays | {2: self.direction, 3: self.step})
         self.attempt = self._attempted.run
         self.trial, self.trial_values = self._attempted.outputs
 
     def measure(self) -> list[float]:
-        """|Phi|^2 and F at `point`."""
+        """Return |Phi|^2 and F at `point`."""
         self.direction[:] = 0.0
         self.attempt()
         return self.trial_values.tolist()
@@ -132,25 +172,41 @@ class System:
     def start(self, x: Array, y: Array) -> None:
         """Set the papers' start: z = y, u = |G|, v = w = |g|, and zero for the multipliers of equalities."""
         self.point[:] = 0.0
-        self.point[self.x], self.point[self.y], self.point[self.z] = x, y, y
-        self.point[self.primal :] = np.where(self.inequality, np.abs(self._parts()[0]), 0.0)
+        self.point[self.x] = x
+        self.point[self.y] = y
+        self.point[self.z] = y
+        constraints, _, _ = self._parts()
+        self.point[self.primal :] = np.where(self.inequality, np.abs(constraints), 0.0)
 
     def parts(self) -> tuple[Array, Any, Any]:
-        """At `point`: the constraints, the Hessian of L and the constraints' Jacobian, both in (x, y, z)."""
-        c, hessian, A = self._parts()
-        return c.copy(), self._patterns[0](hessian), self._patterns[1](A)
+        """Return the constraints at `point`, and the Hessian of L and the constraints' Jacobian in (x, y, z)."""
+        constraints, hessian, jacobian = self._parts()
+        return constraints.copy(), self._hessian_pattern(hessian), self._jacobian_pattern(jacobian)
 
 
-def _own_units(problem: Problem) -> Units:
-    G, H, g, h = (np.ones(level.size1_out(i)) for level in (problem.leader, problem.follower) for i in (1, 2))
+def _user_units(problem: Problem) -> Units:
+    """Return units of 1 for everything."""
+    G, H = (np.ones(problem.leader.size1_out(output)) for output in (1, 2))
+    g, h = (np.ones(problem.follower.size1_out(output)) for output in (1, 2))
     return Units(np.ones(problem.n), np.ones(problem.m), 1.0, G, H, 1.0, g, h)
 
 
-def _constraint_rows(c: Any, multipliers: Any, counts: list[int]) -> list[Any]:
-    """Phi's constraint rows and their two derivatives, for alternating blocks of inequalities and equalities."""
+def _row_units(inequalities: Array, equalities: Array, variables: Array, bounds: Bounds) -> Array:
+    """Lay out the units of a level's rows and variables in the order in which `with_bounds` gives its rows."""
+    has_lower, has_upper, fixed = bound_masks(bounds)
+    return np.concatenate([inequalities, variables[has_lower], variables[has_upper], equalities, variables[fixed]])
+
+
+def _constraint_rows(constraints: Any, multipliers: Any, counts: list[int]) -> list[Any]:
+    """Return Phi's constraint rows, and their derivatives by the constraints and by the multipliers.
+
+    `counts` are the lengths of blocks, which are alternately of inequalities and of equalities.
+    """
     edges = np.cumsum([0, *counts]).tolist()
-    pieces = [
-        (rows, ca.DM.ones(rows.numel()), ca.DM(rows.numel(), 1)) if i % 2 else fischer_burmeister(rows, paired)
-        for i, (rows, paired) in enumerate(zip(ca.vertsplit(c, edges), ca.vertsplit(multipliers, edges)))
-    ]
-    return [ca.vertcat(*column) for column in zip(*pieces)]
+    blocks = []
+    for index, (rows, own) in enumerate(zip(ca.vertsplit(constraints, edges), ca.vertsplit(multipliers, edges))):
+        if index % 2 == 0:
+            blocks.append(fischer_burmeister(rows, own))
+        else:
+            blocks.append((rows, ca.DM.ones(rows.numel()), ca.DM(rows.numel(), 1)))
+    return [ca.vertcat(*parts) for parts in zip(*blocks)]

@@ -33,10 +33,12 @@ class NewtonOptions(SemismoothOptions):
 
 
 def value_function_system(problem: BilevelProblem, scale: bool = False) -> System:
-    return System(problem, lambda x, _, z: inline(problem.follower, x, z), scale)
+    """Return the system of a bilevel problem, whose follower at z does not depend on y."""
+    return System(problem, lambda x, y, z: inline(problem.follower, x, z), scale)
 
 
 def prepare(problem: BilevelProblem, options: NewtonOptions) -> Runner:
+    """Build the system once, and return what runs the method from a start."""
     return Sweep(value_function_system(problem, options.scaled), options)
 
 
