@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from sensbilevel import ModelError, OptionError, load, solve
-from sensbilevel.model.files import instance, mps_file
+from sensbilevel.model.files import instance
+from sensbilevel.model.files.mps import mps_file
 
 # The follower's columns and rows are neither last nor together, and the objective row stands between others.
 MPS = """\

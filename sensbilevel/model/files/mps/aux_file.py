@@ -9,12 +9,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.files.mps_file import LineFault, number, place_of
+from sensbilevel.model.files.mps.mps_file import LineFault, number, place_of
 
-_OTHER_SPELLINGS = {"@NUMVARS": "N", "@NUMCONSTRS": "M", "@NUMCONSTR": "M", "@OBJSENSE": "OS", "@OBJESENSE": "OS"}
-_OTHER_SPELLINGS |= dict.fromkeys(("@CONSTRBEGIN", "@CONSTSBEGIN"), "@CONSTRSBEGIN")
-_OTHER_SPELLINGS |= dict.fromkeys(("@CONSTREND", "@CONSTSEND"), "@CONSTRSEND")
+_OTHER_SPELLINGS = {
+    "@NUMVARS": "N",
+    "@NUMCONSTRS": "M",
+    "@NUMCONSTR": "M",
+    "@OBJSENSE": "OS",
+    "@OBJESENSE": "OS",
+    "@CONSTRBEGIN": "@CONSTRSBEGIN",
+    "@CONSTSBEGIN": "@CONSTRSBEGIN",
+    "@CONSTREND": "@CONSTRSEND",
+    "@CONSTSEND": "@CONSTRSEND",
+}
+# The numbers of the follower's columns and rows, its sense, and the budget of an interdiction.
 _ONCE = ("N", "M", "OS", "IB")
+# One of the follower's columns, one of its rows, one of its costs, and the cost of interdicting one column.
 _REPEATED = ("LC", "LR", "LO", "IC")
 _TEXTS = ("@NAME", "@MPS", "@LP")
 _BLOCKS = ("@VARSBEGIN", "@CONSTRSBEGIN")
@@ -25,7 +35,7 @@ _INDEX = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 
 
 class Word(NamedTuple):
-    """`named` marks an entry of an @ block, which is a name even if it looks like an index."""
+    """A word of the file. `named` marks an entry of an @ block, which is a name even if it looks like an index."""
 
     text: str
     line: int
@@ -57,39 +67,51 @@ class AuxFile:
             raise self.fault("IC" if self.weights else "IB", "An interdiction needs both IC, for each column, and IB.")
 
     def fault(self, key: str, message: str) -> ModelError:
-        """An error at the first line with this key."""
+        """Return an error at the first line with this key."""
         return ModelError(f"{self.path}, line {self._words[key][0].line}: {message}")
 
     def places(self, columns: Sequence[str], rows: Sequence[str]) -> tuple[list[int], list[int]]:
-        """The indices of the follower's columns and rows, in this file's order."""
-        known = {"LC": {name: i for i, name in enumerate(columns)}, "LR": {name: i for i, name in enumerate(rows)}}
-        sizes = {"LC": len(columns), "LR": len(rows)}
-        # Nothing announces whether LC and LR give names or indices, so both readings are tried.
-        entries = [(word.text, known[key], sizes[key]) for key in known for word in self._words[key] if not word.named]
-        names = [places.get(text) for text, places, _ in entries]
-        indices = [int(text) if _INDEX.fullmatch(text) and 0 <= int(text) < size else None for text, _, size in entries]
-        if None not in names and None not in indices and names != indices:
+        """Return the indices of the follower's columns and rows among these names, in this file's order."""
+        by_name = self._gives_names(columns, rows)
+        return self._places("LC", columns, "column", by_name), self._places("LR", rows, "row", by_name)
+
+    def _gives_names(self, columns: Sequence[str], rows: Sequence[str]) -> bool:
+        """Return whether LC and LR give names and not indices. Nothing announces that, so both readings are tried."""
+        as_names: list[int | None] = []
+        as_indices: list[int | None] = []
+        has_a_number = False
+        for key, names in (("LC", columns), ("LR", rows)):
+            known = _indices_of(names)
+            for text in (word.text for word in self._words[key] if not word.named):
+                is_a_number = bool(_INDEX.fullmatch(text))
+                has_a_number |= is_a_number
+                as_names.append(known.get(text))
+                as_indices.append(int(text) if is_a_number and 0 <= int(text) < len(names) else None)
+        if None not in as_names and None not in as_indices and as_names != as_indices:
             raise self.fault(
                 "LC",
                 "The entries of LC and LR can be read as indices or as names, because the MPS file's names are "
                 "numbers, and the two differ. List the names after @VARSBEGIN and @CONSTRSBEGIN.",
             )
-        by_name = names.count(None) < indices.count(None) or not any(_INDEX.fullmatch(one[0]) for one in entries)
-        found: dict[str, dict[int, int]] = {"LC": {}, "LR": {}}
-        for key, noun in (("LC", "column"), ("LR", "row")):
-            for word in self._words[key]:
-                with self._at(word):
-                    if by_name or word.named:
-                        place = place_of(word.text, known[key], noun)
-                    else:
-                        place = _index(word.text, sizes[key], noun)
-                    if place in found[key]:
-                        raise LineFault(f"The {noun} {word.text} is listed twice, first in line {found[key][place]}.")
-                found[key][place] = word.line
-        return list(found["LC"]), list(found["LR"])
+        return as_names.count(None) < as_indices.count(None) or not has_a_number
+
+    def _places(self, key: str, names: Sequence[str], noun: str, by_name: bool) -> list[int]:
+        known = _indices_of(names)
+        first_lines: dict[int, int] = {}
+        for word in self._words[key]:
+            with self._at(word):
+                if by_name or word.named:
+                    place = place_of(word.text, known, noun)
+                else:
+                    place = _index(word.text, len(names), noun)
+                if place in first_lines:
+                    raise LineFault(f"The {noun} {word.text} is listed twice, first in line {first_lines[place]}.")
+            first_lines[place] = word.line
+        return list(first_lines)
 
     @contextmanager
     def _at(self, word: Word) -> Iterator[None]:
+        """Report a fault with the line of this word."""
         try:
             yield
         except LineFault as fault:
@@ -108,7 +130,7 @@ class AuxFile:
                 if not words or words[0].text.startswith("@"):
                     raise LineFault(f"{word.text} has no value.")
                 self._words[key].append(words.popleft())
-        if key in _TEXTS:  # the rest of one line, since it may hold blanks
+        if key in _TEXTS:  # A text is the rest of one line, since it may hold blanks.
             text: list[Word] = []
             while words and words[0].text[0] != "@" and (not text or words[0].line == text[0].line):
                 text.append(words.popleft())
@@ -117,11 +139,14 @@ class AuxFile:
             self._take_block(words, key == "@VARSBEGIN")
 
     def _take_block(self, words: deque[Word], columns: bool) -> None:
-        entries, counts = (self._words[key] for key in (("LC", "N") if columns else ("LR", "M")))
+        """Consume the names of the follower's rows, or those of its columns with their costs."""
+        entries = self._words["LC" if columns else "LR"]
+        counts = self._words["N" if columns else "M"]
         count = self._count(counts[0]) if counts else None
         # The END key is optional, and a name may look like a key, so only the count tells where plain keys resume.
         while words and words[0].text[0] != "@" and not (len(entries) == count and words[0].text in KEYS):
-            entries.append(name := words.popleft()._replace(named=True))
+            name = words.popleft()._replace(named=True)
+            entries.append(name)
             if columns:
                 with self._at(name):
                     if not words or words[0].text[0] == "@":
@@ -141,7 +166,8 @@ class AuxFile:
             if not self._words[key]:
                 other = "@NUMVARS" if key == "N" else "@NUMCONSTRS"
                 raise ModelError(f"{self.path} does not give the number of the follower's {noun}, as {key} or {other}.")
-            count, found = self._count(self._words[key][0]), len(self._words[listed])
+            count = self._count(self._words[key][0])
+            found = len(self._words[listed])
             if count != found:
                 raise self.fault(key, f"The count of the follower's {noun} is {count}, but the file lists {found}.")
         if not self._words["LC"]:
@@ -164,11 +190,16 @@ class AuxFile:
 
 
 def _words(lines: Iterable[str]) -> Iterator[Word]:
+    """Yield the words of the file, without the comments that # begins."""
     for count, line in enumerate(lines, 1):
         for text in line.split():
             if text.startswith("#"):
                 break
             yield Word(text, count)
+
+
+def _indices_of(names: Sequence[str]) -> dict[str, int]:
+    return {name: index for index, name in enumerate(names)}
 
 
 def _index(text: str, size: int, noun: str) -> int:

@@ -11,11 +11,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.files.linear_program import Column, Entries, LinearProgram, Row
+from sensbilevel.model.files.mps.entries import Entries, MpsColumn, MpsRow, NamedProgram
 from sensbilevel.model.numbers import OPEN
 
-MAX_NAMES = 200_000  # of rows, and of columns
-MAX_COEFFICIENTS = 1_000_000  # each becomes two nodes of an expression graph
+MAX_NAMES = 200_000  # Of rows, and of columns. Each costs several Python objects.
+MAX_COEFFICIENTS = 1_000_000  # Each is held as a Python tuple until the whole file is read.
 
 _SECTIONS = ("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
 _EXTENSIONS = {"QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS"}
@@ -49,9 +49,9 @@ class LineFault(Exception):
 
 
 def number(word: str, what: str, *, finite: bool = True) -> float:
-    """The value of `word`, which may have Fortran's D for an exponent."""
+    """Return the value of `word`, which may have Fortran's D for an exponent."""
     if not _NUMBER.fullmatch(word):
-        hint = " Write decimals with a point, and no separator of thousands." * ("," in word)
+        hint = " Write decimals with a point, and no separator of thousands." if "," in word else ""
         raise LineFault(f"{what} must be a number, not {reprlib.repr(word)}.{hint}")
     value = float(word.lower().replace("d", "e"))
     if abs(value) < OPEN:
@@ -62,14 +62,14 @@ def number(word: str, what: str, *, finite: bool = True) -> float:
 
 
 def place_of(name: str, known: Mapping[str, int], noun: str) -> int:
-    """The index of a row or column."""
+    """Return the index of the row or column with this name."""
     if name not in known:
         raise LineFault(f"No {noun} is named {reprlib.repr(name)}. {suggestion(name, known)}".strip())
     return known[name]
 
 
-def read_mps(lines: Iterable[str], path: Path) -> LinearProgram:
-    """The program in these lines. `path` is for messages."""
+def read_mps(lines: Iterable[str], path: Path) -> NamedProgram:
+    """Return the program in these lines. `path` serves for messages only."""
     reader = _Reader()
     count = 0
     for count, line in enumerate(lines, 1):
@@ -88,10 +88,10 @@ def read_mps(lines: Iterable[str], path: Path) -> LinearProgram:
 
 
 class _Reader:
-    """Checks line by line, and collects the `entries`. `rows` and `columns` give the index of each name."""
+    """It checks a file line by line, and collects its `entries`. `rows` and `columns` give the index of each name."""
 
-    OBJECTIVE = -1  # in `rows`, the first N row
-    FREE = -2  # the later N rows, which are dropped
+    OBJECTIVE = -1  # In `rows`, this stands for the first N row,
+    FREE = -2  # and this for the later ones, which are dropped.
 
     def __init__(self) -> None:
         self.section = ""
@@ -99,17 +99,18 @@ class _Reader:
         self.columns: dict[str, int] = {}
         self.entries = Entries()
         self._given: set[tuple[str, str]] = set()
-        self._sets: dict[str, str] = {}
+        self._set_names: dict[str, str] = {}
         self._current_column: str | None = None
-        self._in_column: set[str] = set()
+        self._rows_of_column: set[str] = set()
         self._has_objective = False
         self._has_dollar_row = False
-        self._marked = False
+        self._in_integer_block = False
         self._written_by_glpk = False
         self._sense_statement = ""
-        self._coefficients = 0
+        self._coefficient_count = 0
 
     def take(self, line: str) -> None:
+        """Read one line, which is a comment, the header of a section, or data of the present section."""
         words = line.split(maxsplit=_MOST_FIELDS)
         if line.startswith("*") or (words[:1] == ["*"] and "*" not in self.columns):
             self._comment(line.strip())
@@ -122,28 +123,37 @@ class _Reader:
         if self.section == "ENDATA":
             raise LineFault("There is more after ENDATA. Remove it, or move ENDATA to the end.")
         # Free MPS does not require that data are indented, nor that headers are not.
-        if (key in _SECTIONS and not words[1:]) or (key in _SECTIONS[:2] and not self.rows):
+        stands_alone = len(words) == 1
+        is_indented = line[0].isspace()
+        if (key in _SECTIONS and stands_alone) or (key in ("NAME", "OBJSENSE") and not self.rows):
             self._begin(key)
-            if key == "OBJSENSE" and words[1:]:
+            if key == "OBJSENSE" and not stands_alone:
                 self._objsense(words[1:])
-        elif key in _EXTENSIONS and (not words[1:] or not (line[0].isspace() or words[2:])):
+        elif key in _EXTENSIONS and (stands_alone or (len(words) == 2 and not is_indented)):
             raise LineFault(f"The section {key} is not supported. Only linear rows and objectives are read.")
         elif self.section == "OBJSENSE":
             self._objsense(words)
-        elif self.section in ("", "NAME") or not (words[1:] or line[0].isspace()):
+        elif self.section in ("", "NAME") or (stands_alone and not is_indented):
             raise LineFault(f"Expected a section, not {reprlib.repr(words[0])}. {suggestion(key, _SECTIONS)}")
+        elif self.section == "ROWS":
+            self._row(words)
+        elif self.section == "COLUMNS":
+            self._column(words)
+        elif self.section == "BOUNDS":
+            self._bound(words)
         else:
-            reader = {"ROWS": self._row, "COLUMNS": self._column, "BOUNDS": self._bound}.get(self.section, self._side)
-            reader(words)
+            self._rhs_or_range(words)
 
     def _comment(self, text: str) -> None:
-        if sense := _SENSE_COMMENT.fullmatch(text):
+        """Take from a comment what PuLP and GLPK state nowhere else."""
+        sense = _SENSE_COMMENT.fullmatch(text)
+        if sense:
             self._set_sense(sense[1].upper(), f"the comment {text}")
         elif not self.section and _GLPK_COMMENT.fullmatch(text):
             self._written_by_glpk = True
 
     def _before_dollar_comment(self, words: list[str]) -> list[str]:
-        """The fields before a comment such as GLPK's "$ empty column". A name may begin with $ too."""
+        """Return the fields before a comment such as GLPK's "$ empty column". A name may begin with $ too."""
         if words[0].startswith("$"):
             may_begin_with_name = self.section in ("COLUMNS", "RHS", "RANGES")
             names_a_row = any(word in self.rows for word in words[:2])
@@ -152,7 +162,7 @@ class _Reader:
         for place, word in enumerate(words[1:], 1):
             if not word.startswith("$") or word in self.rows or word in self.columns:
                 continue
-            if self.section == "ROWS" and place == 1 and len(words[0]) == 1:  # the name of a new row
+            if self.section == "ROWS" and place == 1 and len(words[0]) == 1:  # It names a new row.
                 continue
             # Where rows have such names, an unknown one is more likely misspelt than a comment.
             may_be_name = self._has_dollar_row or place < _FIELDS_BEFORE_COMMENT.get(self.section, 1)
@@ -161,23 +171,25 @@ class _Reader:
         return words
 
     def _begin(self, section: str) -> None:
-        self._once("section", section, f"The section {section}")
-        if self._marked:  # some writers leave out the last INTEND
+        self._note_once("section", section, f"The section {section}")
+        if self._in_integer_block:  # Some writers leave out the last INTEND.
             self._marker("INTEND")
         self.section = section
 
-    def _once(self, kind: str, name: str, what: str) -> None:
+    def _note_once(self, kind: str, name: str, what: str) -> None:
+        """Record that something has been given, and refuse it if it was given before."""
         if (kind, name) in self._given:
             raise LineFault(f"{what} is given twice. Keep one.")
         self._given.add((kind, name))
 
-    def _fields(self, words: Sequence[str], counts: Sequence[int], form: str) -> None:
+    def _check_fields(self, words: Sequence[str], counts: Sequence[int], form: str) -> None:
         if len(words) not in counts:
             raise LineFault(f"A line of {self.section} holds {form}, separated by blanks. A name cannot hold a blank.")
 
-    def _one_set(self, name: str) -> None:
-        if self._sets.setdefault(self.section, name) != name:
-            first = self._sets[self.section]
+    def _check_set_name(self, name: str) -> None:
+        """The format allows several sets of right-hand sides, ranges or bounds, but does not say which one counts."""
+        if self._set_names.setdefault(self.section, name) != name:
+            first = self._set_names[self.section]
             raise LineFault(f"{self.section} has a second set, {reprlib.repr(name)}, beside {first!r}. Keep one.")
 
     def _objsense(self, words: Sequence[str]) -> None:
@@ -195,17 +207,17 @@ class _Reader:
         self.entries.sign = _SIGNS[sense]
 
     def _row(self, words: Sequence[str]) -> None:
-        self._fields(words, (2,), "a type and a name")
+        self._check_fields(words, (2,), "a type and a name")
         kind, name = words[0].upper(), words[1]
         if kind not in ("N", "L", "G", "E"):
             raise LineFault(f"The type of a row is N, L, G or E, not {reprlib.repr(words[0])}.")
         if name in self.rows:
             raise LineFault(f"The row {name!r} is declared twice. Give each its own name.")
-        _within(len(self.rows), MAX_NAMES, "rows")
+        _check_count(len(self.rows), MAX_NAMES, "rows")
         self._has_dollar_row |= name.startswith("$")
         if kind != "N":
             self.rows[name] = len(self.entries.rows)
-            self.entries.rows.append(Row(name, kind))
+            self.entries.rows.append(MpsRow(name, kind))
         elif self._has_objective:
             self.rows[name] = self.FREE
         else:
@@ -213,46 +225,49 @@ class _Reader:
             self._has_objective = True
 
     def _marker(self, kind: str) -> None:
-        expected = "INTEND" if self._marked else "INTORG"
+        expected = "INTEND" if self._in_integer_block else "INTORG"
         if kind != expected:
             raise LineFault(f"Expected the marker '{expected}', not {reprlib.repr(kind)}.")
-        self._marked = not self._marked
+        self._in_integer_block = not self._in_integer_block
         self._current_column = None
 
     def _column(self, words: Sequence[str]) -> None:
-        self._fields(words, (3, 5), "a column, then one or two pairs of a row and a number")
+        self._check_fields(words, (3, 5), "a column, then one or two pairs of a row and a number")
         if words[1].strip("'\"") == "MARKER" and words[1] not in self.rows:
             self._marker(words[2].strip("'\""))
             return
         name = words[0]
         if name not in self.columns:
-            _within(len(self.columns), MAX_NAMES, "columns")
+            _check_count(len(self.columns), MAX_NAMES, "columns")
             self.columns[name] = len(self.columns)
-            self.entries.columns.append(Column(name, integer=self._marked))
+            self.entries.columns.append(MpsColumn(name, integer=self._in_integer_block))
             self._current_column = name
-            self._in_column = set()
+            self._rows_of_column = set()
         elif name != self._current_column:
             raise LineFault(f"The column {name!r} appears again after others. Keep each column's lines together.")
         column = self.columns[name]
         for key, word in zip(words[1::2], words[2::2]):
-            row, value = place_of(key, self.rows, "row"), number(word, "A coefficient")
-            if key in self._in_column:
+            row = place_of(key, self.rows, "row")
+            value = number(word, "A coefficient")
+            if key in self._rows_of_column:
                 raise LineFault(f"The coefficient of {name!r} in the row {key!r} is given twice. Keep one.")
-            _within(self._coefficients, MAX_COEFFICIENTS, "coefficients")
-            self._in_column.add(key)
-            self._coefficients += 1
+            _check_count(self._coefficient_count, MAX_COEFFICIENTS, "coefficients")
+            self._rows_of_column.add(key)
+            self._coefficient_count += 1
             if row == self.OBJECTIVE:
                 self.entries.columns[column].cost = value
             elif row != self.FREE and value != 0:
                 self.entries.coefficients.append((row, column, value))
 
-    def _side(self, words: Sequence[str]) -> None:
-        self._fields(words, (2, 3, 4, 5), "a set's name, then one or two pairs of a row and a number")
-        if named := len(words) % 2:
-            self._one_set(words[0])
-        for key, word in zip(words[named::2], words[named + 1 :: 2]):
-            row, what = place_of(key, self.rows, "row"), f"The entry in {self.section} of the row {key!r}"
-            self._once(self.section, key, what)
+    def _rhs_or_range(self, words: Sequence[str]) -> None:
+        self._check_fields(words, (2, 3, 4, 5), "a set's name, then one or two pairs of a row and a number")
+        if len(words) % 2:  # The set's name may be left out.
+            self._check_set_name(words[0])
+            words = words[1:]
+        for key, word in zip(words[::2], words[1::2]):
+            row = place_of(key, self.rows, "row")
+            what = f"The entry in {self.section} of the row {key!r}"
+            self._note_once(self.section, key, what)
             kind = self.entries.rows[row].kind if row >= 0 else "N"
             value = number(word, what, finite=False)
             if self.section == "RANGES":
@@ -260,7 +275,7 @@ class _Reader:
                     self.entries.rows[row].range = value
                 continue
             if value != {"L": math.inf, "G": -math.inf}.get(kind):
-                number(word, what)  # only an open side can be infinite
+                number(word, what)  # Only an open side can be infinite.
             if row >= 0:
                 self.entries.rows[row].rhs = value
             elif row == self.OBJECTIVE:
@@ -273,27 +288,36 @@ class _Reader:
             raise LineFault(f"A semi-continuous bound ({kind}) is not supported. Model it with a binary column.")
         if kind not in _BOUND_TYPES:
             raise LineFault(f"Unknown type of bound {reprlib.repr(words[0])}. {suggestion('', _BOUND_TYPES)}")
-        valued = None in _BOUND_TYPES[kind].values()
-        self._fields(
-            words, (3, 4) if valued else (2, 3, 4), f"a type, a set's name, a column{' and a number' * valued}"
-        )
-        # The set's name may be left out, and a type that needs no number may have one.
-        short = len(words) == 3 and words[1] in self.columns and words[2] not in self.columns
-        if named := len(words) == 4 or (len(words) == 3 and not short and (not valued or words[2] in self.columns)):
-            self._one_set(words[1])
-        name = words[1 + named]
+        needs_number = None in _BOUND_TYPES[kind].values()
+        if needs_number:
+            self._check_fields(words, (3, 4), "a type, a set's name, a column and a number")
+        else:
+            self._check_fields(words, (2, 3, 4), "a type, a set's name, a column")
+        fields = words[1:]
+        if self._begins_with_set_name(fields, needs_number):
+            self._check_set_name(fields[0])
+            fields = fields[1:]
+        name = fields[0]
         column = self.entries.columns[place_of(name, self.columns, "column")]
-        if valued and not words[2 + named :]:
+        if needs_number and len(fields) == 1:
             raise LineFault(f"The bound {kind} of {name!r} has no number.")
-        value = number(words[-1], f"The bound of {name!r}", finite=kind == "FX") if valued else 0.0
+        value = number(fields[-1], f"The bound of {name!r}", finite=kind == "FX") if needs_number else 0.0
         for side, fixed in _BOUND_TYPES[kind].items():
-            self._once(side, name, f"The {side} bound of {name!r}")
+            self._note_once(side, name, f"The {side} bound of {name!r}")
             if math.isinf(value) and (value > 0) == (side == "lower"):
                 raise LineFault(f"The {side} bound of {name!r} is {value}, which no number meets.")
             setattr(column, side, value if fixed is None else fixed)
         column.integer |= kind in _INTEGER_BOUND_TYPES
 
+    def _begins_with_set_name(self, fields: Sequence[str], needs_number: bool) -> bool:
+        """Tell from the fields after a bound's type. The set's name is optional, and so is an unused number."""
+        if len(fields) != 2:
+            return len(fields) == 3
+        if fields[1] in self.columns:
+            return True
+        return not needs_number and fields[0] not in self.columns
 
-def _within(count: int, limit: int, noun: str) -> None:
+
+def _check_count(count: int, limit: int, noun: str) -> None:
     if count >= limit:
         raise LineFault(f"There are more {noun} than the limit of {limit:,}.")
