@@ -1,7 +1,12 @@
-"""The proximal method of multipliers (Rockafellar, 1976): the warm path for large, degenerate convex programs.
+"""The proximal method of multipliers (Rockafellar, 1976), which is the warm path for large, degenerate convex programs.
 
-Where flows or prices are not unique, the KKT matrix is singular and Newton's active sets cycle. The proximal terms
-make every subproblem strictly convex, so semismooth Newton steps with a line search solve it from any start.
+Where flows or multipliers are not unique, the KKT matrix is singular and Newton's active sets cycle. With c(v) for the
+variables followed by the rows, this method instead minimises
+
+    f(v) + rho dist^2(c(v) + lam / rho, limits) / 2 + |v - centre|^2 / (2 rho)
+
+and then moves the centre to v and updates lam. Every such subproblem is strictly convex, so semismooth Newton steps
+with a line search solve it from any start.
 """
 
 import math
@@ -16,62 +21,96 @@ from sensbilevel.runtime import clock
 from sensbilevel.solvers.solution import Effort, Limits, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 
-FIRST_PENALTY, LAST_PENALTY, GROWTH = 10.0, 1e5, 10.0  # beyond the last, rounding in the rows spoils the multipliers
-SOLVED = 1e-8  # the residual from which on the active set is the right one
-INEXACT = 0.1  # of the outer step: the residual that a subproblem may keep
-STEPS, BISECTIONS = 120, 30
+FIRST_PENALTY = 10.0  # A small rho makes the first subproblems easy.
+LAST_PENALTY = 1e5  # Beyond this, rounding in the rows spoils the multipliers.
+PENALTY_GROWTH = 10.0  # The outer iteration converges superlinearly while rho grows.
+SOLVED = 1e-8  # From this residual on, the active set is the right one.
+INEXACT = 0.1  # A subproblem may keep a gradient of this share of the outer residual.
+MOST_STEPS = 120  # Newton's steps and outer updates together, after which IPOPT is the better choice.
+MOST_BISECTIONS = 30  # These resolve a step of 1e-9.
+NEARLY_FULL = 0.999  # A step that still descends at this share of its length is taken whole.
+STEP_ACCURACY = 0.01  # The line search finds the step's length to this share.
 
 
 class ProximalNewton:
-    """Minimises f + rho dist^2((v, rows) + lam / rho, limits) / 2 + |v - centre|^2 / (2 rho), and moves both on."""
+    """Finds a minimum and its multipliers, accurately enough to show the active set."""
 
     def __init__(self, point: SparsePoint) -> None:
         self._point = point
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
-        point, n, idle = self._point, len(start), np.zeros(len(limits.lower))
-        unit = max_norm(point.evaluate(start, p, idle)[2]) or 1.0  # of the objective, here
-        v, centre, lam, rho = start, start, idle if lam is None else lam / unit, FIRST_PENALTY
-        for _ in range(STEPS):
+        point = self._point
+        n = len(start)
+        no_multipliers = np.zeros(len(limits.lower))
+        _, _, objective_gradient = point.evaluate(start, p, no_multipliers)
+        unit = max_norm(objective_gradient) or 1.0  # The objective and the multipliers are divided by this.
+        lam = no_multipliers if lam is None else lam / unit
+        v = start
+        centre = start
+        rho = FIRST_PENALTY
+
+        for _ in range(MOST_STEPS):
             clock.check()
-            values = np.append(v, point.evaluate(v, p, idle)[1])
-            prices = _prices(values, lam, rho, limits)
-            value, _, dual = point.evaluate(v, p, unit * prices)
-            gradient = dual / unit + prices[:n] + (v - centre) / rho
+            _, rows, _ = point.evaluate(v, p, no_multipliers)
+            values = np.append(v, rows)
+            updated = _updated_multipliers(values, lam, rho, limits)
+            value, _, dual = point.evaluate(v, p, unit * updated)
+            gradient = dual / unit + updated[:n] + (v - centre) / rho
             if not math.isfinite(value + gradient.sum()):
                 break
-            residual = max(max_norm(prices - lam), max_norm(v - centre)) / rho
-            if max_norm(gradient) <= max(INEXACT * residual, CANCELLED * rho):
+
+            residual = max(max_norm(updated - lam), max_norm(v - centre)) / rho
+            if max_norm(gradient) <= max(INEXACT * residual, CANCELLED * rho):  # The subproblem is solved.
                 if residual <= SOLVED:
                     violation = float(limits.excess(values).max())
-                    return Solution(np.clip(v, *limits.at(slice(n))), value, unit * prices, violation, "optimal")
-                centre, lam, rho = v, prices, min(GROWTH * rho, LAST_PENALTY)
+                    return Solution(np.clip(v, *limits.at(slice(n))), value, unit * updated, violation, "optimal")
+                centre = v
+                lam = updated
+                rho = min(PENALTY_GROWTH * rho, LAST_PENALTY)
                 continue
-            H, J = point.linearise(v, p, unit * prices)
-            H, held = H / unit, (prices != 0) | (limits.lower == limits.upper)
-            solve = quasidefinite_solver(H + sp.diags(1 / rho + rho * held[:n]), J[held[n:]], 1 / rho)
-            step = solve(np.append(-gradient, np.zeros(held[n:].sum())))[:n]
-            rates, curvature = np.append(step, J @ step), step @ (H @ step + step / rho)
-            v = v + step * _line_minimum(gradient @ step, curvature, values, rates, lam, rho, limits)
+
+            # The Newton matrix H + I / rho + rho A'A, with A for the active entries of c, is solved in its saddle form.
+            H, J = point.linearise(v, p, unit * updated)
+            H = H / unit
+            active = (updated != 0) | (limits.lower == limits.upper)
+            solve = quasidefinite_solver(H + sp.diags(1 / rho + rho * active[:n]), J[active[n:]], 1 / rho)
+            step = solve(np.append(-gradient, np.zeros(active[n:].sum())))[:n]
+            rates = np.append(step, J @ step)
+            curvature = step @ (H @ step + step / rho)
+            v = v + step * _step_length(gradient @ step, curvature, values, rates, lam, rho, limits)
         return no_solution(start, limits)
 
 
-def _prices(values: Array, lam: Array, rho: float, limits: Limits) -> Array:
-    return np.maximum(lam + rho * (values - limits.upper), 0) + np.minimum(lam + rho * (values - limits.lower), 0)
+def _updated_multipliers(values: Array, lam: Array, rho: float, limits: Limits) -> Array:
+    """Return the gradient of the penalty term in c. It is positive at an upper limit, and negative at a lower one."""
+    at_upper = np.maximum(lam + rho * (values - limits.upper), 0)
+    at_lower = np.minimum(lam + rho * (values - limits.lower), 0)
+    return at_upper + at_lower
 
 
-def _line_minimum(
+def _step_length(
     slope: float, curvature: float, values: Array, rates: Array, lam: Array, rho: float, limits: Limits
 ) -> float:
-    """Of the piecewise quadratic model along the step."""
-    before = _prices(values, lam, rho, limits)
+    """Minimise the piecewise quadratic model along a step, by bisection on its derivative in [0, 1].
 
-    def rises(share: float) -> bool:
-        return slope + share * curvature + rates @ (_prices(values + share * rates, lam, rho, limits) - before) > 0
+    `slope` is that derivative at 0, and `curvature` is that of the smooth terms. c is `values` + length * `rates`.
+    """
+    at_start = _updated_multipliers(values, lam, rho, limits)
 
-    low, high = 0.0, 1.0
-    for _ in range(BISECTIONS if rises(0.999) else 0):
-        low, high = (low, middle) if rises(middle := (low + high) / 2) else (middle, high)
-        if high - low < 0.01 * high:
+    def rises_at(length: float) -> bool:
+        change = _updated_multipliers(values + length * rates, lam, rho, limits) - at_start
+        return slope + length * curvature + rates @ change > 0
+
+    if not rises_at(NEARLY_FULL):
+        return 1.0
+    low = 0.0
+    high = 1.0
+    for _ in range(MOST_BISECTIONS):
+        middle = (low + high) / 2
+        if rises_at(middle):
+            high = middle
+        else:
+            low = middle
+        if high - low < STEP_ACCURACY * high:
             break
     return high
