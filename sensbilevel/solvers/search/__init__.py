@@ -1,1 +1,8 @@
-"""Global search over a nonconvex program, for the judge and for the methods."""
+"""Heuristic global search over a nonconvex program. It finds minima, and proves nothing.
+
+samples      descents from the best of many samples, which is all that a quick search does
+subdivision  starts from interval bounds, for wells that no sample hits
+hopping      starts around the best minimum so far
+zoom         the whole search again, in small boxes around the lowest minima
+blockwise    all of these in order, for each independent block of the program
+"""

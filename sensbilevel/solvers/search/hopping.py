@@ -1,6 +1,7 @@
-"""The last stage of a thorough search: look for a better minimum around the best one so far.
+"""Basin hopping: look for a better minimum around the best one so far, and repeat from there.
 
 Space-filling samples miss what is far away, what lies among many wells, and what differs in a few of many coordinates.
+Samples in shells around the best minimum serve the first two, and scans along its axes the third.
 """
 
 from functools import lru_cache
@@ -10,24 +11,36 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.numerics.tolerances import FAR
-from sensbilevel.solvers.search.samples import SPARING, Search, distinct
+from sensbilevel.solvers.search.samples import FEWEST_SAMPLES, VIOLATION_WEIGHT, Search, distinct
 from sensbilevel.solvers.solution import Solution
 
-ROUNDS = 12
-SHELLS, PER_SHELL = 16, 32
-RUGGED = 5  # minima, from which on neighbouring wells are tried even if no sample in them is better
-SCAN_POINTS, SCAN_ENTRIES = 40, 4_000_000
-NEAREST = 1e-3  # the radius of the innermost shell
+MOST_HOPS = 12  # A hop can cross many wells at once, so few are needed.
+MOST_ENTRIES = 4_000_000  # All the sample points of a step together hold at most so many numbers, or 32 MB.
+
+SHELLS = 16  # Across a scaled box, successive radii then differ by a factor of about 1.6.
+SAMPLES_PER_SHELL = 32
+NEAREST = 1e-3  # The radius of the innermost shell. The descent has looked at anything nearer.
+FARTHEST = 100 * FAR  # The outermost shell on an open side is far enough out to show an unbounded objective.
+RUGGED = 5  # With so many minima known, neighbouring wells are tried even if no sample in them is better.
+USER_REACH = 30  # On an open side, a second set of shells goes from 1 to so many of the user's units.
+NEIGHBOURHOOD = 0.2  # On a closed side, that set is evenly spaced, out to this share of the width.
+INNERMOST = 0.02  # Its first radius is this share of its last.
+OUTER_HALF = 0.5  # A sample that is nearer than this share of the radius belongs to a smaller shell.
+
+SCAN_POINTS = 40  # The points along each axis.
+SCAN_REACH = 30.0  # A scan goes so far on an open side, in scaled units.
+SCAN_DESCENTS = 6  # So many of the valleys that the scans find get a descent, where descents are cheap.
 
 
 def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
-    """`minima`, lowest first, with those that turn up around the lowest."""
-    for _ in range(ROUNDS):
+    """Return the minima, lowest first, together with those that turn up around the lowest."""
+    for _ in range(MOST_HOPS):
         best = minima[0]
         if best.status == "unbounded":
             break
-        starts = _shells(search, p, best, len(minima) >= RUGGED)
-        starts += _scans(search, p, best) if len(best.v) > 1 else []
+        starts = _starts_in_shells(search, p, best, is_rugged=len(minima) >= RUGGED)
+        if len(best.v) > 1:
+            starts += _starts_along_axes(search, p, best)
         minima = distinct(minima + descend(search, p, starts))
         if minima[0].value > best.value - search.least_gain:
             break
@@ -35,73 +48,96 @@ def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
 
 
 def descend(search: Search, p: Array, starts: list[Array]) -> list[Solution]:
-    """The minima from these starts. The best feasible start is a reply too, should its descent go astray."""
+    """Return the minima from these starts. The best feasible start is among them, should its descent go astray."""
     minima = search.minima(p, starts)
-    if starts:
-        values, violations = search.measure(p, np.array(starts))
-        values[violations > 0] = np.inf
-        if values.min() < search.value_to_beat(minima):
-            kept = Solution(
-                starts[values.argmin()], float(values.min()), np.zeros(len(search.limits.lower)), 0.0, "failed"
-            )
-            return [search.denoised(p, kept), *minima]
-    return minima
+    if not starts:
+        return minima
+    values = _feasible_values(search, p, np.array(starts))
+    if not values.min() < search.value_to_beat(minima):
+        return minima
+    no_multipliers = np.zeros(len(search.limits.lower))
+    best_start = Solution(starts[values.argmin()], float(values.min()), no_multipliers, 0.0, "failed")
+    return [search.denoised(p, best_start), *minima]
+
+
+def _feasible_values(search: Search, p: Array, points: Array) -> Array:
+    """Return the objective at each point, or inf where the point is infeasible."""
+    values, violations = search.measure(p, points)
+    values[violations > 0] = np.inf
+    return values
 
 
 @lru_cache(maxsize=8)
 def _directions(n: int) -> Array:
-    """For each shell, points of the cube; a third of them lie on an axis."""
-    count = max(2, min(PER_SHELL, SCAN_ENTRIES // (SHELLS * n)))
+    """Return points of the cube [-1, 1]^n, indexed by shell and sample. Every third one lies on an axis."""
+    count = max(2, min(SAMPLES_PER_SHELL, MOST_ENTRIES // (SHELLS * n)))
     generator = np.random.default_rng(2)
     directions = generator.uniform(-1, 1, (SHELLS, count, n))
-    directions[:, ::3] *= generator.integers(n, size=directions[:, ::3].shape[:2])[..., None] == np.arange(n)
+    on_an_axis = directions[:, ::3]
+    axes = generator.integers(n, size=on_an_axis.shape[:2])
+    on_an_axis *= axes[..., None] == np.arange(n)
     return directions
 
 
-def _shells(search: Search, p: Array, best: Solution, rugged: bool) -> list[Array]:
-    """Samples at every distance, out to infinity on an open side, in scaled units and in the user's."""
-    lower, upper = search.bounds
-    width, steps = upper - lower, np.linspace(0, 1, SHELLS)[:, None]
-    reach = np.where(width > WIDE, np.minimum(width, 100 * FAR), np.maximum(width, NEAREST))
+def _radii(search: Search, is_rugged: bool) -> Array:
+    """Return each shell's radius along each variable. They grow geometrically, out to the width of the box."""
+    width = search.bounds.upper - search.bounds.lower
+    is_open = width > WIDE
+    steps = np.linspace(0, 1, SHELLS)[:, None]
+    reach = np.where(is_open, np.minimum(width, FARTHEST), np.maximum(width, NEAREST))
     radii = NEAREST * (reach / NEAREST) ** steps
-    if rugged or (width > WIDE).any():
-        radii = np.concatenate([radii, np.where(width > WIDE, search.unit * 30**steps, 0.2 * width * (steps + 0.02))])
-    directions = _directions(len(width))[
-        np.arange(len(radii)) % SHELLS, :: SPARING if search.program.form.iterates else 1
-    ]
-    trials = np.clip(best.v + radii[:, None] * directions, lower, upper)
-    values, violations = (
-        array.reshape(trials.shape[:2]) for array in search.measure(p, trials.reshape(-1, len(width)))
-    )
-    values[violations > 0] = np.inf
-    if values.min() < best.value - search.least_gain:
-        return [trials[np.unravel_index(values.argmin(), values.shape)]]
-    if not rugged:
-        return []
-    values[radii.max(axis=1) > WIDE] = np.inf
-    values[np.abs(directions).max(axis=2) < 0.5] = np.inf  # the inner ones belong to a smaller shell
-    return [shell[own.argmin()] for shell, own in zip(trials, values) if own.min() < np.inf][::-2]
+    if not (is_rugged or is_open.any()):
+        return radii
+    second_set = np.where(is_open, search.user_unit * USER_REACH**steps, NEIGHBOURHOOD * width * (steps + INNERMOST))
+    return np.concatenate([radii, second_set])
 
 
-def _scans(search: Search, p: Array, best: Solution) -> list[Array]:
-    """The other valleys along each coordinate: the deepest few, and all that are better at once."""
+def _starts_in_shells(search: Search, p: Array, best: Solution, is_rugged: bool) -> list[Array]:
+    """Return the lowest sample if it beats the best minimum. If not, a rugged function gets starts in many shells."""
     n = len(best.v)
-    lower, upper = search.bounds
-    count = max(8, min(SCAN_POINTS // (SPARING if search.program.form.iterates else 1), SCAN_ENTRIES // n**2))
-    axes = np.unique(np.linspace(0, n - 1, max(1, min(n, SCAN_ENTRIES // (count * n)))).astype(int))
-    grid = spread(np.linspace(0, 1, count)[:, None], lower, upper, best.v, 30.0).T[axes]
-    trials = np.tile(best.v, (len(axes), count, 1))
-    trials[np.arange(len(axes)), :, axes] = grid
-    values, violations = search.measure(p, trials.reshape(-1, n))
-    merit = (values + 3 * violations).reshape(grid.shape)
+    radii = _radii(search, is_rugged)
+    directions = _directions(n)[np.arange(len(radii)) % SHELLS, :: search.thinning]
+    samples = np.clip(best.v + radii[:, None] * directions, *search.bounds)
+    values = _feasible_values(search, p, samples.reshape(-1, n)).reshape(samples.shape[:2])
+    if values.min() < best.value - search.least_gain:
+        return [samples[np.unravel_index(values.argmin(), values.shape)]]
+    if not is_rugged:
+        return []
+
+    values[radii.max(axis=1) > WIDE] = np.inf
+    values[np.abs(directions).max(axis=2) < OUTER_HALF] = np.inf
+    lowest_in_shell = [shell[own.argmin()] for shell, own in zip(samples, values) if own.min() < np.inf]
+    return lowest_in_shell[::-2]  # Every other shell is enough, from the outside in.
+
+
+def _starts_along_axes(search: Search, p: Array, best: Solution) -> list[Array]:
+    """Return starts in the deepest other valleys along the axes, and one that takes all the better valleys at once."""
+    n = len(best.v)
+    count = max(FEWEST_SAMPLES, min(SCAN_POINTS // search.thinning, MOST_ENTRIES // n**2))
+    axis_count = max(1, min(n, MOST_ENTRIES // (count * n)))
+    axes = np.unique(np.linspace(0, n - 1, axis_count).astype(int))
+
+    # `grid` and `merit` are indexed by scan and point. Each scan moves one coordinate of the best minimum.
+    grid = spread(np.linspace(0, 1, count)[:, None], *search.bounds, best.v, SCAN_REACH).T[axes]
+    samples = np.tile(best.v, (len(axes), count, 1))
+    samples[np.arange(len(axes)), :, axes] = grid
+    values, violations = search.measure(p, samples.reshape(-1, n))
+    merit = (values + VIOLATION_WEIGHT * violations).reshape(grid.shape)
+
     padded = np.pad(merit, ((0, 0), (1, 1)), constant_values=np.inf)
-    valleys = (merit < padded[:, :-2]) & (merit <= padded[:, 2:])
-    own = np.abs(np.arange(count) - np.abs(grid - best.v[axes, None]).argmin(axis=1)[:, None]) <= 1
-    merit[~valleys | own] = np.inf
-    places, depths = merit.argmin(axis=1), merit.min(axis=1)
-    deepest = np.argsort(depths)[: 6 if search.program.small and not search.program.form.iterates else 1]
-    starts = [trials[axis, places[axis]] for axis in deepest if depths[axis] < np.inf]
-    if (better := np.flatnonzero(depths < best.value)).size > 1:
-        starts.append(together := best.v.copy())
-        together[axes[better]] = grid[better, places[better]]
+    is_valley = (merit < padded[:, :-2]) & (merit <= padded[:, 2:])
+    nearest_to_best = np.abs(grid - best.v[axes, None]).argmin(axis=1)
+    is_own_valley = np.abs(np.arange(count) - nearest_to_best[:, None]) <= 1
+    merit[~is_valley | is_own_valley] = np.inf
+    places = merit.argmin(axis=1)
+    depths = merit.min(axis=1)
+
+    descents_are_cheap = search.program.small and not search.program.form.iterates
+    deepest = np.argsort(depths)[: SCAN_DESCENTS if descents_are_cheap else 1]
+    starts = [samples[scan, places[scan]] for scan in deepest if depths[scan] < np.inf]
+    better = np.flatnonzero(depths < best.value)
+    if better.size > 1:  # If the objective is nearly separable, their gains add up.
+        combined = best.v.copy()
+        combined[axes[better]] = grid[better, places[better]]
+        starts.append(combined)
     return starts

@@ -1,5 +1,6 @@
-"""Global search over one nonconvex program: sample, then descend from the samples that beat their neighbours."""
+"""Topographical search (Törn and Viitanen): sample the box, and descend from each sample that beats its neighbours."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
@@ -17,159 +18,217 @@ from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
-BATCH = 128
-DEAR, UNANIMOUS = 40, 12  # with more variables, a search ends once so many descents have all found one minimum
-SPARING = 8  # so many times fewer samples and descents, where each evaluation runs an integrator or a rootfinder
-CAUTIOUS = Effort(0.125, 50)  # a short first step stays in the start's own valley
-NOISY = 30.0  # scaled distance from the start, beyond which values are checked for rounding
+BATCH = 128  # So many points are evaluated in one call, which makes its overhead negligible.
+VANISHING = 1e-300  # A row times this adds nothing to the objective, unless the row is undefined.
+
+MOST_DIMENSIONS = 4  # The effort grows with the dimension up to this. No affordable number of samples fills more.
+SPARING = 8  # The effort is so many times less where each evaluation runs an integrator or a rootfinder.
+FEWEST_SAMPLES = 8  # Every program gets so many samples, and a large one gets no more.
+FEWEST_DESCENTS = 2  # The same holds for descents.
+MANY_VARIABLES = 40  # With more variables than this, descents are expensive enough to be cut short.
+UNANIMOUS = 12  # They then end if the first so many have all found the same minimum.
+
+MARGIN = 0.1  # Samples are drawn so far beyond the unit cube, and clipped, because minima often lie on its faces.
+CORNER_SPACING = 16  # One in so many samples is moved to a corner.
+MOST_NEIGHBOURS = 11  # With more, too few samples would beat all of theirs.
+VIOLATION_WEIGHT = 3  # This mild penalty lets a low sample just outside the feasible set compete.
+CAUTIOUS = Effort(0.125, 50)  # A short first step stays in the start's own valley.
+
+NOISY = 30.0  # Beyond this scaled distance from the centre, values are checked for rounding.
+NOISE_PROBES = 16  # So many points, within rounding of a minimum, show how its value scatters.
 
 
 class Coverage(NamedTuple):
-    """Samples and descents per dimension, up to four dimensions, and the reach on an open side."""
+    """How thorough a search is: its samples and descents for each dimension, and how far it reaches on an open side."""
 
     samples: int
     descents: int
     reach: float
 
 
-QUICK, THOROUGH = Coverage(32, 3, 8.0), Coverage(512, 8, 200.0)
+QUICK = Coverage(32, 3, 8.0)  # This is cheap enough to run while a method iterates.
+THOROUGH = Coverage(512, 8, 200.0)  # This is for verifying a point.
 
 
 @lru_cache(maxsize=32)
 def _design(count: int, dimension: int) -> tuple[Array, Array]:
-    """Points of the unit cube, some on its faces and corners, and each one's nearest neighbours."""
+    """Return points of the unit cube, some on its faces and corners, and the indices of each one's neighbours."""
     from scipy.spatial import cKDTree
 
     points = latin_hypercube(count, dimension, 1)
     if dimension == 1:
         points = np.sort(points, axis=0)
-        points[0], points[-1] = 0.0, 1.0
+        points[0] = 0.0
+        points[-1] = 1.0
         return points, np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
-    points = np.clip(1.2 * points - 0.1, 0, 1)
-    points[: count // 16] = np.round(points[: count // 16])
+    points = np.clip((1 + 2 * MARGIN) * points - MARGIN, 0, 1)
+    corners = count // CORNER_SPACING
+    points[:corners] = np.round(points[:corners])
     points = np.unique(points, axis=0)
-    return points, cKDTree(points).query(points, min(2 * dimension + 3, 12, len(points)))[1][:, 1:]
+    neighbour_count = min(2 * dimension + 2, MOST_NEIGHBOURS, len(points) - 1)
+    _, nearest = cKDTree(points).query(points, 1 + neighbour_count)
+    return points, nearest[:, 1:]  # The nearest point to each is itself.
 
 
 class Sampler:
-    """Evaluates a formulation's objective and total violation at many points, in any units."""
+    """Evaluates a formulation's objective and the sum of its rows' violations at many points, in any units."""
 
     def __init__(self, form: Formulation, limits: Limits) -> None:
-        units, unit = type(form.v).sym("units", form.n + form.k), type(form.v).sym("unit")
-        lower, upper = (ca.DM(side[form.n :]) for side in limits)
-        violation = ca.sum1(ca.fmax(ca.fmax(lower - form.rows, form.rows - upper), 0) / units[form.n :, 0])
-        undefined = ca.sum1(form.rows) * 1e-300  # fmax would hide a NaN
-        outputs = [ca.densify(form.objective / unit + undefined), ca.densify(violation)]
-        self._function = ca.Function("measure", [form.v, ca.vertcat(form.p, units, unit)], outputs)
-        # One failed call would cost a whole batch its values.
-        self._size = 1 if calls_out(self._function) else BATCH
-        self._batch = Buffered(self._function.map("batch", "serial", self._size, [1], []))
+        symbol = type(form.v)
+        units = symbol.sym("units", form.n + form.k)
+        objective_unit = symbol.sym("unit")
+        lower = ca.DM(limits.lower[form.n :])
+        upper = ca.DM(limits.upper[form.n :])
+        excess = ca.fmax(ca.fmax(lower - form.rows, form.rows - upper), 0)
+        violation = ca.sum1(excess / units[form.n :, 0])
+        value = form.objective / objective_unit + ca.sum1(form.rows) * VANISHING  # fmax would hide a NaN.
+        inputs = [form.v, ca.vertcat(form.p, units, objective_unit)]
+        self._function = ca.Function("measure", inputs, [ca.densify(value), ca.densify(violation)])
+        # One failed call to a solver would cost a whole batch its values.
+        self._batch_size = 1 if calls_out(self._function) else BATCH
+        self._batch = Buffered(self._function.map("batch", "serial", self._batch_size, [1], []))
 
     def __call__(self, points: Array, p: Array, scale: Scale) -> Array:
-        """A row of values and one of violations; both are inf where the point is undefined."""
-        (count, n), size, batch = points.shape, self._size, self._batch
-        padded = np.resize(points * scale.entries[:n], (-(-count // size), size * n))
-        found = np.empty((2, len(padded), size))
-        batch.inputs[1][:] = np.concatenate([p * scale.p, scale.entries, [scale.objective]])
-        for index, chunk in enumerate(padded):
+        """Return a row of values and a row of violations. Both are inf where the point is undefined."""
+        count, n = points.shape
+        batch_count = math.ceil(count / self._batch_size)
+        batches = np.resize(points * scale.entries[:n], (batch_count, self._batch_size * n))  # It pads by repeating.
+        found = np.empty((2, batch_count, self._batch_size))
+        self._batch.inputs[1][:] = np.concatenate([p * scale.p, scale.entries, [scale.objective]])
+        for index, batch in enumerate(batches):
             clock.check()
-            found[:, index] = batch(chunk)
+            found[:, index] = self._batch(batch)
         found = found.reshape(2, -1)[:, :count]
         found[:, np.isnan(found).any(axis=0)] = np.inf
         return found
 
 
 class Search:
-    """Finds the local minima of `program` within `limits`; on an open side it samples around `centre`.
+    """Finds the local minima of `program` within `limits`. On an open side it samples around `centre`.
 
     Attributes:
+        bounds: the limits of the variables alone.
+        user_unit: the length of one of the user's units along each variable.
+        thinning: by what factor samples and descents are reduced because the program is expensive to evaluate.
         least_gain: a point that is better by less than this is not looked for.
     """
 
     def __init__(self, program: Program, sampler: Sampler, limits: Limits, centre: Array) -> None:
-        self.least_gain = GAIN
-        self.program, self._sampler, self.limits, self.centre = program, sampler, limits, centre
-        self.unit = 1 / program.scale.entries[: program.n]  # the user's unit length
+        self.program = program
+        self.limits = limits
+        self.centre = centre
         self.bounds = limits.at(slice(program.n))
-        self._clouds: dict[Coverage, tuple[Array, Array]] = {}
+        self.user_unit = 1 / program.scale.entries[: program.n]
+        self.least_gain = GAIN
+        self._sampler = sampler
+        self._designs: dict[Coverage, tuple[Array, Array]] = {}
+
+    @property
+    def thinning(self) -> int:
+        return SPARING if self.program.form.iterates else 1
 
     def within(self, program: Program, limits: Limits, centre: Array) -> "Search":
-        """The search of the same formulation in other units, and within other limits."""
+        """Return the search of the same formulation in other units, and within other limits."""
         return Search(program, self._sampler, limits, centre)
 
     def measure(self, p: Array, points: Array) -> Array:
+        """Return a row of the points' values and a row of their violations."""
         return self._sampler(points, p, self.program.scale)
 
-    def _sample(self, p: Array, coverage: Coverage) -> tuple[Array, Array, Array, Array]:
-        if coverage not in self._clouds:
+    def _samples(self, coverage: Coverage) -> tuple[Array, Array]:
+        """Return the sample points, which are the same for every p, and the indices of each one's neighbours."""
+        if coverage not in self._designs:
             n = self.program.n
-            samples = coverage.samples * min(n, 4) // (SPARING if self.program.form.iterates else 1)
-            unit, neighbours = _design(max(samples, 8) if self.program.small else 8, n)
-            self._clouds[coverage] = spread(unit, *self.bounds, self.centre, coverage.reach), neighbours
-        points, neighbours = self._clouds[coverage]
-        values, violations = self.measure(p, points)
-        return points, neighbours, values, violations
+            count = FEWEST_SAMPLES
+            if self.program.small:
+                count = max(count, coverage.samples * min(n, MOST_DIMENSIONS) // self.thinning)
+            in_unit_cube, neighbours = _design(count, n)
+            self._designs[coverage] = (spread(in_unit_cube, *self.bounds, self.centre, coverage.reach), neighbours)
+        return self._designs[coverage]
 
     def better_sample(self, p: Array, value: float) -> Array | None:
-        """The best feasible sample, if it beats `value`: a check that is cheap enough for every x."""
-        points, _, values, violations = self._sample(p, QUICK)
+        """Return the best feasible sample, if it beats the value. This check is cheap enough for every p."""
+        points, _ = self._samples(QUICK)
+        values, violations = self.measure(p, points)
         (better,) = ((values < value - GAIN) & (violations == 0)).nonzero()
         return points[better[values[better].argmin()]] if better.size else None
 
     def starts(self, p: Array, coverage: Coverage) -> list[Array]:
-        """Samples to descend from, the best first."""
-        points, neighbours, values, violations = self._sample(p, coverage)
-        values, violations = (np.where(np.isfinite(values), array, np.inf) for array in (values, violations))
-        count = coverage.descents * min(self.program.n, 4) if self.program.small else 2
-        count = max(2, count // SPARING) if self.program.form.iterates else count
-        order = np.lexsort((values, violations))
-        chosen = _valley_floors(order, neighbours, values)[:count]
+        """Return the samples to descend from, the best first."""
+        points, neighbours = self._samples(coverage)
+        values, violations = self.measure(p, points)
+        undefined = ~np.isfinite(values)
+        values[undefined] = np.inf
+        violations[undefined] = np.inf
+        count = FEWEST_DESCENTS
+        if self.program.small:
+            count = max(count, coverage.descents * min(self.program.n, MOST_DIMENSIONS) // self.thinning)
+
+        feasible_first = np.lexsort((values, violations))
+        chosen = _valley_floors(feasible_first, neighbours, values)[:count]
         if coverage is THOROUGH:
-            if self.program.k:  # a thin feasible set holds few samples, so let promising infeasible ones compete
-                chosen += _valley_floors(np.argsort(values + 3 * violations), neighbours, values)[: count // 2]
-            if self.program.n > 1:
-                chosen += order[np.linspace(0, len(points) // 2, count // 2).astype(int)].tolist()
-        return [points[i] for i in dict.fromkeys(chosen)]
+            if self.program.k:  # A thin feasible set holds few samples, so promising infeasible ones compete too.
+                by_penalty = np.argsort(values + VIOLATION_WEIGHT * violations)
+                chosen += _valley_floors(by_penalty, neighbours, values)[: count // 2]
+            if self.program.n > 1:  # A valley may hold no floor, so some of the better half are taken as they come.
+                chosen += feasible_first[np.linspace(0, len(points) // 2, count // 2).astype(int)].tolist()
+        return [points[index] for index in dict.fromkeys(chosen)]
 
     def minima(self, p: Array, starts: Iterable[Array | Solution]) -> list[Solution]:
-        """The distinct feasible ends of descents from points or earlier solutions, lowest first."""
+        """Descend from points or from earlier solutions. Return the distinct feasible ends, lowest first."""
         ends = []
         for start in starts:
             clock.check()
-            v, lam = (start.v, start.multipliers) if isinstance(start, Solution) else (start, None)
-            ends.append(self.denoised(p, self.program.descend(v, p, self.limits, lam, CAUTIOUS)))
-            unanimous = self.program.n > DEAR and len(ends) == UNANIMOUS and all(end.optimal for end in ends)
-            if ends[-1].status == "unbounded" or (unanimous and len(distinct(ends)) == 1):
+            if isinstance(start, Solution):
+                end = self.program.descend(start.v, p, self.limits, start.multipliers, CAUTIOUS)
+            else:
+                end = self.program.descend(start, p, self.limits, None, CAUTIOUS)
+            ends.append(self.denoised(p, end))
+            if end.status == "unbounded" or (self.program.n > MANY_VARIABLES and _are_unanimous(ends)):
                 break
         return distinct(ends)
 
     def value_to_beat(self, minima: list[Solution]) -> float:
-        """What a point must stay below to improve on `minima`, lowest first."""
+        """Return what a point must stay below to improve on the minima, which are given lowest first."""
         return minima[0].value - self.least_gain if minima else np.inf
 
     def denoised(self, p: Array, solution: Solution) -> Solution:
-        """Far out, large terms cancel and a search picks the luckiest rounding. So take the worst value close by."""
+        """Give a solution that is far out a value that does not profit from rounding.
+
+        There, large terms cancel, and a search would pick the luckiest error.
+        """
         if solution.status == "unbounded" or not max_norm(solution.v - self.centre) > NOISY:
             return solution
-        jitter = 1 + ROUNDING * (2 * latin_hypercube(16, self.program.n, 0) - 1)
-        values = self.measure(p, solution.v * jitter)[0]
+        jitter = 1 + ROUNDING * (2 * latin_hypercube(NOISE_PROBES, self.program.n, 0) - 1)
+        values, _ = self.measure(p, solution.v * jitter)
         values = values[np.isfinite(values)]
-        return replace(solution, value=float(values.max() + np.ptp(values))) if values.size else solution
+        if not values.size:
+            return solution
+        return replace(solution, value=float(values.max() + np.ptp(values)))
 
 
 def distinct(solutions: Iterable[Solution]) -> list[Solution]:
-    """The feasible solutions without repeats, lowest first."""
+    """Return the feasible or unbounded solutions without repeats, lowest first."""
+    usable = [solution for solution in solutions if solution.feasible or solution.status == "unbounded"]
     kept: list[Solution] = []
-    feasible = (solution for solution in solutions if solution.feasible or solution.status == "unbounded")
-    for solution in sorted(feasible, key=lambda solution: solution.value - 10 * ROUNDING * solution.optimal):
+    for solution in sorted(usable, key=_rank):
         if all(max_norm(solution.v - other.v) > DISTINCT for other in kept):
             kept.append(solution)
     return kept
 
 
+def _rank(solution: Solution) -> float:
+    """Of two values that differ by rounding, that of a converged descent comes first."""
+    return solution.value - 10 * ROUNDING if solution.optimal else solution.value
+
+
+def _are_unanimous(ends: list[Solution]) -> bool:
+    return len(ends) == UNANIMOUS and all(end.optimal for end in ends) and len(distinct(ends)) == 1
+
+
 def _valley_floors(order: Array, neighbours: Array, values: Array) -> list[int]:
-    """The samples that come before all their neighbours in `order` (topographical search, after Törn and Viitanen)."""
+    """Return, in this order, the samples with finite values that come before all their neighbours in it."""
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
-    floors = (rank <= rank[neighbours].min(axis=1)) & np.isfinite(values)
-    return order[floors[order]].tolist()
+    is_floor = (rank <= rank[neighbours].min(axis=1)) & np.isfinite(values)
+    return order[is_floor[order]].tolist()

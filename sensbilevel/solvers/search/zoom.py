@@ -26,7 +26,7 @@ NEW_LEVEL = 100  # A box is so many times flatter than the last, or its samples 
 UNRESOLVED = 1e-6  # The wide search's descents can stop this far above a minimum, in its own unit.
 FINEST = 1e-7  # Of a variable's own size. Below this, its rounding would show in the differences.
 MOST_CENTRES = 3  # Each box costs a whole search, so only the lowest minima get any.
-MOST_LEVELS = 4  # Of boxes around one minimum.
+MOST_LEVELS = 4  # One minimum gets at most so many boxes, each far flatter than the last.
 
 
 class Box(NamedTuple):
@@ -37,6 +37,7 @@ class Box(NamedTuple):
     level: float
 
     def holds(self, v: Array) -> bool:
+        """Tell whether the point is in the box."""
         return bool((np.abs(v - self.centre) <= self.radii).all())
 
 
@@ -50,7 +51,7 @@ class Minima(NamedTuple):
 def zoomed(
     wide: Search, p: Array, minima: list[Solution], negligible: float, search: Callable[[Search], list[Solution]]
 ) -> Minima:
-    """The minima of a wide search, with those that `search` finds in small boxes around the lowest of them.
+    """Return the minima of a wide search, with those that `search` finds in small boxes around the lowest of them.
 
     A change in the objective below `negligible` is not looked for.
     """
@@ -74,14 +75,15 @@ def zoomed(
     for solution in sorted(found + minima, key=lambda one: not one.optimal):
         if all(max_norm((solution.v - other.v) / resolution) > 1 for other in kept):
             kept.append(solution)
-    return Minima(sorted(kept, key=lambda one: one.value - negligible * one.optimal), resolution)
+    return Minima(sorted(kept, key=lambda one: one.value - negligible if one.optimal else one.value), resolution)
 
 
 def _boxes(wide: Search, p: Array, centre: Array, negligible: float) -> Iterator[Box]:
-    """The boxes around a minimum that deserve a search. Each follows a level set, so it fits every axis."""
+    """Yield the boxes around a minimum that deserve a search. Each follows a level set, so it fits every axis."""
     values = _scans(wide, p, centre)
     variation = np.ptp(values, axis=2)
     variation[~np.isfinite(variation)] = np.inf
+    # A scan tells something if its values vary by more than is negligible, and its steps by more than rounding.
     is_telling = (variation > negligible) & (FINEST * np.abs(centre)[:, None] < RADII)
     axes, places = np.nonzero(_may_hide_wells(values, is_telling))
     levels = np.concatenate([variation[axes, np.maximum(places - margin, 0)] for margin in MARGINS])
@@ -96,24 +98,25 @@ def _boxes(wide: Search, p: Array, centre: Array, negligible: float) -> Iterator
 
 
 def _scans(wide: Search, p: Array, centre: Array) -> Array:
-    """The objective at evenly spaced points through the centre, indexed by axis, radius and step."""
+    """Return the objective at evenly spaced points through the centre, indexed by axis, radius and step."""
     n = len(centre)
     low = np.maximum(centre[:, None] - RADII, wide.bounds.lower[:, None])
     high = np.minimum(centre[:, None] + RADII, wide.bounds.upper[:, None])
     points = np.tile(centre, (n, len(RADII), len(STEPS), 1))
     points[np.arange(n), :, :, np.arange(n)] = low[..., None] + (high - low)[..., None] * STEPS
-    return wide.measure(p, points.reshape(-1, n))[0].reshape(points.shape[:3])
+    values, _ = wide.measure(p, points.reshape(-1, n))
+    return values.reshape(points.shape[:3])
 
 
 def _may_hide_wells(values: Array, is_telling: Array) -> Array:
-    """Which scans are no parabola, and either curve downward somewhere, or are the first to outgrow a parabola.
+    """Mark the scans that are no parabola, and either curve downward somewhere, or are the first to outgrow a parabola.
 
     A polynomial's other wells lie where its higher terms take over, even if no axis passes through them.
     """
     second = np.diff(values, 2, axis=2)
     noise = 10 * ROUNDING * np.abs(values).max(axis=2)
-    is_crooked = np.abs(np.diff(second, axis=2)).max(axis=2) > CROOKED * np.abs(second).max(axis=2) + noise
-    is_crooked &= is_telling
+    third = np.diff(second, axis=2)
+    is_crooked = is_telling & (np.abs(third).max(axis=2) > CROOKED * np.abs(second).max(axis=2) + noise)
     curves_down = second.min(axis=2) < -noise
     # The curvature rises from that of the next finer scan. At a kink or a logarithm it falls instead.
     curvature = np.abs(second).max(axis=2) / RADII**2
@@ -123,7 +126,7 @@ def _may_hide_wells(values: Array, is_telling: Array) -> Array:
 
 
 def _minima_in(wide: Search, p: Array, box: Box, search: Callable[[Search], list[Solution]]) -> list[Solution]:
-    """The minima within a box, in the wide search's units. One that rests on a side of the box is no true minimum."""
+    """Return the minima within a box, in the wide search's units. One on a side of the box is marked as failed."""
     program = wide.program
     n = program.n
     lower = np.maximum(wide.bounds.lower, box.centre - box.radii)
@@ -144,11 +147,13 @@ def _minima_in(wide: Search, p: Array, box: Box, search: Callable[[Search], list
 
 
 def _row_variation(program: Program, p: Array, centre: Array, lower: Array, upper: Array) -> Array:
-    """The largest change of each row along one axis of a box, but at most its present unit, and that for none."""
+    """Return each row's unit in the box, which is its largest change along an axis, or else its present unit of 1."""
     n = program.n
     here = program.values(centre, p)[1][n:]
     variation = np.zeros(program.k)
-    for axis in range(n if program.k else 0):
+    if not program.k:
+        return variation
+    for axis in range(n):
         for end in (lower, upper):
             there = program.values(np.where(np.arange(n) == axis, end, centre), p)[1][n:]
             variation = np.fmax(variation, np.abs(there - here))
