@@ -11,86 +11,133 @@ import numpy as np
 
 from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import dense
+from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
-from sensbilevel.solvers.highs import LinearProgram
+from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Solution
 
-MAX_CUT_VARIABLES, CUTS_PER_VARIABLE, EXTRA_CUTS = 40, 8, 30
-FIRST_RADIUS = 2.0**-17  # cuts this near the solution lose only its square to curvature
+MAX_CUT_VARIABLES = 40  # With more variables, cutting planes converge too slowly to be of use.
+CUTS_PER_VARIABLE = 8  # To enclose a minimum takes a few cuts on each side of each variable,
+EXTRA_CUTS = 30  # and these many more let the box grow.
+FIRST_RADIUS = 2.0**-17  # Cuts this near the solution lose only its square to curvature.
 
 
 class Bound(NamedTuple):
+    """A lower bound, and whether the solution that gave it is a KKT point to full precision in every variable."""
+
     value: float
-    stationary: bool  # whether the solution is a KKT point to full precision, in every variable
+    stationary: bool
 
 
 def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solution, slopes: Array) -> Bound:
-    """The Lagrangian with the solution's multipliers, linearised there and minimised over the bounds.
+    """Linearise the Lagrangian L at the solution v, and minimise that over the bounds on the variables:
 
-    `slopes` are the sizes of the objective's slopes, whose rounding they bound where the slopes themselves cancel.
+        min over s of  L(v, lambda) + grad L(v, lambda) . (s - v).
+
+    `slopes` are the sizes of the objective's slopes. They bound its gradient's rounding where that gradient cancels.
     """
-    n, v, (lower, upper) = program.n, solution.v, limits
+    n = program.n
+    v = solution.v
     lam = solution.multipliers.copy()
-    pressed = np.where(lam > 0, upper, lower)
-    lam[~np.isfinite(pressed)] = 0.0
-    value, rows, residual = program.point.evaluate(v, p, lam)
+    active_limits = np.where(lam > 0, limits.upper, limits.lower)
+    lam[~np.isfinite(active_limits)] = 0.0
+    value, rows, gradient = program.point.evaluate(v, p, lam)
     H, J = program.point.linearise(v, p, lam)
-    if not math.isfinite(value + rows.sum() + residual.sum()):
+    if not math.isfinite(value + rows.sum() + gradient.sum()):
         return Bound(-math.inf, False)
-    prices, held = lam[n:], lam[n:] != 0
-    bends, normals = abs(H), abs(J).T
-    terms = np.abs(residual - J.T @ prices) + normals @ np.abs(prices)
-    # What rounding in v and in the multipliers does to the slope.
-    nearby = finite(bends @ np.abs(v)) + np.minimum(finite(bends @ np.ones(n)), 1) + normals @ (1.0 * held) + slopes
-    residual[np.abs(residual) <= CANCELLED * terms + ROUNDING * nearby] = 0.0
-    sloped = residual != 0
-    travel = (np.where(residual > 0, lower[:n], upper[:n]) - v)[sloped]
-    bound = value + prices[held] @ (rows - pressed[n:])[held] + residual[sloped] @ travel
-    return Bound(float(bound), not (np.abs(travel) > ROUNDING * np.abs(v[sloped])).any())
+
+    of_rows = lam[n:]
+    is_active = of_rows != 0
+    curvatures = abs(H)
+    normals = abs(J).T
+    terms = np.abs(gradient - J.T @ of_rows) + normals @ np.abs(of_rows)
+    # Rounding in v and in the multipliers moves the gradient in proportion to this.
+    sensitivity = finite(curvatures @ np.abs(v)) + np.minimum(finite(curvatures @ np.ones(n)), 1)
+    sensitivity = sensitivity + normals @ (1.0 * is_active) + slopes
+    gradient[np.abs(gradient) <= CANCELLED * terms + ROUNDING * sensitivity] = 0.0
+
+    has_slope = gradient != 0
+    downhill = (np.where(gradient > 0, limits.lower[:n], limits.upper[:n]) - v)[has_slope]
+    lagrangian = value + of_rows[is_active] @ (rows - active_limits[n:])[is_active]
+    is_stationary = not (np.abs(downhill) > ROUNDING * np.abs(v[has_slope])).any()
+    return Bound(float(lagrangian + gradient[has_slope] @ downhill), is_stationary)
 
 
 def cutting_plane_bound(program: Program, p: Array, limits: Limits, v: Array, target: float) -> float:
-    """Kelley's bound from linearisations around v, for where one is not enough: at a kink, at a flat minimum, or
-    without multipliers. It stops at `target`. The cuts are taken in a box, and count once the box does not bind."""
-    n, (lower, upper), idle = program.n, limits, np.zeros(program.n + program.k)
-    cuts: list[tuple[Array, Array]] = []  # the values at v and the slopes of (objective, rows)
-    step, radius, best = np.zeros(n), FIRST_RADIUS, -math.inf
-    for _ in range(CUTS_PER_VARIABLE * n + EXTRA_CUTS if n <= MAX_CUT_VARIABLES else 0):
-        value, rows, gradient = program.point.evaluate(v + step, p, idle)
-        J = program.point.linearise(v + step, p, idle)[1]
+    """Raise Kelley's bound from linearisations around v, until it reaches `target` or the cuts run out.
+
+    It serves where one linearisation is not enough: at a kink, at a flat minimum, or without multipliers. The cuts are
+    taken in a small box around v, and the multipliers of that box extend the bound to the variables' own bounds.
+    """
+    n = program.n
+    best = -math.inf
+    if n > MAX_CUT_VARIABLES:
+        return best
+    no_multipliers = np.zeros(n + program.k)
+    room = limits.at(slice(n)).minus(v)
+    cuts: list[_Cut] = []
+    step = np.zeros(n)
+    radius = FIRST_RADIUS
+    for _ in range(CUTS_PER_VARIABLE * n + EXTRA_CUTS):
+        value, rows, gradient = program.point.evaluate(v + step, p, no_multipliers)
+        _, J = program.point.linearise(v + step, p, no_multipliers)
         slopes = np.vstack([gradient, dense(J)])
         if not np.isfinite(slopes.sum() + value + rows.sum()):
             if not step.any():
                 break
             step /= 2
             continue
-        cuts.append((np.append(value, rows) - slopes @ step, slopes))
-        values, A = (np.concatenate(part) for part in zip(*cuts))
-        is_objective = np.arange(len(A)) % (1 + program.k) == 0
-        # In the LP a step is in radii, and the last variable is the objective's change in its own unit.
-        level, unit = cuts[0][0][0], radius * (max_norm(A[is_objective].ravel()) or 1.0)
-        sizes = np.where(is_objective, unit, radius * np.abs(A).max(axis=1))
-        sizes[sizes == 0] = 1.0
-        low, high = (np.tile(np.append(end, side[n:]), len(cuts)) for end, side in ((-np.inf, lower), (level, upper)))
-        box = (lower[:n] - v) / radius, (upper[:n] - v) / radius
-        found = LinearProgram(np.column_stack([A * radius / sizes[:, None], -1.0 * is_objective])).solve(
-            np.append(np.zeros(n), 1.0),
-            Limits(
-                np.concatenate([np.maximum(box[0], -1), [-np.inf], (low - values) / sizes]),
-                np.concatenate([np.minimum(box[1], 1), [np.inf], (high - values) / sizes]),
-            ),
-        )
-        if not found.optimal:
+        cuts.append(_Cut(np.append(value, rows) - slopes @ step, slopes))
+        found = _minimise_cuts(cuts, limits.at(slice(n, None)), room, radius)
+        if found is None:
             break
-        pull = found.multipliers[:n] * (np.abs(found.multipliers[:n]) > CANCELLED)
-        beyond = np.where(pull > 0, box[1], box[0]) - found.v[:n]
-        best = max(best, level + unit * (found.value - pull[pull != 0] @ beyond[pull != 0]))
+        bound, next_step = found
+        best = max(best, bound)
         if best >= target:
             break
-        if np.array_equal(step, radius * found.v[:n]):  # the minimum lies outside the box
+        if np.array_equal(step, next_step):  # The minimum lies outside the box.
             radius *= 4
-        step = radius * found.v[:n]
-        step = np.clip(step, lower[:n] - v, upper[:n] - v)
+            next_step *= 4
+        step = np.clip(next_step, *room)
     return best
+
+
+class _Cut(NamedTuple):
+    """A linearisation of the objective and then the rows: its values at the centre of the box, and its slopes."""
+
+    values: Array
+    slopes: Array
+
+
+def _minimise_cuts(cuts: list[_Cut], row_limits: Limits, room: Limits, radius: float) -> tuple[float, Array] | None:
+    """Minimise the cuts' model within the radius. Return a bound that holds in all the `room`, and the minimiser.
+
+    The LP's variables are the step in radii, and then the objective's change from the first cut's value.
+    """
+    n = len(room.lower)
+    values = np.concatenate([cut.values for cut in cuts])
+    A = np.concatenate([cut.slopes for cut in cuts])
+    is_objective = np.arange(len(A)) % len(cuts[0].values) == 0
+    level = cuts[0].values[0]
+    objective_unit = radius * (max_norm(A[is_objective].ravel()) or 1.0)
+    row_units = np.where(is_objective, objective_unit, radius * np.abs(A).max(axis=1))
+    row_units[row_units == 0] = 1.0
+
+    lower = np.tile(np.append(-np.inf, row_limits.lower), len(cuts))
+    upper = np.tile(np.append(level, row_limits.upper), len(cuts))
+    room = Limits(room.lower / radius, room.upper / radius)
+    bounds = Limits(np.append(np.maximum(room.lower, -1), -np.inf), np.append(np.minimum(room.upper, 1), np.inf))
+    limits = bounds.followed_by(Limits(lower, upper).minus(values).over(row_units))
+    matrix = np.column_stack([A * radius / row_units[:, None], -1.0 * is_objective])
+    found = LinearSolver().solve(linear_program(np.append(np.zeros(n), 1.0), matrix, limits))
+    if not found.optimal:
+        return None
+
+    # Beyond the box, the model can fall no faster than the box's multipliers say.
+    of_box = found.multipliers[:n]
+    binds = np.abs(of_box) > CANCELLED
+    beyond = np.where(of_box > 0, room.upper, room.lower) - found.v[:n]
+    return level + objective_unit * (found.value - of_box[binds] @ beyond[binds]), radius * found.v[:n]

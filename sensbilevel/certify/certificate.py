@@ -17,7 +17,9 @@ _OPTIMALITY = {
     "search": "global search: evidence, not a proof",
 }
 _STATIONARITY = {"S": "S (strongly stationary)", "B": "B (no first-order descent)", "none": "not shown"}
-_MOST_VIOLATED, _MOST_AT_RISK, _WIDTH = 5, 3, 78
+_MOST_VIOLATED = 5  # A table lists so many violated constraints, and counts the rest.
+_MOST_AT_RISK = 3  # It lists fewer of those that only another reply would violate.
+_WIDTH = 78  # A longer entry would wrap in a terminal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class Certificate:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if self.better_reply is not None:
-            self.better_reply.flags.writeable = False  # pickling drops the flag
+            self.better_reply.flags.writeable = False  # Pickling drops the flag.
 
     def __str__(self) -> str:
         return as_text([certificate_table(self)])
@@ -94,18 +96,19 @@ class Certificate:
 
 
 def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
-    """The verdict and its evidence. Standing `alone`, it also gives what a result's own tables would."""
+    """Tabulate the verdict and its evidence. Standing `alone`, it also gives what a result's own tables would."""
     rows = [("bilevel-feasible", f"{'yes' if certificate.feasible else 'no'} (tolerance {certificate.tolerance:g})")]
     if alone:
         rows += [
             ("objective", number(certificate.objective)),
             ("follower objective", number(certificate.follower_objective)),
         ]
-    leader, follower = number(certificate.leader_violation, 3), number(certificate.follower_violation, 3)
+    leader = number(certificate.leader_violation, 3)
+    follower = number(certificate.follower_violation, 3)
     rows.append(("largest violation", f"leader {leader}, follower {follower}"))
     rows += [("violated", text) for text in certificate.violated[:_MOST_VIOLATED]]
-    if (hidden := len(certificate.violated) - _MOST_VIOLATED) > 0:
-        rows.append(("violated", f"... {hidden} more"))
+    if len(certificate.violated) > _MOST_VIOLATED:
+        rows.append(("violated", f"... {len(certificate.violated) - _MOST_VIOLATED} more"))
     gap = f"{number(certificate.follower_gap, 3)} ({_OPTIMALITY[certificate.follower_optimality]})"
     rows.append(("follower gap", "unknown" if math.isnan(certificate.follower_gap) else gap))
     if certificate.better_reply is not None:
@@ -121,18 +124,20 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
             "second-order sufficiency": certificate.second_order_sufficient,
         }
         for label, wanted in (("follower has", True), ("follower lacks", False)):
-            if names := [name for name, holds in conditions.items() if holds == wanted]:
+            names = [name for name, holds in conditions.items() if holds == wanted]
+            if names:
                 rows.append((label, ", ".join(names)))
     return Table("Certificate", rows=rows, note=certificate.message if alone else "")
 
 
 def _good_will(certificate: Certificate) -> list[tuple[str, str]]:
-    """Where the point relies on the follower choosing, among its optimal replies, in the leader's favour."""
-    rows, worst = [], certificate.worst_objective
+    """List where the point relies on the follower choosing, among its optimal replies, in the leader's favour."""
+    rows = []
+    worst = certificate.worst_objective
     if not math.isclose(worst, certificate.objective) and not math.isnan(worst):
         worst = 0.0 if abs(worst) < CANCELLED * abs(certificate.objective) else worst
         rows.append(f"at the worst optimal reply the objective is {number(worst)}")
     rows += [shortened(f"another optimal reply breaks {name}", _WIDTH) for name in certificate.at_risk[:_MOST_AT_RISK]]
-    if (hidden := len(certificate.at_risk) - _MOST_AT_RISK) > 0:
-        rows.append(f"... {hidden} more")
+    if len(certificate.at_risk) > _MOST_AT_RISK:
+        rows.append(f"... {len(certificate.at_risk) - _MOST_AT_RISK} more")
     return [("" if place else "needs good will", text) for place, text in enumerate(rows)]

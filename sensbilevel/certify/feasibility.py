@@ -1,4 +1,7 @@
-"""Does a point meet its bounds and rows? Each is judged by its own terms at the point, in the user's units."""
+"""Does a point meet its bounds and rows? Each is judged by its own terms at the point, in the user's units.
+
+Results are laid out like `Expansion.values`: first the variables, and then the rows.
+"""
 
 import numpy as np
 
@@ -7,44 +10,46 @@ from sensbilevel.certify.units import finite, row_terms
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import ROUNDING
 
-SOLVED = 10 * ROUNDING  # relative: what a linear solve leaves in a row
-LAST_DIGITS = 2 * np.finfo(float).eps  # relative: x is data to the follower, but it cannot be given more finely
+SOLVE_ERROR = 10 * ROUNDING  # A linear solve leaves this relative error in a row.
+DATA_ERROR = 2 * np.finfo(float).eps  # To the follower x is data, but it cannot be given more finely than this.
 
 
 def allowances(statement: Statement, at: Expansion, tolerance: float, capped: bool = True) -> Array:
-    """How far each bound and row may be off: the tolerance times the size of its terms.
+    """Return how far each bound and row may be off: the tolerance times the size of its terms.
 
     If `capped`, that is at most the tolerance itself, unless the terms' rounding alone is more.
     """
-    n, size, pattern = statement.n, statement.n + statement.m, statement.pattern
-    point, terms = at.values[:size], row_terms(statement, at)
+    point = at.values[: statement.n + statement.m]
+    terms = row_terms(statement, at)
     sizes = np.concatenate([np.minimum(finite(point), statement.widths), statement.row_sums(terms)])
-    is_data = (pattern.columns < n) & (pattern.rows >= statement.leader_rows.numel())
-    rounding = np.append(ROUNDING * finite(point), statement.row_sums(terms * np.where(is_data, LAST_DIGITS, SOLVED)))
-    allowed = np.maximum(tolerance * (np.minimum(sizes, 1.0) if capped else sizes), rounding)
+    if capped:
+        sizes = np.minimum(sizes, 1.0)
+    errors = terms * np.where(_is_data(statement), DATA_ERROR, SOLVE_ERROR)
+    roundoff = np.append(ROUNDING * finite(point), statement.row_sums(errors))
+    relative = np.maximum(tolerance * sizes, roundoff)
 
     # Zero has no size to be relative to. What holds with equality once the nearly zero variables are zero, holds.
-    # Where a row has no slope, as y^2 <= 0, a variable is larger for the same violation.
-    (lower, upper), relative = statement.limits, allowed.copy()
+    # The second pass is for a row without slope, as y^2 <= 0, where a variable is larger for the same violation.
+    allowed = relative.copy()
+    lower, upper = statement.limits
     shares = np.abs(point) / np.minimum(np.where(statement.widths > 0, statement.widths, 1), 1)
-    shares[n + statement.form.logarithmic] = np.inf
-    for largest, floor in ((tolerance, tolerance), (tolerance**0.75, tolerance**1.5)):
-        if ((shares > 0) & (shares <= largest)).any():
-            values = statement.expand(np.where(shares <= largest, 0.0, point)).values
-            vanishing = np.minimum(np.abs(values - lower), np.abs(values - upper)) <= relative
-            allowed[vanishing] = np.maximum(allowed[vanishing], floor)
+    shares[statement.n + statement.form.logarithmic] = np.inf  # A trace amount is never taken for zero.
+    for nearly_zero, least_allowed in ((tolerance, tolerance), (tolerance**0.75, tolerance**1.5)):
+        if ((shares > 0) & (shares <= nearly_zero)).any():
+            values = statement.expand(np.where(shares <= nearly_zero, 0.0, point)).values
+            is_met = np.minimum(np.abs(values - lower), np.abs(values - upper)) <= relative
+            allowed[is_met] = np.maximum(allowed[is_met], least_allowed)
     return allowed
 
 
 def active_sides(statement: Statement, at: Expansion, tolerance: float) -> tuple[Array, Array]:
-    """Which bounds and rows are at their lower limit, and which at their upper one, to within the tolerance.
+    """Mark which bounds and rows are at their lower limit, and which at their upper one, to within the tolerance.
 
     A term that has no error must not widen that, or a slack of 4 beside a big M of 1e7 would count as none. Such are
     the terms of integers, of fixed variables, and of x in the follower's rows.
     """
-    size, pattern = statement.n + statement.m, statement.pattern
-    is_exact = (statement.integer | (statement.widths == 0))[pattern.columns]
-    is_exact |= (pattern.columns < statement.n) & (pattern.rows >= statement.leader_rows.numel())
+    size = statement.n + statement.m
+    is_exact = (statement.integer | (statement.widths == 0))[statement.pattern.columns] | _is_data(statement)
     inexact_terms = statement.row_sums(row_terms(statement, at) * ~is_exact)
     # The capped allowance covers rounding, and a row whose inexact terms are all zero.
     least = allowances(statement, at, tolerance)
@@ -52,3 +57,9 @@ def active_sides(statement: Statement, at: Expansion, tolerance: float) -> tuple
     allowed[size:] = np.minimum(allowed[size:], np.maximum(tolerance * inexact_terms, least[size:]))
     lower, upper = statement.limits
     return at.values - lower <= allowed, upper - at.values <= allowed
+
+
+def _is_data(statement: Statement) -> Array:
+    """Mark the entries of the rows' Jacobian that are terms of x in a follower's row."""
+    pattern = statement.pattern
+    return (pattern.columns < statement.n) & (pattern.rows >= statement.leader_rows.numel())

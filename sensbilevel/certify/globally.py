@@ -16,13 +16,19 @@ from sensbilevel.solvers.spatial.program import SpatialProgram
 from sensbilevel.solvers.spatial.translation import CALL, lacking
 from sensbilevel.symbolic.tape import Tape
 
-FOLLOWER_GAP = 1e-5  # of each block, relative above 1: ten times SCIP's tolerance
-NODES = 50_000  # for a block
-HEADROOM = 100  # gaps: SCIP may look this far above y, so that a run which loses y itself gives itself away
+FOLLOWER_GAP = 1e-5  # Each block is proved to this gap, which is relative above 1. It is ten times SCIP's tolerance.
+NODES = 50_000  # A block whose gap is still open after so many nodes is given up.
+HEADROOM = 100  # SCIP may look so many gaps above y, so that a run which loses y itself gives itself away.
 
 
 class GlobalReply(NamedTuple):
-    """Whether SCIP closed the gap at y; a reply that refutes y; or else what stood in the way."""
+    """The outcome of a global solve.
+
+    Attributes:
+        closed: Whether SCIP's lower bound shows that y is optimal.
+        better: A reply that refutes y, if one was found.
+        obstacle: What stood in the way, if there is neither.
+    """
 
     closed: bool = False
     better: Solution | None = None
@@ -30,26 +36,32 @@ class GlobalReply(NamedTuple):
 
 
 def global_reply(site: Site) -> GlobalReply:
-    """For a site at which the follower's constraints hold."""
+    """Prove or refute that y is globally optimal, at a site where the follower's constraints hold."""
     if site.statement.symbol is not ca.SX:
         return GlobalReply(obstacle=lacking(CALL))
     if not math.isfinite(site.at.f):
         return GlobalReply(obstacle="the follower's objective is undefined")
     wide = Site(site.statement, site.point, site.tolerance, whole_box=True)
-    gap = max(FOLLOWER_GAP, site.tolerance) * min(wide.units.f, site.follower_size) + site.rounding
+    gap = max(FOLLOWER_GAP, site.tolerance) * min(wide.units.f, site.follower_size) + site.objective_roundoff
     verdict = GlobalReply(closed=True)
     for block in site.statement.blocks:
-        if (found := _solve_block(site, block, wide.units.y[block.variables], gap)).better:
+        found = _solve_block(site, block, wide.units.y[block.variables], gap)
+        if found.better is not None:
             return found
-        verdict = verdict if found.closed else found
+        if not found.closed:
+            verdict = found
     return verdict
 
 
 def _solve_block(site: Site, block: Block, units: Array, gap: float) -> GlobalReply:
-    form, p, own = block.form, site.statement.parameter(site.point), site.y[block.variables]
-    value, tape = float(form.values(own, p)[0]), Tape(ca.vertcat(form.objective, form.rows), form.v, form.p)
-    ceiling, units = value + HEADROOM * gap, np.maximum(units, np.abs(own))
-    program = SpatialProgram(tape, p, site.granted.at(block.entries), units, ceiling)
+    """Solve one block, with ever sharper tolerances for as long as SCIP's answer owes too much to them."""
+    form = block.form
+    p = site.statement.parameter(site.point)
+    y = site.y[block.variables]
+    value = float(form.values(y, p)[0])
+    cutoff = value + HEADROOM * gap
+    tape = Tape(ca.vertcat(form.objective, form.rows), form.v, form.p)
+    program = SpatialProgram(tape, p, site.rival_limits.at(block.entries), np.maximum(units, np.abs(y)), cutoff)
     obstacle = "SCIP's tolerances are too coarse for it"
     for sharpness in SHARPNESSES:
         model = SpatialModel(
@@ -58,30 +70,38 @@ def _solve_block(site: Site, block: Block, units: Array, gap: float) -> GlobalRe
         if model.unbounded:
             obstacle = "nothing confines its objective from below. Give its variables finite bounds"
             break
-        model.aim(value - gap / 2, ceiling, gap)
+        model.aim(value - gap / 2, cutoff, gap)
         for run in in_slices(model.scip):
             if value - gap <= model.unscaled(run.bound) <= value + gap:
                 return GlobalReply(closed=True)
-            if (lower := model.new_point(value - gap)) is not None:
-                if better := _refutation(site, block, lower):
+            candidate = model.new_point(value - gap)
+            if candidate is not None:
+                better = _refutation(site, block, candidate)
+                if better is not None:
                     return GlobalReply(better=better)
                 break
             if run.nodes > NODES:
                 return GlobalReply(obstacle=f"SCIP had not closed its gap after {NODES:,} nodes")
-    unknown = sorted(program.algebra.unknown.values())
-    return GlobalReply(obstacle=lacking(unknown[0]) if unknown else obstacle)
+    untranslated = sorted(program.algebra.unknown.values())
+    return GlobalReply(obstacle=lacking(untranslated[0]) if untranslated else obstacle)
 
 
 def _refutation(site: Site, block: Block, v: Array) -> Solution | None:
-    """SCIP's point owes something to its tolerance, so it counts only once it is solved accurately."""
+    """Turn SCIP's point for one block into a reply that refutes y, if that can be done.
+
+    The point owes something to SCIP's tolerance, so it counts only once it is solved accurately or is exactly feasible.
+    """
     y = site.y.copy()
     y[block.variables] = v
     there = site.moved(y)
-    program, limits = there.program, site.granted.over(there.program.scale.entries)
-    p = site.statement.parameter(site.point) / program.scale.p
-    reply = program.unscaled(program.solve(there.v, p, limits, program.active_at(there.v, p, limits)))
-    if (reply.feasible or reply.status == "unbounded") and site.refutes(reply):
-        return reply
-    value, entries = program.values(there.v, p)  # a kink or a jump may defeat the local solver
-    reply = program.unscaled(Solution(there.v, value, np.zeros(len(entries)), 0.0, "failed"))
-    return reply if not limits.excess(entries).any() and site.refutes(reply) else None
+    program = there.program
+    p, limits = site.posed_in(program)
+    solved = program.unscaled(program.solve(there.v, p, limits, program.active_at(there.v, p, limits)))
+    if (solved.feasible or solved.status == "unbounded") and site.refutes(solved):
+        return solved
+    # A kink or a jump may have defeated the local solver.
+    value, entries = program.values(there.v, p)
+    as_found = program.unscaled(Solution(there.v, value, np.zeros(len(entries)), 0.0, "failed"))
+    if not limits.excess(entries).any() and site.refutes(as_found):
+        return as_found
+    return None

@@ -55,7 +55,7 @@ def is_beaten(site: Site, reply: Solution) -> bool:
     other integers and f(z) - f(reply) > e; or if the multipliers of z, times the slacks that y leaves, add up to more
     than e.
     """
-    if not (reply.feasible and reply.value < site.at.f - site.rounding):
+    if not (reply.feasible and reply.value < site.at.f - site.objective_roundoff):
         return False
     z = with_integers(site, site.y)
     if not z.feasible:
@@ -79,7 +79,7 @@ def _excusable(site: Site, worse: Solution, better: Solution) -> float:
 
     def slope_in_x(reply: Solution) -> Array:
         scaled = program.scaled(reply)
-        return program.slope_in_p(scaled.v, site.p, scaled.multipliers)
+        return program.sensitivity.value_gradient(scaled.v, site.p, scaled.multipliers)
 
     loss_by_x = slope_in_x(worse) - slope_in_x(better)
     lower, upper = site.statement.limits.at(slice(n))
@@ -88,7 +88,7 @@ def _excusable(site: Site, worse: Solution, better: Solution) -> float:
     error[site.statement.integer[:n]] = 0.0
     from_x = site.units.f * finite(loss_by_x * error / program.scale.p).sum()
     differing_terms = finite(site.at.follower_slope * (worse.v - better.v)).sum()
-    return float(TIED * differing_terms + from_x + site.rounding)
+    return float(TIED * differing_terms + from_x + site.objective_roundoff)
 
 
 def _cost_of_slacks(site: Site, z: Solution) -> float:
@@ -135,8 +135,8 @@ class IntegerFollower:
         if self._program is None:
             return best, False
         engine_gap = 0.0 if self._program.is_linear else FOLLOWER_GAP
-        wanted_gap = max(engine_gap, FEASIBLE) * self._objective_size + site.rounding
-        accepted_gap = max(engine_gap, site.tolerance) * self._objective_size + site.rounding
+        wanted_gap = max(engine_gap, FEASIBLE) * self._objective_size + site.objective_roundoff
+        accepted_gap = max(engine_gap, site.tolerance) * self._objective_size + site.objective_roundoff
         pending = [self._program]
         for _ in range(MOST_SOLVES):
             if not pending:

@@ -36,12 +36,12 @@ class Multipliers(ArrayRecord):
 def in_user_units(
     scaled: Array, objective: float, variables: Array, inequalities: Array, equalities: Array
 ) -> Multipliers:
-    """Multipliers of (variables, inequalities, equalities) in scaled units, given the unit of each."""
-    values = (
-        np.where(np.abs(scaled) < TOKEN**0.5, 0.0, scaled)
-        * objective
-        / np.concatenate([variables, inequalities, equalities])
-        + 0.0
-    )
-    first, second = len(variables), len(variables) + len(inequalities)
-    return Multipliers(values[first:second], values[second:], values[:first])
+    """Convert scaled multipliers of the bounds, the inequalities and the equalities, given the unit of each.
+
+    A token multiplier, which only marks its constraint as active, becomes zero.
+    """
+    without_tokens = np.where(np.abs(scaled) < TOKEN**0.5, 0.0, scaled)
+    units = np.concatenate([variables, inequalities, equalities])
+    values = without_tokens * objective / units + 0.0  # Adding zero removes a negative zero.
+    of_bounds, of_inequalities, of_equalities = np.split(values, np.cumsum([len(variables), len(inequalities)]))
+    return Multipliers(of_inequalities, of_equalities, of_bounds)

@@ -13,43 +13,60 @@ from sensbilevel.numerics.matrices import is_positive, rows_independent, unit_ro
 from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.solvers.solution import Solution
 
-SINGULAR = 1e-8  # a curvature or a singular value below this is none
-MAX_WEAK = 8  # faces of the critical cone are enumerated up to this many weakly active constraints
+SINGULAR = 1e-8  # A curvature or a singular value below this is none.
+MAX_WEAK = 8  # Each weakly active constraint doubles the number of faces of the critical cone.
 
 
 class Regularity(NamedTuple):
+    """The three conditions under which the reply is locally unique and differentiable in x.
+
+    Attributes:
+        licq: The gradients of the active constraints are linearly independent.
+        strict_complementarity: Every active inequality has a nonzero multiplier.
+        second_order_sufficient: The Lagrangian has positive curvature on the critical cone.
+    """
+
     licq: bool = False
     strict_complementarity: bool = False
     second_order_sufficient: bool = False
 
 
-def regularity(site: Site, own: Solution | None) -> Regularity:
-    """`own` has the multipliers, in the site's units. Without them, only LICQ can hold."""
-    program, (lower, upper), m = site.program, site.limits, len(site.y)
-    lam = np.zeros(len(lower)) if own is None else own.multipliers
-    at_lower, at_upper = (side[site.statement.of_follower] for side in site.sides)
+def regularity(site: Site, kkt_point: Solution | None) -> Regularity:
+    """Test the conditions at y, whose multipliers are in the site's units. Without multipliers, only LICQ can hold."""
+    program = site.program
+    m = len(site.y)
+    multipliers = np.zeros(m + program.k) if kkt_point is None else kkt_point.multipliers
+    at_lower, at_upper = site.active_among(site.statement.of_follower)
     active = at_lower | at_upper
-    weak = active & (lower < upper) & ~site.significant(site.v, lam)
-    H, J = program.point.linearise(site.v, site.p, lam)
-    strong, known = active & ~weak, own is not None
+    weak = active & (site.limits.lower < site.limits.upper) & ~site.significant(site.v, multipliers)
+    strong = active & ~weak
+    is_strict = kkt_point is not None and not weak.any()
+
+    H, J = program.point.linearise(site.v, site.p, multipliers)
     if not np.isfinite(H.sum() + J.sum()):
-        return Regularity(False, known and not weak.any(), False)
+        return Regularity(strict_complementarity=is_strict)
+    licq = rows_independent(J[:, ~active[:m]][active[m:]], ACTIVE if program.small else SINGULAR)
+    if kkt_point is None:
+        return Regularity(licq)
+    if licq and strong.sum() == m:  # At a vertex, no direction is left.
+        return Regularity(licq, is_strict, True)
+
     # Each variable's curvature is measured against its own slope, so that a stiff one does not drown a weak one.
     sizes = np.maximum(np.abs(H.diagonal()), site.slopes)
-    weights = (np.diag if program.small else sp.diags)(np.where(sizes > 0, sizes, 1.0) ** -0.5)
-    H, free = weights @ H @ weights, ~active[:m]
-    licq = rows_independent(J[:, free][active[m:]], ACTIVE if program.small else SINGULAR)
-    if not known or (licq and strong.sum() == m):  # at a vertex no direction is left
-        second_order = known
-    elif program.small:
-        normals = unit_rows(np.vstack([np.eye(m), J]) * np.where(at_upper, 1.0, -1.0)[:, None] @ weights)
-        second_order = _positive_on_cone(H, normals[strong], normals[weak])
-    else:
-        free = ~strong[:m]
-        second_order = not free.any() or is_positive(
-            sp.csc_matrix(H)[:, free][free], SINGULAR, sp.csc_matrix(J @ weights)[:, free][strong[m:]]
-        )
-    return Regularity(licq, known and not weak.any(), second_order)
+    diagonal = np.where(sizes > 0, sizes, 1.0) ** -0.5
+    weights = np.diag(diagonal) if program.small else sp.diags(diagonal)
+    H = weights @ H @ weights
+    if program.small:
+        outward = np.where(at_upper, 1.0, -1.0)[:, None]
+        normals = unit_rows(np.vstack([np.eye(m), J]) * outward @ weights)
+        return Regularity(licq, is_strict, _positive_on_cone(H, normals[strong], normals[weak]))
+
+    # A large follower is tested on the subspace that contains the cone, which asks for more.
+    free = ~strong[:m]
+    if not free.any():
+        return Regularity(licq, is_strict, True)
+    strong_rows = sp.csc_matrix(J @ weights)[:, free][strong[m:]]
+    return Regularity(licq, is_strict, is_positive(sp.csc_matrix(H)[:, free][free], SINGULAR, strong_rows))
 
 
 def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:
@@ -62,9 +79,12 @@ def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:
             Z = null_space(np.vstack([equalities, inequalities[list(face)], np.zeros(len(H))]), ACTIVE)
             curvatures, directions = np.linalg.eigh(Z.T @ H @ Z)
             flat = Z @ directions[:, curvatures <= SINGULAR]
-            if not size and (not flat.size or len(inequalities) > MAX_WEAK):
-                return not flat.size
+            if size == 0 and not flat.size:  # H is positive on the whole subspace.
+                return True
+            if len(inequalities) > MAX_WEAK:
+                return False
             slopes = inequalities @ flat
-            if ((slopes <= SINGULAR).all(axis=0) | (slopes >= -SINGULAR).all(axis=0)).any():
+            is_in_cone = (slopes <= SINGULAR).all(axis=0) | (slopes >= -SINGULAR).all(axis=0)
+            if is_in_cone.any():
                 return False
     return True

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.certify.verification import blank_certificate, certify
+from sensbilevel.certify.verification import blank_certificate
 from sensbilevel.driver.binding import binding
 from sensbilevel.driver.messages import (
     CUT_SHORT,
@@ -24,6 +24,7 @@ from sensbilevel.driver.starts.runs import Job
 from sensbilevel.driver.strategies.base import GRACE, Strategy
 from sensbilevel.driver.warnings import solve_warnings, start_warnings
 from sensbilevel.improve.keeper import Candidate, Keeper, Start
+from sensbilevel.lower.verification import certify
 from sensbilevel.methods.base import Outcome
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm

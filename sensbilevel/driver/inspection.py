@@ -9,20 +9,20 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import active_sides
-from sensbilevel.certify.multipliers import in_user_units
-from sensbilevel.certify.stability.sensitivity import reply_jacobian
-from sensbilevel.certify.verification import Stance, certify
+from sensbilevel.certify.verification import Stance, follower_multipliers
 from sensbilevel.driver.arguments import Point, as_point, check_switch
 from sensbilevel.driver.classes import check_class
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.response import Response
 from sensbilevel.lower.base import Reply
+from sensbilevel.lower.kinds import lower_level
 from sensbilevel.lower.prices import best_prices
 from sensbilevel.lower.replies import optimal_reply, worst_reply
+from sensbilevel.lower.verification import certify
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import carrying_prices, padded
 from sensbilevel.model.problem import Problem
-from sensbilevel.numerics.arrays import frozen, rounded
+from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.threads import numerics
@@ -49,11 +49,12 @@ def verify(
         raise OptionError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_switch("prove", prove)
     loaded, carrying = _loaded(problem, parameters, pessimistic)
-    given, reply = padded(as_point(x, loaded, "x"), carrying), as_point(y, loaded, "y")
+    x = padded(as_point(x, loaded, "x"), carrying)
+    y = as_point(y, loaded, "y")
+    stance: Stance = "pessimistic" if pessimistic else "optimistic"
     with interruptible(), numerics():
-        given = best_prices(carrying, given, reply, float(tolerance), bool(pessimistic))
-        stance: Stance = "pessimistic" if pessimistic else "optimistic"
-        return certify(carrying, given, reply, float(tolerance), prove=bool(prove), stance=stance)
+        priced_x = best_prices(carrying, x, y, float(tolerance), bool(pessimistic))
+        return certify(carrying, priced_x, y, float(tolerance), prove=bool(prove), stance=stance)
 
 
 def respond(
@@ -64,48 +65,68 @@ def respond(
     Among several optimal replies it is the one that the leader likes best or, if `pessimistic`, least.
     """
     loaded, carrying = _loaded(problem, parameters, pessimistic)
-    given = as_point(x, loaded, "x")
-    for index in np.flatnonzero(np.abs(given - rounded(given, loaded.x_integer)) > TOLERANCE).tolist():
-        raise OptionError(f"{loaded.labels.x[index]} is an integer, but x has {given[index]:g} for it. Round it.")
-    given = rounded(given, loaded.x_integer)
+    x = padded(_with_whole_integers(as_point(x, loaded, "x"), loaded), carrying)
     with interruptible(), numerics():
         if not pessimistic:
-            return _response(loaded, optimal_reply(carrying, padded(given, carrying), loaded.y0))
-        answer, worst = worst_reply(carrying, padded(given, carrying), loaded.y0)
-        return _response(loaded, answer, max((one.reply.value for one in worst.breaches), default=0.0))
+            return _response(carrying, optimal_reply(carrying, x, loaded.y0), 0.0)
+        reply, worst = worst_reply(carrying, x, loaded.y0)
+        return _response(carrying, reply, max((breach.reply.value for breach in worst.breaches), default=0.0))
 
 
 def _loaded(problem: Source, parameters: Mapping[str, Any] | None, pessimistic: bool) -> tuple[Problem, Problem]:
-    """As the user has it, and carrying its prices."""
+    """Return the problem as the user has it, and with its shadow prices as further entries of x."""
     check_switch("pessimistic", pessimistic)
     loaded = load(problem, parameters)
-    check_class(carrying_prices(loaded), bool(pessimistic))
-    return loaded, carrying_prices(loaded)
+    carrying = carrying_prices(loaded)
+    check_class(carrying, bool(pessimistic))
+    return loaded, carrying
 
 
-def _response(problem: Problem, answer: Reply, breach: float = 0.0) -> Response:
-    status, site, replies = answer.status, answer.site, answer.optimality
-    statement, units, at, n, m = site.statement, site.units, site.at, problem.n, problem.m
-    blank = 1.0 if status == "optimal" else math.nan
-    own = site.with_multipliers(replies.own or replies.best)
-    known = status == "optimal" and replies.own is not None
-    multipliers = own.multipliers * (1.0 if known else math.nan)
-    slopes = np.full((len(site.point) - n, n), np.nan)  # of the prices and of y
-    if known or (status == "optimal" and statement.kinked):
-        dz_dx = reply_jacobian(site, own)[:, :n] / units.x[:n]
-        slopes = np.vstack([dz_dx[m + statement.carried] * site.price_units[:, None], dz_dx[:m] * units.y[:, None]])
-    sides = active_sides(statement, at, site.tolerance)
-    active = np.flatnonzero(blank == (sides[0] | sides[1])[statement.of_follower[: m + len(units.g)]]).tolist()
+def _with_whole_integers(x: Array, problem: Problem) -> Array:
+    """Round the leader's integers, which must be whole to within the tolerance."""
+    whole = rounded(x, problem.x_integer)
+    fractional = np.flatnonzero(np.abs(x - whole) > TOLERANCE)
+    if fractional.size:
+        index = int(fractional[0])
+        raise OptionError(f"{problem.labels.x[index]} is an integer, but x has {x[index]:g} for it. Round it.")
+    return whole
+
+
+def _response(problem: Problem, reply: Reply, violation_at_ties: float) -> Response:
+    """Describe a reply for the user. `violation_at_ties` is that of the leader's rows at other optimal replies."""
+    site = reply.site
+    statement = site.statement
+    n = statement.decisions
+    m = statement.m
+    if not reply.optimal:
+        return Response(
+            x=frozen(site.x[:n]),
+            y=frozen(np.full(m, math.nan)),
+            status=reply.status,
+            objective=math.nan,
+            follower_objective=math.nan,
+            leader_violation=math.nan,
+            multipliers=follower_multipliers(None, site.units),
+            active_set=(),
+            active_bounds=(),
+            dy_dx=np.full((m, n), math.nan),
+            gradient=frozen(np.full(n, math.nan)),
+        )
+
+    jacobian = lower_level(problem).jacobian(reply)  # Its first rows are those of the prices.
+    gradient = site.at.leader_slope[:n] + site.at.leader_slope[n:] @ jacobian
+    at_lower, at_upper = active_sides(statement, site.at, site.tolerance)
+    is_active = (at_lower | at_upper)[statement.of_follower]
     return Response(
         x=frozen(site.x[:n]),
-        y=frozen(site.y * blank),
-        status=status,
-        objective=statement.leader_objective.for_user(at.F) * blank,
-        follower_objective=statement.follower_objective.for_user(at.f) * blank,
-        leader_violation=float(site.excess[statement.of_leader].max(initial=breach)) * blank,
-        multipliers=in_user_units(multipliers, units.f, units.y, units.g, units.h),
-        active_set=tuple(index - m for index in active if index >= m),
-        active_bounds=tuple(index for index in active if index < m),
-        dy_dx=slopes[len(slopes) - m :],
-        gradient=frozen(problem.leader_sign * (at.leader_slope[:n] + at.leader_slope[n:] @ slopes)),
+        y=frozen(site.y),
+        status=reply.status,
+        objective=statement.leader_objective.for_user(site.at.F),
+        follower_objective=statement.follower_objective.for_user(site.at.f),
+        leader_violation=float(site.excess[statement.of_leader].max(initial=violation_at_ties)),
+        multipliers=follower_multipliers(reply.kkt_point(), site.units),
+        active_set=tuple(np.flatnonzero(is_active[m : m + len(site.units.g)]).tolist()),
+        active_bounds=tuple(np.flatnonzero(is_active[:m]).tolist()),
+        dy_dx=jacobian[len(statement.carried) :],
+        gradient=frozen(problem.leader_sign * gradient),
     )

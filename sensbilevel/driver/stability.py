@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stability.modulus import Stability, assess
-from sensbilevel.certify.statement import statement_of
-from sensbilevel.certify.verification import follower_gap
 from sensbilevel.driver.arguments import Point, as_point
 from sensbilevel.driver.inspection import respond
 from sensbilevel.errors import ModelError, OptionError
+from sensbilevel.lower.kinds import lower_level
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import without_prices
 from sensbilevel.numerics.tolerances import TOLERANCE
@@ -29,7 +27,9 @@ def stability(problem: Source, x: Point, y: Point = None, *, parameters: Mapping
         OptionError: If y does not solve the follower's problem at x, or no solution is found there.
     """
     loaded = load(problem, parameters)
-    if loaded.y_integer.any():
+    with numerics():
+        lower = lower_level(without_prices(loaded))
+    if not lower.has_slopes:
         raise ModelError("The stability of an integer follower is not supported: its reply moves by jumps.")
     x = as_point(x, loaded, "x")
     if y is None:
@@ -42,9 +42,11 @@ def stability(problem: Source, x: Point, y: Point = None, *, parameters: Mapping
         y = response.y
     y = as_point(y, loaded, "y")
     with numerics():
-        site = Site(statement_of(without_prices(loaded)), np.concatenate([x, y]), TOLERANCE)
-        if site.follower_holds and follower_gap(site, replies := check_optimality(site))[1]:
-            return assess(site, replies)
+        site = Site(lower.statement, np.concatenate([x, y]), TOLERANCE)
+        if site.follower_holds:
+            optimality = lower.optimality(site)
+            if lower.is_optimal(site, optimality):
+                return assess(lower, site, optimality)
     raise OptionError(
         f"y = {vector(y)} does not solve the follower's problem at x = {vector(x)}; verify(problem, x, y) says why. "
         "Leave y out to use the follower's own reply."

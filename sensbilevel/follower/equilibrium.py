@@ -1,6 +1,12 @@
-"""Solve a QVI follower's KKT conditions at a fixed x."""
+"""Solve the KKT conditions of a game or a variational inequality at a fixed x.
+
+The conditions pair each entry of z = (y, multipliers) with a residual R, as `Conditions` describes. A pair holds if and
+only if min(z - lower, -min(upper - z, -R)) = 0. With Fischer-Burmeister functions in place of the minima these are
+semismooth equations, which the Levenberg-Marquardt method solves.
+"""
 
 from functools import lru_cache
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,35 +18,23 @@ from sensbilevel.runtime import clock
 from sensbilevel.symbolic.complementarity import fischer_burmeister
 from sensbilevel.symbolic.evaluation import Buffered, buffered
 
-ITERATIONS, FIRST_DAMPING, LEAST_DAMPING = 100, 1e-3, 1e-6
-
-
-@lru_cache(maxsize=8)
-def _residual(below: bytes, above: bytes) -> Buffered:
-    """(z - lower, upper - z, R) -> min(z - lower, -min(upper - z, -R)) in effect, and its derivatives in z and R."""
-    has_lower, has_upper = (ca.DM(np.frombuffer(side, bool) * 1.0) for side in (below, above))
-    over, under, R = (ca.SX.sym("input", len(below)) for _ in range(3))
-    inner, by_under, by_R = (ca.if_else(has_upper, *pair) for pair in zip(fischer_burmeister(-under, -R), (R, 0, -1)))
-    outer, by_over, by_inner = (
-        ca.if_else(has_lower, *pair) for pair in zip(fischer_burmeister(-over, inner), (-inner, 0, -1))
-    )
-    return buffered(
-        [over, under, R], [ca.densify(one) for one in (outer, by_inner * by_under - by_over, -by_inner * by_R)]
-    )
+ITERATIONS = 100  # Convergence is fast near a root, so a longer run has stalled.
+FIRST_DAMPING = 1e-3  # The damping multiplies the norm of the equations, so it fades near a root.
+LEAST_DAMPING = 1e-6  # Some damping must remain where the roots are not isolated.
+LEAST_SHIFT = EXACT / 10  # This keeps the normal equations regular at a singular root.
 
 
 def equilibrium(pieces: Pieces, x: Array, y: Array) -> tuple[Array, bool]:
-    """The point w = (x, y, multipliers) that Levenberg-Marquardt steps reach from y, and whether it is a root."""
-    n, lower, upper = pieces.n, pieces.lower, pieces.upper
+    """Return the point w = (x, y, multipliers) that the iteration reaches from y, and whether it is a root."""
+    n = pieces.n
+    reformulation = _reformulation(np.isfinite(pieces.lower).tobytes(), np.isfinite(pieces.upper).tobytes())
 
-    evaluate = _residual(np.isfinite(lower).tobytes(), np.isfinite(upper).tobytes())
-
-    def residual(w: Array) -> list[Array]:
+    def equations(w: Array) -> list[Array]:
         z, R = pieces.pair(w)
-        return [array.copy() for array in evaluate(z - lower, upper - z, R)]
+        return [array.copy() for array in reformulation(z - pieces.lower, pieces.upper - z, R)]
 
     w = np.concatenate([x, y, np.zeros(pieces.pairs - pieces.m)])
-    values, by_z, by_R = residual(w)
+    values, by_z, by_R = equations(w)
     damping = FIRST_DAMPING
     for _ in range(ITERATIONS):
         clock.check()
@@ -48,11 +42,33 @@ def equilibrium(pieces: Pieces, x: Array, y: Array) -> tuple[Array, bool]:
         J = by_R[:, None] * pieces.jacobian(w)[:, n:] + np.diag(by_z)
         if not (EXACT < size < np.inf and damping < FAR and np.isfinite(J).all()):
             break
+        shift = damping * size + LEAST_SHIFT
         trial = w.copy()
-        trial[n:] -= np.linalg.solve(J.T @ J + (damping * size + EXACT / 10) * np.eye(len(J)), J.T @ values)
-        new = residual(trial)
-        if np.linalg.norm(new[0]) < size:
-            w, (values, by_z, by_R), damping = trial, new, max(damping / 4, LEAST_DAMPING)
+        trial[n:] -= np.linalg.solve(J.T @ J + shift * np.eye(len(J)), J.T @ values)
+        at_trial = equations(trial)
+        if np.linalg.norm(at_trial[0]) < size:
+            w = trial
+            values, by_z, by_R = at_trial
+            damping = max(damping / 4, LEAST_DAMPING)
         else:
             damping *= 10
     return w, bool(np.linalg.norm(values) <= FEASIBLE)
+
+
+@lru_cache(maxsize=8)
+def _reformulation(has_lower: bytes, has_upper: bytes) -> Buffered:
+    """Compile (z - lower, upper - z, R) -> the equations, and their derivatives in z and in R.
+
+    The arguments are masks of the finite bounds, as bytes so that they can be cached.
+    """
+    above_lower, below_upper, R = (ca.SX.sym("input", len(has_lower)) for _ in range(3))
+    inner, by_below_upper, by_R = _where(has_upper, fischer_burmeister(-below_upper, -R), (R, 0, -1))
+    outer, by_above_lower, by_inner = _where(has_lower, fischer_burmeister(-above_lower, inner), (-inner, 0, -1))
+    outputs = [outer, by_inner * by_below_upper - by_above_lower, -by_inner * by_R]
+    return buffered([above_lower, below_upper, R], [ca.densify(output) for output in outputs])
+
+
+def _where(mask: bytes, bounded: Any, unbounded: Any) -> list[Any]:
+    """Choose between two lists of vectors, entry by entry."""
+    is_bounded = ca.DM(np.frombuffer(mask, bool) * 1.0)
+    return [ca.if_else(is_bounded, one, other) for one, other in zip(bounded, unbounded)]

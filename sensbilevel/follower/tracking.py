@@ -1,4 +1,4 @@
-"""Follow the follower's reply as x moves, with warm starts."""
+"""Follow the follower's reply y(x) as a method moves x, with warm starts. Everything is in scaled units."""
 
 from dataclasses import dataclass
 
@@ -6,32 +6,31 @@ import numpy as np
 
 from sensbilevel.follower.follower import ELASTIC_REGULARISATION, Follower
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import EXACT
 from sensbilevel.solvers.kinks import NARROW
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import QUICK, distinct
-from sensbilevel.solvers.solution import Effort, Limits, Solution
+from sensbilevel.solvers.solution import Effort, Solution
 
-FOLLOWING = Effort(radius=4.0)
-BRANCHES = 3  # local minima followed per nonconvex block
-SLOPE = 4.0  # a bound on the slope in x of the gap between two minima, in scaled units
-DISTANT = 30.0  # from y0, where the regularisation is no small change
-OUTSIDE = 1e-3  # a shortfall that is clearly outside the domain
-RESAMPLE = 1e-2  # how far x moves between looks at the samples
-
-
-@dataclass(slots=True, eq=False)
-class _Branch:
-    """A local minimum at x, and by how much it trailed the best there."""
-
-    solution: Solution
-    x: Array
-    lag: float
+FOLLOWING = Effort(radius=4.0)  # A wide first trust region lets a warm solve take a full Newton step.
+BRANCHES = 3  # So many local minima are followed in each nonconvex block.
+LAG_SLOPE = 4.0  # The gap between two local minima is taken to change by at most this for a unit step in x.
+DISTANT = 30.0  # At this distance from y0, the regularisation is no longer a small change.
+CLEARLY_OUTSIDE = 1e-3  # A shortfall above this shows that x is outside the follower's domain.
+RESAMPLING_STEP = 1e-2  # The samples are looked at again each time that x has moved this far.
 
 
 @dataclass(slots=True)
 class Sensitivity:
-    """System (14) at a solution of the follower or, where `shortfall` > 0, of the elastic follower."""
+    """A reply, with all that its derivatives in x need.
+
+    Attributes:
+        y: The reply.
+        shortfall: The least violation of the follower's rows at this x, which is zero inside its domain.
+        solution, program, p, limits: The solve that gave y. Outside the domain it is that of the elastic follower,
+            whose last variable is the shortfall.
+    """
 
     y: Array
     shortfall: float
@@ -42,142 +41,196 @@ class Sensitivity:
 
     @property
     def elastic(self) -> bool:
+        """Whether the reply is that of the elastic follower."""
         return self.program.n > len(self.y)
 
     def prices(self, rows: Array) -> Array:
-        """The multipliers of these rows. Outside the follower's domain there are none."""
-        return np.zeros(len(rows)) if self.elastic else self.solution.multipliers[len(self.y) + rows]
+        """Return the multipliers of these rows. Outside the follower's domain they are zero."""
+        if self.elastic:
+            return np.zeros(len(rows))
+        return self.solution.multipliers[len(self.y) + rows]
 
     def pull_back(self, y_gradient: Array, shortfall_weight: float, n: int) -> Array:
-        """The gradient in x of y_gradient . y(x) + shortfall_weight * shortfall(x)."""
+        """Return the gradient of y_gradient . y(x) + shortfall_weight * shortfall(x) in the n entries of x."""
         if self.elastic:
             y_gradient = np.append(y_gradient, shortfall_weight)
-        return self.program.adjoint(self.solution, self.p, self.limits, y_gradient)[0][:n]
+        return self.program.sensitivity.adjoint(self.solution, self.p, self.limits, y_gradient)[:n]
+
+
+@dataclass(slots=True, eq=False)
+class _Branch:
+    """A local minimum of one block, the x at which it was last solved for, and its lag behind the best one there."""
+
+    solution: Solution
+    x: Array
+    lag: float
 
 
 class Tracker:
-    """y(x) for one run of a method. `weight` regularises the follower."""
+    """The function y(x) for one run of a method. Each solve starts from the last reply.
+
+    Without `warm_path`, IPOPT solves each problem afresh, as in the paper.
+
+    Attributes:
+        weight: The weight of the follower's regularisation, which the method sets.
+        unbounded: Whether the follower was unbounded at the last x.
+    """
 
     def __init__(self, follower: Follower, y: Array, warm_path: bool = True) -> None:
-        self.follower, self.weight, self._warm_path = follower, 0.0, warm_path
-        self.unbounded = self._was_outside = False
+        self.follower = follower
+        self.weight = 0.0
+        self.unbounded = False
+        self._warm_path = warm_path
         self._y = y
         self._multipliers: Array | None = None
         if warm_path and follower.anchor is not None:
-            self._y, self._multipliers = follower.anchor.v, follower.anchor.multipliers
+            self._y = follower.anchor.v
+            self._multipliers = follower.anchor.multipliers
+        self._was_outside = False
         self._elastic_multipliers: Array | None = None
         self._branches: list[list[_Branch]] = []
-        self._sampled_at = self._searched_at = np.full(follower.scaled.n, np.inf)
+        self._sampled_at = np.full(follower.scaled.n, np.inf)
+        self._searched_at = self._sampled_at
 
     def reply(self, x: Array, search: bool = False) -> Sensitivity | None:
-        """The reply at x, or None where the follower is unbounded or undefined. `search` looks for new minima."""
+        """Find the reply at x, or return None where the follower is unbounded or undefined.
+
+        With `search`, a nonconvex follower is searched for new minima, and not only followed from the last x.
+        """
         follower = self.follower
-        program, p = follower.program, x
-        # Proving curved constraints infeasible is slow, so after a point outside the domain ask the elastic first.
-        if (
-            self._was_outside
-            and follower.seems_convex
-            and (outside := self._outside(x))
-            and outside.shortfall > OUTSIDE
-        ):
-            return outside
-        if not follower.seems_convex:
-            solution = self._global(x, search)
+        solution: Solution | None
+        if follower.seems_convex:
+            # Proving curved constraints infeasible is slow, so after a point outside the domain try the elastic first.
+            outside = self._elastic_reply(x) if self._was_outside else None
+            if outside is not None and outside.shortfall > CLEARLY_OUTSIDE:
+                return outside
+            solution, program, p = self._convex_solution(x)
         else:
-            if self.weight:
-                program, p = follower.regularised, np.concatenate([x, [self.weight]])
-            solution = self._local(program, self._y, p, follower.limits, self._multipliers)
-            if (
-                solution.value == np.inf
-                and self._multipliers is None
-                and (defined := self._defined_start(x)) is not None
-            ):
-                solution = self._local(program, defined, p, follower.limits, None)
-            if follower.kinked and not solution.optimal:
-                solution = follower.rounded.at_width(self._y, x, follower.limits, self.weight or NARROW)
-            if (
-                self.weight
-                and not follower.kinked
-                and solution.feasible
-                and max_norm(solution.v - follower.scaled.y0) > DISTANT
-            ):
-                # So far out the weight is no small change, and it may hide a ray.
-                program, p = follower.program, x
-                solution = program.descend(solution.v, x, follower.limits)
+            solution = self._global_solution(x, search)
+            program = follower.program
+            p = x
+
         self.unbounded = solution is not None and solution.status == "unbounded"
         if self.unbounded:
             return None
         if solution is None or not solution.feasible:
-            outside = self._outside(x) if program.k else None
+            outside = self._elastic_reply(x) if program.k else None
             if outside is not None and outside.shortfall > 0:
                 return outside
             solution = program.solve(self._y if outside is None else outside.y, p, follower.limits)
             if not solution.feasible:
                 return outside
-        self._y, self._multipliers = solution.v, solution.multipliers
+        self._y = solution.v
+        self._multipliers = solution.multipliers
         return Sensitivity(solution.v, 0.0, solution, program, p, follower.limits)
 
     def may_kink(self, one: Sensitivity, other: Sensitivity) -> bool:
-        """Whether y(x) may fail to be smooth between two replies."""
+        """Whether y(x) may fail to be smooth between two replies, as where their active sets differ."""
         if not self.follower.seems_convex or one.program is not other.program:
             return True
         return np.sign(one.solution.multipliers).tolist() != np.sign(other.solution.multipliers).tolist()
 
     def move_to(self, y: Array) -> None:
-        """Start the next solve from y, which is feasible for it."""
-        self._y, self._was_outside, self._branches = y, False, []
+        """Start the next solve from y, which must be feasible for it."""
+        self._y = y
+        self._was_outside = False
+        self._branches = []
+
+    def _convex_solution(self, x: Array) -> tuple[Solution, Program, Array]:
+        """Solve a convex follower, and also return the program that was solved and its parameter."""
+        follower = self.follower
+        program = follower.program
+        p = x
+        if self.weight:
+            program = follower.regularised
+            p = np.concatenate([x, [self.weight]])
+        solution = self._local_solution(program, self._y, p, follower.limits, self._multipliers)
+        if solution.value == np.inf and self._multipliers is None:
+            start = self._defined_start(x)
+            if start is not None:
+                solution = self._local_solution(program, start, p, follower.limits, None)
+        if follower.kinked:
+            if not solution.optimal:
+                solution = follower.rounded.at_width(self._y, x, follower.limits, self.weight or NARROW)
+        elif self.weight and solution.feasible and max_norm(solution.v - follower.scaled.y0) > DISTANT:
+            # So far out, the regularisation may hide a ray.
+            return follower.program.descend(solution.v, x, follower.limits), follower.program, x
+        return solution, program, p
 
     def _defined_start(self, x: Array) -> Array | None:
-        """A y at which the follower is defined, for a start that is outside the domain of a logarithm."""
+        """Find a y at which the follower is defined, for a start that is outside the domain of a logarithm."""
         y = self._y.copy()
-        for block, search in self.follower.search.parts:
-            if not (starts := search.starts(x, QUICK)):
+        for block, finder in self.follower.search.parts:
+            starts = finder.starts(x, QUICK)
+            if not starts:
                 return None
             y[block.variables] = starts[0]
         return y
 
-    def _local(self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None) -> Solution:
-        if self._warm_path:
+    def _local_solution(self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None) -> Solution:
+        if not self._warm_path:
+            return program.interior_point(start, p, limits)
+        if program.form.affine and not self.follower.kinked:
             # With affine rows multipliers exist, so a failure is the engine's, and its last point is no reply.
-            solve = program.solve if program.form.affine and not self.follower.kinked else program.descend
-            return solve(start, p, limits, lam, FOLLOWING)
-        return program.interior_point(start, p, limits)
+            return program.solve(start, p, limits, lam, FOLLOWING)
+        return program.descend(start, p, limits, lam, FOLLOWING)
 
-    def _global(self, x: Array, search: bool) -> Solution | None:
-        follower, found, kept = self.follower, [], []
+    def _global_solution(self, x: Array, search: bool) -> Solution | None:
+        """Solve a nonconvex follower, by following a few local minima of each block and taking the best."""
+        follower = self.follower
         search = search and not np.array_equal(x, self._searched_at)
-        sample = search or max_norm(x - self._sampled_at) > RESAMPLE
-        for index, (block, finder) in enumerate(follower.search.parts):
-            branches = self._branches[index] if self._branches else []
-            # A minimum that trailed by more than x has moved since cannot have overtaken the best.
-            resting = [branch for branch in branches if branch.lag > SLOPE * max_norm(x - branch.x) and not search]
-            moving = [branch.solution for branch in branches if branch not in resting]
-            minima = finder.minima(x, moving or [self._y[block.variables]])
-            final = bool(sample and minima) and follower.search.is_final(block, minima[0], x, QUICK)
-            if (search and not final) or not minima:
-                minima = distinct(minima + finder.minima(x, finder.starts(x, QUICK)))
-            elif sample and not final and (better := finder.better_sample(x, minima[0].value)) is not None:
-                minima = distinct(minima + finder.minima(x, [better]))
+        sample = search or max_norm(x - self._sampled_at) > RESAMPLING_STEP
+        minima_of_blocks = []
+        branches_of_blocks = []
+        for index in range(len(follower.search.parts)):
+            minima, branches = self._follow_block(index, x, search, sample)
             if not minima:
                 return None
-            found.append(minima)
-            updated = [
-                _Branch(one, x, one.value - minima[0].value) for one in minima if one is minima[0] or one.optimal
-            ]
-            kept.append((updated + resting)[:BRANCHES])
-        self._branches = kept
-        self._sampled_at, self._searched_at = x if sample else self._sampled_at, x if search else self._searched_at
-        best = follower.optimistic(found, x)
+            minima_of_blocks.append(minima)
+            branches_of_blocks.append(branches)
+        self._branches = branches_of_blocks
+        if sample:
+            self._sampled_at = x
+        if search:
+            self._searched_at = x
+
+        best = follower.optimistic(minima_of_blocks, x)
         if not self._warm_path and best.feasible:
             confirmed = follower.program.interior_point(best.v, x, follower.limits)
-            return confirmed if confirmed.optimal and confirmed.value <= best.value + EXACT else best
+            if confirmed.optimal and confirmed.value <= best.value + EXACT:
+                return confirmed
         return best
 
-    def _outside(self, x: Array) -> Sensitivity | None:
+    def _follow_block(self, index: int, x: Array, search: bool, sample: bool) -> tuple[list[Solution], list[_Branch]]:
+        """Return one block's local minima at x, the best first, and the branches to follow from here.
+
+        With `search`, new descents start from the best samples. With `sample`, one does if a sample beats the minima.
+        """
+        block, finder = self.follower.search.parts[index]
+        branches = self._branches[index] if self._branches else []
+        # A minimum that lagged by more than x has moved since cannot have overtaken the best.
+        resting = [branch for branch in branches if not search and branch.lag > LAG_SLOPE * max_norm(x - branch.x)]
+        moving = [branch.solution for branch in branches if branch not in resting]
+        minima = finder.minima(x, moving or [self._y[block.variables]])
+
+        is_global = bool(sample and minima) and self.follower.search.is_final(block, minima[0], x, QUICK)
+        if not minima or (search and not is_global):
+            minima = distinct(minima + finder.minima(x, finder.starts(x, QUICK)))
+        elif sample and not is_global:
+            better = finder.better_sample(x, minima[0].value)
+            if better is not None:
+                minima = distinct(minima + finder.minima(x, [better]))
+        followed = [_Branch(one, x, one.value - minima[0].value) for one in minima if one is minima[0] or one.optimal]
+        return minima, (followed + resting)[:BRANCHES]
+
+    def _elastic_reply(self, x: Array) -> Sensitivity | None:
+        """Solve the follower with its rows relaxed, which measures how far x is outside its domain."""
         program, limits = self.follower.elastic
         p = np.concatenate([x, [max(self.weight, ELASTIC_REGULARISATION)]])
-        solution = self._local(program, np.append(self._y, 0.0), p, limits, self._elastic_multipliers)
+        solution = self._local_solution(program, np.append(self._y, 0.0), p, limits, self._elastic_multipliers)
         if not solution.feasible:
             return None
-        self._elastic_multipliers, self._was_outside = solution.multipliers, solution.v[-1] > OUTSIDE
-        return Sensitivity(solution.v[:-1], float(solution.v[-1]), solution, program, p, limits)
+        shortfall = float(solution.v[-1])
+        self._elastic_multipliers = solution.multipliers
+        self._was_outside = shortfall > CLEARLY_OUTSIDE
+        return Sensitivity(solution.v[:-1], shortfall, solution, program, p, limits)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
-from sensbilevel.certify.verification import Stance, certify
+from sensbilevel.certify.verification import Stance
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.improve.bounds import Bound, Bounds
 from sensbilevel.improve.optimistic import any_reply, prices_run_off
 from sensbilevel.improve.pieces import PieceMinimum
+from sensbilevel.lower.verification import certify
 from sensbilevel.methods.base import Outcome
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm

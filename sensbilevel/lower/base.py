@@ -16,7 +16,7 @@ from sensbilevel.certify.ties.face import Face
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, POLISHED_TOLERANCE, TOLERANCE
-from sensbilevel.solvers.solution import Verdict
+from sensbilevel.solvers.solution import Solution, Verdict
 
 ROUNDS = 4  # A reply is solved for in the units of the last one, which settle within so many rounds.
 
@@ -46,22 +46,27 @@ class Reply:
     def optimal(self) -> bool:
         return self.status == "optimal"
 
+    def kkt_point(self) -> Solution | None:
+        """Return y with its multipliers in the site's units, if the reply is optimal and has any."""
+        if not self.optimal or self.optimality.refined is None:
+            return None
+        return self.site.with_multipliers(self.optimality.refined)
+
 
 class LowerLevel(Judge):
     """The follower of one problem. All arguments and results are in the user's units.
 
-    A kind must define `accepts`, `optimality`, `optimal_set` and `jacobian`. The rest follows from those, and a kind
+    A kind must define `name`, `accepts`, `optimality` and `optimal_set`. The rest follows from those, and a kind
     overrides it where it knows a better way. An instance keeps nothing from one call to the next.
+
+    The methods that are inherited from `Judge` give verdicts, and may use nothing but their arguments. Those defined
+    here look for replies. They may use the workspace of the methods, since the judge tests whatever they find.
 
     Attributes:
         name: The kind, in words for the log.
-        minimises: Whether the follower minimises one objective, as a game or a variational inequality does not.
-        has_slopes: Whether the reply has derivatives in x almost everywhere, as an integer follower's does not.
     """
 
     name: ClassVar[str]
-    minimises: ClassVar[bool] = True
-    has_slopes: ClassVar[bool] = True
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -72,18 +77,14 @@ class LowerLevel(Judge):
     def accepts(cls, statement: Statement) -> bool:
         """Whether this kind can stand for the follower, given that no earlier kind in the table does."""
 
-    @abstractmethod
-    def jacobian(self, reply: Reply) -> Array:
-        """Differentiate the shadow prices and then y in the leader's decisions. It is NaN where that cannot be done."""
-
     def solve(self, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> Reply:
         """Find one optimal reply at x, starting from y. Any prices in x are replaced by that reply's multipliers."""
         reply = self._find_reply(x, np.clip(y, *self.problem.y_bounds), tolerance)
         if not (reply.optimal and self.statement.carried.size):
             return reply
-        if reply.optimality.own is None:
+        if reply.optimality.refined is None:
             return replace(reply, status="failed", undecided=reply.optimality.best.feasible)
-        priced_x = reply.site.priced(reply.optimality.own)[: len(x)]
+        priced_x = reply.site.point_with(reply.optimality.refined)[: len(x)]
         return replace(reply, site=Site(self.statement, np.append(priced_x, reply.site.y), tolerance))
 
     def adjoint(self, reply: Reply, seed: Array) -> Array:
@@ -95,11 +96,25 @@ class LowerLevel(Judge):
         decisions = self.statement.decisions
         return seed[:decisions] + seed[decisions:] @ self.jacobian(reply)
 
+    def jacobian(self, reply: Reply) -> Array:
+        """Differentiate the shadow prices and then y in the leader's decisions. It is NaN where that cannot be done."""
+        site = reply.site
+        statement = self.statement
+        decisions = statement.decisions
+        kkt_point = self._point_to_differentiate(reply)
+        if kkt_point is None:
+            return np.full((len(site.point) - decisions, decisions), np.nan)
+        dz_dx = self.sensitivity(site, kkt_point)[:, :decisions] / site.units.x[:decisions]
+        of_prices = dz_dx[statement.m + statement.carried] * site.price_units[:, None]
+        of_y = dz_dx[: statement.m] * site.units.y[:, None]
+        return np.vstack([of_prices, of_y])
+
     def extreme(self, reply: Reply, target: Target, within_rows: bool = False) -> Extreme | None:
         """Maximise one of the leader's functions over the optimal replies and their multipliers.
 
-        With `within_rows`, the points that meet the leader's constraints are preferred, if there are any. The result
-        is None if the maximum could not be determined.
+        With `within_rows`, the points that meet the leader's constraints are preferred, if there are any. A result
+        that is not `exact` comes from a search, which may miss both those points and the maximum. The result is None
+        if nothing could be determined.
         """
         isolated = self.regularity_of(reply).second_order_sufficient
         ties = self.optimal_set(reply.site, reply.optimality, isolated, thorough=True)
@@ -133,18 +148,22 @@ class LowerLevel(Judge):
             return reply
         statement = self.statement
         moved = self.judged(Site(statement, point, reply.site.tolerance))
-        if statement.carried.size and moved.optimality.own is not None:
-            face = Face(moved.site, moved.optimality.own, replies_move=False)
+        if statement.carried.size and moved.optimality.refined is not None:
+            face = Face(moved.site, moved.optimality.refined, replies_move=False)
             matched = face.with_prices(point[statement.decisions : statement.n], TOLERANCE)
             if matched is not None:
-                moved.optimality.own = matched
+                moved.optimality.refined = matched
         return moved
 
     def regularity_of(self, reply: Reply) -> Regularity:
         """Test the follower's regularity at an optimal reply."""
-        if reply.optimality.own is None:
-            return self.regularity(reply.site, None)
-        return self.regularity(reply.site, reply.site.with_multipliers(reply.optimality.own))
+        return self.regularity(reply.site, reply.kkt_point())
+
+    def _point_to_differentiate(self, reply: Reply) -> Solution | None:
+        """Return the KKT point at which system (14) is set up. A solution at a kink does without multipliers."""
+        if reply.optimal and reply.optimality.refined is None and self.statement.kinked:
+            return reply.site.with_multipliers(reply.optimality.best)
+        return reply.kkt_point()
 
     def _find_reply(self, x: Array, y: Array, tolerance: float) -> Reply:
         """Find an optimal reply, without regard to prices."""
@@ -160,16 +179,16 @@ class LowerLevel(Judge):
             better = reply.optimality.best
             if not better.feasible:
                 break
-            if reply.optimal and reply.optimality.own is not None:
-                better = reply.optimality.own
-            reply = self.judged(start.moved(better.v).snapped())
+            if reply.optimal and reply.optimality.refined is not None:
+                better = reply.optimality.refined
+            reply = self.judged(start.moved(better.v).moved_onto_root())
             if reply.optimal and self._is_accurate(reply):
                 break
         return reply
 
     def _is_accurate(self, reply: Reply) -> bool:
         """Whether solving once more from an optimal reply would leave it where it is."""
-        refined = reply.optimality.own
+        refined = reply.optimality.refined
         return refined is None or max_norm(refined.v / reply.site.units.y - reply.site.v) < CANCELLED
 
 

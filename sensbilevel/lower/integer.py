@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from sensbilevel.certify.integer import IntegerFollower, is_beaten, without_violation
 from sensbilevel.certify.regularity import Regularity
 from sensbilevel.certify.replies import Optimality
@@ -12,12 +10,14 @@ from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.ties.base import Ties
 from sensbilevel.certify.ties.level import IntegerTies
 from sensbilevel.lower.base import LowerLevel, Reply
-from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.solution import Solution
 
 
 class Integer(LowerLevel):
-    """A mixed-integer program with linear rows and a linear or convex quadratic objective, solved exactly."""
+    """A mixed-integer program with linear rows and a linear or convex quadratic objective, solved exactly.
+
+    Its reply has no multipliers and moves by jumps, so its derivatives are NaN.
+    """
 
     name = "mixed-integer program"
     has_slopes = False
@@ -36,10 +36,6 @@ class Integer(LowerLevel):
         if feasible_site is not site:
             optimality = self.optimality(feasible_site)
         return IntegerTies(feasible_site, optimality, isolated, thorough)
-
-    def jacobian(self, reply: Reply) -> Array:
-        """The reply moves by jumps, so it has no Jacobian."""
-        return np.full((self.statement.m, self.statement.n), np.nan)
 
     def refutes(self, site: Site, rival: Solution) -> bool:
         """Other integers can be far from y and yet within the tolerance in f, so even a small gain can refute y."""

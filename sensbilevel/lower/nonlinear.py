@@ -7,7 +7,6 @@ import numpy as np
 from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.replies import Optimality, convex_reply, searched_reply
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.stability.sensitivity import reply_jacobian
 from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.ties.base import Ties
 from sensbilevel.certify.ties.smooth import SmoothTies
@@ -15,8 +14,9 @@ from sensbilevel.follower.piece_search import PieceSearch
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.lower.base import LowerLevel, Reply, cost_to_leader
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import DISTINCT, POLISHED_TOLERANCE, TOLERANCE
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Solution
 
 
 class Nonlinear(LowerLevel):
@@ -40,14 +40,21 @@ class Nonlinear(LowerLevel):
     def optimal_set(self, site: Site, optimality: Optimality, isolated: bool, thorough: bool) -> Ties:
         return SmoothTies(site, optimality, isolated, thorough)
 
-    def jacobian(self, reply: Reply) -> Array:
-        site, statement = reply.site, self.statement
-        n, m = statement.decisions, statement.m
-        if not (reply.optimal and (reply.optimality.own is not None or statement.kinked)):
-            return np.full((len(site.point) - n, n), np.nan)
-        own = site.with_multipliers(reply.optimality.own or reply.optimality.best)
-        dz_dx = reply_jacobian(site, own)[:, :n] / site.units.x[:n]
-        return np.vstack([dz_dx[m + statement.carried] * site.price_units[:, None], dz_dx[:m] * site.units.y[:, None]])
+    def adjoint(self, reply: Reply, seed: Array) -> Array:
+        """Take one solve with the matrix of system (14), in place of one for each entry of x.
+
+        Where a constraint is only weakly active, this is the derivative on the piece that releases it.
+        """
+        site = reply.site
+        statement = self.statement
+        decisions = statement.decisions
+        kkt_point = reply.kkt_point()
+        if kkt_point is None:
+            return np.full(decisions, np.nan)
+        seed_in_z = np.append(seed[statement.n :] * site.units.y, np.zeros(statement.form.k))
+        seed_in_z[statement.m + statement.carried] = seed[decisions : statement.n] * site.price_units
+        through_reply = site.program.sensitivity.adjoint(kkt_point, site.p, site.limits, seed_in_z) / site.units.x
+        return seed[:decisions] + through_reply[:decisions]
 
     def favourite(self, reply: Reply) -> Reply:
         """Without prices, local solves make the choice, because searches ask for it at many points."""
@@ -78,13 +85,13 @@ class Nonlinear(LowerLevel):
         statement = site.statement
         at_rival = statement.expand(np.concatenate([site.x, rival.v]))
         allowed = allowances(statement, at_rival, max(site.tolerance, TOLERANCE))[statement.of_follower]
-        violations = site.granted.excess(at_rival.values[statement.of_follower])
+        violations = site.rival_limits.excess(at_rival.values[statement.of_follower])
         return bool((violations <= allowed).all())
 
     def _favourite_y(self, reply: Reply) -> Array:
         """Propose the optimal y that the leader likes best. The judge has the last word."""
         y = _best_tied_minimiser(reply)
-        if reply.optimality.own is None or not reply.site.program.small or self._is_strict_minimiser(reply):
+        if reply.optimality.refined is None or not reply.site.program.small or self._is_strict_minimiser(reply):
             return y
         return self._best_on_pieces(reply.site.x, y)
 
@@ -98,7 +105,7 @@ class Nonlinear(LowerLevel):
         scaled_x = x / units.x
         scaled_y = y / units.y
         for rows in with_and_without(space.scaled.leader_limits.at(slice(len(x), None))):
-            held = Limits(np.append(scaled_x, rows.lower), np.append(scaled_x, rows.upper))
+            held = Limits(scaled_x, scaled_x).followed_by(rows)
             search = PieceSearch(space, held, [scaled_y])
             minimum = search.enter(scaled_x, scaled_y)
             if minimum is None:

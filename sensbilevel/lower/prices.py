@@ -45,10 +45,10 @@ def _multiplier_set(problem: Problem, x: Array, y: Array, tolerance: float) -> T
     lower = lower_level(problem)
     site = Site(lower.statement, point, tolerance)
     optimality = lower.optimality(site)
-    if optimality.own is None:
+    if optimality.refined is None:
         return None
-    priced_x = site.priced(optimality.own)[: len(x)]
+    priced_x = site.point_with(optimality.refined)[: len(x)]
     priced_site = Site(lower.statement, np.append(priced_x, y), tolerance)
     return lower.optimal_set(
-        priced_site, Optimality(optimality.best, True, optimality.own), isolated=True, thorough=True
+        priced_site, Optimality(optimality.best, True, optimality.refined), isolated=True, thorough=True
     )

@@ -6,8 +6,9 @@ from sensbilevel.certify.statement import Statement
 from sensbilevel.lower.base import Reply
 from sensbilevel.lower.nonlinear import Nonlinear, with_and_without
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Limits, Scale
+from sensbilevel.solvers.solution import Scale
 
 
 class Quadratic(Nonlinear):
@@ -27,9 +28,9 @@ class Quadratic(Nonlinear):
         """Minimise F over the optimal face, where each constraint with a multiplier holds with equality."""
         site = reply.site
         statement = self.statement
-        if reply.optimality.own is None:
+        if reply.optimality.refined is None:
             return site.y
-        kkt_point = site.with_multipliers(reply.optimality.own)
+        kkt_point = site.with_multipliers(reply.optimality.refined)
         if site.program.small and all(self.regularity(site, kkt_point)):
             return site.y
         is_held = site.significant(kkt_point.v, kkt_point.multipliers)

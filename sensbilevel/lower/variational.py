@@ -1,21 +1,27 @@
 """A game, a variational inequality or a quasi-variational inequality (QVI) as the follower."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.regularity import Regularity
 from sensbilevel.certify.replies import Optimality, convex_reply
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.stationarity.branches import by_branches
+from sensbilevel.certify.stationarity.fit import Stationarity
+from sensbilevel.certify.ties.base import Ties
 from sensbilevel.certify.ties.worst import Worst, has_one_equilibrium
 from sensbilevel.follower.equilibrium import equilibrium
 from sensbilevel.follower.workspace import workspace
-from sensbilevel.lower.base import Reply
+from sensbilevel.lower.base import LowerLevel, Reply
 from sensbilevel.lower.nonlinear import Nonlinear
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.tolerances import CANCELLED, POLISHED_TOLERANCE
+from sensbilevel.solvers.solution import Solution
 
 START_OFFSETS = (0.0, 0.5, -0.5, 2.0)  # A root search can stall, so it is repeated from y plus these scaled units.
 REMOTE = 1e3  # Over so many units, the rounding in an operator outgrows the tolerance.
@@ -34,7 +40,28 @@ class Variational(Nonlinear):
     def accepts(cls, statement: Statement) -> bool:
         return statement.is_qvi
 
-    def is_isolated(self, site: Site, regular: Regularity) -> bool:
+    def adjoint(self, reply: Reply, seed: Array) -> Array:
+        """An equilibrium's KKT matrix is not that of the symmetric system (14), so this goes through the Jacobian."""
+        return LowerLevel.adjoint(self, reply, seed)
+
+    def sensitivity(self, site: Site, kkt_point: Solution) -> Array:
+        """Differentiate the KKT conditions with s = y, on their active set."""
+        n = site.statement.n
+        conditions = Conditions(site.statement, site.units, site.program)
+        unknowns = site.program.sensitivity.unknowns(kkt_point.multipliers, site.limits)
+        J = conditions.jacobian(conditions.lift(site.p[:n], kkt_point.v, kkt_point))[unknowns]
+        dz_dx = np.zeros((conditions.pairs, n))
+        dz_dx[unknowns] = np.linalg.lstsq(J[:, n:][:, unknowns], -J[:, :n], rcond=CANCELLED)[0]
+        return dz_dx
+
+    def stationarity(self, site: Site, kkt_point: Solution, ties: Sequence[Solution]) -> Stationarity:
+        return by_branches(site, kkt_point, ties)
+
+    def optimal_set(self, site: Site, optimality: Optimality, isolated: bool, thorough: bool) -> Ties:
+        """Another minimiser in s need not be an equilibrium, so y stays where it is and only its prices vary."""
+        return super().optimal_set(site, optimality, isolated=True, thorough=thorough)
+
+    def is_isolated(self, regular: Regularity) -> bool:
         """`worst_case` asks this only once it has shown that there is one equilibrium."""
         return True
 
@@ -55,7 +82,8 @@ class Variational(Nonlinear):
             return super()._after_convex_solve(site, found)
         reach = np.append(site.units.y, np.full(statement.form.k, np.inf))
         values = site.at.values[statement.of_follower]
-        nearby = Limits(np.maximum(site.granted.lower, values - reach), np.minimum(site.granted.upper, values + reach))
+        lower, upper = site.rival_limits
+        nearby = Limits(np.maximum(lower, values - reach), np.minimum(upper, values + reach))
         confined = convex_reply(site, nearby)
         if confined.proof and not site.refutes(confined.best):
             return confined

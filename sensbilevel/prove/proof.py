@@ -11,11 +11,8 @@ import numpy as np
 
 from sensbilevel.certify.globally import global_reply
 from sensbilevel.certify.regularity import Regularity
-from sensbilevel.certify.replies import check_optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.base import Target
-from sensbilevel.certify.ties.worst import worst_case
-from sensbilevel.certify.verification import certify
 from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.improve.bounds import Bound
 from sensbilevel.improve.integers import with_whole_numbers
@@ -24,6 +21,8 @@ from sensbilevel.improve.limit import downhill
 from sensbilevel.improve.optimistic import optimal_reply
 from sensbilevel.improve.polish import polish
 from sensbilevel.improve.unbounded import along_a_ray
+from sensbilevel.lower.kinds import lower_level
+from sensbilevel.lower.verification import certify
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FAR, INFINITE, TOLERANCE
 from sensbilevel.prove.branching import Branching
@@ -293,14 +292,15 @@ class Proof:
         if not math.isfinite(site.at.f):
             return
         discrete = site.statement.discrete
-        replies = check_optimality(site)
-        best, wanted = replies.best, site.at.f - (site.rounding if discrete else least_gain * site.units.f)
+        lower = lower_level(self.keeper.problem)
+        replies = lower.optimality(site)
+        best, wanted = replies.best, site.at.f - (site.objective_roundoff if discrete else least_gain * site.units.f)
         if site.follower_holds and not (discrete or replies.proof or (best.feasible and best.value < wanted)):
             best = global_reply(site).better or best
         if np.isfinite(best.v).all() and best.value < wanted:
             self._add(rivals(site, best))
         if discrete and self.keeper.pessimistic and best.feasible and self._searching:
-            worst = worst_case(site.moved(best.v), replies, Regularity(), thorough=True)
+            worst = lower.worst_case(site.moved(best.v), replies, Regularity(), thorough=True)
             for target, found in [(Target(0), worst.reply), *((one.target, one.reply) for one in worst.breaches)]:
                 for rival in rivals(site, replace(best, v=found.point[len(site.x) :]), by_block=False) if found else ():
                     self._add([rival._replace(target=target)])

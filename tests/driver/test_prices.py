@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sensbilevel import Method, Model, ModelError, OptionError, compare, respond, solve, stability, verify
-from sensbilevel.certify.verification import certify
+from sensbilevel.lower.verification import certify
 from sensbilevel.model.prices import carrying_prices
 
 

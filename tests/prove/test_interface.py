@@ -14,15 +14,12 @@ import pytest
 from small_problems import problem
 
 from sensbilevel import Model, OptionError, Result, solve, sweep, verify
-from sensbilevel.certify import verification
-from sensbilevel.certify.replies import Optimality
 from sensbilevel.cli import main
 from sensbilevel.improve.bounds import Bound
 from sensbilevel.prove.pairs import PairModel
 from sensbilevel.prove.proof import Proof
 from sensbilevel.runtime import clock
 from sensbilevel.solvers import scip
-from sensbilevel.solvers.solution import Solution
 
 BOX = {"x_bounds": (-2, 2), "y_bounds": (-2, 2)}
 
@@ -89,21 +86,6 @@ def test_verify_solves_the_follower_globally_if_asked():
     assert verify("Mirrlees1999", x, y).follower_optimality == "search"
     certificate = verify("Mirrlees1999", x, y, prove=True)
     assert certificate.feasible and certificate.follower_optimality == "global" and "a proof" in str(certificate)
-
-
-def test_the_global_solver_refutes_what_a_search_let_pass(monkeypatch):
-    def careless(site):
-        own = site.program.unscaled(site.program.descend(site.v, site.p, site.limits))
-        return Optimality(own if own.optimal else Solution(site.y, site.at.f, own.multipliers, 0, "failed"), own=own)
-
-    monkeypatch.setattr(verification, "check_optimality", careless)
-    given = problem(F=lambda x, y: x**2 - y, f=lambda x, y: y**4 - 2 * y**2 + y / 2, y0=[1], **BOX)
-    worse, _, best = np.sort(np.roots([4, 0, -4, 0.5]))[::-1]
-    assert verify(given, [0], [worse]).feasible
-    assert verify(given, [0], [worse], prove=True).better_reply == pytest.approx([best])
-    assert solve(given, method="kkt").objective == pytest.approx(-worse)
-    result = solve(given, method="kkt", prove=True)
-    assert result.proved and result.objective == pytest.approx(-best)
 
 
 def test_a_run_that_loses_the_best_point_gives_no_bound_and_is_reported(monkeypatch, refutations):

@@ -36,11 +36,13 @@ class Bound(NamedTuple):
 
     @property
     def status(self) -> Literal["finite", "infinite", "inconclusive"]:
-        return "inconclusive" if math.isnan(self.value) else "infinite" if self.value == math.inf else "finite"
+        if math.isnan(self.value):
+            return "inconclusive"
+        return "infinite" if self.value == math.inf else "finite"
 
 
 def theorem_bound(form: Formulation, local: Local, convex: bool) -> Bound:
-    """`convex` says that the follower is convex at and around the point."""
+    """Apply the test and the theorem. `convex` says that the follower is convex at and around the point."""
     if not _mfcq(local):
         return Bound(None, math.nan, "the follower's constraints fail the MFCQ, which the theorem assumes")
     free = _free_entries(local)
@@ -65,22 +67,24 @@ def theorem_bound(form: Formulation, local: Local, convex: bool) -> Bound:
     return Bound(True, _supremum(local, free), reason)
 
 
-def _box(free: Array) -> list[tuple[float, float]]:
-    return [(-1.0 if is_free else 0.0, 1.0) for is_free in free]
-
-
 def moves_without_y(local: Local, free: Array) -> bool:
     """Whether some mu, nonnegative outside `free`, has A'mu = 0 but not B'mu = 0."""
-    for direction in probes(local.n) if len(free) else ():
+    if not len(free):
+        return False
+    box = [(-1.0 if is_free else 0.0, 1.0) for is_free in free]
+    for direction in probes(local.n):
         gain = local.by_x @ direction
-        mu = maximise(gain, _box(free), local.by_y.T)
+        mu = maximise(gain, box, local.by_y.T)
         if mu is not None and gain @ mu > CLEAR:
             return True
     return False
 
 
 def _mfcq(local: Local) -> bool:
-    """In its dual form: no combination of the gradients vanishes, with nonnegative weights on inequalities."""
+    """Whether the Mangasarian-Fromovitz constraint qualification holds.
+
+    In its dual form, no combination of the gradients vanishes that has nonnegative weights on the inequalities.
+    """
     if independent(local.by_s):
         return True
     signed = ~local.equality
@@ -89,32 +93,37 @@ def _mfcq(local: Local) -> bool:
 
 
 def _free_entries(local: Local) -> Array:
-    """Equalities, and the constraints that are positive in some multiplier vector."""
+    """Mark the equalities, and the constraints that are positive in some multiplier vector."""
     free = local.equality | (local.multipliers > ZERO)
     if not independent(local.by_s):
         bounds = [(None, None) if is_free else (0, 1) for is_free in free]
-        for index in np.flatnonzero(~free):  # a direction within the set of multipliers that raises this entry
+        for index in np.flatnonzero(~free):
+            # Look for a direction within the set of multipliers that raises this entry.
             change = maximise(1.0 * (np.arange(len(free)) == index), bounds, local.by_s.T)
             free[index] = change is not None and change[index] > CLEAR
     return free
 
 
 def _supremum(local: Local, free: Array) -> float:
-    """The largest |B'mu| over mu in C with |A'mu| <= 1, in the user's units, given that (30) holds.
+    """Find the largest |B'mu| over mu in C with |A'mu| <= 1, in the user's units, given that (30) holds.
 
     A convex function is largest on a face of C with independent rows of A, and there at a singular vector.
     """
-    A, B = local.by_y, local.by_x
-    basis = orth(A[free], EXACT).T if free.any() else np.zeros((0, 0))  # by (30), B vanishes on what this drops
+    A = local.by_y
+    B = local.by_x
+    # The free rows are replaced by independent combinations. By (30), B vanishes on those that this drops.
+    basis = orth(A[free], EXACT).T if free.any() else np.zeros((0, 0))
     largest = 0.0
     for face in subsets(np.flatnonzero(~free)):
-        A_face, B_face = np.vstack([basis @ A[free], A[face]]), np.vstack([basis @ B[free], B[face]])
+        A_face = np.vstack([basis @ A[free], A[face]])
+        B_face = np.vstack([basis @ B[free], B[face]])
         if not (len(A_face) and independent(A_face, EXACT)):
             continue
         to_mu = np.linalg.pinv((A_face / local.units.y).T)
         _, sizes, directions = np.linalg.svd((B_face / local.units.x).T @ to_mu, full_matrices=False)
         for size, mu in zip(sizes, directions @ to_mu.T):
-            signed, slack = mu[len(basis) :], FEASIBLE * np.abs(mu).max()
+            signed = mu[len(basis) :]
+            slack = FEASIBLE * np.abs(mu).max()
             if (signed >= -slack).all() or (signed <= slack).all():
                 largest = max(largest, float(size))
     return largest

@@ -1,1 +1,1 @@
-"""What the follower does not care about and the leader does: equally good replies, and their multipliers."""
+"""The follower's optimal set at one x: all its optimal replies and their multipliers, which are called ties here."""

@@ -1,4 +1,4 @@
-"""The ties of a follower with integers or kinks, which only its optimal value describes."""
+"""The ties of a follower with integers or kinks. They are the level set {y feasible: f(x, y) <= min f(x, .)}."""
 
 import math
 
@@ -7,100 +7,147 @@ import numpy as np
 
 from sensbilevel.certify.integer import IntegerFollower, is_beaten, with_integers
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.ties.base import FEW, Extreme, Target, global_minimum
+from sensbilevel.certify.ties.base import FEW_VARIABLES, Extreme, Target, global_minimum
 from sensbilevel.certify.ties.convex import FaceTies
 from sensbilevel.certify.ties.face import Face
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, EXACT, FEASIBLE, Y_RADIUS
-from sensbilevel.solvers.solution import Limits, Verdict
+from sensbilevel.solvers.solution import Verdict
 from sensbilevel.symbolic.evaluation import inline
 
-BISECTIONS = 40
+BISECTIONS = 40  # These many halvings find the edge of the level set to twelve digits.
+SAME_REPLY = 10 * DISTINCT  # Around a unique minimum, a level set with a tolerance is up to this wide.
 
 
 class _LevelTies(FaceTies):
-    def _under_a_level(self, target: Target, within_rows: bool) -> tuple[Verdict, Array, bool]:
-        site, statement, n = self.site, self._statement, len(self.site.x)
-        y, places = statement.symbol.sym("y", statement.m), statement.of_leader[n:]
-        f, rows = inline(statement.form.values, y, ca.DM(site.x))
+    def _by_global_solver(self, target: Target, within_rows: bool) -> tuple[Verdict, Array, bool]:
+        """Maximise the target over the level set with SCIP. Return the verdict, y, and whether that is exact."""
+        site = self.site
+        statement = self._statement
+        y = statement.symbol.sym("y", statement.m)
+        f, follower_rows = inline(statement.form.values, y, ca.DM(site.x))
         (leader,) = inline(statement.leader_function, ca.vertcat(ca.DM(site.x), y))
-        level = self.replies.best.value + CANCELLED * site.units.f + site.rounding
-        rows, limits = ca.vertcat(rows, f), Limits(*map(np.append, site.granted, (-math.inf, level)))
+        level = self.optimality.best.value + CANCELLED * site.units.f + site.objective_roundoff
+        rows = ca.vertcat(follower_rows, f)
+        limits = site.rival_limits.followed_by(Limits(np.array([-math.inf]), np.array([level])))
         if within_rows:
-            rows, limits = ca.vertcat(rows, leader[1:, 0]), Limits(*map(np.append, limits, statement.limits.at(places)))
+            rows = ca.vertcat(rows, leader[1:, 0])
+            limits = limits.followed_by(statement.limits.at(statement.of_leader[statement.n :]))
+
         objective = -target.sign * leader[target.entry]
         size = abs(self.value(target, site.point)) if target.entry else statement.leader_size(site.at.F)
         unit = min(self.unit(target), max(1.0, size))
-        found, exact = global_minimum(
-            y, objective, rows, limits, site.units.y, unit, self._nodes, statement.integer[n:]
-        )
-        return ("infeasible", site.y, exact) if found is None else ("optimal", found, exact)
+        integer = statement.integer[statement.n :]
+        found, is_exact = global_minimum(y, objective, rows, limits, site.units.y, unit, self._nodes, integer)
+        if found is None:
+            return "infeasible", site.y, is_exact
+        return "optimal", found, is_exact
 
 
 class IntegerTies(_LevelTies):
+    """An exact engine chooses the integers, and the continuous entries then move on their face."""
+
     def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
-        site, statement, n = self.site, self._statement, len(self.site.x)
+        site = self.site
+        statement = self._statement
         if not statement.felt.any():
-            return Extreme(site.point, self.value(target, site.point), True)
+            return self._extreme_at(target, site.point, exact=True)
         curved = self._curved(statement.felt)
-        linear = statement.form.linear and not (curved[target.entry] or (within_rows and curved[1:].any()))
-        status, found, exact = (self._by_tilting if linear else self._under_a_level)(target, within_rows)
+        is_linear = statement.form.linear and not (curved[target.entry] or (within_rows and curved[1:].any()))
+        search = self._by_tilting if is_linear else self._by_global_solver
+        status, y, is_exact = search(target, within_rows)
         if status == "unbounded":
-            return Extreme(site.point, math.inf, exact)
-        # The continuous entries owe something to the engine's tolerance, so they are solved for again.
-        if status != "optimal" or not (reply := with_integers(site, found)).feasible:
-            self.decided &= status == "infeasible" and exact
+            return Extreme(site.point, math.inf, is_exact)
+        if status == "infeasible" and is_exact:
             return None
-        point, integer = np.append(site.x, reply.v), statement.integer[n:]
-        there = Site(statement, point, CANCELLED)
-        if is_beaten(there, self.replies.best):
+        point = self._with_integers_of(y, target, within_rows) if status == "optimal" else None
+        if point is None:
             self.decided = False
             return None
-        if reply.optimal and not integer.all():
-            face = Face(Site(statement, point, site.tolerance), reply, replies_move=True)
-            face.limits.lower[: statement.m][integer] = face.limits.upper[: statement.m][integer] = 0.0
-            point = (self._on_face(face, target, within_rows) or Extreme(point, 0.0, False)).point
         value = self.value(target, point)
-        if not linear:  # If SCIP's point owed its value to a near tie, other integers may do better than these.
-            exact &= self.value(target, np.append(site.x, found)) <= value + DISTINCT * self.unit(target)
-        self.decided &= exact
-        return Extreme(point, value, exact)
+        if not is_linear:  # If SCIP's point owed its value to a near tie, other integers may do better than these.
+            is_exact &= self.value(target, np.append(site.x, y)) <= value + DISTINCT * self.unit(target)
+        self.decided &= is_exact
+        return Extreme(point, value, is_exact)
+
+    def _with_integers_of(self, y: Array, target: Target, within_rows: bool) -> Array | None:
+        """Return the extreme point among the ties that have the integers of y, or None if no tie has them.
+
+        The continuous entries of y owe something to the engine's tolerance, so they are solved for again.
+        """
+        site = self.site
+        statement = self._statement
+        reply = with_integers(site, y)
+        if not reply.feasible:
+            return None
+        point = np.append(site.x, reply.v)
+        if is_beaten(Site(statement, point, CANCELLED), self.optimality.best):
+            return None
+        integer = statement.integer[statement.n :]
+        if not reply.optimal or integer.all():
+            return point
+        face = Face(Site(statement, point, site.tolerance), reply, replies_move=True)
+        face.hold(integer)
+        found = self._on_face(face, target, within_rows)
+        return point if found is None else found.point
 
     def _by_tilting(self, target: Target, within_rows: bool) -> tuple[Verdict, Array, bool]:
-        site, statement, rows = self.site, self._statement, None
+        """Maximise a linear target over a linear follower's ties, by adding a little of it to the follower's cost."""
+        site = self.site
+        statement = self._statement
+        rows = None
         if within_rows:
-            n, places = statement.n, statement.of_leader[statement.n :]
-            A = statement.pattern(site.at.entries)[: len(places), n:]
-            rows = A, Limits(*(side - site.at.values[places] + A @ site.y for side in statement.limits.at(places)))
+            places = statement.of_leader[statement.n :]
+            A = statement.pattern(site.at.entries)[: len(places), statement.n :]
+            slack = statement.limits.at(places).minus(site.at.values[places])
+            rows = (A, slack.minus(-(A @ site.y)))
         slope = self._slope(target, site.point)[statement.n :]
-        return *IntegerFollower(site).furthest(self.replies.best.v, slope, rows), True
+        status, y = IntegerFollower(site).furthest(self.optimality.best.v, slope, rows)
+        return status, y, True
 
 
 class KinkedTies(_LevelTies):
     """A convex follower with kinks may be flat beside a point at which it curves, so its Hessian says nothing."""
 
     def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
-        site, statement = self.site, self._statement
-        if not statement.felt.any():
-            return Extreme(site.point, self.value(target, site.point), True)
-        if not (self._thorough or statement.m <= FEW):
+        site = self.site
+        if not self._statement.felt.any():
+            return self._extreme_at(target, site.point, exact=True)
+        if not (self._thorough or self._statement.m <= FEW_VARIABLES):
             return None
-        status, found, exact = self._under_a_level(target, within_rows)
+        status, found, is_exact = self._by_global_solver(target, within_rows)
         if status != "optimal":
             return None
-        best, ends = self.replies.best, []
-        # SCIP's point may be a little above the level. On the way there f can only rise, so bisection finds the edge.
-        for slack in (EXACT, FEASIBLE):
-            low, high = 0.0, 2.0
-            for _ in range(BISECTIONS):
-                value = statement.expand(np.append(site.x, best.v + (middle := (low + high) / 2) * (found - best.v))).f
-                low, high = (
-                    (middle, high) if value <= best.value + slack * site.units.f + site.rounding else (low, middle)
-                )
-                if low == 1:
-                    break
-            ends.append(low)
-        y = best.v + (ends[0] if ends[0] > ends[1] / 2 else ends[1]) * (found - best.v)
-        point = np.append(site.x, y if max_norm((y - site.y) / site.units.y) > 10 * DISTINCT else site.y)
-        settled = exact and (ends[1] > 1 / 2 or max_norm((found - best.v) / site.units.y) < Y_RADIUS)
-        return Extreme(point, self.value(target, point), settled) if self._is_optimal(point) else None
+
+        # SCIP's point may be a little above the level, so go only part of the way there from the best reply. The tight
+        # tolerance is used unless it loses half of the way, as it does where f's own errors exceed it.
+        start = self.optimality.best.v
+        way = found - start
+        tight_share = self._share_within_level(way, EXACT)
+        loose_share = self._share_within_level(way, FEASIBLE)
+        y = start + (tight_share if tight_share > loose_share / 2 else loose_share) * way
+        if not max_norm((y - site.y) / site.units.y) > SAME_REPLY:
+            y = site.y
+        point = np.append(site.x, y)
+        if not self._is_tie(point):
+            return None
+        came_close = loose_share > 1 / 2 or max_norm(way / site.units.y) < Y_RADIUS
+        return self._extreme_at(target, point, is_exact and came_close)
+
+    def _share_within_level(self, way: Array, tolerance: float) -> float:
+        """Find how much of this way from the best reply stays in the level set. Along it, a convex f can only rise."""
+        site = self.site
+        best = self.optimality.best
+        level = best.value + tolerance * site.units.f + site.objective_roundoff
+        inside = 0.0
+        outside = 2.0  # So the first trial is the whole way.
+        for _ in range(BISECTIONS):
+            middle = (inside + outside) / 2
+            if self._statement.expand(np.append(site.x, best.v + middle * way)).f <= level:
+                inside = middle
+            else:
+                outside = middle
+            if inside == 1:
+                break
+        return inside

@@ -16,60 +16,82 @@ from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import CAUTIOUS
 from sensbilevel.solvers.solution import Solution
 
-TILT = 1e-3  # of the follower's objective: far above a solver's tolerance, and too little to leave a valley
-SAMPLES, SAMPLE_REACH = 3, 4.0  # starts for a tilted follower, four times as many in a thorough search
+TILT = 1e-3  # This share of a target, added to f, is far above a solver's tolerance and too little to leave a valley.
+QUICK_SAMPLES = 3  # A tilted follower starts from so many points besides the known replies,
+THOROUGH_SAMPLES = 12  # or from so many if a verdict depends on it.
+SAMPLE_REACH = 4.0  # Where a bound is missing, the samples lie within so many units of y.
 
 
 class SmoothTies(FaceTies):
+    """Searches a face where convexity is proved, and otherwise the follower's other minima and their valleys."""
+
     def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
-        convex = self.replies.proof and self.replies.own is not None
-        if convex and (found := self._on_face(self._face, target, within_rows)):
-            return found
+        if self.optimality.proof and self.optimality.refined is not None:
+            found = self._on_face(self._face, target, within_rows)
+            if found is not None:
+                return found
         reply = self._by_search(target)
-        found = Extreme(point := self.site.priced(reply), self.value(target, point), False)
+        point = self.site.point_with(reply)
         if self._statement.carried.size and reply.optimal:
-            face = Face(Site(self._statement, point, self.site.tolerance), reply, replies_move=False)
-            found = (self._on_face(face, target, within_rows) or found)._replace(exact=False)
-        return found
+            multipliers = Face(Site(self._statement, point, self.site.tolerance), reply, replies_move=False)
+            found = self._on_face(multipliers, target, within_rows)
+            if found is not None:
+                return found._replace(exact=False)
+        return self._extreme_at(target, point, exact=False)
+
+    @property
+    def _optimum(self) -> Solution:
+        return self.optimality.refined or self.optimality.best
 
     @cached_property
     def _face(self) -> Face:
-        return Face(self.site, self._own, replies_move=not (self._isolated or self._statement.is_qvi))
+        return Face(self.site, self._optimum, replies_move=not self._isolated)
 
     def _by_search(self, target: Target) -> Solution:
-        """The other global minima that the follower's search has found; and where a minimum may lie in a valley of
-        them, the ends of that."""
-        site, best = self.site, self._own
+        """Try the other global minima that are known and, where they may lie in a valley of minima, its ends."""
+        site = self.site
+        ties = self.optimality.ties
 
         def value(reply: Solution) -> float:
-            return self.value(target, site.priced(reply))
+            return self.value(target, site.point_with(reply))
 
-        for tie in self.replies.ties:  # each differs from the best reply in one block
-            differs = np.abs(tie.v - self.replies.best.v) > DISTINCT * site.units.y
-            mixed = (
-                []
-                if self._statement.carried.size
-                else [Solution(np.where(differs, tie.v, best.v), tie.value, tie.multipliers, 0.0, "failed")]
-            )
-            best = max([best, tie, *mixed], key=value)
-        if self._isolated and not (self._thorough and self.replies.ties):
+        best = self._optimum
+        for tie in ties:
+            candidates = [best, tie]
+            if not self._statement.carried.size:  # The multipliers of a combination are not known.
+                in_its_block = np.abs(tie.v - self.optimality.best.v) > DISTINCT * site.units.y
+                combined = np.where(in_its_block, tie.v, best.v)
+                candidates.append(Solution(combined, tie.value, tie.multipliers, 0.0, "failed"))
+            best = max(candidates, key=value)
+        if self._isolated and not (self._thorough and ties):
             return best
-        return max([best, *self._tilted(target, [best.v, *(tie.v for tie in self.replies.ties)])], key=value)
+        return max([best, *self._by_tilting(target, [best.v, *(tie.v for tie in ties)])], key=value)
 
-    def _tilted(self, target: Target, known: Sequence[Array]) -> Iterator[Solution]:
-        """Optimal replies that are reached when the follower likes the target a little, and then no longer."""
-        site, m, size = self.site, len(self.site.y), 1 + self._statement.leader_rows.numel()
+    def _by_tilting(self, target: Target, known: Sequence[Array]) -> Iterator[Solution]:
+        """Yield the new optimal replies that the follower reaches if it likes the target a little, and then stops."""
+        site = self.site
         scale = site.program.scale
-        program = Program(self._statement.tilted, scale._replace(p=np.append(scale.p, np.ones(size))))
-        p = np.append(site.p, np.eye(1, size, target.entry) * target.sign * TILT * site.units.f / self.unit(target))
-        count = SAMPLES * (1 + 3 * self._thorough) * (site.program.small and not self._isolated)
-        samples = spread(latin_hypercube(count, m, 0), *site.limits.at(slice(m)), site.v, SAMPLE_REACH)
-        for start in (*(y / site.units.y for y in known), *samples):
-            leaning = program.descend(start, p, site.limits)
+        weights = np.zeros(1 + self._statement.leader_rows.numel())
+        weights[target.entry] = target.sign * TILT * site.units.f / self.unit(target)
+        tilted = Program(self._statement.tilted, scale._replace(p=np.append(scale.p, np.ones(len(weights)))))
+        p = np.append(site.p, weights)
+        scaled_known = [y / site.units.y for y in known]
+        for start in (*scaled_known, *self._samples()):
+            leaning = tilted.descend(start, p, site.limits)
             if not (leaning.feasible and max_norm(leaning.v) < INFINITE):
                 continue
             reply = site.program.descend(leaning.v, site.p, site.limits, leaning.multipliers, CAUTIOUS)
             # On the way back into a flat minimum a solver stops short, which is no second reply.
-            apart = all(max_norm(reply.v - y / site.units.y) > Y_RADIUS for y in known)
-            if reply.feasible and apart and self._is_optimal(site.priced(reply := site.program.unscaled(reply))):
+            is_new = all(max_norm(reply.v - v) > Y_RADIUS for v in scaled_known)
+            reply = site.program.unscaled(reply)
+            if reply.feasible and is_new and self._is_tie(site.point_with(reply)):
                 yield reply
+
+    def _samples(self) -> Array:
+        """Spread further starts over the box of a small follower whose reply is not isolated."""
+        site = self.site
+        m = len(site.y)
+        if self._isolated or not site.program.small:
+            return np.zeros((0, m))
+        count = THOROUGH_SAMPLES if self._thorough else QUICK_SAMPLES
+        return spread(latin_hypercube(count, m, 0), *site.limits.at(slice(m)), site.v, SAMPLE_REACH)

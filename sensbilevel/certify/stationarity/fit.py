@@ -1,0 +1,111 @@
+"""What the two tests of stationarity share: the leader's derivatives, and the fit of multipliers to them.
+
+Both test the problem in which the follower is replaced by its KKT conditions (see `Conditions`), in the site's units.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from sensbilevel.certify.site import Site
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING, TOLERANCE
+
+STATIONARY = 1e-4  # This residual is a few times what a gradient method leaves in the units of the box.
+MAX_DENSE = 600  # A dense fit with more unknowns than this takes too long.
+FIT_ITERATIONS = 30  # A fit may take so many iterations for each of its equations.
+
+
+class Stationarity(NamedTuple):
+    """The kind of stationarity that was shown, and the multipliers that show it.
+
+    Attributes:
+        kind: "S" for strong stationarity, "B" if there is no first-order descent, or "none" if neither was shown.
+        multipliers: One for the bounds of each entry of w = (x, z), and then one for each row of R, G and H.
+    """
+
+    kind: Literal["S", "B", "none"] = "none"
+    multipliers: Array | None = None
+
+
+class LinearisedLeader(NamedTuple):
+    """The leader's functions to first order, in (x, y) and then, if it uses prices, in the follower's multipliers.
+
+    Attributes:
+        gradient: The gradient of F.
+        jacobian: The Jacobian of the active rows among (G, H).
+        at_lower, at_upper: Which entries of (x, G, H) are at each limit. A multiplier may be negative at a lower
+            limit, and positive at an upper one.
+    """
+
+    gradient: Array
+    jacobian: Array
+    at_lower: Array
+    at_upper: Array
+
+    @property
+    def active(self) -> Array:
+        return self.at_lower | self.at_upper
+
+
+def linearise_leader(site: Site) -> LinearisedLeader:
+    """Take the leader's derivatives at the site, in its units."""
+    statement = site.statement
+    pattern = statement.pattern
+    size = len(site.point)
+    units = site.units.entries
+    at_lower, at_upper = site.active_among(statement.of_leader)
+
+    rows = np.flatnonzero((at_lower | at_upper)[statement.n :])
+    jacobian = np.zeros((len(rows), size))
+    in_rows = np.isin(pattern.rows, rows)
+    jacobian[np.searchsorted(rows, pattern.rows[in_rows]), pattern.columns[in_rows]] = site.at.entries[in_rows]
+    gradient = site.at.leader_slope * units[:size] / site.units.F
+    slopes = np.vstack([gradient, jacobian * units[:size] / units[size + rows, None]])
+
+    if statement.carried.size:
+        # A price is no decision, so its slope moves from x to the multiplier that it stands for.
+        prices = slice(statement.decisions, statement.n)
+        slopes = np.pad(slopes, ((0, 0), (0, statement.form.k)))
+        slopes[:, size + statement.carried] = slopes[:, prices] * site.price_units / units[prices]
+        slopes[:, prices] = 0.0
+    return LinearisedLeader(slopes[0], slopes[1:], at_lower, at_upper)
+
+
+def fit_multipliers(site: Site, gradient: Array, normals: Array, positive: Array, negative: Array) -> Array | None:
+    """Find multipliers with gradient + normals' multipliers = 0, or return None if there are none.
+
+    The masks say which multipliers may be `positive`, and which `negative`. The columns begin with those of x.
+    """
+    if not np.isfinite(gradient).all():
+        return None
+    lengths = np.sqrt((normals * normals).sum(axis=1))
+    usable = (lengths > ROUNDING) & (lengths < np.inf)
+    up = np.flatnonzero(positive & usable)
+    down = np.flatnonzero(negative & usable)
+    multipliers = np.zeros(len(normals))
+    if (up.size or down.size) and gradient.size:
+        columns = np.vstack([normals[up] / lengths[up, None], -normals[down] / lengths[down, None]]).T
+        # A token penalty on size picks small multipliers where they are not unique, and bars absurd ones.
+        matrix = np.vstack([columns, FEASIBLE * np.eye(columns.shape[1])])
+        target = np.append(-gradient, np.zeros(columns.shape[1]))
+        try:
+            weights, _ = nnls(matrix, target, maxiter=FIT_ITERATIONS * len(matrix))
+        except RuntimeError:
+            return None
+        multipliers[up] += weights[: up.size] / lengths[up]
+        multipliers[down] -= weights[up.size :] / lengths[down]
+
+    residual = np.abs(gradient + multipliers[usable] @ normals[usable])
+    n = len(site.x)
+    # A step in one entry of x moves all of the follower's unknowns at once, so their residuals add up.
+    slope = residual[:n].max(initial=0) + residual[n:].sum()
+    return multipliers if slope <= _tolerance(site) else None
+
+
+def _tolerance(site: Site) -> float:
+    """A residual r promises a gain of about r^2 units of F. Where that unit is huge, the gain must still be small."""
+    negligible_gain = TOLERANCE * max(1.0, site.statement.leader_size(site.at.F))
+    return min(STATIONARY, math.sqrt(negligible_gain / site.units.F))
