@@ -1,1 +1,1 @@
-"""Named tolerances, linear algebra and sampling."""
+"""Named tolerances, the matrix form of programs, linear algebra and sampling."""

@@ -7,19 +7,23 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+SHORT = 32  # On a vector with fewer entries, Python's own loop is several times as fast as a call to NumPy.
+
 
 def frozen(values: ArrayLike) -> Array:
-    """A read-only, one-dimensional float copy."""
+    """Return a read-only, one-dimensional float copy."""
     array = np.array(values, dtype=float).ravel()
     array.flags.writeable = False
     return array
 
 
 def max_norm(vector: Array) -> float:
-    """The infinity norm. For a short vector Python is several times as fast as NumPy."""
-    return max(map(abs, vector.tolist())) if 0 < len(vector) < 32 else float(np.abs(vector).max(initial=0))
+    """Return the infinity norm, which is 0 for an empty vector."""
+    if 0 < len(vector) < SHORT:
+        return max(map(abs, vector.tolist()))
+    return float(np.abs(vector).max(initial=0))
 
 
 def rounded(values: Array, integer: Array) -> Array:
-    """With the nearest whole number in each of the `integer` entries."""
+    """Return the values with the nearest whole number, and never -0.0, in each of the `integer` entries."""
     return np.where(integer, np.round(values) + 0.0, values)

@@ -12,43 +12,46 @@ from scipy.sparse.linalg import spilu, splu
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
 
-SMALL = 200  # columns up to which dense linear algebra is used
-SLACK = 1e-8  # of the rows in a test of curvature: half the digits for them, and half for H
-LAST_RESORT = 2.0**-27  # the weight of a dense row, so that it is a pivot only where no other row will do
+SMALL = 200  # Up to so many columns, dense linear algebra is the faster.
+ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
+LAST_RESORT = 2.0**-27  # A dense row gets this weight, so that it is a pivot only where no other row will do.
+PIVOT_THRESHOLD = 0.1  # A diagonal entry is kept as the pivot down to this share of its column, which limits the fill.
+POWER_STEPS = 4  # The power method only has to tell a singular value near zero from one well above the margin.
 
 
 def _ordering(matrix: sp.csc_matrix) -> tuple[Array, Array]:
-    """A fill-reducing order that ends with the dense rows and columns, and which those are."""
+    """Return a fill-reducing order that ends with the dense rows and columns, and a mask of those."""
     size = matrix.shape[0]
     pattern = sp.csc_matrix((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr), matrix.shape)
     counts = np.maximum(np.diff(pattern.indptr), np.bincount(pattern.indices, minlength=size))
-    dense = counts > max(2 * np.sqrt(size), 5 * np.median(counts))
-    rest = np.flatnonzero(~dense)
+    is_dense = counts > max(2 * np.sqrt(size), 5 * np.median(counts))
+    rest = np.flatnonzero(~is_dense)
     # SciPy offers COLAMD only inside a factorisation, so run the cheapest one on a dominant diagonal.
     stand_in = sp.csc_matrix(pattern[:, rest][rest] + size * sp.identity(len(rest)))
     positions = spilu(stand_in, drop_tol=1.0, fill_factor=1).perm_c
-    return np.concatenate([rest[np.argsort(positions)], np.flatnonzero(dense)]), dense
+    return np.concatenate([rest[np.argsort(positions)], np.flatnonzero(is_dense)]), is_dense
 
 
 class SparseLU:
-    """Factorises matrices of one pattern, keeping its few dense rows and columns to the end.
+    """The LU factorisation for matrices of one pattern, which keeps its few dense rows and columns to the end.
 
     A leader variable that enters every row of the follower makes such a pair. Left to itself, SuperLU then
     orders and pivots so badly that the factors fill in (a hundredfold in time at 50,000 unknowns).
     """
 
     def __init__(self, pattern: sp.csc_matrix) -> None:
-        self._order, dense = _ordering(pattern)
-        self._weights = np.where(dense[self._order], LAST_RESORT, 1.0)
+        self._order, is_dense = _ordering(pattern)
+        self._weights = np.where(is_dense[self._order], LAST_RESORT, 1.0)
 
     def __call__(self, matrix: sp.csc_matrix) -> Callable[[Array], Array] | None:
-        """The map from b to the solution of `matrix` d = b, or None at a zero pivot."""
-        order, weights = self._order, self._weights
+        """Return the map from b to the solution of `matrix` d = b, or None at a zero pivot."""
+        order = self._order
+        weights = self._weights
         ordered = sp.csc_matrix(sp.diags(weights) @ matrix[:, order][order])
         if not np.isfinite(ordered.data).all() or structural_rank(ordered) < len(order):
-            return None  # SuperLU may print from C on a structurally singular matrix
+            return None  # SuperLU may print from C on a structurally singular matrix.
         try:
-            factor = splu(ordered, permc_spec="NATURAL", diag_pivot_thresh=0.1)
+            factor = splu(ordered, permc_spec="NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD)
         except RuntimeError:
             return None
 
@@ -61,11 +64,12 @@ class SparseLU:
 
 
 def dense(A: Any) -> Array:
+    """Return a sparse or dense matrix as a dense one."""
     return A.toarray() if sp.issparse(A) else A
 
 
 def unit_rows(A: Any) -> Any:
-    """A with rows of length one: dense if it is small, and otherwise sparse."""
+    """Return A with rows of length one, as a dense matrix if it is small and otherwise as a sparse one."""
     if A.shape[1] <= SMALL:
         A = dense(A)
         lengths = np.linalg.norm(A, axis=1, keepdims=True)
@@ -76,26 +80,32 @@ def unit_rows(A: Any) -> Any:
 
 
 def rows_independent(A: Any, margin: float) -> bool:
-    """Whether the rows of A, scaled to length one, have no singular value below `margin`."""
+    """Return whether the rows of A, scaled to length one, have no singular value below `margin`."""
     rows, columns = A.shape
-    if rows == 0 or rows > columns or not np.isfinite(A.sum()):
-        return rows == 0
+    if rows == 0:
+        return True
+    if rows > columns or not np.isfinite(A.sum()):
+        return False
     A = unit_rows(A)
     if columns <= SMALL:
         return bool(np.linalg.svd(A, compute_uv=False)[-1] > margin)
     # The lower right block of this matrix's inverse is -margin (AA' + margin^2)^-1. Its norm, found by the power
     # method, is 1 / (2 margin) when the least singular value equals the margin.
     augmented = sp.bmat([[margin * sp.identity(columns), A.T], [A, -margin * sp.identity(rows)]], "csc")
-    if (solve := SparseLU(augmented)(augmented)) is None:
+    solve = SparseLU(augmented)(augmented)
+    if solve is None:
         return False
     probe = np.random.default_rng(0).standard_normal(rows)
-    for _ in range(4):
+    for _ in range(POWER_STEPS):
         probe = solve(np.concatenate([np.zeros(columns), probe / np.linalg.norm(probe)]))[columns:]
     return bool(np.linalg.norm(probe) < 0.5 / margin)
 
 
 def is_positive(H: Any, margin: float, A: Any = None) -> bool:
-    """Whether d'Hd > margin |d|^2 for all nonzero d with Ad = 0. For a large H, true is a proof and false is not."""
+    """Return whether d'Hd > margin |d|^2 for all nonzero d with Ad = 0.
+
+    For a large H, True is a proof and False is not.
+    """
     size = H.shape[0]
     A = np.zeros((0, size)) if A is None else A
     if not np.isfinite(H.sum() + A.sum()):
@@ -104,12 +114,14 @@ def is_positive(H: Any, margin: float, A: Any = None) -> bool:
         Z = null_space(unit_rows(A), rcond=10 * CANCELLED) if A.shape[0] else np.eye(size)
         return not Z.size or bool(np.linalg.eigvalsh(Z.T @ (H @ Z))[0] > margin)
     H = sp.csc_matrix(H)
-    if (2 * H.diagonal() - np.asarray(abs(H).sum(axis=0)).ravel() > margin).all():  # Gershgorin
+    column_sums = np.asarray(abs(H).sum(axis=0)).ravel()
+    if (2 * H.diagonal() - column_sums > margin).all():  # Each of Gershgorin's discs lies above the margin.
         return True
-    # This matrix has `size` positive eigenvalues exactly when H - margin + A'A / slack is positive definite,
+    # K has `size` positive eigenvalues exactly when H - margin + A'A / delta is positive definite,
     # and unlike that sum it stays sparse when A has a dense row. Without pivoting, its LU is LDL'.
-    A, slack = unit_rows(A), SLACK / np.abs(H.data).max(initial=abs(margin))
-    K = sp.bmat([[H - margin * sp.identity(size), A.T], [A, -slack * sp.identity(A.shape[0])]], "csc")
+    A = unit_rows(A)
+    delta = ROW_REGULARISATION / np.abs(H.data).max(initial=abs(margin))
+    K = sp.bmat([[H - margin * sp.identity(size), A.T], [A, -delta * sp.identity(A.shape[0])]], "csc")
     order, _ = _ordering(K)
     try:
         factor = splu(K[:, order][order], "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -119,12 +131,17 @@ def is_positive(H: Any, margin: float, A: Any = None) -> bool:
 
 
 def is_semidefinite(matrix: Any, margin: float = CANCELLED / 10) -> bool:
-    """With a unit diagonal, a stiff variable cannot hide the negative curvature of a weak one."""
+    """Return whether a symmetric matrix, scaled to a unit diagonal, has no eigenvalue below -margin.
+
+    With that scaling, a stiff variable cannot hide the negative curvature of a weak one.
+    """
     if sp.issparse(matrix) and matrix.shape[0] <= SMALL:
         matrix = matrix.toarray()
     diagonal = matrix.diagonal()
     weights = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1e-300))
-    unit = (
-        sp.diags(weights) @ matrix @ sp.diags(weights) if sp.issparse(matrix) else matrix * weights * weights[:, None]
-    )
-    return bool(abs(unit).max() < 2) and is_positive(unit, -margin)
+    if sp.issparse(matrix):
+        scaled = sp.diags(weights) @ matrix @ sp.diags(weights)
+    else:
+        scaled = matrix * weights * weights[:, None]
+    # No entry of such a matrix exceeds 1. One that does may be huge, where the diagonal was not positive.
+    return bool(abs(scaled).max() < 2) and is_positive(scaled, -margin)

@@ -12,14 +12,17 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SparseLU
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 
-LEAST_PIVOT = 1e-10  # below this, LU is not trusted to have found the rank
-SHIFT = 1e-12  # keeps a sparse matrix regular where rows are dependent; refinement takes its bias out again
-REFINEMENTS = 4
-DENSE_COLUMN = 500  # entries, from which on a column fills SuperLU's factors
+LEAST_PIVOT = 1e-10  # Below this, LU is not trusted to have found the rank.
+SHIFT = 1e-12  # It keeps a sparse matrix regular where rows are dependent. Refinement takes its bias out again.
+REFINEMENTS = 4  # A regular system needs one step, and a singular one gains little from more than these.
+DENSE_COLUMN = 500  # A column with more entries fills SuperLU's factors, if it also has far more than the others.
 
 
 def dense_solve(K: Array, right: Array, primal: Array) -> Array:
-    """`primal` marks the rows of H."""
+    """Return the solution of K d = right: by LU, or by balanced least squares if K is nearly singular.
+
+    `primal` marks the rows of H. The solution is NaN if the data are not finite.
+    """
     factor, _, solved, singular = lapack.dgesv(K, right)
     if not singular and min(map(abs, factor.diagonal().tolist())) > LEAST_PIVOT:
         return solved
@@ -33,21 +36,25 @@ def dense_solve(K: Array, right: Array, primal: Array) -> Array:
 
 
 def _variable_weights(curvatures: Array) -> Array:
-    """Those that bring a curvature to one. Beside the typical one, rounding is no curvature."""
+    """Return the scales that bring each curvature to one. One that is mere rounding is taken for a typical one."""
     sizes = np.abs(curvatures)
     typical = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 1.0
-    return np.where(sizes > ROUNDING * min(typical, 1.0), sizes, min(typical, 1.0)) ** -0.5
+    typical = min(typical, 1.0)
+    return np.where(sizes > ROUNDING * typical, sizes, typical) ** -0.5
 
 
 def _row_weights(largest: Array) -> Array:
+    """Return the scales that bring each row's largest entry to one."""
     return 1 / np.where(largest > 0, largest, 1.0)
 
 
 def sparse_solver(H: Any, A: Any) -> Callable[[Array], Array]:
-    """The map from a right-hand side to the solution, which is NaN if the matrix could not be factorised."""
-    (rows, columns), K = A.shape, sp.bmat([[H, A.T], [A, None]], "csc")
-    places = np.repeat(np.arange(rows + columns), np.diff(K.indptr))
-    balance, largest = np.append(_variable_weights(H.diagonal()), np.ones(rows)), np.zeros(rows + columns)
+    """Return the map from a right-hand side to the solution, which is NaN if the matrix could not be factorised."""
+    rows, columns = A.shape
+    K = sp.bmat([[H, A.T], [A, None]], "csc")
+    places = np.repeat(np.arange(rows + columns), np.diff(K.indptr))  # The column of each entry of K.
+    balance = np.append(_variable_weights(H.diagonal()), np.ones(rows))
+    largest = np.zeros(rows + columns)
     np.maximum.at(largest, K.indices, np.abs(K.data) * balance[places])
     balance[columns:] = _row_weights(largest[columns:])
     K.data *= balance[K.indices] * balance[places]
@@ -59,7 +66,8 @@ def sparse_solver(H: Any, A: Any) -> Callable[[Array], Array]:
         right = (balance * right.T).T
         solved = solve(right)
         for _ in range(REFINEMENTS):
-            solved += (correction := solve(right - K @ solved))
+            correction = solve(right - K @ solved)
+            solved += correction
             if not np.abs(correction).max(initial=0) > SHIFT**0.5 * np.abs(solved).max(initial=0):
                 break
         return (balance * solved.T).T
@@ -68,12 +76,16 @@ def sparse_solver(H: Any, A: Any) -> Callable[[Array], Array]:
 
 
 def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
+    """Return the map from a right-hand side to the solution, or None if K is singular or not finite."""
     if not np.isfinite(K.data).all():
         return None
     counts = np.diff(K.indptr)
-    if counts.max() > max(DENSE_COLUMN, 20 * np.median(counts)):  # a budget row, or a leader's variable in every row
+    # A budget row makes such a column, and so does a leader's variable that is in every row.
+    if counts.max() > max(DENSE_COLUMN, 20 * np.median(counts)):
         solve = SparseLU(K)(K)
-        return solve and (lambda right: np.apply_along_axis(solve, 0, right))
+        if solve is None:
+            return None
+        return lambda right: np.apply_along_axis(solve, 0, right)
     try:
         return splu(K, relax=4, panel_size=4).solve
     except RuntimeError:
@@ -81,10 +93,15 @@ def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
 
 
 def quasidefinite_solver(H: Any, A: Any, shift: float) -> Callable[[Array], Array]:
-    """For [[H, A'], [A, -shift]] with a positive definite H, which needs no pivoting (Vanderbei, 1995)."""
+    """Return the solver for [[H, A'], [A, -shift]]. For a definite H no pivoting is needed (Vanderbei, 1995)."""
     K = sp.bmat([[H, A.T], [A, -shift * sp.identity(A.shape[0])]], "csc")
     try:
         solve = splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
     except RuntimeError:
         return lambda right: right * np.nan
-    return lambda right: (first := solve(right)) + solve(right - K @ first)
+
+    def refined(right: Array) -> Array:
+        first = solve(right)
+        return first + solve(right - K @ first)
+
+    return refined

@@ -14,6 +14,7 @@ from sensbilevel.model.qvi import QVIProblem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.summary import mapping_table
+from sensbilevel.solvers.spatial.scalars import in_scalar_form
 from sensbilevel.tables import Table, counted, number, vector
 
 _MOST_ROWS = 20
@@ -32,6 +33,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
 def problem_tables(problem: Problem, entry: Entry | None, *, verbose: bool = False) -> list[Table]:
     """The model as it was understood, and what the catalogue's `entry` says of it."""
     labels = problem.labels
+    problem = in_scalar_form(problem)  # An objective's text is written from its terms.
     about = [entry.description, entry.source and f"Source: {entry.source}"] if entry else []
     about.append(f"{counted(problem.n, 'leader variable')}, {counted(problem.m, 'follower variable')}")
     if isinstance(problem, QVIProblem):
