@@ -1,4 +1,6 @@
-"""The scalar form of a problem that is stated by matrix products. The spatial solver reads it term by term."""
+"""The scalar form of what is stated by matrix products. The spatial solver reads it term by term."""
+
+from typing import Any
 
 import casadi as ca
 
@@ -17,3 +19,15 @@ def in_scalar_form(problem: Problem) -> Problem:
     if not leader.is_a("SXFunction"):
         return problem
     return problem._replace(leader=leader, follower=follower)
+
+
+def as_scalars(v: Any, objective: Any, rows: Any) -> tuple[Any, Any, Any]:
+    """Return a program's variables, objective and rows in SX, however large. They stay MX if SX cannot hold them."""
+    if isinstance(v, ca.SX):
+        return v, objective, rows
+    try:
+        function = ca.Function("program", [v], [objective, rows]).expand()
+    except RuntimeError:
+        return v, objective, rows
+    scalars = ca.SX.sym("v", v.numel())
+    return scalars, *function(scalars)
