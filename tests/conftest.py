@@ -32,3 +32,17 @@ def refutations(_refutations):
     _refutations.messages.clear()
     if left:
         pytest.fail("\n".join(left), pytrace=False)
+
+
+@pytest.fixture
+def add_search(monkeypatch):
+    """Put a generator function of the pool at the end of the plan for a continuous problem."""
+    from sensbilevel.loop.plans import Step
+    from sensbilevel.loop.stage import Search
+    from sensbilevel.plan import plans
+
+    def add(name, function):
+        usual = plans.continuous_steps
+        monkeypatch.setattr(plans, "continuous_steps", lambda *given: [*usual(*given), Step(Search(name, function))])
+
+    return add

@@ -33,6 +33,11 @@ pessimistic_flag = click.option(
 )
 
 
+def _stage_names(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str]:
+    """A name may hold spaces, so only commas part them."""
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+
 @click.command("solve", short_help="Solve a problem and verify the answer.")
 @click.argument("problem")
 @click.option(
@@ -42,11 +47,16 @@ pessimistic_flag = click.option(
 @pessimistic_flag
 @click.option("--prove", is_flag=True, help="Also prove the global optimum, by a bound on the leader's objective.")
 @click.option("--gap", default=1e-4, metavar="G", help="The gap that counts as proved.  [default: 1e-4]")
+@click.option(
+    "--skip", metavar="A,B", multiple=True, callback=_stage_names, help="Leave out stages, by the names that -v prints."
+)
 @run_flags
 @json_flag
 @click.option("--output", metavar="FILE", help="Save the result as JSON, also after Ctrl-C, SIGTERM or a time limit.")
 @click.option("--plot", "picture", metavar="FILE", help="Draw the result in a .png, .svg or .pdf file.")
-@click.option("-v", "--verbose", is_flag=True, help="Log each start, and print the options and the history too.")
+@click.option(
+    "-v", "--verbose", is_flag=True, help="Log each start, and print the options, the history and the stages too."
+)
 def solve_command(
     problem: str,
     parameters: dict[str, Any],

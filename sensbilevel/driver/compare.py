@@ -14,18 +14,20 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
+from sensbilevel.analysis.structure import Structure
 from sensbilevel.driver.arguments import check_settings
 from sensbilevel.driver.classes import check_class
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.methods.base import Method
-from sensbilevel.methods.registry import check_accepts, find_method, make_options, method_names
+from sensbilevel.methods.registry import ExactEngine, find_method, make_options, method_names
 from sensbilevel.model.builder import Model
 from sensbilevel.model.files.catalogue import find_file
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.plan.methods import check_accepts
 from sensbilevel.results.ledger import COLUMNS, Ledger, Row, fingerprint, same_run
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.output import FilePath
@@ -48,7 +50,7 @@ class _Run:
 
     label: str
     problem: Problem | ModelError
-    method: Method
+    method: Method | ExactEngine
     settings: Mapping[str, Any]
     options: Any
     fingerprint: str
@@ -143,7 +145,7 @@ def _table(rows: list[Row]) -> "pd.DataFrame":
     return frame.astype(dict.fromkeys(("iterations", "evaluations", "hits"), "Int64"))
 
 
-def _methods(names: Any, options: Any) -> list[tuple[Method, Any]]:
+def _methods(names: Any, options: Any) -> list[tuple[Method | ExactEngine, Any]]:
     if names is None:
         names = method_names()
     names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
@@ -246,13 +248,14 @@ def _execute(run: _Run) -> Row:
         return _row(run, Status.FAILED, str(run.problem))
     try:
         check_class(carrying_prices(run.problem), pessimistic=False)
-        check_accepts(run.method, carrying_prices(run.problem))
+        check_accepts(run.method, Structure(carrying_prices(run.problem)))
     except (ModelError, OptionError) as error:
         return _row(run, UNSUPPORTED, str(error))
     _warm_up()
     try:
         # Set-up is cached per problem object. With a copy, every method pays for its own.
-        result = solve(copy.copy(run.problem), method=run.method, options=run.options, **run.settings)
+        method = run.method if isinstance(run.method, Method) else run.method.name
+        result = solve(copy.copy(run.problem), method=method, options=run.options, **run.settings)
     except (Exception, SystemExit) as error:
         return _crashed(run, error)
     measured = ("success", "objective", "iterations", "evaluations", "time", "hits")

@@ -6,8 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sensbilevel.certify.verification import NOT_PROVED, WORST_SEARCHED
-from sensbilevel.driver.strategies.base import Strategy
-from sensbilevel.improve.keeper import Candidate, Keeper
+from sensbilevel.driver.journal import bound_for_user
+from sensbilevel.loop.attitudes import PESSIMIST
+from sensbilevel.loop.plans import Plan
+from sensbilevel.loop.points import Candidate
+from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import max_norm
 from sensbilevel.results.result import Result
 from sensbilevel.results.summary import GAP_OPEN, NO_BETTER, NOT_INFEASIBLE
@@ -18,7 +21,9 @@ _NONE_FOUND = "No bilevel-feasible point was found. "
 _ASK = "ask for one with prove=True, or --prove"
 _BEST_FOUND = f"This is the best point found, and a better one may exist. There is no proof: {_ASK}."
 _NONE_KNOWN = f"There is no proof that none exists: try more starts, or {_ASK}."
-LIMIT_DIGITS = 6  # it is found to a hundredth of the gap, and no more are shown
+_SHARE_RAN_OUT = "its share of the time ran out. Allow more time, or a larger gap"
+_MAY_JUMP = "A continuous variable of the leader restricts the integer follower, so the optimum may not be attained."
+INFIMUM_DIGITS = 6  # An infimum is found to a hundredth of the gap, so no more digits are shown.
 CUT_SHORT = {
     Status.TIME_LIMIT: "The time limit was reached.",
     Status.INTERRUPTED: "The run was interrupted.",
@@ -26,7 +31,7 @@ CUT_SHORT = {
 
 
 def describe(candidate: Candidate, pessimistic: bool) -> str:
-    """The verdict on one point."""
+    """Return the verdict on one point."""
     certificate = candidate.certificate
     status = candidate.status
     own = candidate.outcome.message
@@ -43,7 +48,7 @@ def describe(candidate: Candidate, pessimistic: bool) -> str:
             "The leader's objective improves without bound at this point, since the follower's prices have none. "
             "Limit the prices, or give the follower a costly way out."
         )
-    if status == Status.UNBOUNDED and certificate.feasible:
+    if candidate.runs_off:
         reach = number(max_norm(np.append(candidate.x, candidate.y)), 2)
         return (
             "The leader's objective improves without bound along verified points, as far as they were followed: to "
@@ -57,91 +62,86 @@ def describe(candidate: Candidate, pessimistic: bool) -> str:
     if status == Status.INFEASIBLE:
         blocked = ", ".join(certificate.violated[1:3])
         return f"{_NONE_FOUND}At the closest one, {cause}" + (f" Also violated: {blocked}." if blocked else "")
-    if not np.isfinite(candidate.y).all():
+    if not candidate.has_reply:
         return own or "The method failed."
     return f"{own or 'The method did not finish.'} {certificate.message}"
 
 
-def standing(strategy: Strategy) -> str:
-    """For the progress bar."""
-    keeper = strategy.keeper
-    value = keeper.objective
-    for_user = keeper.space.statement.leader_objective.for_user
-    bound = min(max(keeper.bound, strategy.proof.running if strategy.proving else -math.inf), value)
-    gap = (value - bound) / max(1.0, abs(for_user(value)))
-    figures = (("best", for_user(value), 7), ("bound", for_user(bound), 7), ("gap", gap, 2))
-    return ", ".join(f"{word} {number(figure, digits)}" for word, figure, digits in figures if math.isfinite(figure))
-
-
-def open_because(strategy: Strategy, cut_short: Status | None) -> str | None:
-    """Why the proof did not close the gap, in case it did not; None if there was to be no proof."""
-    if not (strategy.proving or strategy.settings.prove):
+def open_because(plan: Plan, pool: Pool, cut_short: Status | None) -> str | None:
+    """Return why the gap is open, in case it is; or None if there was to be no proof."""
+    if pool.obstacle is None and not (plan.settings.prove or pool.was_hurried):
         return None
-    obstacle = strategy.proof.obstacle
-    if cut_short is None:
-        return obstacle or "its share of the time ran out. Allow more time, or a larger gap"
-    cause = "the time ran out" if cut_short == Status.TIME_LIMIT else "the proof was not finished"
-    return f"{cause}, and {obstacle}" if obstacle else f"{cause}. Allow more time, or a larger gap"
+    if cut_short is not None:
+        cause = "the time ran out" if cut_short == Status.TIME_LIMIT else "the proof was not finished"
+        return f"{cause}, and {pool.obstacle}" if pool.obstacle else f"{cause}. Allow more time, or a larger gap"
+    if pool.obstacle:
+        return pool.obstacle
+    if plan.settings.skip:
+        return f"these stages were left out: {', '.join(sorted(plan.settings.skip))}"
+    if plan.weakness and not pool.was_hurried:
+        return plan.weakness
+    return _SHARE_RAN_OUT
 
 
-def is_proved(keeper: Keeper) -> bool:
-    """A closed gap is no proof while the best point itself rests on a search."""
-    certificate = keeper.best.certificate if keeper.incumbent else None
-    if certificate is None or not certificate.feasible:
-        return keeper.proved
-    return keeper.proved and certificate.follower_optimality != "search" and WORST_SEARCHED not in certificate.message
+def with_remark(result: Result, pool: Pool) -> Result:
+    """Add a remark on a value that is not attained, or may not be."""
+    if not result.certificate.feasible:
+        return result
+    if pool.is_at_an_infimum:
+        infimum = number(pool.structure.statement.leader_objective.for_user(pool.infimum), INFIMUM_DIGITS)
+        subject = "The optimum" if pool.proved else "The best value found"
+        remark = f"{subject} is not attained: this point is near a jump, at which the objective tends to {infimum}."
+    elif pool.structure.reply_may_jump(through_costs=pool.settings.attitude is PESSIMIST):
+        remark = _MAY_JUMP
+    else:
+        return result
+    return replace(result, message=f"{result.message} {remark}")
 
 
-def with_remark(result: Result, strategy: Strategy) -> Result:
-    """On a value that is not attained, or may not be."""
-    keeper = strategy.keeper
-    remark = strategy.remark()
-    if keeper.is_at_its_limit:
-        limit = number(keeper.space.statement.leader_objective.for_user(keeper.limit), LIMIT_DIGITS)
-        subject = "The optimum" if keeper.proved else "The best value found"
-        remark = f"{subject} is not attained: this point is near a jump, at which the objective tends to {limit}."
-    return replace(result, message=f"{result.message} {remark}") if remark and result.certificate.feasible else result
+def with_proof(result: Result, pool: Pool, obstacle: str | None) -> Result:
+    """Add the bound, and what it does and does not show. `obstacle` is None if no proof was tried."""
+    result = replace(result, bound=bound_for_user(pool), proved=bool(pool.is_confirmed))
+    if pool.bound < math.inf:
+        sentences = [result.message.strip(), _what_is_shown(result, pool, obstacle), _left_out(pool)]
+        return replace(result, message=" ".join(filter(None, sentences)))
+
+    sentences = ["Proved: no point is bilevel-feasible.", _left_out(pool)]
+    if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):  # The message then holds a diagnosis.
+        sentences.append(result.message.removeprefix(_NONE_FOUND))
+    status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else Status.INFEASIBLE
+    return replace(result, status=status, message=" ".join(filter(None, sentences)))
 
 
-def with_proof(result: Result, keeper: Keeper, obstacle: str | None) -> Result:
-    """With the bound, and with what it does and does not show. `obstacle` is None if no proof was tried."""
-    sign = keeper.problem.leader_sign
-    bound = keeper.bound + keeper.space.statement.leader_objective.constant
-    if result.certificate.feasible:  # the two differ by rounding
-        bound = sign * result.objective if keeper.bound == keeper.objective else min(bound, sign * result.objective)
-    result = replace(result, bound=float(sign * bound + 0.0), proved=bool(is_proved(keeper)))
-    if bound == math.inf:
-        status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else Status.INFEASIBLE
-        known = result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-        cause = result.message.removeprefix(_NONE_FOUND) if known else ""
-        sentences = ["Proved: no point is bilevel-feasible.", _left_out(keeper), cause]
-        return replace(result, status=status, message=" ".join(filter(None, sentences)))
-    sentences = [result.message.strip(), _what_is_shown(result, keeper, obstacle), _left_out(keeper)]
-    return replace(result, message=" ".join(filter(None, sentences)))
-
-
-def _what_is_shown(result: Result, keeper: Keeper, obstacle: str | None) -> str:
+def _what_is_shown(result: Result, pool: Pool, obstacle: str | None) -> str:
     certificate = result.certificate
     if result.proved:
         return "Proved globally optimal."
-    if keeper.proved and WORST_SEARCHED in certificate.message and certificate.follower_optimality != "search":
-        return f"{NO_BETTER}, but only a search shows that no reply is worse than this one."
-    if keeper.proved:
-        unsettled = (
-            "ask for a proof to settle that, with prove=True or --prove." if obstacle is None else f"{obstacle}."
-        )
-        cause = certificate.message.partition(NOT_PROVED)[2] or unsettled
-        return f"{NO_BETTER}, but only a search shows the follower's reply optimal: {cause}"
-    if result.status == Status.UNBOUNDED or not (np.isfinite(result.y).all() or result.status == Status.INFEASIBLE):
+    if pool.proved:
+        return _what_rests_on_a_search(result, obstacle)
+    has_no_point = not np.isfinite(result.y).all() and result.status != Status.INFEASIBLE
+    if result.status == Status.UNBOUNDED or has_no_point:
         return ""
     if obstacle is None:
-        return _BEST_FOUND if certificate.feasible else _NONE_KNOWN if result.status == Status.INFEASIBLE else ""
+        if certificate.feasible:
+            return _BEST_FOUND
+        return _NONE_KNOWN if result.status == Status.INFEASIBLE else ""
     if not certificate.feasible:
         return f"{NOT_INFEASIBLE}: {obstacle}."
-    subject = GAP_OPEN if keeper.bound > -math.inf else "There is no bound"
+    subject = GAP_OPEN if pool.bound > -math.inf else "There is no bound"
     return f"This is the best point found. {subject}: {obstacle}."
 
 
-def _left_out(keeper: Keeper) -> str:
-    omissions = keeper.strongest_bound.omissions
+def _what_rests_on_a_search(result: Result, obstacle: str | None) -> str:
+    """The gap is closed, but the verification of the best point is evidence and no proof."""
+    certificate = result.certificate
+    if WORST_SEARCHED in certificate.message and certificate.follower_optimality != "search":
+        return f"{NO_BETTER}, but only a search shows that no reply is worse than this one."
+    cause = certificate.message.partition(NOT_PROVED)[2]
+    if not cause:
+        cause = "ask for a proof to settle that, with prove=True or --prove." if obstacle is None else f"{obstacle}."
+    return f"{NO_BETTER}, but only a search shows the follower's reply optimal: {cause}"
+
+
+def _left_out(pool: Pool) -> str:
+    omissions = pool.strongest_bound.omissions
     return f"The bound leaves out {', and '.join(omissions)}." if omissions else ""

@@ -1,30 +1,32 @@
-"""`solve`: starts, a method, the polish, verification and ranking."""
+"""`solve`: analyse the problem, make a plan, run it, and assemble the result."""
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from sensbilevel.driver.arguments import Point, as_point, check_gap, check_settings, check_switch
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.driver.arguments import Start, check_gap, check_settings, check_switch, starting_point
 from sensbilevel.driver.assembly import Assembler
+from sensbilevel.driver.audience import Audience, Stopped
 from sensbilevel.driver.classes import check_class
-from sensbilevel.driver.messages import standing
-from sensbilevel.driver.starts.runs import Job
-from sensbilevel.driver.strategies.base import Nested, Settings, Stopped, Strategy
-from sensbilevel.driver.strategies.continuous import Continuous
 from sensbilevel.errors import OptionError
-from sensbilevel.improve.keeper import GAP
+from sensbilevel.loop.attitudes import OPTIMIST, PESSIMIST
+from sensbilevel.loop.run import Loop
+from sensbilevel.loop.settings import USUAL_GAP, Settings
 from sensbilevel.methods.base import Method
-from sensbilevel.methods.registry import check_accepts, choose_method, make_options
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import carrying_prices, padded
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.plan.methods import choose
+from sensbilevel.plan.plans import plan
+from sensbilevel.plan.skipping import as_stage_names, check_skipped
 from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.progress import Progress, reporter
 from sensbilevel.runtime.signals import saving_on_sigterm
 from sensbilevel.runtime.threads import numerics, one_thread
+from sensbilevel.stages.starts.multistart import POLISH
 from sensbilevel.status import Status
 
 
@@ -35,12 +37,12 @@ def solve(
     method: str | Method | None = None,
     multistart: int = 1,
     seed: int = 0,
-    x0: Point = None,
-    y0: Point = None,
+    x0: Start = None,
+    y0: Start = None,
     polish: bool = True,
     pessimistic: bool = False,
     prove: bool = False,
-    gap: float = GAP,
+    gap: float = USUAL_GAP,
     parameters: Mapping[str, Any] | None = None,
     workers: int = 1,
     executor: Executor | None = None,
@@ -48,6 +50,7 @@ def solve(
     progress: Progress = False,
     callback: Callable[[Result], Any] | None = None,
     options: Any = None,
+    skip: Iterable[str] | None = None,
 ) -> Result:
     """Solve a bilevel problem, and verify the answer against the original follower.
 
@@ -60,7 +63,8 @@ def solve(
             chosen from the problem, and the starts end early once the best point is proved.
         multistart: the number of starts, the given one first.
         seed: fixes the other starts. The same seed gives the same result for any number of workers.
-        x0, y0: the first start, instead of the problem's: all entries, or some variables by name.
+        x0, y0: the first start, instead of the problem's: all entries, some variables by name, or an earlier `Result`.
+            A result given as `x0` serves both levels.
         polish: False runs the published method alone; its answer is verified all the same.
         pessimistic: the leader gets the optimal reply that it likes least, and its constraints must hold for all.
         prove: also bound the leader's objective over all bilevel-feasible points, until the gap is closed.
@@ -74,6 +78,7 @@ def solve(
         callback: called with each finished start's `Result`; for an integer or pessimistic problem, with each new best
             point's. A true return value ends the run as `interrupted`.
         options: the method's options object, or a dict of its fields.
+        skip: stages to leave out, by their names in `result.stages`. Verification is no stage, and is never left out.
 
     Raises:
         ModelError, OptionError: the problem or an argument is faulty.
@@ -87,57 +92,63 @@ def solve(
     check_gap(gap)
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of a Result, not {type(callback).__name__}.")
-    loaded = load(problem, parameters)
-    carrying = carrying_prices(loaded)
-    check_class(carrying, bool(pessimistic))
-    chosen = choose_method(method, carrying, options)
-    job = Job(carrying, chosen, make_options(chosen, options), bool(polish))
-    check_accepts(chosen, carrying, bool(pessimistic))
-    x, y = padded(as_point(x0, loaded, "x0", loaded.x0), carrying), as_point(y0, loaded, "y0", loaded.y0)
-    assembler = Assembler(loaded, job, (x, y), int(multistart), int(seed), bool(pessimistic), began)
-    seconds = math.inf if time_limit is None else time_limit - (time.perf_counter() - began)
-    listener = None if callback is None else lambda start: callback(assembler.one(start.candidate, hits=1))
+    skipped = as_stage_names(skip)
 
-    strategy, cut_short = None, None
+    loaded = load(problem, parameters)
+    structure = Structure(carrying_prices(loaded))
+    check_class(structure.problem, bool(pessimistic))
+    choice = choose(structure, method, options, bool(pessimistic))
+    settings = Settings(
+        method=choice.method,
+        options=choice.options,
+        exact=choice.exact,
+        method_is_optional=method is None and bool(polish),
+        polish=bool(polish) and POLISH not in skipped,
+        searches=bool(polish),
+        attitude=PESSIMIST if pessimistic else OPTIMIST,
+        multistart=int(multistart),
+        seed=int(seed),
+        prove=bool(prove),
+        gap=float(gap),
+        timed=time_limit is not None and time_limit < math.inf,
+        skip=skipped,
+        workers=workers,
+        executor=executor,
+    )
+    x, y = starting_point(loaded, x0, y0)
+    start = padded(x, structure.problem), y
+    assembler = Assembler(loaded, structure.problem, settings, start, began)
+    listener = None if callback is None else lambda point, pool: callback(assembler.interim(point, pool))
+    end = math.inf if time_limit is None else began + time_limit
+
+    loop = None
+    cut_short = None
     try:
         with (
             clock.interruptible(),
-            clock.deadline(seconds),
+            clock.deadline(end - time.perf_counter()),
             one_thread(),
             reporter(progress, multistart, "starts") as report,
         ):
-            free = method is None and job.polish
-            settings = Settings(
-                int(multistart), int(seed), float(gap), bool(prove), free, workers, executor, report, listener
-            )
             with numerics():
-                strategy = _strategy(job, settings, x, y, bool(pessimistic))
-            strategy.run()
+                planned = plan(structure, settings)
+                check_skipped(planned)
+                audience = Audience(planned, report, listener)
+                loop = Loop(planned, start, audience)
+            loop.run()
+            if not audience.has_starts:
+                report(settings.multistart)
     except Stopped:
-        with numerics():
-            return assembler.final(strategy, Status.INTERRUPTED)
+        assert loop is not None
+        return assembler.final(loop, audience, Status.INTERRUPTED, 0.0)
     except clock.TimeUp:
         cut_short = Status.TIME_LIMIT
     except KeyboardInterrupt:
         cut_short = Status.INTERRUPTED
-    if strategy is not None and cut_short is not None and not strategy.finished:
-        strategy.save_the_rest()
-    with numerics():
-        return assembler.final(strategy, cut_short, max(seconds - (time.perf_counter() - began), 0.0))
 
-
-def _strategy(job: Job, settings: Settings, x0: Array, y0: Array, pessimistic: bool) -> Strategy:
-    if pessimistic or job.problem.x_integer.any() or job.problem.y_integer.any():
-        from sensbilevel.driver.strategies import pessimistic as nested  # most solves do without
-
-        strategy = (nested.pessimistic if pessimistic else nested.optimistic)(job, settings, x0, y0)
-    else:
-        strategy = Continuous(job, settings, x0, y0)
-
-    def changed() -> None:
-        settings.report.note(lambda: standing(strategy))
-        if isinstance(strategy, Nested):
-            strategy.tell()
-
-    strategy.keeper.changed = changed
-    return strategy
+    if loop is None:
+        assert cut_short is not None
+        return assembler.without_a_point(cut_short)
+    if cut_short is not None:
+        loop.salvage()
+    return assembler.final(loop, audience, cut_short, end - time.perf_counter())

@@ -6,14 +6,14 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.statement import Statement
-from sensbilevel.improve.keeper import Keeper
+from sensbilevel.loop.pool import Pool
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.tables import counted, number
 
 
 def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
-    """For the entries of the first start that are outside their bounds."""
+    """Return warnings for the entries of the first start that are outside their bounds."""
     found = []
     for start, (lower, upper), names in (
         (x0[: problem.n], problem.x_bounds, problem.labels.x),
@@ -27,9 +27,9 @@ def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
     return tuple(found)
 
 
-def solve_warnings(problem: Problem, keeper: Keeper) -> tuple[str, ...]:
-    """For a follower with nothing to gain, and for bounds that turned out to be wrong."""
-    return (*_indifferent_followers(problem, keeper.space.statement), *_refuted_bounds(keeper))
+def solve_warnings(problem: Problem, pool: Pool) -> tuple[str, ...]:
+    """Return warnings for a follower with nothing to gain, and for bounds that turned out to be wrong."""
+    return (*_indifferent_followers(problem, pool.structure.statement), *_refuted_bounds(pool))
 
 
 def _indifferent_followers(problem: Problem, statement: Statement) -> Iterator[str]:
@@ -43,8 +43,8 @@ def _indifferent_followers(problem: Problem, statement: Statement) -> Iterator[s
             )
 
 
-def _refuted_bounds(keeper: Keeper) -> Iterator[str]:
-    if refuted := keeper.bounds.refuted:
+def _refuted_bounds(pool: Pool) -> Iterator[str]:
+    if refuted := pool.refuted_bounds:
         sources = ", ".join(sorted({bound.source for bound in refuted}))
         yield (
             f"A verified point refuted {counted(len(refuted), 'bound')}, from the {sources}. That is a fault of the "

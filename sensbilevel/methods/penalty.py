@@ -9,10 +9,6 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.status import Status
 
 
-def serves(problem: Problem) -> bool:
-    return workspace(problem).matrices is not None
-
-
 def _prepare(problem: Problem, options: None) -> Runner:
     space = workspace(problem)
     if space.matrices is None:

@@ -1,28 +1,45 @@
 """Find a method by name, and check its options."""
 
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from importlib import import_module
 from numbers import Integral, Real
 from typing import Any, get_args, get_type_hints
 
 from sensbilevel.errors import OptionError, suggestion
 from sensbilevel.methods.base import Method
-from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.model.problem import Problem
 
 ENTRY_POINT_GROUP = "sensbilevel.methods"
-_BUILT_IN = {"alm": "alm.method", "newton": "newton.value_function", "qvi-newton": "newton.qvi", "kkt": "kkt"}
-# These take few problems, so they are not among those that `compare` runs by default.
-_SPECIAL = {"penalty": "penalty", "exact": "exact"}
+_MODULES = {
+    "alm": "alm.method",
+    "newton": "newton.value_function",
+    "qvi-newton": "newton.qvi",
+    "kkt": "kkt",
+    "penalty": "penalty",
+}
+_USUAL = ("alm", "newton", "qvi-newton", "kkt")  # The others take few problems, so `compare` leaves them out.
 _registered: dict[str, Method] = {}
+
+
+@dataclass(frozen=True)
+class ExactEngine:
+    """What `method="exact"` names: branch and cut over the integers. It runs from no start, so it is no `Method`."""
+
+    name: str = "exact"
+    options: None = None
+    accepts: tuple[type, ...] = (Problem,)
+
+
+EXACT = ExactEngine()
 
 
 def register_method(method: Method) -> Method:
     """Make a third-party method available under its name, replacing an earlier one of that name; returns it."""
     if not isinstance(method, Method):
         raise OptionError(f"register_method takes a sensbilevel.Method(name, prepare), not {type(method).__name__}.")
-    if not isinstance(method.name, str) or not method.name or method.name in _BUILT_IN:
-        raise OptionError(f"A method cannot be named {method.name!r}. Pick a name other than {', '.join(_BUILT_IN)}.")
+    if not isinstance(method.name, str) or not method.name or method.name in _USUAL:
+        raise OptionError(f"A method cannot be named {method.name!r}. Pick a name other than {', '.join(_USUAL)}.")
     if not callable(method.prepare) or not (method.options is None or is_dataclass(method.options)):
         raise OptionError(
             f"The method {method.name!r} needs a callable `prepare`, and a dataclass or None as `options`."
@@ -38,24 +55,29 @@ def _entry_points() -> dict[str, Any]:
 
 
 def method_names() -> list[str]:
-    return list(dict.fromkeys([*_BUILT_IN, *_registered, *_entry_points()]))
+    """Return the names of the methods that `compare` runs by default."""
+    return list(dict.fromkeys([*_USUAL, *_registered, *_entry_points()]))
 
 
-def _own(name: str) -> Method:
-    return import_module(f"sensbilevel.methods.{(_BUILT_IN | _SPECIAL)[name]}").METHOD
+def built_in(name: str) -> Method:
+    """Return this package's method of that name. Its module is imported only now."""
+    return import_module(f"sensbilevel.methods.{_MODULES[name]}").METHOD
 
 
-def find_method(name: str | Method) -> Method:
-    if isinstance(name, Method):
+def find_method(name: str | Method | ExactEngine) -> Method | ExactEngine:
+    """Return the method of this name, whether it is built in, registered or installed as a plug-in."""
+    if isinstance(name, Method | ExactEngine):
         return name
     if not isinstance(name, str):
         raise OptionError(f"The method must be a name, not {name!r}. Choose from: {', '.join(method_names())}.")
-    if name in _BUILT_IN:
-        return _own(name)
+    if name in _USUAL:
+        return built_in(name)
     if name in _registered:
         return _registered[name]
-    if name in _SPECIAL:
-        return _own(name)
+    if name in _MODULES:
+        return built_in(name)
+    if name == EXACT.name:
+        return EXACT
     if (point := _entry_points().get(name)) is None:
         raise OptionError(f"There is no method named {name!r}. {suggestion(name, method_names())}")
     try:
@@ -69,42 +91,17 @@ def find_method(name: str | Method) -> Method:
     return method
 
 
-def choose_method(name: str | Method | None, problem: Problem, options: Any) -> Method:
-    """Unless one is named: `alm` wherever it serves or its options are given, and else by the structure."""
-    if name is not None:
-        return find_method(name)
-    integer = problem.x_integer.any() or problem.y_integer.any()
-    if options not in (None, {}) or (isinstance(problem, BilevelProblem) and not integer):
-        return _own("alm")
-    from sensbilevel.methods import exact
-
-    return exact.METHOD if exact.serves(problem) else exact.continuous_method(problem)
+def is_built_in(method: Method | ExactEngine) -> bool:
+    """Return whether the method is one of this package's, and not another's under the same name."""
+    return method is EXACT or (method.name in _MODULES and method is built_in(method.name))
 
 
-def check_accepts(method: Method, problem: Problem, pessimistic: bool = False) -> None:
-    """For a problem that carries its prices."""
-    if not isinstance(problem, method.accepts):
-        able = [name for name in (*_BUILT_IN, *_registered) if isinstance(problem, find_method(name).accepts)]
-        raise OptionError(
-            f"The method {method.name!r} cannot take a {type(problem).__name__}. These can: {', '.join(able)}."
-        )
-    own = method.name in _BUILT_IN | _SPECIAL and method is _own(method.name)
-    lacking = {
-        "integer variables of the follower": problem.y_integer.any() and not (own and method.name == "exact"),
-        "integer variables": problem.x_integer.any() and not own,
-        "shadow prices": problem._carried.size and not own,
-        "a pessimistic problem": pessimistic and not own,
-    }
-    for feature in (feature for feature, lacks in lacking.items() if lacks):
-        raise OptionError(f"The method {method.name!r} cannot take {feature}. Leave the method and its options out.")
-    if own and method.name == "exact" and not import_module("sensbilevel.methods.exact").serves(problem):
-        raise OptionError(
-            "The method 'exact' needs an integer follower, or an integer leader in a linear or quadratic problem. "
-            "Leave it out; prove=True bounds the optimum of any problem."
-        )
+def methods_that_take(problem: Problem) -> list[str]:
+    """Return the names of the usual and the registered methods that take this class of problem."""
+    return [name for name in (*_USUAL, *_registered) if isinstance(problem, find_method(name).accepts)]
 
 
-def make_options(method: Method, options: Any) -> Any:
+def make_options(method: Method | ExactEngine, options: Any) -> Any:
     """The method's options object, from None, such an object, or a mapping of its fields."""
     kind = method.options
     if kind is not None and isinstance(options, kind):

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _HISTORY_COLUMNS = ("iteration", "objective", "residual")
 _START_COLUMNS = ("start", "x0", "status", "objective", "optimum", "stage", "iterations", "evaluations", "message")
+_STAGE_TYPES = {"stage": str, "ran": bool, "seconds": float, "objective": float, "bound": float, "note": str}
+_STAGE_JSON = (str, bool, int | float, int | float, int | float, str)  # A tool may have written 5.0 as 5.
 
 
 @cache
@@ -76,7 +78,8 @@ class Result:
         hits, stage: how many starts reached this point, and the stage of the solve that found it.
         iterations, evaluations, time: the work done, with time in seconds.
         problem, maximize: the problem's name, and whether its leader maximises.
-        method, multistart, seed, polish, pessimistic, options, parameters: the settings of the solve.
+        method, options: the method that ran, with its options; or the search or engine that did without it.
+        multistart, seed, polish, pessimistic, parameters: the settings of the solve.
         details: whatever else the method reports.
         versions: the versions of Python and the libraries that computed the result.
     """
@@ -110,6 +113,7 @@ class Result:
     versions: Mapping[str, str] = field(default_factory=_library_versions)
     _history: Sequence[Mapping[str, Any]] = ()
     _starts: Sequence[Mapping[str, Any]] = ()
+    _stages: Sequence[Mapping[str, Any]] = ()
     # Lets `plot` draw the landscape. It is left behind by pickling and saving, which keep data alone.
     _problem: "Problem | None" = None
 
@@ -122,8 +126,8 @@ class Result:
         state["status"] = Status(self.status)
         if math.isnan(self.bound):
             state["bound"] = math.inf if self.maximize else -math.inf
-        for name in ("variables", "local_optima", "binding", "warnings", "_history", "_starts"):
-            state[name] = tuple(state[name])
+        for name in ("variables", "local_optima", "binding", "warnings", "_history", "_starts", "_stages"):
+            state[name] = tuple(state.get(name, ()))  # An older pickle lacks the later fields.
         for name in ("options", "parameters", "details", "versions"):
             state[name] = read_only(state[name])
 
@@ -179,6 +183,15 @@ class Result:
         """A new DataFrame with one row per start. Its column `optimum` is an index into `local_optima`."""
         return _frame(self._starts, _START_COLUMNS).astype({"optimum": "Int64", "status": str})
 
+    @property
+    def stages(self) -> "pd.DataFrame":
+        """A new DataFrame with one row per planned stage, in order.
+
+        It says whether the stage `ran` and for how many `seconds`, the best `objective` and `bound` after it, and in
+        `note` why it was skipped or ended early. A result from an older file has no rows.
+        """
+        return _frame(self._stages, tuple(_STAGE_TYPES)).astype(_STAGE_TYPES)
+
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, ca.SX | ca.MX):
             symbols, multipliers = self._problem._symbols if self._problem else Symbols(), self.follower_multipliers
@@ -232,6 +245,9 @@ class Result:
         for row in self._starts:
             known = "status" in row and row.get("optimum", -1) in (None, *range(len(self.local_optima)))
             storage.expect(known, f"each row of {place}.starts", "a start with its status and optimum")
+        for row in self._stages:
+            typed = row.keys() == _STAGE_TYPES.keys() and all(map(isinstance, map(row.get, _STAGE_TYPES), _STAGE_JSON))
+            storage.expect(typed, f"each row of {place}.stages", f"a stage with {', '.join(_STAGE_TYPES)}")
         storage.expect(self.certificate.feasible or not self.success, f"{place}.status", "backed by its certificate")
         none = math.inf if self.maximize else -math.inf
         storage.expect(self.bound != none or not self.proved, f"{place}.proved", "backed by a bound")

@@ -33,6 +33,8 @@ def result_tables(result: Any, *, verbose: bool = False) -> list[Table]:
         tables += [mapping_table(title, mapping) for title, mapping in settings.items() if mapping]
         records = {"History": result._history, "Starts": result._starts}
         tables += [records_table(title, rows) for title, rows in records.items() if rows]
+        if result._stages:
+            tables.append(_stages(result))
     if result.method:
         tables.append(Table(note=_cost(result)))
     return tables
@@ -167,6 +169,18 @@ def _optima(result: Any, verbose: bool) -> Table:
     is_a_mere_stop = len(groups) == 1 and result.certificate.stationarity_applies and result.status == "stalled"
     title = "Where the starts ended" if is_a_mere_stop else "Local optima, best first"
     return Table(title, header, body, numeric=(0, len(columns) - 1))
+
+
+def _stages(result: Any) -> Table:
+    """A stage that did not run has no figures, since they are those of the one before it."""
+    rows = []
+    for row in result._stages:
+        figures = ["-", "-", "-"]
+        if row["ran"]:
+            bound = number(row["bound"]) if math.isfinite(row["bound"]) else "-"
+            figures = [f"{row['seconds']:.3f}", number(row["objective"]), bound]
+        rows.append((row["stage"], "yes" if row["ran"] else "no", *figures, row["note"]))
+    return Table("Stages", ("stage", "ran", "seconds", "objective", "bound", "note"), rows, numeric=(2, 3, 4))
 
 
 def _cost(result: Any) -> str:

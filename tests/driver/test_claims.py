@@ -5,8 +5,8 @@ import pytest
 from small_problems import problem
 
 from sensbilevel import Method, Model, Outcome, Result, solve, verify
-from sensbilevel.prove.proof import Proof
 from sensbilevel.runtime import clock
+from sensbilevel.stages.proof.proof import Proof
 
 VIEWS = pytest.mark.parametrize("pessimistic", [False, True], ids=["optimistic", "pessimistic"])
 
@@ -208,10 +208,10 @@ def test_infeasible_without_a_proof_says_that_none_was_found():
 
 @pytest.mark.parametrize("integer", [False, True])
 def test_a_time_limit_in_the_proof_keeps_the_diagnosis(monkeypatch, integer):
-    def run_out(self):
+    def run_out(self, pool):
         raise clock.TimeUp
 
-    monkeypatch.setattr(Proof, "_bound", run_out)
+    monkeypatch.setattr(Proof, "_run_engines", run_out)
     model, _, hired = crews()
     model.leader.subject_to(hired <= -1, name="impossible")
     result = solve(model if integer else never_feasible(), prove=True, time_limit=600)

@@ -51,7 +51,9 @@ def test_seeded_problems_against_enumeration(family, pessimistic):
 def test_an_integer_leader_over_a_nonlinear_follower_is_proved(family):
     case = family(np.random.default_rng(3))
     result = solve(case.model, prove=True)
-    assert result.proved and result.method == "alm" and enumerable.verdict(case, result, False) == "right"
+    assert result.proved and enumerable.verdict(case, result, False) == "right"
+    # Without a continuous variable the leader leaves nothing for alm to do.
+    assert result.method == ("exact" if case.model.build().x_integer.all() else "alm")
 
 
 @pytest.mark.parametrize("method", ["alm", "kkt", "newton"])

@@ -4,17 +4,9 @@ import combined
 import pytest
 
 from sensbilevel import solve
-from sensbilevel.driver.strategies.integer import Integer
-from sensbilevel.driver.strategies.pessimistic import Pessimistic
 
-
-@pytest.fixture
-def without_searches(monkeypatch):
-    """Only the exact engines find points, so no good point from elsewhere can hide a bad bound."""
-    monkeypatch.setattr(Integer, "search", lambda self: None)
-    monkeypatch.setattr(Integer, "_is_listed", lambda self: False)
-    monkeypatch.setattr(Pessimistic, "_tilt", lambda self: None)
-    monkeypatch.setattr(Pessimistic, "_search_directly", lambda self: None)
+# Without these, only the exact engines find points, so no good point from elsewhere can hide a bad bound.
+SEARCHES = ["integer search", "samples", "compass", "tilt"]
 
 
 def verdicts(seed, **settings):
@@ -29,12 +21,19 @@ def test_the_answer_is_right_in_any_units(seed):
     assert [word for word, _ in verdicts(seed)] == ["right", "right"]
 
 
-@pytest.mark.usefixtures("without_searches")
 @pytest.mark.parametrize("first", range(30, 70, 10))
 def test_no_claim_is_false_with_the_searches_off(first):
-    found = [one for seed in range(first, first + 10) for one in verdicts(seed, prove=True, polish=False)]
+    found = [
+        one for seed in range(first, first + 10) for one in verdicts(seed, prove=True, polish=False, skip=SEARCHES)
+    ]
     assert {word for word, _ in found} <= {"right", "missed"}
     assert sum(proved for _, proved in found) >= 12
+
+
+def test_a_cut_from_the_tableau_does_not_remove_the_optimum_beside_a_big_m():
+    plant = combined.draw(290)
+    assert plant.big_m == 10**6 and plant.price_weight
+    assert list(verdicts(290)) == [("right", True), ("right", True)]
 
 
 def test_the_seeds_combine_the_features():

@@ -14,19 +14,19 @@ import pytest
 from small_problems import problem
 
 from sensbilevel import Model
+from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.follower.workspace import workspace
-from sensbilevel.improve.keeper import Keeper
 from sensbilevel.prove.linear.cases import Cases
 from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.improving import FeasibilityTest
 from sensbilevel.prove.linear.problem import as_linear
 from sensbilevel.prove.margins import is_sharp, next_multiple, sliver_width
-from sensbilevel.prove.proof import LEAST_GAIN, Proof
 from sensbilevel.prove.relaxation import Relaxation, Tapes
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.solvers.scip import optimise
 from sensbilevel.solvers.spatial.polynomials import Row
+from sensbilevel.stages.proof.separation import IntegerSeparator, PessimistsSeparator, Separator
 
 
 @pytest.fixture(autouse=True)
@@ -134,10 +134,13 @@ def admits(built, rivals, point, bare, for_a_search=False):
 
 
 def rivals_against(built, points, pessimistic=False):
-    proof = Proof(Keeper(built, True, pessimistic))
+    kind = Separator
+    if built.y_integer.any():
+        kind = PessimistsSeparator if pessimistic else IntegerSeparator
+    separator = kind(Structure(built))
     for point in points:
-        proof._cut_off(point, LEAST_GAIN)
-    return proof._rivals
+        separator.cut_off(point)
+    return separator.rules
 
 
 @pytest.mark.parametrize("pessimistic", [False, True])

@@ -15,11 +15,12 @@ from small_problems import problem
 
 from sensbilevel import Model, OptionError, Result, solve, sweep, verify
 from sensbilevel.cli import main
-from sensbilevel.improve.bounds import Bound
+from sensbilevel.loop.bounds import Bound
+from sensbilevel.loop.findings import RunningBound
 from sensbilevel.prove.pairs import PairModel
-from sensbilevel.prove.proof import Proof
 from sensbilevel.runtime import clock
 from sensbilevel.solvers import scip
+from sensbilevel.stages.proof.proof import Proof
 
 BOX = {"x_bounds": (-2, 2), "y_bounds": (-2, 2)}
 
@@ -98,11 +99,11 @@ def test_a_run_that_loses_the_best_point_gives_no_bound_and_is_reported(monkeypa
 
 
 def test_a_time_limit_that_ends_only_the_proof_leaves_a_success(monkeypatch):
-    def run_out(self, model):
-        self.keeper.raise_bound(Bound(2.5, "test"))
+    def run_out(self, pool):
+        yield RunningBound(Bound(2.5, "test"))
         raise clock.TimeUp
 
-    monkeypatch.setattr(Proof, "_aim", run_out)
+    monkeypatch.setattr(Proof, "_run_engines", run_out)
     result = solve("ClarkWesterberg1990", multistart=20, prove=True, time_limit=600)
     assert (result.status, result.proved, result.bound) == ("converged", False, 2.5) and result.gap == pytest.approx(
         0.5
@@ -118,7 +119,7 @@ def test_the_starts_go_on_after_a_proof_that_gave_up(monkeypatch):
         seen.append(result)
 
     seen = []
-    monkeypatch.setattr(Proof, "_bound", lambda self: None)
+    monkeypatch.setattr(Proof, "_run_engines", lambda self, pool: iter(()))
     result = solve("ClarkWesterberg1990", multistart=8, prove=True, time_limit=600, callback=cut_once)
     assert result.success and list(result.starts["start"]) == list(range(8))
 

@@ -1,0 +1,1 @@
+"""What is known about a problem before it is solved."""

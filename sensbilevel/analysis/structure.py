@@ -1,0 +1,192 @@
+"""The facts about a problem that decide how it is solved."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.follower.workspace import Workspace, workspace
+from sensbilevel.lower.kinds import LowerLevel, lower_level
+from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.numerics import sizes
+from sensbilevel.tables import counted
+
+
+class Structure:
+    """The one analysis of a problem. The plan and the stages ask it, and do not classify the problem themselves.
+
+    Each fact is found once, and only when it is first asked for, since some cost more than a small solve does.
+    The sizes that they refer to are in `numerics/sizes.py`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def statement(self) -> Statement:
+        """The problem's compiled expressions."""
+        return statement_of(self.problem)
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        """The problem in scaled units, with its solvers."""
+        return workspace(self.problem)
+
+    @cached_property
+    def follower(self) -> LowerLevel:
+        """The kind of follower."""
+        return lower_level(self.problem)
+
+    @cached_property
+    def scalar_problem(self) -> Problem:
+        """The problem in SX, as the spatial engine needs it; or as it is, if it cannot be expanded."""
+        from sensbilevel.solvers.spatial.scalars import in_scalar_form
+
+        return in_scalar_form(self.problem)
+
+    # What the model declares
+
+    @property
+    def is_variational(self) -> bool:
+        """Whether the follower is a game or a variational inequality, and so has no objective of its own."""
+        return not isinstance(self.problem, BilevelProblem)
+
+    @cached_property
+    def has_integer_leader(self) -> bool:
+        """Whether any of the leader's variables takes whole numbers only."""
+        return bool(self.problem.x_integer.any())
+
+    @cached_property
+    def has_integer_follower(self) -> bool:
+        """Whether any of the follower's variables takes whole numbers only."""
+        return bool(self.problem.y_integer.any())
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether either level has an integer variable."""
+        return self.has_integer_leader or self.has_integer_follower
+
+    @property
+    def has_prices(self) -> bool:
+        """Whether the leader's functions hold shadow prices of the follower."""
+        return bool(self.problem._carried.size)
+
+    @cached_property
+    def continuous_decisions(self) -> list[int]:
+        """The leader's continuous variables that are not fixed, as places in x."""
+        statement = self.statement
+        is_free = ~statement.integer & (statement.widths > 0)
+        return np.flatnonzero(is_free[: statement.decisions]).tolist()
+
+    # The shape of the follower
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the follower was convex at each x that was sampled. A verdict asks again at its own point."""
+        return self.statement.form.convex
+
+    @property
+    def has_linear_conditions(self) -> bool:
+        """Whether the KKT reformulation is an LP or a QP, but for its complementarity."""
+        return self.workspace.complementarity is not None
+
+    @property
+    def has_pair_matrices(self) -> bool:
+        """Whether the conditions are linear, and of a size for a long sequence of warm LPs or QPs."""
+        return self.workspace.matrices is not None
+
+    def reply_may_jump(self, through_costs: bool) -> bool:
+        """Whether a continuous x can take a reply away from an integer follower.
+
+        With `through_costs`, it also counts that x can make or break a tie between two replies.
+        """
+        if not (self.has_integer_follower and self.continuous_decisions):
+            return False
+        statement = self.statement
+        decisive = statement.form.rows
+        if through_costs:
+            decisive = ca.vertcat(decisive, statement.slopes[1])
+        held = ca.jacobian_sparsity(decisive, statement.x).get_col()
+        return bool(np.isin(held, self.continuous_decisions).any())
+
+    # Sizes and costs
+
+    @cached_property
+    def pair_count(self) -> int:
+        """The number of the follower's inequalities and finite bounds, each of which has a multiplier."""
+        lower, upper = self.statement.follower_limits
+        is_inequality = lower < upper
+        return int(np.isfinite(lower[is_inequality]).sum() + np.isfinite(upper[is_inequality]).sum())
+
+    @property
+    def follower_size(self) -> int:
+        """The number of the follower's variables and rows."""
+        return self.statement.form.n + self.statement.form.k
+
+    @property
+    def has_small_follower(self) -> bool:
+        """Whether the follower is solved with dense matrices."""
+        return self.statement.form.small
+
+    @property
+    def has_few_leaders(self) -> bool:
+        """Whether starts of a gradient method cover the leader's box well."""
+        return self.problem.n <= sizes.FEW_LEADERS and not self.is_variational
+
+    @cached_property
+    def is_combinatorial(self) -> bool:
+        """Whether the pieces are many, and best left to warm LPs or QPs."""
+        if self.pair_count < sizes.MANY_PAIRS:
+            return False
+        gradients_serve = self.has_few_leaders and self.has_small_follower
+        return not gradients_serve and self.has_pair_matrices
+
+    @property
+    def favours_gradients(self) -> bool:
+        """Whether few variables of the leader steer a large, curved follower, so that every search is expensive."""
+        is_large = self.follower_size > sizes.LARGE_CURVED_FOLLOWER
+        return self.has_few_leaders and is_large and not self.statement.form.linear
+
+    @cached_property
+    def has_light_follower(self) -> bool:
+        """Whether a piece is cheap and safe to solve: the follower is small, with no costly Hessian and no traces."""
+        return self.workspace.follower.light
+
+    @property
+    def has_tiny_pieces(self) -> bool:
+        """Whether a piece has so few variables that a dense step on it costs less than one of IPOPT's."""
+        return self.workspace.pieces.cheap
+
+    @property
+    def has_large_nonconvex_follower(self) -> bool:
+        """Whether each piece needs a global search over many variables of the follower."""
+        return self.problem.m > sizes.LARGE_NONCONVEX_FOLLOWER and not self.is_convex
+
+    @property
+    def has_dense_follower(self) -> bool:
+        """Whether the follower is large, and its derivatives have many nonzeros."""
+        if self.has_small_follower:
+            return False
+        nonzeros = sum(len(pattern.rows) for pattern in self.statement.form.sparse.patterns)
+        return nonzeros > sizes.DENSE_FOLLOWER * self.follower_size
+
+    @cached_property
+    def compared_entries(self) -> slice:
+        """The entries of y that tell points apart. The ties of a large convex follower, as between routes, do not."""
+        if self.is_convex and not self.has_small_follower and not self.is_variational:
+            return slice(0)
+        m = self.problem.m
+        return slice(0, m, 1 + m // sizes.MOST_COMPARED_ENTRIES)
+
+    def describe(self) -> str:
+        """Return what was recognised, in a sentence for the log."""
+        problem = self.problem
+        leader = counted(self.statement.decisions, "variable")
+        if self.has_integer_leader:
+            leader += f", {problem.x_integer.sum()} of them integer"
+        if self.has_prices:
+            leader += f", and uses {counted(len(problem._carried), 'shadow price')}"
+        convexity = "convex" if self.is_convex else "not known to be convex"
+        size = f"{counted(problem.m, 'variable')} and {counted(self.pair_count, 'complementarity pair')}"
+        return f"The leader has {leader}. The follower is {self.follower.name} and {convexity}, with {size}."

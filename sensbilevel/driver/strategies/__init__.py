@@ -1,1 +1,0 @@
-"""How one solve goes, by the kind of problem: continuous, with integers, or pessimistic."""

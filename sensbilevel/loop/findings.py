@@ -1,0 +1,90 @@
+"""What a stage can tell the loop. A stage changes nothing itself: it yields these, and the loop acts on each at once.
+
+The commonest are a `Proposal` and a `Start` (in `points`), a `Bound` (in `bounds`) and a `Subsolve` (in `plans`).
+Where a docstring says that the loop answers, the answer is the value of the `yield` expression.
+"""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
+
+from sensbilevel.loop.bounds import Bound
+from sensbilevel.loop.points import Candidate, Proposal
+from sensbilevel.methods.base import Outcome
+
+Value = TypeVar("Value")
+
+Finds = Generator[Any, Any, Value]
+"""A part of a stage: it yields findings, and returns a value to the caller of its `yield from`."""
+
+Findings = Generator[Any, Any, None]
+"""A stage, or a part of one that returns nothing."""
+
+
+class EndOfRun(NamedTuple):
+    """A point at which a run ended. The loop answers with the judged `Candidate`, whether it is good or not.
+
+    The point enters the ranking only once a `Start` ends at it.
+    """
+
+    point: Proposal
+    stage: str
+    outcome: Outcome
+
+
+class NearMiss(NamedTuple):
+    """A point that may fail by this much, in scaled units. The closest is reported if no point is verified."""
+
+    point: Proposal
+    excess: float
+
+
+class Undecided(NamedTuple):
+    """An engine failed at some x. To find no point is then a failure of the solve, and no sign of infeasibility."""
+
+
+class RunningBound(NamedTuple):
+    """The bound of a run that is still going on. It counts only if the solve is cut short before the next one."""
+
+    bound: Bound
+
+
+class Infimum(NamedTuple):
+    """The leader's objective tends to this value along verified points, and jumps before it gets there."""
+
+    value: float
+
+
+class FinerUnit(NamedTuple):
+    """From now on, values of the leader's objective are to be told apart as finely as in this unit."""
+
+    unit: float
+
+
+class RunsOff(NamedTuple):
+    """The step to the best point has reached the horizon, so the objective seems to have no bound."""
+
+
+class FarOptimum(NamedTuple):
+    """The points that seemed to run off were only on their way to an optimum that is far away."""
+
+
+class GlobalCheck(NamedTuple):
+    """A request to solve the follower globally at this point. The loop answers with its new `Certificate`."""
+
+    candidate: Candidate
+
+
+class Obstacle(NamedTuple):
+    """What stands in the way of a proof, in words and with the remedy.
+
+    It is empty if a proof has begun and nothing is known to, and None if an open gap needs no explanation.
+    """
+
+    cause: str | None
+
+
+class Spent(NamedTuple):
+    """So many of the stage's seconds went to one of its `parts`."""
+
+    part: str
+    seconds: float

@@ -1,0 +1,42 @@
+"""What the caller asks of a solve."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+from sensbilevel.loop.attitudes import OPTIMIST, Attitude
+from sensbilevel.methods.base import Method
+
+USUAL_GAP = 1e-4  # That of most global solvers.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `solve`, checked and completed.
+
+    Attributes:
+        method, options: what runs from each start of a continuous problem.
+        exact: whether branch and cut leads the solve. The method then serves where the integers are fixed.
+        method_is_optional: whether the caller left the method open, so that a proved point may end the starts.
+        polish: whether the end of each run is polished.
+        searches: whether the searches follow the starts.
+        attitude: which of the follower's optimal replies the leader counts on.
+        timed: whether there is a time limit.
+        skip: the names of the stages to leave out, in nested solves too.
+    """
+
+    method: Method
+    options: Any
+    exact: bool = False
+    method_is_optional: bool = False
+    polish: bool = True
+    searches: bool = True
+    attitude: Attitude = OPTIMIST
+    multistart: int = 1
+    seed: int = 0
+    prove: bool = False
+    gap: float = USUAL_GAP
+    timed: bool = False
+    skip: frozenset[str] = frozenset()
+    workers: int = 1
+    executor: Executor | None = None

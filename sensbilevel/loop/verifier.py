@@ -1,0 +1,61 @@
+"""Pure questions about a point, each of which is answered once."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.certify.certificate import Certificate
+from sensbilevel.loop.settings import Settings
+from sensbilevel.lower.verification import certify
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import EXACT, TOLERANCE
+from sensbilevel.runtime import clock
+
+Value = TypeVar("Value")
+
+
+class Memo(dict[Hashable, Any]):
+    """The results of expensive steps that depend on their key alone. Workers may therefore fill it in ahead."""
+
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Return the result under this key, and compute it if there is none."""
+        if key not in self:
+            clock.check()
+            self[key] = compute()
+        return self[key]
+
+
+class Verifier:
+    """The certificates of one solve. A stage may ask for one to decide what to try next; that changes no result."""
+
+    def __init__(self, structure: Structure, settings: Settings, memo: Memo) -> None:
+        self._problem = structure.problem
+        self._space = structure.workspace
+        self._stance = settings.attitude.stance
+        self._memo = memo
+        can_be_polished = settings.polish and structure.follower.has_slopes
+        self.tolerance = settings.attitude.finest_tolerance if can_be_polished else TOLERANCE
+
+    def certificate(self, x: Array, y: Array) -> Certificate:
+        """Return the certificate of a point in the user's units. One that breaks a row gets no follower's gap."""
+        return self._memo.once(
+            _key(x, y), lambda: certify(self._problem, x, y, self.tolerance, search=False, stance=self._stance)
+        )
+
+    def passes(self, x: Array, y: Array) -> bool:
+        """Return whether the point is bilevel-feasible. One that plainly breaks a row needs no certificate."""
+        scaled_x, scaled_y = self._space.scaled.from_user(x, y)
+        roundoff = EXACT * max(max_norm(scaled_x), max_norm(scaled_y))
+        if not self._space.violation(scaled_x, scaled_y) <= TOLERANCE + roundoff:
+            return False
+        return self.certificate(x, y).feasible
+
+    def global_certificate(self, x: Array, y: Array, tolerance: float) -> Certificate:
+        """Return the certificate by a global solve of the follower. From now on it is the point's certificate."""
+        certificate = certify(self._problem, x, y, tolerance, prove=True, stance=self._stance)
+        self._memo[_key(x, y)] = certificate
+        return certificate
+
+
+def _key(x: Array, y: Array) -> Hashable:
+    return "certificate", x.tobytes(), y.tobytes()

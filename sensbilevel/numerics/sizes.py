@@ -1,0 +1,49 @@
+"""Every size of a problem at which the solver changes its algorithm, with the reason.
+
+A *pair* is one of the follower's inequalities or bounds together with its multiplier. A *piece* is one choice, for
+each pair, of the side that vanishes. Budgets of work are not sizes, and stand beside the stages that spend them.
+"""
+
+# Searches over the pairs of a problem whose KKT conditions are linear
+
+FEW_PAIRS = 4
+"""Up to so many pairs, branching on all of them takes a few nodes, so the heuristics have nothing to add."""
+
+MANY_PAIRS = 24
+"""From so many pairs on, the starts of a gradient method cost more than a search over the pairs."""
+
+FEW_LEADERS = 5
+"""Up to so many variables of the leader, starts cover its box better than a search over the pairs does."""
+
+MOST_PAIRS_FOR_AN_LP_TREE = 3000
+"""Beyond so many pairs, the nodes that the exact search may take do not close a tree."""
+
+MOST_PAIRS_FOR_A_QP_TREE = 24
+"""The same for a quadratic leader. SCIP bounds a quadratic by cuts, and is slow at it."""
+
+LARGEST_WARM_LP = 20_000
+"""Beyond so many variables and rows of the follower, the hundreds of LPs of a penalty path take too long."""
+
+# Searches on the nonlinear KKT conditions
+
+LARGE_CURVED_FOLLOWER = 250
+"""Beyond so many variables and rows of a follower that is no LP, any search costs many times a run of the method."""
+
+LARGE_NONCONVEX_FOLLOWER = 12
+"""Beyond so many variables, the global search of a nonconvex follower makes each piece expensive."""
+
+LARGEST_KKT_RELAXATION = 1500
+"""Up to so many variables and rows of the follower, IPOPT follows Scholtes's relaxation at the cost of some starts."""
+
+DENSE_FOLLOWER = 30
+"""With more nonzeros than this for each variable and row, that path costs many times what a converged run did."""
+
+# Telling points apart
+
+MOST_COMPARED_ENTRIES = 256
+"""Two replies are compared in at most so many entries, since a comparison is made at every iterate of a run."""
+
+# Integer variables of the leader
+
+MOST_LISTED_ASSIGNMENTS = 20_000
+"""Up to so many assignments of the leader's integers, each is tested against the leader's own rows in a second."""

@@ -1,0 +1,90 @@
+"""Which method solves a problem, and which cannot."""
+
+from typing import Any, NamedTuple
+
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.errors import OptionError
+from sensbilevel.methods.base import Method
+from sensbilevel.methods.registry import (
+    EXACT,
+    ExactEngine,
+    built_in,
+    find_method,
+    is_built_in,
+    make_options,
+    methods_that_take,
+)
+from sensbilevel.runtime.threads import numerics
+
+
+class Choice(NamedTuple):
+    """The method for the starts with its options, and whether branch and cut leads the solve."""
+
+    method: Method
+    options: Any
+    exact: bool
+
+
+def choose(structure: Structure, named: str | Method | ExactEngine | None, options: Any, pessimistic: bool) -> Choice:
+    """Return the method that is named or, without a name, the one that suits the problem.
+
+    Raises:
+        OptionError: the method is unknown, cannot take the problem, or has no such options.
+    """
+    chosen = _default(structure, options) if named is None else find_method(named)
+    checked_options = make_options(chosen, options)
+    check_accepts(chosen, structure, pessimistic)
+    if isinstance(chosen, ExactEngine):
+        method = _for_continuous(structure)
+        return Choice(method, make_options(method, None), exact=True)
+    return Choice(chosen, checked_options, exact=False)
+
+
+def _default(structure: Structure, options: Any) -> Method | ExactEngine:
+    if options not in (None, {}):  # Options without a method are those of `alm`.
+        return built_in("alm")
+    if _suits_the_exact_engine(structure):
+        return EXACT
+    return _for_continuous(structure)
+
+
+def _for_continuous(structure: Structure) -> Method:
+    """`alm` differentiates the solution of a follower that minimises, so a game needs another method."""
+    if not structure.is_variational:
+        return built_in("alm")
+    with numerics():
+        return built_in("penalty" if structure.has_pair_matrices else "kkt")
+
+
+def _suits_the_exact_engine(structure: Structure) -> bool:
+    if not structure.has_integers:
+        return False
+    with numerics():
+        return structure.has_integer_follower or structure.has_linear_conditions
+
+
+def check_accepts(method: Method | ExactEngine, structure: Structure, pessimistic: bool = False) -> None:
+    """Raise OptionError unless the method can take the problem."""
+    problem = structure.problem
+    if not isinstance(problem, method.accepts):
+        able = ", ".join(methods_that_take(problem))
+        raise OptionError(f"The method {method.name!r} cannot take a {type(problem).__name__}. These can: {able}.")
+
+    is_exact = isinstance(method, ExactEngine)
+    is_foreign = not is_built_in(method)
+    obstacles = {
+        "integer variables of the follower": structure.has_integer_follower and not is_exact,
+        "integer variables": structure.has_integer_leader and is_foreign,
+        "shadow prices": structure.has_prices and is_foreign,
+        "a pessimistic problem": pessimistic and is_foreign,
+    }
+    for feature, is_an_obstacle in obstacles.items():
+        if is_an_obstacle:
+            raise OptionError(
+                f"The method {method.name!r} cannot take {feature}. Leave the method and its options out."
+            )
+    if is_exact and not _suits_the_exact_engine(structure):
+        raise OptionError(
+            "The method 'exact' needs an integer follower, or an integer leader in a linear or quadratic problem. "
+            "Leave it out; prove=True bounds the optimum of any problem."
+        )

@@ -1,0 +1,344 @@
+"""Every plan. `plan` is the one place that turns the structure of a problem and the settings into stages.
+
+A step names its stage, and the `rules` under which the loop skips it. docs/methods.md says what each stage does.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.loop.attitudes import OPTIMIST, PESSIMIST
+from sensbilevel.loop.findings import Findings
+from sensbilevel.loop.plans import Phase, Plan, Planner, Rule, Step
+from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.settings import Settings
+from sensbilevel.loop.stage import Search
+from sensbilevel.plan import rules
+from sensbilevel.plan.methods import choose
+from sensbilevel.plan.proofs import Proofs
+from sensbilevel.reformulations.pessimistic import WithWitness
+from sensbilevel.stages.integer.assignments import Assignments
+from sensbilevel.stages.integer.rounding import polished_samples, rounded_start
+from sensbilevel.stages.integer.scoring import ContinuousSolves, by_the_reply
+from sensbilevel.stages.integer.search import IntegerSearch
+from sensbilevel.stages.pessimistic.solves import OptimisticSolve, TiltedSolves, WitnessSolve
+from sensbilevel.stages.pessimistic.trials import Trials
+from sensbilevel.stages.searches import again, direct, pieces, relaxations, seen
+from sensbilevel.stages.searches.pairs import PairSearches
+from sensbilevel.stages.starts.stage import PolishedStarts, Starts
+from sensbilevel.status import Status
+
+SEARCH_SHARE = 0.4  # Of a time limit, the searches get this share before a proof begins.
+
+FIRST_NODES = 3000  # The exact engine gets so many nodes before a search helps it,
+USUAL_NODES = 150_000  # and then so many, unless there is a time limit or a request for a proof.
+WITNESS_NODES = 5000  # A proof that nobody asked for gets so many. It costs less than the tilts that it spares.
+
+# How many assignments of the leader's integers a search may try, by what one costs. Ten starts buy as many again.
+CHEAP_REPLIES = 1500
+EXPENSIVE_REPLIES = 300
+CONTINUOUS_SOLVES = 100
+
+_ONLY_OPTIMISTIC = "only the optimistic problem bounds a pessimistic one that is not linear. Allow a larger gap"
+
+
+def plan(structure: Structure, settings: Settings) -> Plan:
+    """Return the stages that solve this problem, in order."""
+    proofs = Proofs(structure, settings)
+    if settings.attitude is PESSIMIST:
+        # The exact engine has cuts of its own for an integer follower, and for a linear one under binary switches.
+        has_own_cuts = settings.exact and (structure.has_integer_follower or proofs.linear_form is not None)
+        if not has_own_cuts:
+            return _pessimistic_plan(structure, settings, proofs)
+    if settings.exact:
+        return _exact_plan(structure, settings, proofs)
+    if structure.has_integers:
+        steps = _integer_searches(structure, settings, _assignments(structure, settings))
+        return Plan(structure, settings, _then_a_proof(steps, settings, proofs), seeks_stationarity=False)
+    steps = continuous_steps(structure, settings)
+    return Plan(structure, settings, _then_a_proof(steps, settings, proofs), _watchers(settings))
+
+
+def _then_a_proof(steps: Sequence[Step], settings: Settings, proofs: Proofs) -> list[Phase]:
+    """Follow the steps by a proof, if one is asked for. Against a time limit they get what the proof leaves."""
+    if not settings.prove:
+        return [Phase(steps)]
+    proof = proofs.proof()
+    if not settings.timed:
+        return [Phase([*steps, Step(proof)])]
+    no_news = Rule("there is no better point", lambda pool: not pool.objective < proof.final_objective)
+    resumed = [replace(step, unless=(rules.SETTLED, *step.unless)) for step in steps]
+    return [Phase(steps, SEARCH_SHARE), Phase([Step(proof), *resumed, Step(proofs.proof(), [no_news])])]
+
+
+# A continuous problem, for an optimist
+
+
+def _search(name: str, function: Callable[[Pool], Findings], *unless: Rule, method: str = "") -> Step:
+    """Return the step of a search, which ends as soon as the best point is proved."""
+    return Step(Search(name, function, method), unless, until=rules.SETTLED)
+
+
+_ON_PIECES = (
+    rules.NO_STARTS,
+    rules.COMBINATORIAL,
+    rules.EXPENSIVE_PIECES,
+    rules.ITERATES,
+    rules.LARGE_PIECES,
+    rules.RUN_UNFINISHED,
+)
+_WITH_ALM = (rules.NO_STARTS, rules.VARIATIONAL)
+
+
+def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
+    """Return the starts, with the searches before and after them."""
+    if not settings.searches:
+        return [*_starts(settings), _seen()]
+    opening, later_pair_searches = _opening(structure, settings)
+    return [
+        *opening,
+        *_starts(settings),
+        _search("first reply", seen.first_reply, rules.NO_STARTS, rules.FOLLOWER_WAS_SOLVED),
+        *later_pair_searches,
+        _search(
+            "restart",
+            partial(again.restart, planner_until=_restarts_until),
+            *_WITH_ALM,
+            rules.ENOUGH_STARTS,
+            rules.COMBINATORIAL,
+            rules.NO_REPLY,
+            rules.UNBOUNDED,
+            rules.ON_A_SLOPE,
+        ),
+        *_piece_searches(),
+        _search(
+            "KKT relaxation",
+            relaxations.kkt_relaxation,
+            rules.NO_STARTS,
+            rules.DESCENDED,
+            rules.NO_REPLY,
+            rules.UNBOUNDED,
+            rules.STARTS_SUFFICE,
+            rules.TOO_HARD_FOR_IPOPT,
+            rules.HAS_MATRICES,
+            rules.DENSE,
+        ),
+        _horizon(),
+        _search("new units", partial(again.new_units, planner=_starts_and_piece_searches), *_WITH_ALM),
+        _seen(),
+    ]
+
+
+def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list[Step]]:
+    """Return the steps before the starts, and those searches over the pairs that are left for after them."""
+    pairs = PairSearches()
+    usable = (rules.DESCENDED, rules.NO_MATRICES)
+    later = [
+        _search("penalty path", pairs.penalty_path, rules.FEW_PAIRS, *usable, method="penalty"),
+        _search(
+            "exact search",
+            pairs.exact_search,
+            rules.STARTS_HAVE_SEEN_ALL_PIECES,
+            *usable,
+            rules.TOO_MANY_PAIRS,
+            method="exact",
+        ),
+        _search("neighbourhood search", pairs.neighbourhood_search, rules.FEW_PAIRS, *usable, method="penalty"),
+    ]
+    if not settings.method_is_optional:
+        return [], later
+    first = []
+    if settings.timed:
+        first.append(_search("given start", seen.given_start, rules.STARTS_ARE_QUICK))
+    if not structure.is_combinatorial or structure.favours_gradients:
+        return first, later
+    if structure.has_few_leaders:  # The starts cover x well, so only the cheapest search goes ahead.
+        return first + later[:1], later[1:]
+    return first + later, []
+
+
+def _starts(settings: Settings) -> list[Step]:
+    until = rules.SETTLED if settings.method_is_optional else None
+    steps = [Step(Starts(settings.method, settings.options), until=until)]
+    if Starts.name in settings.skip:
+        steps.append(Step(PolishedStarts(), until=until))
+    return steps
+
+
+def _piece_searches() -> list[Step]:
+    return [
+        _search("perturbation", pieces.perturbation, *_ON_PIECES),
+        _search("high point", pieces.high_point_search, *_ON_PIECES),
+        _search("neighbouring pieces", pieces.neighbouring_pieces, *_ON_PIECES, rules.NOTHING_HIGHER),
+    ]
+
+
+def _horizon() -> Step:
+    return _search("horizon", partial(again.horizon, planner=_starts_alone), *_WITH_ALM, rules.BOUNDED)
+
+
+def _seen() -> Step:
+    return _search("seen", seen.points_seen, rules.NO_STARTS)
+
+
+def _watchers(settings: Settings) -> list[Step]:
+    """Return what runs after each new best point: a bound that costs one convex solve, and often ends the starts."""
+    if not settings.searches:
+        return []
+    unless = (
+        rules.NO_POINT,
+        rules.NOT_STATIONARY,
+        rules.VARIATIONAL,
+        rules.OPTIMALITY_BINDS,
+        rules.NONCONVEX_RELAXATION,
+    )
+    return [Step(Search("high-point relaxation", relaxations.high_point_bound), unless)]
+
+
+# The plans of nested continuous solves
+
+
+def _starts_alone(structure: Structure, settings: Settings) -> Plan:
+    return Plan(structure, settings, [Phase(_starts(replace(settings, method_is_optional=False)))])
+
+
+def _starts_and_piece_searches(structure: Structure, settings: Settings) -> Plan:
+    steps = [*_starts(replace(settings, method_is_optional=False)), *_piece_searches()]
+    return Plan(structure, settings, [Phase(steps)], _watchers(settings))
+
+
+def _restarts_until(until: Rule) -> Planner:
+    def planner(structure: Structure, settings: Settings) -> Plan:
+        sampled_starts = Starts(settings.method, settings.options, with_given=False)
+        return Plan(structure, settings, [Phase([Step(sampled_starts, until=until)])])
+
+    return planner
+
+
+def _screening(structure: Structure, settings: Settings) -> Plan:
+    """Return the plan for a first look at one of many assignments. It has only the cheap searches."""
+    if not settings.searches:
+        return _thorough(structure, settings)
+    steps = [*_opening(structure, settings)[0], *_starts(settings), *_piece_searches(), _horizon(), _seen()]
+    return Plan(structure, settings, [Phase(steps)], _watchers(settings))
+
+
+def _thorough(structure: Structure, settings: Settings) -> Plan:
+    return Plan(structure, settings, [Phase(continuous_steps(structure, settings))], _watchers(settings))
+
+
+# Integer variables
+
+
+def _assignments(structure: Structure, settings: Settings) -> Assignments:
+    if structure.has_integer_follower:
+        usual = EXPENSIVE_REPLIES
+    elif structure.continuous_decisions:
+        usual = CONTINUOUS_SOLVES
+    elif structure.has_light_follower and structure.is_convex:
+        usual = CHEAP_REPLIES
+    else:
+        usual = EXPENSIVE_REPLIES
+    return Assignments(structure, usual * (1 + settings.multistart // 10))
+
+
+def _integer_searches(structure: Structure, settings: Settings, assignments: Assignments) -> list[Step]:
+    """Return the searches over the leader's integers, and over its continuous variables if no slope leads there."""
+    if structure.has_integer_follower:
+        is_all_integer = not structure.continuous_decisions
+        search = Step(IntegerSearch(assignments, by_the_reply, is_all_integer, relaxations=None, finals=None))
+        if is_all_integer:
+            return [search]
+        return [
+            search,
+            Step(Search("samples", polished_samples)),
+            Step(Search("compass", direct.compass), [rules.NO_POINT]),
+        ]
+    solves = ContinuousSolves(_screening, _thorough)
+    if structure.continuous_decisions:
+        return [Step(IntegerSearch(assignments, solves.with_integers_held, False, solves, finals=solves))]
+    return [Step(IntegerSearch(assignments, by_the_reply, False, solves, finals=None))]
+
+
+def _exact_plan(structure: Structure, settings: Settings, proofs: Proofs) -> Plan:
+    """Branch and cut leads. The searches help it early where its tree is slow to find points, and else come last."""
+    assignments = _assignments(structure, settings)
+
+    def has_no_bound(pool: Pool) -> bool:
+        return proofs.linear_form is not None and not proofs.linear_form.is_bounded()
+
+    def tree_finds_points(pool: Pool) -> bool:
+        if proofs.linear_form is None or has_no_bound(pool):
+            return False
+        list_is_a_proof = structure.has_integer_follower and not structure.continuous_decisions
+        return not (list_is_a_proof and assignments.listed is not None)
+
+    tree_suffices = Rule("the tree finds points as fast", tree_finds_points)
+    unbounded = Rule("the rows leave the leader's objective open below", has_no_bound)
+    searches = _integer_searches(structure, settings, assignments)
+    early = [
+        Step(proofs.proof(FIRST_NODES), [tree_suffices, unbounded]),
+        *(replace(step, unless=(tree_suffices, rules.PROVED, *step.unless)) for step in searches),
+    ]
+    late = [
+        Step(proofs.proof(math.inf if settings.prove or settings.timed else USUAL_NODES), [rules.PROVED]),
+        *(replace(step, unless=(rules.PROVED, *step.unless)) for step in searches),
+    ]
+    if structure.reply_may_jump(through_costs=settings.attitude is PESSIMIST):
+        late.append(Step(Search("limit", direct.downhill), [rules.NO_POINT]))
+    phases = [Phase([Step(Search("given start", rounded_start))]), Phase(early, SEARCH_SHARE), Phase(late)]
+    return Plan(structure, settings, phases, seeks_stationarity=False)
+
+
+# A pessimist, where the exact engine does not serve
+
+
+def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) -> Plan:
+    """Optimistic solves propose each x, and the follower's worst reply there decides."""
+    trials = Trials()
+    over = Rule("no better point can be expected", trials.are_over)
+    nonlinear = Rule("the problem is not linear", lambda pool: not WithWitness.stays_linear(structure.problem))
+    at_a_minimum = Rule("a solve has ended at a minimum, and no sample was better", _is_at_a_minimum)
+
+    def search_directly(pool: Pool) -> Findings:
+        yield from trials.samples(pool)
+        if pool.incumbent is not None and not trials.are_over(pool):
+            yield from direct.compass(pool)
+
+    first = [Step(OptimisticSolve(trials, _optimistic))]
+    if settings.timed:
+        first.insert(0, Step(Search("given start", trials.given_start)))
+    rest = [
+        Step(WitnessSolve(trials, _optimistic_with_a_short_proof), [over, nonlinear]),
+        Step(TiltedSolves(trials, _optimistic), [over]),
+        Step(Search("samples", trials.samples), [over]),
+        Step(Search("compass", direct.compass), [rules.NO_POINT, over, at_a_minimum]),
+    ]
+    phases = [Phase(first), Phase(rest)]
+    if settings.prove:  # A point that only seems feasible must not end the solve early, nor be its answer.
+        phases.insert(1, Phase([Step(proofs.confirmation())], SEARCH_SHARE))
+        phases.append(Phase([Step(proofs.confirmation(search_directly))]))
+    return Plan(structure, settings, phases, weakness=_ONLY_OPTIMISTIC, seeks_stationarity=False)
+
+
+def _is_at_a_minimum(pool: Pool) -> bool:
+    return pool.best.stage != "samples" and (pool.is_at_an_infimum or pool.best.status == Status.CONVERGED)
+
+
+def _optimistic(structure: Structure, settings: Settings) -> Plan:
+    """Return the plan for a problem that stands in for a pessimistic one. Unless a method was named, it has its own."""
+    settings = replace(settings, attitude=OPTIMIST)
+    if settings.method_is_optional or settings.exact:
+        method, options, exact = choose(structure, None, None, pessimistic=False)
+        if method is settings.method:
+            options = settings.options
+        settings = replace(settings, method=method, options=options, exact=exact)
+    return plan(structure, settings)
+
+
+def _optimistic_with_a_short_proof(structure: Structure, settings: Settings) -> Plan:
+    usual = _optimistic(structure, settings)
+    proof = Proofs(structure, usual.settings).proof(WITNESS_NODES, is_silent=True)
+    return replace(usual, phases=[*usual.phases, Phase([Step(proof, [rules.PROOF_BEGUN, rules.PROVED])])])

@@ -1,0 +1,93 @@
+"""Which engines prove a problem. Most solves do without a proof, so its modules are imported only when needed."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.loop.attitudes import PESSIMIST
+from sensbilevel.loop.findings import Findings
+from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.settings import Settings
+from sensbilevel.loop.stage import Stage
+from sensbilevel.stages.integer.rounding import with_whole_numbers
+
+if TYPE_CHECKING:
+    from sensbilevel.prove.linear.problem import LinearBilevel
+    from sensbilevel.stages.proof.engines import Engine
+    from sensbilevel.stages.proof.proof import Proof
+    from sensbilevel.stages.proof.prover import Prover
+
+_NO_BOUND = "without the follower's objective, the leader's has no bound. Give the variables bounds"
+
+
+class Proofs:
+    """Makes the proof stages of one plan. They share their cuts, and know which points are confirmed."""
+
+    def __init__(self, structure: Structure, settings: Settings) -> None:
+        self._structure = structure
+        self._pessimistic = settings.attitude is PESSIMIST
+
+    def proof(self, nodes: float = math.inf, is_silent: bool = False) -> "Proof":
+        """Return a stage that closes the gap, within a budget of so many nodes."""
+        from sensbilevel.stages.proof.proof import Proof
+
+        return Proof(self._prover, lambda: self._engines, nodes, is_silent)
+
+    def confirmation(self, search: Callable[[Pool], Findings] | None = None) -> Stage:
+        """Return a stage that only solves the follower globally at the best point."""
+        from sensbilevel.stages.proof.proof import Confirmation
+
+        return Confirmation(self._prover, search)
+
+    @cached_property
+    def linear_form(self) -> "LinearBilevel | None":
+        """The problem as matrices, if it suits branching on the follower's value.
+
+        That takes a linear follower which has integers itself, or whose rows the leader only switches on and off.
+        """
+        from sensbilevel.prove.linear.problem import as_linear
+
+        structure = self._structure
+        if not structure.has_integers:
+            return None
+        form = as_linear(structure.workspace.scaled)
+        if form is None or not (structure.has_integer_follower or form.binary.all()):
+            return None
+        is_curved_in_y = form.program.Q[form.n :].nnz > 0
+        return None if self._pessimistic and is_curved_in_y else form  # The worst reply is then no LP.
+
+    @cached_property
+    def _engines(self) -> Sequence["Engine"]:
+        """The engines, from the most special to the most general. Each goes on from where the last has left the gap."""
+        from sensbilevel.stages.proof.engines import Blocked, PairBranching, SpatialBranching, ValueBranching
+
+        structure = self._structure
+        linear = self.linear_form
+        engines: list[Engine] = []
+        if linear is not None:
+            engines.append(ValueBranching(linear, self._pessimistic))
+        if not (self._pessimistic or structure.has_integer_follower):
+            engines.append(PairBranching(searches=structure.has_integer_leader))
+
+        if linear is not None and not linear.is_bounded():
+            engines.append(Blocked(_NO_BOUND))
+        elif structure.has_integer_follower:  # Only its continuous entries have optimality conditions.
+            engines.append(SpatialBranching(structure, [bool(structure.problem.y_integer.all())]))
+        else:
+            engines.append(SpatialBranching(structure, [False, True]))
+        return engines
+
+    @cached_property
+    def _prover(self) -> "Prover":
+        from sensbilevel.stages.proof.prover import Prover, polished_with_reply
+        from sensbilevel.stages.proof.separation import IntegerSeparator, PessimistsSeparator, Separator
+
+        structure = self._structure
+        separator = Separator
+        if structure.has_integer_follower:
+            separator = PessimistsSeparator if self._pessimistic else IntegerSeparator
+        # The polish knows nothing of integers, and chooses among ties as an optimist.
+        repair = with_whole_numbers if structure.has_integers or self._pessimistic else polished_with_reply
+        return Prover(separator(structure), repair)

@@ -1,0 +1,36 @@
+"""What every reformulation has."""
+
+from typing import Literal
+
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+
+Relation = Literal["equivalent", "relaxation", "restriction"]
+"""How the optimum of a reformulated problem lies to the original's: it is the same, no higher, or perhaps higher.
+
+A lower bound carries over from the first two only. A point never carries over unverified.
+"""
+
+
+class Reformulation:
+    """A problem that stands in for the `original`, with the maps between their points.
+
+    Unless a subclass says otherwise, both have the same variables.
+    """
+
+    relation: Relation
+
+    def __init__(self, original: Problem) -> None:
+        self.original = original
+
+    def apply(self) -> Problem:
+        """Return the reformulated problem."""
+        raise NotImplementedError
+
+    def lift(self, reformulated: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return a start for the reformulated problem, from a point of the original."""
+        return x, y
+
+    def recover(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return the point of the original that a point of the reformulated problem stands for."""
+        return x, y

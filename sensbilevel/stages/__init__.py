@@ -1,0 +1,1 @@
+"""The stages that a plan can hold. Each reads the pool, and yields its findings to the loop."""

@@ -1,0 +1,1 @@
+"""Stages for problems with integer variables, other than the proof."""

@@ -1,0 +1,1 @@
+"""Stages for a pessimistic leader: optimistic solves propose each x, and the worst reply there decides."""
