@@ -54,7 +54,7 @@ UNIQUE = {
         [1, 0],
     ),
     "linear": (Quadratic, lambda: over(f=lambda x, y: -2 * y[0] - y[1], g=budget, y_bounds=(0, 2)), [2, 1], [0, 1]),
-    "quadratic": (Nonlinear, lambda: over(f=lambda x, y: y[0] ** 2 + 2 * y[1] ** 2, h=budget), [2, 1], [2 / 3, 1 / 3]),
+    "quadratic": (Quadratic, lambda: over(f=lambda x, y: y[0] ** 2 + 2 * y[1] ** 2, h=budget), [2, 1], [2 / 3, 1 / 3]),
     "nonsmooth": (
         Nonsmooth,
         lambda: over(f=lambda x, y: 9 * ca.fabs(y[0] - x) + ca.sumsqr(y) / 2),
