@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.certify.units import finite
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import dense
@@ -19,7 +20,6 @@ from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Solution
 
-MAX_CUT_VARIABLES = 40  # With more variables, cutting planes converge too slowly to be of use.
 CUTS_PER_VARIABLE = 8  # To enclose a minimum takes a few cuts on each side of each variable,
 EXTRA_CUTS = 30  # and these many more let the box grow.
 FIRST_RADIUS = 2.0**-17  # Cuts this near the solution lose only its square to curvature.
@@ -74,7 +74,7 @@ def cutting_plane_bound(program: Program, p: Array, limits: Limits, v: Array, ta
     """
     n = program.n
     best = -math.inf
-    if n > MAX_CUT_VARIABLES:
+    if n > sizes.MOST_VARIABLES_FOR_CUTS:
         return best
     no_multipliers = np.zeros(n + program.k)
     room = limits.at(slice(n)).minus(v)

@@ -47,3 +47,17 @@ MOST_COMPARED_ENTRIES = 256
 
 MOST_LISTED_ASSIGNMENTS = 20_000
 """Up to so many assignments of the leader's integers, each is tested against the leader's own rows in a second."""
+
+# The judge
+
+MOST_VARIABLES_FOR_CUTS = 40
+"""With more variables of a convex follower, cutting planes converge too slowly to give a lower bound."""
+
+FEW_KKT_UNKNOWNS = 100
+"""Up to so many entries of x, y and the multipliers, the dense test of stationarity is cheap enough to stand alone."""
+
+LARGEST_DENSE_FIT = 600
+"""Beyond so many unknowns, a dense fit of multipliers takes too long, and only the adjoint can show stationarity."""
+
+FEW_TIED_VARIABLES = 30
+"""Up to so many variables, the global solver finds the worst tied reply quickly, even where no verdict needs it."""

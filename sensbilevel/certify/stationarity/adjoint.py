@@ -8,24 +8,22 @@ import numpy as np
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stationarity.fit import (
-    MAX_DENSE,
     STATIONARY,
     LinearisedLeader,
     Stationarity,
     fit_multipliers,
     linearise_leader,
 )
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.solution import Solution
-
-FEW_UNKNOWNS = 100  # Up to here the dense test of all branches is cheap enough to stand alone.
 
 
 def suits_adjoint(site: Site) -> bool:
     """Whether to try this test first: the problem is large, or trace amounts would spoil a dense fit."""
     program = site.program
     unknowns = site.statement.n + program.n + program.k
-    return unknowns > FEW_UNKNOWNS or not program.small or bool(site.statement.form.logarithmic.size)
+    return unknowns > sizes.FEW_KKT_UNKNOWNS or not program.small or bool(site.statement.form.logarithmic.size)
 
 
 def by_adjoint(site: Site, kkt_point: Solution) -> Stationarity:
@@ -50,8 +48,8 @@ def by_adjoint(site: Site, kkt_point: Solution) -> Stationarity:
 
     # Where K is singular, (39) may have no solution. That leaves a multiplier on an unknown that no bound holds.
     unknowns = program.sensitivity.unknowns(kkt_point.multipliers, site.limits)
-    sizes = np.append(np.maximum(np.abs(in_z[:m]), 1), np.ones(program.k))
-    if (np.abs(of_z) > STATIONARY * sizes)[unknowns].any():
+    scales = np.append(np.maximum(np.abs(in_z[:m]), 1), np.ones(program.k))
+    if (np.abs(of_z) > STATIONARY * scales)[unknowns].any():
         return Stationarity()
     if not _has_strong_signs(site, kkt_point, of_z, of_R):
         return Stationarity()
@@ -73,7 +71,7 @@ def _implicit_multipliers(site: Site, kkt_point: Solution, leader: LinearisedLea
 
     # Active bounds join the fit if rows compete with them and it stays small. Otherwise their entries are left out.
     is_free = ~leader.active[:n]
-    if len(rows) and n <= MAX_DENSE:
+    if len(rows) and n <= sizes.LARGEST_DENSE_FIT:
         bounds = np.flatnonzero(~is_free)
         fitted_normals = np.vstack([normals, np.eye(n)[bounds]])
         places = np.append(rows, bounds)

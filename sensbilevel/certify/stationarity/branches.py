@@ -11,7 +11,8 @@ import numpy as np
 
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.stationarity.fit import MAX_DENSE, Stationarity, fit_multipliers, linearise_leader
+from sensbilevel.certify.stationarity.fit import Stationarity, fit_multipliers, linearise_leader
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FEASIBLE
 from sensbilevel.solvers.solution import Solution
@@ -23,7 +24,7 @@ BESIDE = 1e-4  # This step off a flat minimum is long enough for its direction t
 
 def by_branches(site: Site, kkt_point: Solution, ties: Sequence[Solution]) -> Stationarity:
     """Test for strong stationarity, and failing that for B-stationarity. All arguments are in the site's units."""
-    if site.statement.n + len(kkt_point.multipliers) > MAX_DENSE:
+    if site.statement.n + len(kkt_point.multipliers) > sizes.LARGEST_DENSE_FIT:
         return Stationarity()
     problem = _LinearisedProblem(site, kkt_point)
     multipliers = problem.fit_all_branches()

@@ -14,7 +14,6 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING, TOLERANCE
 
 STATIONARY = 1e-4  # This residual is a few times what a gradient method leaves in the units of the box.
-MAX_DENSE = 600  # A dense fit with more unknowns than this takes too long.
 FIT_ITERATIONS = 30  # A fit may take so many iterations for each of its equations.
 
 

@@ -14,7 +14,6 @@ from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.symbolic.evaluation import inline
 from sensbilevel.symbolic.tape import SMOOTH, operations
 
-FEW_VARIABLES = 30  # Up to here the global solver is quick enough to be asked even if the search is not thorough.
 THOROUGH_NODES = 20_000  # A verdict depends on a thorough search, so the global solver may take this many nodes.
 QUICK_NODES = 500  # Any other search only adds a remark to a certificate.
 

@@ -5,8 +5,9 @@ import math
 import casadi as ca
 import numpy as np
 
-from sensbilevel.certify.ties.base import FEW_VARIABLES, Extreme, Target, Ties, global_minimum
+from sensbilevel.certify.ties.base import Extreme, Target, Ties, global_minimum
 from sensbilevel.certify.ties.face import REACH, Face
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FEASIBLE
 from sensbilevel.solvers.formulation import Formulation
@@ -60,7 +61,7 @@ class FaceTies(Ties):
         starts = [np.zeros(face.size)]
         if not is_linear:
             starts += corners
-        if not is_linear and (self._thorough or face.size <= FEW_VARIABLES):
+        if not is_linear and (self._thorough or face.size <= sizes.FEW_TIED_VARIABLES):
             best, is_exact = global_minimum(d, objective, rows, limits, np.ones(face.size), 1.0, self._nodes)
             starts = [] if is_exact else [*starts, *face.corners(CORNER_PAIRS)]
             if best is not None:

@@ -7,13 +7,15 @@ import numpy as np
 
 from sensbilevel.certify.integer import IntegerFollower, is_beaten, with_integers
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.ties.base import FEW_VARIABLES, Extreme, Target, global_minimum
+from sensbilevel.certify.ties.base import Extreme, Target, global_minimum
 from sensbilevel.certify.ties.convex import FaceTies
 from sensbilevel.certify.ties.face import Face
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, EXACT, FEASIBLE, Y_RADIUS
 from sensbilevel.solvers.solution import Verdict
+from sensbilevel.solvers.spatial.scalars import as_scalars
 from sensbilevel.symbolic.evaluation import inline
 
 BISECTIONS = 40  # These many halvings find the edge of the level set to twelve digits.
@@ -39,7 +41,8 @@ class _LevelTies(FaceTies):
         size = abs(self.value(target, site.point)) if target.entry else statement.leader_size(site.at.F)
         unit = min(self.unit(target), max(1.0, size))
         integer = statement.integer[statement.n :]
-        found, is_exact = global_minimum(y, objective, rows, limits, site.units.y, unit, self._nodes, integer)
+        program = as_scalars(y, objective, rows)  # An integer follower's ties cannot be decided in any other way.
+        found, is_exact = global_minimum(*program, limits, site.units.y, unit, self._nodes, integer)
         if found is None:
             return "infeasible", site.y, is_exact
         return "optimal", found, is_exact
@@ -114,7 +117,7 @@ class KinkedTies(_LevelTies):
         site = self.site
         if not self._statement.felt.any():
             return self._extreme_at(target, site.point, exact=True)
-        if not (self._thorough or self._statement.m <= FEW_VARIABLES):
+        if not (self._thorough or self._statement.m <= sizes.FEW_TIED_VARIABLES):
             return None
         status, found, is_exact = self._by_global_solver(target, within_rows)
         if status != "optimal":
