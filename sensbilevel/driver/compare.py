@@ -16,7 +16,6 @@ import numpy as np
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.driver.arguments import check_settings
-from sensbilevel.driver.classes import check_class
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.methods.base import Method
@@ -28,6 +27,7 @@ from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.plan.methods import check_accepts
+from sensbilevel.plan.refusals import check_class
 from sensbilevel.results.ledger import COLUMNS, Ledger, Row, fingerprint, same_run
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.output import FilePath

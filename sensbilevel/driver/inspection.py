@@ -11,7 +11,6 @@ from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import active_sides
 from sensbilevel.certify.verification import Stance, follower_multipliers
 from sensbilevel.driver.arguments import Point, as_point, check_switch
-from sensbilevel.driver.classes import check_class
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.response import Response
 from sensbilevel.lower.base import Reply
@@ -24,6 +23,7 @@ from sensbilevel.model.prices import carrying_prices, padded
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.plan.refusals import check_class
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.threads import numerics
 

@@ -10,7 +10,6 @@ from sensbilevel.analysis.structure import Structure
 from sensbilevel.driver.arguments import Start, check_gap, check_settings, check_switch, starting_point
 from sensbilevel.driver.assembly import Assembler
 from sensbilevel.driver.audience import Audience, Stopped
-from sensbilevel.driver.classes import check_class
 from sensbilevel.errors import OptionError
 from sensbilevel.loop.attitudes import OPTIMIST, PESSIMIST
 from sensbilevel.loop.run import Loop
@@ -20,6 +19,7 @@ from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import carrying_prices, padded
 from sensbilevel.plan.methods import choose
 from sensbilevel.plan.plans import plan
+from sensbilevel.plan.refusals import check_class
 from sensbilevel.plan.skipping import as_stage_names, check_skipped
 from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock

@@ -149,6 +149,18 @@ def test_a_leaders_row_as_a_limit_and_as_a_target(name):
     assert lower.extreme(reply, Target(1)).value == pytest.approx(1)
 
 
+def test_the_ties_of_an_integer_follower_that_stays_mx():
+    x, y, no_rows = ca.MX.sym("x"), ca.MX.sym("y", 2), ca.MX(0, 1)
+    built = over(y_bounds=(1, 2), **TIED["integer quadratic"])._replace(
+        leader=ca.Function("leader", [x, y], [leader(x, y), no_rows, no_rows]),
+        follower=ca.Function("follower", [x, y], [budget(x, y) ** 2, no_rows, no_rows]),
+    )
+    assert built.symbol is ca.MX
+    reply, worst = worst_reply(built, np.array([3.0]), np.ones(2))
+    assert worst.exact
+    assert reply.site.y == pytest.approx([2, 1])
+
+
 def test_only_an_exact_engine_makes_a_favourite_exact():
     exact = {
         name: optimal_reply(over(y_bounds=(1, 2), **TIED[name]), np.array([3.0]), np.ones(2)).exact for name in TIED
