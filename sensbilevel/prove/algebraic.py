@@ -8,8 +8,8 @@ import numpy as np
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import INFINITE
-from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.intervals import INF
 from sensbilevel.solvers.spatial.polynomials import Label, Sum, SumRow, constant, minus, plus
 from sensbilevel.solvers.spatial.program import SpatialProgram

@@ -68,10 +68,10 @@ class ValueFunctionCuts(ABC):
         """Return the disjunction, given the follower's constraints at z. An empty list stands for no cut."""
 
     def _reply_of(self, rule: ReplyRule) -> list[Sum]:
-        moves = [plus(x, constant(-at)) for x, at in zip(self._problem.point, rule.at.tolist())]
+        moves = [plus(x, constant(-at)) for x, at in zip(self._problem.point, rule.affine.at.tolist())]
         z = [
             combination(zip(slopes, moves), constant(value))
-            for value, slopes in zip(rule.reply.tolist(), rule.slope.tolist())
+            for value, slopes in zip(rule.affine.reply.tolist(), rule.affine.slope.tolist())
         ]
         for place in rule.shared_entries:
             z[place] = self._problem.reply[place]

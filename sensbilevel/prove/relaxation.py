@@ -12,6 +12,7 @@ import numpy as np
 
 from sensbilevel.model.labels import entry_name
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.prove.algebraic import AlgebraicBilevel
 from sensbilevel.prove.algebraic import Tapes as Tapes
@@ -20,7 +21,6 @@ from sensbilevel.prove.cuts import cuts_for
 from sensbilevel.prove.margins import FINE_TOLERANCE
 from sensbilevel.prove.rules import ReplyRule
 from sensbilevel.prove.strict import StrictInequalities
-from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.conditioning import LARGE
 from sensbilevel.solvers.spatial.model import SpatialModel
 from sensbilevel.solvers.spatial.polynomials import as_sum, size_of, sole_atom

@@ -16,8 +16,10 @@ from sensbilevel.certify.statement import Expansion, Statement
 from sensbilevel.certify.ties.base import Target
 from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.prove.rule import DecisionRule, slope_along_rows
+from sensbilevel.solvers.solution import Solution
 
 LEAST_MARGIN = 1e-7  # In scaled units. A smaller slack is lost in SCIP's tolerance.
 LARGEST_MARGIN = 1.0  # This is the size of a scaled row.
@@ -29,9 +31,10 @@ STEEPEST = 1e3  # A rule with a larger scaled slope comes from rows that are nea
 
 
 class ReplyRule(NamedTuple):
-    """The rule z(x) = reply + slope (x - at), in the user's units.
+    """A decision rule in the user's units, with the entries in which it copies the y that it is compared with.
 
     Attributes:
+        affine: the rule z(x) for all other entries. Its slope is a dense matrix.
         level: the place of u, in a follower of the form min u subject to g(x, z) <= u. The rule then takes u from y,
             which makes the cut max_i g_i(x, z) >= u.
         target: set for a rule that ties with y for the follower, but is worse for a pessimistic leader in this
@@ -39,9 +42,7 @@ class ReplyRule(NamedTuple):
         kept: the entries that the rule takes from y, because they belong to other independent blocks of the follower.
     """
 
-    at: Array
-    reply: Array
-    slope: Array
+    affine: DecisionRule
     level: int | None = None
     target: Target | None = None
     kept: tuple[int, ...] = ()
@@ -58,7 +59,8 @@ class ReplyRule(NamedTuple):
         return np.allclose(self._coefficients(), other._coefficients(), rtol=FEASIBLE, atol=0)
 
     def _coefficients(self) -> Array:
-        return np.append(self.reply - self.slope @ self.at, self.slope)
+        at, reply, slope = self.affine
+        return np.append(reply - slope @ at, slope)
 
 
 class _RowKinds(NamedTuple):
@@ -113,11 +115,11 @@ def reply_rules(site: Site, best: Solution, by_block: bool = True) -> Iterator[R
 
     # The cuts for an integer follower are strict, so its reply needs no slack.
     slope = _following_slope(site, at_best, jacobian, kinds) * ~statement.integer[: statement.n]
-    rule = ReplyRule(site.x, best.v, slope)
+    rule = DecisionRule(site.x, best.v, slope)
     if by_block and len(statement.blocks) > 1:
         yield from _split_by_block(site, rule)
     else:
-        yield rule
+        yield ReplyRule(rule)
 
 
 def _continuous_rules(
@@ -133,10 +135,10 @@ def _continuous_rules(
         level = _level_variable(statement)
         reply = _reply_with_slack(site, best, shares, kinds, KEPT_GAIN if level is None else 0.0)
         if level is not None:  # This cut holds for every x, so it needs no other beside it.
-            yield ReplyRule(site.x, best.v if reply is None else reply, no_slope, level)
+            yield ReplyRule(DecisionRule(site.x, best.v if reply is None else reply, no_slope), level)
             return
         if reply is not None:
-            yield ReplyRule(site.x, reply, no_slope)
+            yield ReplyRule(DecisionRule(site.x, reply, no_slope))
 
     # The rows of a variational inequality move with y too, which a rule in x cannot follow.
     if statement.is_qvi or not kinds.holds_x.any() or (kinds.holds_x & kinds.nonlinear_equality).any():
@@ -145,10 +147,10 @@ def _continuous_rules(
     if slope.any():
         reply = _reply_with_slack(site, best, kinds.nonlinear.astype(float), kinds, KEPT_GAIN)
         if reply is not None:
-            yield ReplyRule(site.x, reply, slope)
+            yield ReplyRule(DecisionRule(site.x, reply, slope))
 
 
-def _split_by_block(site: Site, rule: ReplyRule) -> Iterator[ReplyRule]:
+def _split_by_block(site: Site, rule: DecisionRule) -> Iterator[ReplyRule]:
     """Yield the rule's part in each block in which it is no worse than y.
 
     Each block must be optimal by itself, so one cut for each does what a cut for every combination would.
@@ -156,10 +158,10 @@ def _split_by_block(site: Site, rule: ReplyRule) -> Iterator[ReplyRule]:
     for block in site.statement.blocks:
         own = np.isin(np.arange(len(site.y)), block.variables)
         mixed = np.where(own, rule.reply, site.y)
-        if site.statement.expand(np.append(site.x, mixed)).f > site.at.f + site.rounding:
+        if site.statement.expand(np.append(site.x, mixed)).f > site.at.f + site.objective_roundoff:
             continue
         others = tuple(np.flatnonzero(~own).tolist())
-        yield ReplyRule(rule.at, rule.reply * own, rule.slope * own[:, None], kept=others)
+        yield ReplyRule(DecisionRule(rule.at, rule.reply * own, rule.slope * own[:, None]), kept=others)
 
 
 def _level_variable(statement: Statement) -> int | None:
@@ -238,9 +240,9 @@ def _following_slope(site: Site, at_best: Expansion, jacobian: Array, kinds: _Ro
     free = ~active[:m] & ~statement.integer[n:] & ~jacobian[kinds.nonlinear_equality, n:].any(axis=0)
 
     active_rows = jacobian[active[m:]]
-    slope = np.zeros((m, n))
-    if active_rows.size and free.any() and np.isfinite(active_rows).all():
-        slope[free] = np.linalg.lstsq(active_rows[:, n:][:, free], -active_rows[:, :n], rcond=FEASIBLE)[0]
-    is_gentle = np.abs(slope).max(initial=0) < STEEPEST
-    slope *= (np.abs(slope) > FEASIBLE) & is_gentle
+    if not np.isfinite(active_rows).all():
+        return np.zeros((m, n))
+    slope = slope_along_rows(active_rows[:, :n], active_rows[:, n:], free)
+    if not np.abs(slope).max(initial=0) < STEEPEST:
+        return np.zeros((m, n))
     return slope * site.units.y[:, None] / site.units.x

@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.solution import Effort, Limits, Solution, no_solution
+from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.point import DensePoint
 

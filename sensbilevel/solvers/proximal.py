@@ -15,10 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.saddle import quasidefinite_solver
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.solution import Effort, Limits, Solution, no_solution
+from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 
 FIRST_PENALTY = 10.0  # A small rho makes the first subproblems easy.

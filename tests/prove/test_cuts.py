@@ -22,10 +22,11 @@ from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.improving import FeasibilityTest
 from sensbilevel.prove.linear.problem import as_linear
 from sensbilevel.prove.margins import is_sharp, next_multiple, sliver_width
-from sensbilevel.prove.relaxation import Relaxation, Tapes
+from sensbilevel.prove.algebraic import Tapes
+from sensbilevel.prove.relaxation import Relaxation
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.solvers.scip import optimise
-from sensbilevel.solvers.spatial.polynomials import Row
+from sensbilevel.solvers.spatial.polynomials import SumRow
 from sensbilevel.stages.proof.separation import IntegerSeparator, PessimistsSeparator, Separator
 
 
@@ -128,7 +129,7 @@ def admits(built, rivals, point, bare, for_a_search=False):
     size = len(point)
     units = workspace(built).scaled.units.entries[:size]
     relaxation = Relaxation(Tapes(built), units, math.inf, rivals, bare, for_a_search)
-    relaxation._rows += [Row(a, value, value) for a, value in zip(relaxation.point, point.tolist())]
+    relaxation._rows += [SumRow(a, value, value) for a, value in zip(relaxation.point, point.tolist())]
     model = relaxation.model(1.0, 1.0)
     return optimise(model.scip).ending != "infeasible"
 

@@ -10,12 +10,13 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
 from sensbilevel.numerics.tolerances import DISTINCT, GAIN, ROUNDING
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution
+from sensbilevel.solvers.solution import Effort, Scale, Solution
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
 BATCH = 128  # So many points are evaluated in one call, which makes its overhead negligible.

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import DISTINCT, ROUNDING
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import Search
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Solution
 
 RADII = 4.0 ** -np.arange(16)  # In the units of the wide search, from the widest to the finest.
 STEPS = np.linspace(0, 1, 9)  # Across a scan. With fewer, a row of wells can fall between two radii.

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.highs import LinearProgram
-from sensbilevel.solvers.solution import Limits
+from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.spatial.algebra import Algebra
 from sensbilevel.solvers.spatial.intervals import INF
 from sensbilevel.solvers.spatial.polynomials import (
@@ -49,14 +50,14 @@ def close_open_sides(algebra: Algebra, variables: Sequence[int], rows: Sequence[
         return
 
     matrix, limits, columns = _linear_relaxation(algebra, [*rows, *_tangents(rows)])
-    solver = LinearProgram(matrix)
+    solver = LinearSolver()
     for index, sign in open_sides:
         clock.check()
         column = columns.get(((index, 1.0),))
         if column is None:
             continue
         cost = sign * np.eye(1, len(columns), column)[0]
-        solution = solver.solve(cost, limits)
+        solution = solver.solve(linear_program(cost, matrix, limits))
         if solution.optimal:
             bound = sign * (solution.value - PADDING * (1 + abs(solution.value)))
             intersect(algebra, index, (bound, INF) if sign > 0 else (-INF, bound))

@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.scip import optimise
-from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.model import SpatialModel
 from sensbilevel.solvers.spatial.program import SpatialProgram
 from sensbilevel.symbolic.tape import Tape

@@ -23,9 +23,6 @@ class SumRow(NamedTuple):
     label: Label = ""
 
 
-Row = SumRow
-
-
 def constant(value: float) -> Sum:
     """Return the number as a sum."""
     return {(): value} if value else {}

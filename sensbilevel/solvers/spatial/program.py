@@ -2,11 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import INFINITE
-from sensbilevel.solvers.solution import Limits
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.spatial.algebra import Algebra
 from sensbilevel.solvers.spatial.closing import close_open_sides
 from sensbilevel.solvers.spatial.intervals import INF, Range
@@ -37,7 +34,8 @@ class SpatialProgram:
     ) -> None:
         """The tape holds the objective and then the rows, with the parameter p. `units` are the variables' sizes."""
         n = len(units)
-        ranges = list(zip(_with_infinities(limits.lower), _with_infinities(limits.upper)))
+        lower, upper = limits.with_infinities()
+        ranges = list(zip(lower.tolist(), upper.tolist()))
         is_integer = [False] * n if integer is None else integer.tolist()
         labels = labels or [""] * (len(ranges) - n)
         self.box = ranges[:n]
@@ -57,11 +55,6 @@ class SpatialProgram:
             if is_first_pass:
                 close_open_sides(self.algebra, range(n), rows_and_cutoff)
             self.box = [_clipped(self.algebra.range_of(a), ends) for a, ends in zip(self.variables, self.box)]
-
-
-def _with_infinities(limits: Array) -> list[float]:
-    """Replace the huge numbers that stand for no limit by true infinities."""
-    return np.where(np.abs(limits) < INFINITE, limits, np.copysign(INF, limits)).tolist()
 
 
 def _clipped(found: Range, given: Range) -> Range:

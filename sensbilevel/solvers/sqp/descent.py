@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE, EXACT, FAR, FEASIBLE, INFINITE, ROUNDING
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.solution import Effort, Limits, Solution, Verdict
+from sensbilevel.solvers.solution import Effort, Solution, Verdict
 from sensbilevel.solvers.sqp.convexify import Convexified
 from sensbilevel.solvers.sqp.point import DensePoint, Measures
 from sensbilevel.solvers.sqp.steps import FIRM, LIGHT, Stepper
