@@ -11,8 +11,7 @@ from abc import ABC, abstractmethod
 
 from sensbilevel.numerics.tolerances import EXACT
 from sensbilevel.prove.algebraic import AlgebraicBilevel
-from sensbilevel.prove.rules import ReplyRule, reply_rules
-from sensbilevel.prove.rules import has_curved_equality as has_curved_equality
+from sensbilevel.prove.rules import ReplyRule
 from sensbilevel.prove.strict import StrictInequalities
 from sensbilevel.solvers.spatial.algebra import Atom
 from sensbilevel.solvers.spatial.intervals import INF
@@ -30,9 +29,6 @@ from sensbilevel.solvers.spatial.polynomials import (
     size_of,
     size_without_constant,
 )
-
-Rival = ReplyRule
-rivals = reply_rules
 
 LARGEST_M = 1e3  # A range up to this also serves as a big M, since SCIP's tolerance on a binary means little there.
 

@@ -14,8 +14,7 @@ from sensbilevel.model.labels import entry_name
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED
-from sensbilevel.prove.algebraic import AlgebraicBilevel
-from sensbilevel.prove.algebraic import Tapes as Tapes
+from sensbilevel.prove.algebraic import AlgebraicBilevel, Tapes
 from sensbilevel.prove.conditions import FritzJohnConditions
 from sensbilevel.prove.cuts import cuts_for
 from sensbilevel.prove.margins import FINE_TOLERANCE
@@ -95,8 +94,6 @@ class Relaxation:
         if not math.isfinite(low):
             return -math.inf
         return min(low, self._cutoff) - CANCELLED * size_of(objective)
-
-    floor = interval_bound
 
     def model(self, unit: float, sharpness: float) -> SpatialModel:
         """Return SCIP's model of the relaxation. `SpatialModel` explains the arguments."""

@@ -61,6 +61,16 @@ def test_every_field_is_the_files(name):
     assert differences(sb.Result.load(path_of(name)), recorded(path_of(name))) == []
 
 
+@each_result
+def test_a_result_from_before_stages_has_an_empty_table_of_them(name):
+    file, arguments = SOLVES[name]
+    old = sb.Result.load(path_of(name)).stages
+    new = sb.solve(FOLDER / file, **arguments).stages
+    assert "stages" not in recorded(path_of(name))
+    assert old.empty and not new.empty
+    assert list(old.columns) == list(new.columns)
+
+
 def test_a_changed_field_is_noticed():
     document = recorded(path_of("prices"))
     document["certificate"]["follower_multipliers"]["equalities"][0] += 1e-9

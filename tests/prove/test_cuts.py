@@ -17,12 +17,12 @@ from sensbilevel import Model
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.prove.algebraic import Tapes
 from sensbilevel.prove.linear.cases import Cases
 from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.improving import FeasibilityTest
 from sensbilevel.prove.linear.problem import as_linear
 from sensbilevel.prove.margins import is_sharp, next_multiple, sliver_width
-from sensbilevel.prove.algebraic import Tapes
 from sensbilevel.prove.relaxation import Relaxation
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.solvers.scip import optimise
@@ -124,17 +124,17 @@ def test_interdiction_cuts_and_cuts_of_one_block(seed, knapsacks, fewest):
     assert fewest or seen["holds everywhere"] > 10
 
 
-def admits(built, rivals, point, bare, for_a_search=False):
+def admits(built, rules, point, high_point, for_a_search=False):
     """Whether SCIP finds the relaxation feasible with (x, y) held at this point."""
     size = len(point)
     units = workspace(built).scaled.units.entries[:size]
-    relaxation = Relaxation(Tapes(built), units, math.inf, rivals, bare, for_a_search)
+    relaxation = Relaxation(Tapes(built), units, math.inf, rules, high_point, for_a_search)
     relaxation._rows += [SumRow(a, value, value) for a, value in zip(relaxation.point, point.tolist())]
     model = relaxation.model(1.0, 1.0)
     return optimise(model.scip).ending != "infeasible"
 
 
-def rivals_against(built, points, pessimistic=False):
+def rules_against(built, points, pessimistic=False):
     kind = Separator
     if built.y_integer.any():
         kind = PessimistsSeparator if pessimistic else IntegerSeparator
@@ -153,9 +153,9 @@ def test_the_strict_cuts_against_an_integer_follower(seed, pessimistic):
     built = combined.build(plant, combined.Wording()).build()
     feasible, others = points_of(plant, combined.Wording())
     others = others[:: 1 + len(others) // 5]
-    rivals = rivals_against(built, others, pessimistic)
-    assert all(admits(built, rivals, point, bare=True) for point in feasible[:: 1 + len(feasible) // 12])
-    assert pessimistic or not any(admits(built, rivals, point, bare=True, for_a_search=True) for point in others)
+    rules = rules_against(built, others, pessimistic)
+    assert all(admits(built, rules, point, high_point=True) for point in feasible[:: 1 + len(feasible) // 12])
+    assert pessimistic or not any(admits(built, rules, point, high_point=True, for_a_search=True) for point in others)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -164,12 +164,14 @@ def test_the_optimality_conditions_and_the_cuts_of_a_continuous_follower(seed):
     wording = combined.reword(seed)
     built = combined.build(plant, wording).build()
     feasible, others = points_of(plant, wording)
-    rivals = rivals_against(built, others[:: 1 + len(others) // 4])
-    assert rivals and all(admits(built, rivals, point, bare=False) for point in feasible[:: 1 + len(feasible) // 10])
+    rules = rules_against(built, others[:: 1 + len(others) // 4])
+    assert rules and all(
+        admits(built, rules, point, high_point=False) for point in feasible[:: 1 + len(feasible) // 10]
+    )
 
 
-@pytest.mark.parametrize("bare", [False, True])
-def test_the_cuts_of_a_nonconvex_follower(bare):
+@pytest.mark.parametrize("high_point", [False, True])
+def test_the_cuts_of_a_nonconvex_follower(high_point):
     """Its replies are among the roots of a cubic and the ends of an interval that moves with x."""
     built = problem(
         F=lambda x, y: x + y,
@@ -184,9 +186,9 @@ def test_the_cuts_of_a_nonconvex_follower(bare):
         return [np.array([x, y]) for y in sorted(ys, key=lambda y: y**4 / 4 - y**2 / 2 + x * y / 4)]
 
     second_best = [stationary(x)[1] for x in (-0.9, -0.3, 0.4, 0.8)]
-    rivals = rivals_against(built, second_best)
-    assert all(admits(built, rivals, stationary(x)[0], bare) for x in np.linspace(-1, 1, 15))
-    assert not any(admits(built, rivals, point, bare) for point in second_best)
+    rules = rules_against(built, second_best)
+    assert all(admits(built, rules, stationary(x)[0], high_point) for x in np.linspace(-1, 1, 15))
+    assert not any(admits(built, rules, point, high_point) for point in second_best)
 
 
 @pytest.mark.parametrize("weights", [(1, 1e7), (0.1, 0.25), (3, -4.5), (1e-3, 7e-3, 1e4), (1 / 3, 0.5)])
