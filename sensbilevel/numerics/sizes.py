@@ -61,3 +61,27 @@ LARGEST_DENSE_FIT = 600
 
 FEW_TIED_VARIABLES = 30
 """Up to so many variables, the global solver finds the worst tied reply quickly, even where no verdict needs it."""
+
+# The global search of a nonconvex program
+
+MOST_VARIABLES_TO_SUBDIVIDE = 8
+"""With more variables, a round of subdivision leaves most axes uncut, and the bounds do not tell the boxes apart."""
+
+MOST_OPERATIONS_TO_SUBDIVIDE = 2000
+"""Each round of subdivision evaluates every operation on intervals, in Python, which takes too long for more."""
+
+EXPENSIVE_DESCENT = 40
+"""With more variables than this, a search ends early once its first descents have all found the same minimum."""
+
+# Programs for the global solver
+
+MOST_EXPANDED_TERMS = 400
+"""A product of two sums with more terms than this is not multiplied out, but becomes a product of two new atoms."""
+
+MOST_OPEN_SIDES_TO_CLOSE = 200
+"""Each open side of a variable costs an LP to close. A program with more is beyond spatial branching anyway."""
+
+# The semismooth Newton methods
+
+LARGEST_DENSE_NEWTON_SYSTEM = 150
+"""Up to so many unknowns, LAPACK beats the set-up of a sparse factorisation."""

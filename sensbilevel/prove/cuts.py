@@ -1,10 +1,10 @@
-"""Value-function cuts, after Mitsos, Lemonidis and Barton (2008).
+"""The value-function cuts of the spatial relaxation, after Mitsos, Lemonidis and Barton (2008).
 
-For any rule z(x), every optimal reply y meets the disjunction
+`decision_rule` derives the cut, and `rules` chooses a rule z(x) for it. Here the disjunction
 
-    f(x, y) <= f(x, z(x))   or   z(x) violates a constraint of the follower.
+    f(x, y) <= f(x, z(x))   or   z(x) violates a constraint of the follower
 
-`rules` chooses the rules. Here each becomes rows, with a binary for each alternative of its disjunction.
+becomes rows, with a binary for each of its alternatives.
 """
 
 from abc import ABC, abstractmethod

@@ -18,7 +18,7 @@ from sensbilevel.certify.units import finite
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
-from sensbilevel.prove.rule import DecisionRule, slope_along_rows
+from sensbilevel.prove.decision_rule import DecisionRule, slope_along_rows
 from sensbilevel.solvers.solution import Solution
 
 LEAST_MARGIN = 1e-7  # In scaled units. A smaller slack is lost in SCIP's tolerance.

@@ -20,13 +20,12 @@ from sensbilevel.certify.units import Units
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.methods.optimality import Bounds, bound_masks, with_bounds
 from sensbilevel.model.problem import Problem
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.complementarity import fischer_burmeister
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, inline
 
 FollowerFunctions = Callable[[Any, Any, Any], Sequence[Any]]  # This maps the symbols (x, y, z) to (f, g, h).
-
-DENSE_LIMIT = 150  # Up to so many unknowns, LAPACK beats the set-up of a sparse factorisation.
 
 
 class _Expressions(NamedTuple):
@@ -81,7 +80,7 @@ class System:
         self.x, self.y, self.z, self.u, self.v, self.w = (slice(start, stop) for start, stop in pairwise(edges))
         self.primal = self.z.stop
         self.size = self.w.stop
-        self.dense = self.size <= DENSE_LIMIT
+        self.dense = self.size <= sizes.LARGEST_DENSE_NEWTON_SYSTEM
 
         self.point = np.zeros(self.size)
         self.penalty = np.ones(1)

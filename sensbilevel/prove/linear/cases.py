@@ -1,6 +1,6 @@
 """State the value-function cut of an improving solution as a disjunction of linear cases.
 
-For a decision rule z(x) through the improving solution, every bilevel-feasible point has (see `prove/rule.py`)
+For a decision rule z(x) through the improving solution, every bilevel-feasible point has (see `prove/decision_rule.py`)
 
     z(x) breaks a row of the follower,   or   f(y) <= f(z(x)).
 
@@ -22,11 +22,11 @@ import scipy.sparse as sp
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, INFINITE, WHOLE
+from sensbilevel.prove.decision_rule import DecisionRule
 from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.improving import ImprovingSolution, LeaderTarget
 from sensbilevel.prove.linear.problem import LinearBilevel
 from sensbilevel.prove.margins import BIG_M_RATIO, OVERLAP, is_sharp, next_multiple, sliver_width
-from sensbilevel.prove.rule import DecisionRule
 
 
 class Case(NamedTuple):

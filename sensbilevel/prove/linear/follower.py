@@ -10,8 +10,8 @@ from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import FEASIBLE, WHOLE
+from sensbilevel.prove.decision_rule import DecisionRule, slope_along_rows
 from sensbilevel.prove.linear.problem import LinearBilevel
-from sensbilevel.prove.rule import DecisionRule, slope_along_rows
 from sensbilevel.solvers.highs import LinearSolver, MixedLinearSolver
 from sensbilevel.solvers.matrix.tilting import furthest_optimum
 from sensbilevel.solvers.solution import Verdict

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
@@ -26,8 +27,7 @@ MOST_DIMENSIONS = 4  # The effort grows with the dimension up to this. No afford
 SPARING = 8  # The effort is so many times less where each evaluation runs an integrator or a rootfinder.
 FEWEST_SAMPLES = 8  # Every program gets so many samples, and a large one gets no more.
 FEWEST_DESCENTS = 2  # The same holds for descents.
-MANY_VARIABLES = 40  # With more variables than this, descents are expensive enough to be cut short.
-UNANIMOUS = 12  # They then end if the first so many have all found the same minimum.
+UNANIMOUS = 12  # Expensive descents end if the first so many have all found the same minimum.
 
 MARGIN = 0.1  # Samples are drawn so far beyond the unit cube, and clipped, because minima often lie on its faces.
 CORNER_SPACING = 16  # One in so many samples is moved to a corner.
@@ -185,7 +185,7 @@ class Search:
             else:
                 end = self.program.descend(start, p, self.limits, None, CAUTIOUS)
             ends.append(self.denoised(p, end))
-            if end.status == "unbounded" or (self.program.n > MANY_VARIABLES and _are_unanimous(ends)):
+            if end.status == "unbounded" or (self.program.n > sizes.EXPENSIVE_DESCENT and _are_unanimous(ends)):
                 break
         return distinct(ends)
 

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.runtime import clock
@@ -20,8 +21,6 @@ from sensbilevel.symbolic.curvature import shapes
 from sensbilevel.symbolic.intervals import enclose
 from sensbilevel.symbolic.tape import Tape
 
-MOST_VARIABLES = 8  # With more, a round leaves most axes uncut, and the bounds do not tell the boxes apart.
-MOST_OPERATIONS = 2000  # Each round evaluates every operation on intervals, in Python.
 TAME_DEGREE = 6  # A polynomial up to this degree has no narrow well in a closed box.
 REACH = 1e6  # The search goes so far on an open side, in scaled units.
 HALVINGS = 24  # An axis is halved so often, which leaves 6e-8 of its width.
@@ -60,10 +59,10 @@ class Subdivision:
         self._form = form
         self._is_smooth = not rough
         self._is_affordable = (
-            form.n <= MOST_VARIABLES
+            form.n <= sizes.MOST_VARIABLES_TO_SUBDIVIDE
             and isinstance(form.v, ca.SX)
             and ca.OP_CALL not in rough
-            and ca.n_nodes(ca.vertcat(form.objective, form.rows)) <= MOST_OPERATIONS
+            and ca.n_nodes(ca.vertcat(form.objective, form.rows)) <= sizes.MOST_OPERATIONS_TO_SUBDIVIDE
         )
 
     @cached_property

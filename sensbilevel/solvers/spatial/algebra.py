@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 
+from sensbilevel.numerics import sizes
 from sensbilevel.solvers.spatial.intervals import (
     EVERYTHING,
     INF,
@@ -48,7 +49,6 @@ NEAR_POLE = 1e-6  # SCIP cuts off the last 1e-9 before a pole, which is harmless
 LARGEST_EXPONENT = 12.0  # An exponential atom with a finite range stays below e^12 = 1.6e5, which SCIP resolves.
 OFF_CENTRE = 4.0  # A variable that is so many widths away from zero is measured from its lower bound.
 FINEST_UNIT = 1e-5  # As a share of a variable's size. A smaller unit would magnify rounding.
-MOST_TERMS = 400  # A product with more terms than this is not multiplied out.
 DIGITS = 13  # Sums whose coefficients agree to so many digits differ by rounding alone, and share their atoms.
 
 
@@ -218,7 +218,7 @@ class Algebra:
             return multiple(constant_term(b), a)
         if a == b:
             return self.power(a, 2)
-        is_short = len(a) * len(b) <= MOST_TERMS or min(len(a), len(b)) == 1
+        is_short = len(a) * len(b) <= sizes.MOST_EXPANDED_TERMS or min(len(a), len(b)) == 1
         if is_short and _is_affine(a) and _is_affine(b):
             return expanded_product(a, b)
         return expanded_product(self._as_one_term(a), self._as_one_term(b))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.runtime import clock
@@ -27,7 +28,6 @@ from sensbilevel.solvers.spatial.polynomials import (
 )
 from sensbilevel.solvers.spatial.ranges import PADDING, intersect
 
-MOST_LPS = 200  # Each open side costs one. A program with more is beyond spatial branching anyway.
 WIDEST_RATIO = 1e6  # A row whose coefficients are further apart is left out, since the LP's tolerance would blur it.
 TANGENT_POINTS = (-256.0, -16.0, -1.0, 1.0, 16.0, 256.0)  # Tangents at these bound a square over many magnitudes.
 
@@ -43,7 +43,7 @@ def close_open_sides(algebra: Algebra, variables: Sequence[int], rows: Sequence[
             open_sides.append((index, 1))
         if math.isinf(algebra.atoms[index].high):
             open_sides.append((index, -1))
-    if not 0 < len(open_sides) <= MOST_LPS:
+    if not 0 < len(open_sides) <= sizes.MOST_OPEN_SIDES_TO_CLOSE:
         return
     rows = _usable_rows(algebra, rows)
     if not rows:
@@ -73,8 +73,8 @@ def _usable_rows(algebra: Algebra, rows: Sequence[SumRow]) -> list[SumRow]:
 def _is_usable(row: SumRow) -> bool:
     if is_constant(row.body) or not is_finite(row.body):
         return False
-    sizes = [abs(weight) for monomial, weight in row.body.items() if monomial]
-    return max(sizes) < WIDEST_RATIO * min(sizes)
+    weights = [abs(weight) for monomial, weight in row.body.items() if monomial]
+    return max(weights) < WIDEST_RATIO * min(weights)
 
 
 def _tangents(rows: Sequence[SumRow]) -> list[SumRow]:

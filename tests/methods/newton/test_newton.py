@@ -205,7 +205,7 @@ class TestEveryMethod:
 @pytest.mark.parametrize("name", ["Bard1988Ex2", "ShimizuAiyoshi1981Ex2"])
 def test_sparse_and_dense_algebra_agree(name, monkeypatch):
     (dense,) = outcomes(load(name), penalty=1)
-    monkeypatch.setattr("sensbilevel.methods.newton.system.DENSE_LIMIT", 0)
+    monkeypatch.setattr("sensbilevel.numerics.sizes.LARGEST_DENSE_NEWTON_SYSTEM", 0)
     (sparse,) = outcomes(load(name), penalty=1)
     assert sparse.status == dense.status == "converged"
     assert sparse.history[-1]["objective"] == pytest.approx(dense.history[-1]["objective"], abs=1e-4)
