@@ -187,6 +187,6 @@ class Structure:
             leader += f", {problem.x_integer.sum()} of them integer"
         if self.has_prices:
             leader += f", and uses {counted(len(problem._carried), 'shadow price')}"
-        convexity = "convex" if self.is_convex else "not known to be convex"
         size = f"{counted(problem.m, 'variable')} and {counted(self.pair_count, 'complementarity pair')}"
-        return f"The leader has {leader}. The follower is {self.follower.name} and {convexity}, with {size}."
+        convexity = "It seems convex." if self.is_convex else "It is not known to be convex."
+        return f"The leader has {leader}. The follower is a {self.follower.name} with {size}. {convexity}"

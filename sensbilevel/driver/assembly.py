@@ -26,14 +26,13 @@ from sensbilevel.methods.base import Outcome
 from sensbilevel.methods.registry import EXACT
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.plan.methods import NO_METHOD
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.status import Status
 from sensbilevel.tables import counted
-
-NO_METHOD = "none"
 
 
 class Assembler:
@@ -162,11 +161,11 @@ class Assembler:
         return Result(**(own | changes))
 
     def _method_that_ran(self, pool: Pool | None) -> str:
-        """Return the chosen method if it ran, and otherwise the last search or engine that took its place."""
+        """Return the chosen method if it ran, and otherwise the first search or engine that took its place."""
         if pool is None or not pool.methods:
             return NO_METHOD
         chosen = EXACT.name if self._settings.exact else self._settings.method.name
-        return chosen if chosen in pool.methods else pool.methods[-1]
+        return chosen if chosen in pool.methods else pool.methods[0]
 
     def _start_row(self, start: Start, place: int | None) -> dict[str, Any]:
         candidate = start.candidate

@@ -115,7 +115,7 @@ class Journal(Observer):
             self._logged_point = pool.best
             logger.info("Better point from %s: objective %s.", pool.best.stage, number(objective_for_user(pool)))
         strongest = pool.strongest_bound
-        if strongest.value > self._logged_bound:
+        if strongest.value > self._logged_bound and not math.isclose(strongest.value, self._logged_bound):
             self._logged_bound = strongest.value
             logger.info("Better bound from the %s: %s.", strongest.source, number(bound_for_user(pool)))
 

@@ -17,7 +17,7 @@ from sensbilevel.loop.settings import USUAL_GAP, Settings
 from sensbilevel.methods.base import Method
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import carrying_prices, padded
-from sensbilevel.plan.methods import choose
+from sensbilevel.plan.methods import choose, named_method
 from sensbilevel.plan.plans import plan
 from sensbilevel.plan.refusals import check_class
 from sensbilevel.plan.skipping import as_stage_names, check_skipped
@@ -92,6 +92,7 @@ def solve(
     check_gap(gap)
     if callback is not None and not callable(callback):
         raise OptionError(f"callback must be a function of a Result, not {type(callback).__name__}.")
+    method = named_method(method)
     skipped = as_stage_names(skip)
 
     loaded = load(problem, parameters)

@@ -12,9 +12,22 @@ from sensbilevel.methods.registry import (
     find_method,
     is_built_in,
     make_options,
+    method_names,
     methods_that_take,
 )
 from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.integer.search import IntegerSearch
+from sensbilevel.stages.starts.multistart import POLISH
+
+NO_METHOD = "none"
+_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, POLISH, NO_METHOD)  # What `result.method` says if no method ran.
+
+
+def named_method(method: str | Method | None) -> str | Method | None:
+    """Return the method that the argument names, or None. The `method` of any result serves to repeat its solve."""
+    if isinstance(method, str) and method in _IN_PLACE_OF_A_METHOD and method not in method_names():
+        return None
+    return method
 
 
 class Choice(NamedTuple):

@@ -1,6 +1,6 @@
 """Every plan. `plan` is the one place that turns the structure of a problem and the settings into stages.
 
-A step names its stage, and the `rules` under which the loop skips it. docs/methods.md says what each stage does.
+A step names its stage, and the `rules` under which the loop skips it. docs/stages.md says what each stage does.
 """
 
 import math

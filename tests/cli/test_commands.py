@@ -111,7 +111,15 @@ def test_a_narrow_terminal_splits_wide_tables_and_no_numbers(run, monkeypatch):
 
 def test_verbose_prints_the_history(run):
     out = run(f"solve {CW} -v").out
-    assert all(word in out for word in ("History", "stationarity", "Options", "Starts"))
+    assert all(word in out for word in ("History", "stationarity", "Options", "Starts", "Stages"))
+
+
+def test_stages_are_skipped_by_name(run):
+    out = run(f"solve {CW} --json --skip seen --skip", "exact search, high point").out
+    skipped = [row["stage"] for row in json.loads(out)["stages"] if "left out" in row["note"]]
+    assert skipped == ["exact search", "high point", "seen"]
+    refused = run(f"solve {CW} --skip polsh")
+    assert refused.code == 2 and "Did you mean 'polish'" in refused.err
 
 
 @pytest.mark.parametrize("line", ["solve tracking.toml", "show tracking.toml", "compare tracking.toml --methods alm"])

@@ -53,7 +53,7 @@ def test_an_integer_leader_over_a_nonlinear_follower_is_proved(family):
     result = solve(case.model, prove=True)
     assert result.proved and enumerable.verdict(case, result, False) == "right"
     # Without a continuous variable the leader leaves nothing for alm to do.
-    assert result.method == ("exact" if case.model.build().x_integer.all() else "alm")
+    assert result.method == ("integer search" if case.model.build().x_integer.all() else "alm")
 
 
 @pytest.mark.parametrize("method", ["alm", "kkt", "newton"])
