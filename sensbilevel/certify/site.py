@@ -163,11 +163,6 @@ class Site:
         """The estimated floating-point error of f at this point."""
         return ROUNDING * (abs(self.at.f) + float(finite(self.at.follower_slope * self.y).sum()))
 
-    @property
-    def rounding(self) -> float:
-        """Renamed to `objective_roundoff`."""
-        return self.objective_roundoff
-
     @cached_property
     def objective_noise(self) -> float:
         """The error of f where it calls an integrator or a rootfinder, from high differences (after Moré and Wild)."""
