@@ -2,37 +2,47 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from sensbilevel.follower.scaled import Scaled
+from sensbilevel.follower.scaled import Scaled, SymbolicScaled
+from sensbilevel.follower.scaling import ASIDE
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.kinks import Rounded
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.blockwise import GlobalSearch
 from sensbilevel.solvers.solution import Limits, Solution
-from sensbilevel.symbolic.derivatives import is_affine
 
-TIE = 1e-10  # replies whose scaled values differ by less are equally good
-ELASTIC_WEIGHT = 1e3  # of the shortfall against f
-ELASTIC_REGULARISATION = 1e-3  # at least: it keeps the relaxed reply unique and its QP well conditioned
-REGULARISED_VARIABLES = 30  # up to here a dense QP is solved faster than HiGHS can be called
-COST_SPREAD = 1e3  # beyond this, a weight that is small for one cost overrules another
+TIE = 1e-10  # Replies whose scaled values differ by less than this are equally good.
+ELASTIC_WEIGHT = 1e3  # In the elastic follower, a unit of violation outweighs so many units of f.
+ELASTIC_REGULARISATION = 1e-3  # At least this weight keeps the elastic reply unique and its QP well conditioned.
+REGULARISED_VARIABLES = 30  # Up to this size a dense QP is solved faster than HiGHS can be called.
+COST_SPREAD = 1e3  # If the costs differ by more, a regularisation that is small for one of them overrules another.
 
 
 class Follower:
-    """min over s of f(p, s) subject to g <= 0, h = 0 and the bounds."""
+    """The program min over s of f(p, s), subject to g <= 0, h = 0 and the bounds, and its variants.
+
+    Attributes:
+        program, limits: The follower as it was stated, in scaled units.
+        seems_convex: Whether it seems convex for every x. This only picks a strategy.
+        kinked: Whether it has kinks that can be rounded.
+    """
 
     def __init__(self, scaled: Scaled) -> None:
-        statement = self.statement = scaled.statement
-        self.scaled, self.limits, self.kinked = scaled, scaled.follower_limits, statement.kinked
+        statement = scaled.statement
+        self.statement = statement
+        self.scaled = scaled
+        self.limits = scaled.follower_limits
+        self.kinked = statement.kinked
         self.program = Program(statement.form, scaled.units.of_follower(statement))
         self.seems_convex = statement.form.convex
 
     def convex_at(self, p: Array) -> bool:
-        """This only picks a strategy."""
+        """Whether the follower seems convex at this scaled parameter. This only picks a strategy."""
         return self.statement.convexity.likely(p * self.program.scale.p)
 
     @property
@@ -40,91 +50,119 @@ class Follower:
         """Whether its pieces are cheap and safe to solve: it is small, with a cheap Hessian and no trace amounts."""
         return self.program.small and not (self.program.form.heavy or self.scaled.has_traces)
 
-    @cached_property
+    @property
     def linear(self) -> bool:
-        """Whether its objective is."""
-        form = self.program.form
-        return form.linear or is_affine(form.objective, form.v)
+        """Whether its objective is linear."""
+        return self.program.form.symbolic.affine_objective
+
+    @property
+    def fixed_feasible_set(self) -> bool:
+        """Whether its constraints are the same for every x."""
+        return not self.program.form.symbolic.rows_depend_on_p
 
     @cached_property
     def needs_regularising(self) -> bool:
-        """A linear objective or a kink does, as in the paper; but a large or badly scaled LP is left to HiGHS."""
+        """Whether the methods should work on `regularised`.
+
+        A linear objective calls for that, as in the paper, and so does a kink. A large or badly scaled LP is left to
+        HiGHS as it is.
+        """
+        scaled = self.scaled
         if not self.program.form.linear:
             return self.seems_convex and (self.linear or self.kinked)
-        if self.scaled.m > REGULARISED_VARIABLES:
+        if scaled.m > REGULARISED_VARIABLES:
             return False
-        x = np.clip(self.scaled.x0 + 0.37, self.scaled.x_lower, self.scaled.x_upper)  # where no cost happens to vanish
-        costs = np.abs(self.program.point.evaluate(self.scaled.y0, x, np.zeros(len(self.limits.lower)))[2])
-        return not costs.max() > COST_SPREAD * min(costs[costs > 0].min(initial=1.0), 1.0)
+        x = np.clip(scaled.x0 + ASIDE, scaled.x_lower, scaled.x_upper)  # No cost happens to vanish there.
+        _, _, gradient = self.program.point.evaluate(scaled.y0, x, np.zeros(len(self.limits.lower)))
+        costs = np.abs(gradient)
+        return not costs.max() > COST_SPREAD * costs[costs > 0].min(initial=1.0)
 
     @cached_property
     def anchor(self) -> Solution | None:
         """For a large convex follower, the reply at the problem's own start. Any run is better off beginning there."""
-        form, scaled = self.program.form, self.scaled
+        form = self.program.form
+        scaled = self.scaled
         if form.small or not form.convex or self.needs_regularising or form.linear:
             return None
         reply = self.program.solve(scaled.y0, scaled.parameter(scaled.x0, scaled.y0), self.limits)
         return reply if reply.optimal else None
 
     @cached_property
-    def fixed_feasible_set(self) -> bool:
-        form = self.program.form
-        return not (form.k and ca.depends_on(form.rows, form.p))
-
-    @cached_property
     def rounded(self) -> Rounded:
-        return Rounded(self.program, (self.scaled.y0, self.scaled.parameter(self.scaled.x0, self.scaled.y0)))
+        """The follower with its kinks rounded."""
+        scaled = self.scaled
+        return Rounded(self.program, (scaled.y0, scaled.parameter(scaled.x0, scaled.y0)))
 
     @cached_property
     def regularised(self) -> Program:
-        """The follower with parameter (p, weight): kinks are rounded over the weight, and if the follower is
-        linear, weight * |s - y0|^2 is added."""
+        """The follower with the parameter (p, weight).
+
+        Its kinks are rounded over a width of `weight`. If its objective is linear, weight * |s - y0|^2 is added.
+        """
         scaled = self.scaled
-        if self.kinked:
-            form = self.rounded.program.form
-            v, p, objective, rows = form.v, form.p, form.objective, form.rows
-        else:
-            v, p, objective, rows = (
-                scaled.s,
-                ca.vertcat(scaled.p, scaled.symbol.sym("weight")),
-                scaled.f,
-                scaled.follower_rows,
-            )
-        objective = objective + p[-1] * ca.sumsqr(v - ca.DM(scaled.y0)) if self.linear else objective
-        return Program(Formulation(v, p, objective, rows, self.seems_convex))
+        if not self.kinked:
+            symbolic = scaled.symbolic.once(_regularised, self.linear)
+            return Program(Formulation.of(symbolic, scaled.coefficients, self.seems_convex))
+        form = self.rounded.program.form
+        objective = form.objective
+        if self.linear:
+            objective = objective + _proximal_term(form.v, ca.DM(scaled.y0), form.p[-1])
+        return Program(Formulation(form.v, form.p, objective, form.rows, self.seems_convex))
 
     @cached_property
     def elastic(self) -> tuple[Program, Limits]:
-        """The follower in (s, t) with every row relaxed by t >= 0 at a high price; its parameter is (p, weight).
+        """The regularised follower in (s, t), in which every row may be violated by t >= 0 at a high cost.
 
-        It has a solution outside the follower's domain, where t measures the distance to that domain.
+        It has a solution outside the follower's domain too, where t measures the distance to that domain.
         """
-        scaled, m, soft = self.scaled, self.scaled.m, self.regularised.form
-        t, simplex = scaled.symbol.sym("t"), self.program.form.linear and not self.needs_regularising
-        rows = ca.vertcat(soft.rows, -soft.rows[len(scaled.units.g) :, 0]) - t
-        objective = t if simplex else soft.objective / ELASTIC_WEIGHT + t + t * t / 2
-        lower = np.concatenate([self.limits.lower[:m], [0.0], np.full(rows.numel(), -np.inf)])
-        upper = np.concatenate([self.limits.upper[:m], [np.inf], np.zeros(rows.numel())])
-        form = Formulation(ca.vertcat(soft.v, t), soft.p, objective, rows, self.seems_convex, simplex)
-        return Program(form), Limits(lower, upper)
+        m = self.scaled.m
+        regularised = self.regularised.form
+        stays_linear = self.program.form.linear and not self.needs_regularising
+        symbolic = regularised.symbolic.once(_elastic, len(self.scaled.units.g), stays_linear)
+        lower = np.concatenate([self.limits.lower[:m], [0.0], np.full(symbolic.k, -np.inf)])
+        upper = np.concatenate([self.limits.upper[:m], [np.inf], np.zeros(symbolic.k)])
+        return Program(Formulation.of(symbolic, regularised.coefficients, self.seems_convex)), Limits(lower, upper)
 
     @cached_property
     def search(self) -> GlobalSearch:
+        """The global search of the follower, block by block."""
         return GlobalSearch(self.program, self.statement.blocks, self.limits, self.scaled.y0)
 
     def violation(self, p: Array, y: Array) -> float:
+        """The largest violation of the follower's bounds and rows, in scaled units."""
         return float(self.limits.excess(self.program.values(y, p)[1]).max())
 
     def optimistic(self, minima: Sequence[Sequence[Solution]], x: Array) -> Solution:
-        """The best reply; among ties, block by block, the one that the leader likes best."""
-        parts = [options[0] for options in minima]
-        for index, options in enumerate(minima):
-            ties = [option for option in options if option.value <= options[0].value + TIE]
+        """The best reply, from each block's minima, lowest first. Of tied minima it takes the best for the leader."""
+        chosen = [of_block[0] for of_block in minima]
+        for index, of_block in enumerate(minima):
+            ties = [minimum for minimum in of_block if minimum.value <= of_block[0].value + TIE]
             if len(ties) > 1:
-                v = self.search.joined(parts, x).v.copy()
+                y = self.search.joined(chosen, x).v.copy()
                 costs = []
                 for tie in ties:
-                    v[self.search.parts[index].block.variables] = tie.v
-                    costs.append(self.scaled.leader_cost(x, v))
-                parts[index] = ties[int(np.argmin(costs))]
-        return self.search.joined(parts, x)
+                    y[self.search.parts[index].block.variables] = tie.v
+                    costs.append(self.scaled.leader_cost(x, y))
+                chosen[index] = ties[int(np.argmin(costs))]
+        return self.search.joined(chosen, x)
+
+
+def _proximal_term(s: Any, centre: Any, weight: Any) -> Any:
+    return weight * ca.sumsqr(s - centre)
+
+
+def _regularised(scaled: SymbolicScaled, has_linear_objective: bool) -> SymbolicProgram:
+    """`Follower.regularised` for a follower without kinks."""
+    weight = scaled.symbol.sym("weight")
+    objective = scaled.f
+    if has_linear_objective:
+        objective = objective + _proximal_term(scaled.s, scaled.y0, weight)
+    return SymbolicProgram(scaled.s, ca.vertcat(scaled.p, weight), objective, scaled.follower_rows, scaled.coefficients)
+
+
+def _elastic(follower: SymbolicProgram, inequality_count: int, stays_linear: bool) -> SymbolicProgram:
+    """The program min f / ELASTIC_WEIGHT + t + t^2 / 2 subject to g <= t and -t <= h <= t. An LP minimises t alone."""
+    t = type(follower.v).sym("t")
+    rows = ca.vertcat(follower.rows, -follower.rows[inequality_count:, 0]) - t
+    objective = t if stays_linear else follower.objective / ELASTIC_WEIGHT + t + t * t / 2
+    return SymbolicProgram(ca.vertcat(follower.v, t), follower.p, objective, rows, follower.coefficients, stays_linear)

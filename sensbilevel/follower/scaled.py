@@ -1,88 +1,182 @@
-"""A problem in scaled units: what the follower, the augmented Lagrangian, the polish and verification work on."""
+"""A problem in scaled units: what the follower, the augmented Lagrangian and the polish work on.
 
-import copy
+The leader has F, G and H in (x, y). The follower has f, g and h in its variable s and its parameter p, which are as in
+`certify/statement.py`. Each variable, row and objective is divided by its unit.
+"""
+
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.statement import Statement, SymbolicStatement
 from sensbilevel.certify.units import Units
-from sensbilevel.follower.scaling import has_traces
-from sensbilevel.model.problem import Problem
+from sensbilevel.follower.scaling import Scaling, has_traces
 from sensbilevel.numerics.arrays import Array, rounded
-from sensbilevel.symbolic.evaluation import Buffered, buffered, inline
+from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, bound, compiled, written_in
+from sensbilevel.symbolic.evaluation import Buffered
+
+VIOLATION_WEIGHT = 1e3  # Among tied replies, a unit of the leader's violation outweighs so many units of F.
+
+
+class SymbolicScaled(Shared):
+    """Both levels as expressions in the scaled variables.
+
+    The units and the start of y follow from the values of the model's parameters. If the problem's levels serve
+    several such values, these numbers are therefore coefficients too, after the statement's own.
+
+    Attributes:
+        x_units, follower_units, f_unit: The units of x, of the follower's rows and of its objective.
+        y0: The scaled start of y.
+    """
+
+    def __init__(self, statement: SymbolicStatement, steep_rows: tuple[int, ...], numbers: Array | None = None) -> None:
+        """`numbers` are written in if they are given. They are laid out as `_numbers` has them."""
+        super().__init__()
+        symbol = self.symbol = statement.symbol
+        n = statement.x.numel()
+        m = statement.y.numel()
+        self.is_qvi = statement.is_qvi
+        self.x = symbol.sym("x", n)
+        self.y = symbol.sym("y", m)
+        self.s = symbol.sym("s", m) if self.is_qvi else self.y
+        self.p = ca.vertcat(self.x, self.y) if self.is_qvi else self.x
+
+        ends = np.cumsum([0, n, m, statement.leader_rows.numel(), statement.follower.k, 1, 1, m]).tolist()
+        if numbers is None:
+            data = symbol.sym("units", ends[-1])
+            self.coefficients = ca.vertcat(statement.coefficients, data)
+        else:
+            data = ca.DM(numbers)
+            self.coefficients = statement.coefficients
+        self.x_units, y_units, leader_units, self.follower_units, F_unit, self.f_unit, self.y0 = ca.vertsplit(
+            data, ends
+        )
+
+        point = [self.x * self.x_units, self.y * y_units]
+        test_point = [self.s * y_units] if self.is_qvi else []
+        F, G, H = statement.levels.leader_at(point, statement.coefficients)
+        f, g, h = statement.levels.follower_at(point + test_point, statement.coefficients)
+        self.F = F / F_unit
+        self.f = f / self.f_unit
+        self.leader_rows = ca.vertcat(G, H) / leader_units
+        self.follower_rows = ca.vertcat(g, h) / self.follower_units
+        if steep_rows:  # asinh keeps a row's zeros and its slopes there, but leaves no growth for a penalty to square.
+            self.leader_rows[list(steep_rows)] = ca.asinh(self.leader_rows[list(steep_rows)])
+
+    @cached_property
+    def leader(self) -> ca.Function:
+        """See `Scaled.leader`."""
+        weights = self.symbol.sym("weights", self.leader_rows.numel())
+        lagrangian = self.F + ca.dot(weights, self.leader_rows)
+        outputs = [self.F, self.leader_rows, ca.gradient(lagrangian, self.x), ca.gradient(lagrangian, self.y)]
+        return compiled("leader", [self.x, self.y, weights], list(map(ca.densify, outputs)), self.coefficients)
+
+
+def _numbers(units: Units, y0: Array) -> Array:
+    return np.concatenate([units.entries, [units.F, units.f], y0])
 
 
 class Scaled:
-    """The leader's F, G, H in (x, y), and the follower's f, g, h in its variable s and parameter p.
+    """One problem in scaled units. It holds no reference to the problem, so caching it does not keep that alive.
 
-    A bilevel follower has s = y and p = x. A QVI has the test point s, and p = (x, y).
-    It holds no reference to the problem, so caching it does not keep the problem alive.
+    Attributes:
+        symbolic, coefficients: The expressions that it may share with other problems, and its own values for them.
+        x0, y0: The start.
+        leader_limits, follower_limits: Those of each level's variables, followed by those of its rows.
+        leader_units, follower_units: The units of each level's rows.
+        has_traces: Whether the follower is an equilibrium, in which some amounts may be minute.
+        price_factors: What a multiplier of the scaled follower is worth in the unit of the entry of x that carries it.
     """
 
-    def __init__(self, problem: Problem, statement: Statement, units: Units, steep: Array, y0: Array) -> None:
-        self.statement, self.units = statement, units
-        self.n, self.m, self.symbol = problem.n, problem.m, problem.symbol
+    def __init__(self, statement: Statement, scaling: Scaling, wider: "Scaled | None" = None) -> None:
+        """`wider` is the same problem in the same scaling, within wider bounds on x. Its functions are taken over."""
+        units = scaling.units
+        self.statement = statement
+        self.scaling = scaling
+        self.units = units
+        self.n = statement.n
+        self.m = statement.m
+        self.symbol = statement.symbol
         self.is_qvi = statement.is_qvi
-        self.x, self.y = self.symbol.sym("x", self.n), self.symbol.sym("y", self.m)
-        self.s = self.symbol.sym("s", self.m) if self.is_qvi else self.y
-        self.p = ca.vertcat(self.x, self.y) if self.is_qvi else self.x
-        arguments = [self.x * ca.DM(units.x), self.y * ca.DM(units.y)]
-        F, G, H = inline(statement.leader, *arguments)
-        f, g, h = inline(statement.follower, *arguments, *([self.s * ca.DM(units.y)] if self.is_qvi else []))
-        self.F, self.f = F / units.F, f / units.f
-        self.leader_units, self.follower_units = np.append(units.G, units.H), np.append(units.g, units.h)
-        self.leader_rows = ca.vertcat(G, H) / ca.DM(self.leader_units)
-        if steep.any():  # the same zeros and slopes there, but no growth for the penalty to square
-            self.leader_rows[steep.nonzero()[0].tolist()] = ca.asinh(self.leader_rows[steep.nonzero()[0].tolist()])
-        self.follower_rows = ca.vertcat(g, h) / ca.DM(self.follower_units)
-        self._take_limits()
-        self.x0, self.y0 = self.from_user(problem.x0, y0)
         self.has_traces = has_traces(statement)
-        # What a multiplier of the scaled follower is worth, in the unit of the entry of x that carries it.
+        self.leader_units = np.append(units.G, units.H)
+        self.follower_units = np.append(units.g, units.h)
         self.price_factors = units.f / self.follower_units[statement.carried] / units.x[statement.decisions :]
 
-    def _take_limits(self) -> None:
-        statement, limits = self.statement, self.statement.limits.over(self.units.entries)
-        self.leader_limits, self.follower_limits = limits.at(statement.of_leader), limits.at(statement.of_follower)
-        self.x_lower, self.x_upper = (side[: self.n] for side in self.leader_limits)
-        self.y_lower, self.y_upper = (side[: self.m] for side in self.follower_limits)
+        limits = statement.limits.over(units.entries)
+        self.leader_limits = limits.at(statement.of_leader)
+        self.follower_limits = limits.at(statement.of_follower)
+        self.x_lower, self.x_upper = self.leader_limits.at(slice(self.n))
+        self.y_lower, self.y_upper = self.follower_limits.at(slice(self.m))
+        self.x0, self.y0 = self.from_user(scaling.x0, scaling.y0)
 
-    def within(self, statement: Statement) -> "Scaled":
-        """In the same units and with the same functions, for a statement with other bounds on x."""
-        twin = copy.copy(self)
-        twin.statement, twin.leader = statement, self.leader
-        twin._take_limits()
-        twin.x0 = np.clip(self.x0, twin.x_lower, twin.x_upper)
-        return twin
+        if wider is not None:
+            self.symbolic: SymbolicScaled = wider.symbolic
+            self.coefficients: Array = wider.coefficients
+        elif statement.symbolic.levels.is_reused:
+            self.symbolic = statement.symbolic.once(SymbolicScaled, scaling.steep_rows)
+            self.coefficients = np.append(statement.coefficients, _numbers(units, self.y0))
+        else:
+            self.symbolic = SymbolicScaled(statement.symbolic, scaling.steep_rows, _numbers(units, self.y0))
+            self.coefficients = NO_VALUES
+        self.x = self.symbolic.x
+        self.y = self.symbolic.y
+        self.s = self.symbolic.s
+        self.p = self.symbolic.p
+
+    @cached_property
+    def _with_numbers(self) -> list[Any]:
+        symbolic = self.symbolic
+        expressions = [symbolic.F, symbolic.leader_rows, symbolic.f, symbolic.follower_rows]
+        return written_in(expressions, symbolic.coefficients, self.coefficients)
+
+    @property
+    def F(self) -> Any:
+        """The leader's objective, as an expression in x and y."""
+        return self._with_numbers[0]
+
+    @property
+    def leader_rows(self) -> Any:
+        """The column (G, H), as an expression in x and y."""
+        return self._with_numbers[1]
+
+    @property
+    def f(self) -> Any:
+        """The follower's objective, as an expression in s and p."""
+        return self._with_numbers[2]
+
+    @property
+    def follower_rows(self) -> Any:
+        """The column (g, h), as an expression in s and p."""
+        return self._with_numbers[3]
 
     def from_user(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """A point in scaled units, moved into its bounds."""
-        x, y = x / self.units.x, y / self.units.y
-        return np.minimum(np.maximum(x, self.x_lower), self.x_upper), np.minimum(
-            np.maximum(y, self.y_lower), self.y_upper
-        )
+        """A point of the user's in scaled units, moved into its bounds."""
+        x = np.minimum(np.maximum(x / self.units.x, self.x_lower), self.x_upper)
+        y = np.minimum(np.maximum(y / self.units.y, self.y_lower), self.y_upper)
+        return x, y
 
     def to_user(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """A scaled point in the user's units."""
         return x * self.units.x, y * self.units.y
 
     def point_of(self, w: Array) -> tuple[Array, Array]:
-        """In the user's units and bounds, the x and y that a longer vector begins with."""
-        x, y = w[: self.n], w[self.n : self.n + self.m]
-        x, y = self.to_user(np.clip(x, self.x_lower, self.x_upper), np.clip(y, self.y_lower, self.y_upper))
+        """The x and y that a longer scaled vector begins with, in the user's units and within the bounds."""
+        x = np.clip(w[: self.n], self.x_lower, self.x_upper)
+        y = np.clip(w[self.n : self.n + self.m], self.y_lower, self.y_upper)
+        x, y = self.to_user(x, y)
         return rounded(x, self.statement.integer[: self.n]), y
 
     def parameter(self, x: Array, y: Array) -> Array:
+        """The follower's parameter p at this point."""
         return np.concatenate([x, y]) if self.is_qvi else x
 
     @cached_property
     def leader(self) -> Buffered:
-        """(x, y, weights) -> F, the rows (G, H), and the gradients in x and y of F + weights . rows."""
-        weights = self.symbol.sym("weights", self.leader_rows.numel())
-        lagrangian = self.F + ca.dot(weights, self.leader_rows)
-        outputs = [self.F, self.leader_rows, ca.gradient(lagrangian, self.x), ca.gradient(lagrangian, self.y)]
-        return buffered([self.x, self.y, weights], [ca.densify(output) for output in outputs])
+        """The function (x, y, weights) -> F, the rows (G, H), and the gradients in x and y of F + weights . rows."""
+        return bound(self.symbolic.leader, self.coefficients)
 
     def leader_values(self, x: Array, y: Array) -> tuple[float, Array]:
         """F, and by how much each bound on x and each of the leader's rows is violated."""
@@ -90,6 +184,6 @@ class Scaled:
         return float(F[0]), self.leader_limits.excess(np.concatenate([x, rows]))
 
     def leader_cost(self, x: Array, y: Array) -> float:
-        """What the leader minimises when the follower leaves it a choice."""
-        F, outside = self.leader_values(x, y)
-        return F + 1e3 * float(outside.sum())
+        """What the leader minimises when the follower leaves it a choice: F plus a penalty on its violations."""
+        F, violations = self.leader_values(x, y)
+        return F + VIOLATION_WEIGHT * float(violations.sum())

@@ -1,75 +1,136 @@
 """The units in which the methods work: those of the box, revised where the iterates show them to be far off.
 
 Every unit is read off the problem's own bounds and derivatives, so it follows a change of the user's units.
+A variable's unit is called its length. That of an objective or a row is how much it changes over one length.
 """
+
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.replies import convex_reply
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import Expansion, Statement
+from sensbilevel.certify.statement import Expansion, Statement, SymbolicStatement
 from sensbilevel.certify.units import LOOSE, Units, finite, local_units, power_of_two, row_terms
-from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
-from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
+from sensbilevel.symbolic.evaluation import Buffered, Pattern, buffered, passing_jacobian
 
-PROBES, ATTEMPTS = 5, 4
-CREDIBLE = 1e10  # a distance that is further from max(1, |start|) than this factor is rounding
-FAR_OFF = 2.0**10  # a unit that is too large by this much costs the methods three of their digits
-MISFIT = 2.0**6  # enough to look again where a run did not end well
+PROBES = 5  # The slopes are read at so many points around the start, and their median counts.
+ATTEMPTS = 4  # At so many points, at most, a variable without a range is given the chance to show a slope.
+CREDIBLE = 1e10  # A distance that is further from max(1, |start|) than this factor is rounding.
+FAR_OFF = 2.0**10  # A unit that is too large by this much costs the methods three of their digits.
+MISFIT = 2.0**6  # A unit that is too large by this much is a reason to look again where a run did not end well.
+LEAN = 8  # A length leans from the mean distance towards the shortest one by at most this factor.
+ASIDE = 0.37  # A step of this share of a length is unlikely to land on a point where a slope vanishes.
+NEGLIGIBLE = ACTIVE**1.5  # A variable below this share of its length is zero, and its value shows no size.
+
+# In an array of the units or sizes of (F, f, G, H, g, h), these are the places of the objectives and of the rows.
+_F = 0
+_f = 1
+_ROWS = slice(2, None)
 
 
-def find_units(statement: Statement, problem: Problem, lengths: Array | None) -> tuple[Units, Array, Array]:
-    """The units, which of the leader's rows are steep, and the y to start from. `lengths` are for the variables."""
-    n, size, pattern = statement.n, statement.n + statement.m, statement.pattern
+class Scaling(NamedTuple):
+    """How a problem is scaled.
+
+    Attributes:
+        steep_rows: The leader's rows that are far larger over the box than near the start.
+        x0, y0: The start, in the user's units. For an equilibrium, y0 is the reply at x0.
+    """
+
+    units: Units
+    steep_rows: tuple[int, ...]
+    x0: Array
+    y0: Array
+
+
+def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | None = None) -> Scaling:
+    """The scaling for this start. Unless they are given, the variables' `lengths` come from their ranges."""
+    n = statement.n
+    size = n + statement.m
     lower, upper = statement.limits.at(slice(size))
-    start = np.clip(np.concatenate([problem.x0, problem.y0]), lower, upper)
-    if has_traces(statement):  # amounts can end many orders of magnitude from where they start
+    start = np.clip(np.concatenate([x0, y0]), lower, upper)
+    if has_traces(statement):  # Amounts can end many orders of magnitude from where they start.
         start = _with_reply(statement, start)
-    given, lengths = lengths, power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
+    lengths_are_given = lengths is not None
+    lengths = power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
 
-    def sizes(at: Expansion) -> Array:
-        """Of F, f and the rows: the largest change over one unit of a variable."""
-        changes = np.zeros(pattern.shape[0])
-        np.maximum.at(changes, pattern.rows, np.abs(at.entries) * lengths[pattern.columns])
-        return np.append([np.abs(at.leader_slope) @ lengths, (np.abs(at.follower_slope) * lengths[n:]).max()], changes)
-
-    low, high = np.maximum(lower, start - lengths), np.minimum(upper, start + lengths)
+    low = np.maximum(lower, start - lengths)
+    high = np.minimum(upper, start + lengths)
     probes = [statement.expand(point) for point in low + latin_hypercube(PROBES, size, 0) * (high - low)]
-    found = np.array([sizes(at) for at in probes])
-    ordered = np.sort(np.where(found > 0, found, np.inf), axis=0)
-    counts = np.isfinite(ordered).sum(axis=0)
-    units = np.where(counts > 0, ordered[np.maximum(counts - 1, 0) // 2, np.arange(len(counts))], 1.0)
-    first = statement.expand(start)
+    sizes = _positive_median(np.array([_changes(statement, at, lengths) for at in probes]))
+    at_start = statement.expand(start)
     # In the tail of a bell curve the slope says nothing of the objective's size.
-    units[1] = np.fmax(units[1], float(finite(np.array(first.f))) / CREDIBLE)
+    sizes[_f] = np.fmax(sizes[_f], float(finite(np.array(at_start.f))) / CREDIBLE)
 
     # A steep function is far larger over the box than at the start, or at the corner that is nearest to zero.
-    least = np.full(len(units), np.inf)
-    for at in (first, statement.expand(np.clip(0, low, high))):
-        here = sizes(at) + np.abs(np.append([at.F, at.f], at.values[size:]))
-        least = np.fmin(least, np.where(here > FEASIBLE, here, np.inf))
-    if has_traces(statement):  # the leader feels them at the sizes that they have in replies
-        for x in (start, low, high, *(at.values for at in probes[:2])):
-            at = statement.expand(_with_reply(statement, np.append(x[:n], start[n:])))
-            local, count = local_units(statement, at)[0], statement.leader_rows.numel()
-            terms = statement.row_sums(row_terms(statement, at)) + np.abs(at.values[size:])
-            least[0] = np.fmin(least[0], local.F + abs(at.F))
-            least[2 : 2 + count] = np.fmin(least[2 : 2 + count], np.where(terms > 0, terms, np.inf)[:count])
-    steep = units > (MISFIT if has_traces(statement) else FAR_OFF) * least
-    units[steep] = least[steep]
+    least = _least_sizes(statement, [at_start, statement.expand(np.clip(0, low, high))], lengths)
+    if has_traces(statement):
+        points = [start, low, high, *(at.values for at in probes[:2])]
+        least = np.fmin(least, _least_sizes_at_replies(statement, points, start[n:]))
+    is_steep = sizes > (MISFIT if has_traces(statement) else FAR_OFF) * least
+    sizes[is_steep] = least[is_steep]
+
     # A penalty is far above what the other variables cost, and they are the ones that have to be told apart.
-    gains = np.max([finite(at.follower_slope) for at in probes], axis=0) * lengths[n:]
-    if gains.any() and units[1] > FAR_OFF * (typical := np.quantile(gains[gains > 0], 0.5, method="lower")):
-        units[1] = max(typical, FEASIBLE * units[1])
-    found_units = Units.of(statement, np.append(lengths, units[2:]), *units[:2])
-    if statement.carried.size and given is None:  # a price is measured as the follower's multiplier is
-        lengths[statement.decisions : n] = found_units.f / np.append(found_units.g, found_units.h)[statement.carried]
-        return find_units(statement, problem, lengths)
-    return found_units, steep[2 : 2 + statement.leader_rows.numel()], start[n:]
+    costs = np.max([finite(at.follower_slope) for at in probes], axis=0) * lengths[n:]
+    if costs.any():
+        typical_cost = np.quantile(costs[costs > 0], 0.5, method="lower")
+        if sizes[_f] > FAR_OFF * typical_cost:
+            sizes[_f] = max(typical_cost, FEASIBLE * sizes[_f])
+
+    units = Units.of(statement, np.append(lengths, sizes[_ROWS]), sizes[_F], sizes[_f])
+    if statement.carried.size and not lengths_are_given:  # A price is measured as the follower's multiplier is.
+        lengths[statement.decisions : n] = units.f / np.append(units.g, units.h)[statement.carried]
+        return find_scaling(statement, x0, y0, lengths)
+    steep_rows = np.flatnonzero(is_steep[_ROWS][: statement.leader_row_count])
+    return Scaling(units, tuple(steep_rows.tolist()), x0, start[n:])
+
+
+def _changes(statement: Statement, at: Expansion, lengths: Array) -> Array:
+    """How much F, f and each row change over one length. For F the variables add up, and else the largest counts."""
+    pattern = statement.pattern
+    of_rows = np.zeros(pattern.shape[0])
+    np.maximum.at(of_rows, pattern.rows, np.abs(at.entries) * lengths[pattern.columns])
+    of_F = np.abs(at.leader_slope) @ lengths
+    of_f = (np.abs(at.follower_slope) * lengths[statement.n :]).max()
+    return np.append([of_F, of_f], of_rows)
+
+
+def _positive_median(samples: Array) -> Array:
+    """For each column, the lower median of its finite positive entries, or 1 if it has none."""
+    ordered = np.sort(np.where(samples > 0, samples, np.inf), axis=0)
+    counts = np.isfinite(ordered).sum(axis=0)
+    medians = ordered[np.maximum(counts - 1, 0) // 2, np.arange(len(counts))]
+    return np.where(counts > 0, medians, 1.0)
+
+
+def _least_sizes(statement: Statement, expansions: list[Expansion], lengths: Array) -> Array:
+    """For F, f and each row, the least of value plus change over these points. Where that vanishes it is infinite."""
+    least = np.full(2 + statement.pattern.shape[0], np.inf)
+    for at in expansions:
+        values = np.append([at.F, at.f], at.values[len(lengths) :])
+        sizes = _changes(statement, at, lengths) + np.abs(values)
+        least = np.fmin(least, np.where(sizes > FEASIBLE, sizes, np.inf))
+    return least
+
+
+def _least_sizes_at_replies(statement: Statement, points: list[Array], y0: Array) -> Array:
+    """The least sizes of F and of the leader's rows at the replies to these points' x, laid out as in `_least_sizes`.
+
+    The leader feels trace amounts at the sizes that they have in replies, and not at those of the box.
+    """
+    least = np.full(2 + statement.pattern.shape[0], np.inf)
+    of_leader_rows = least[_ROWS][: statement.leader_row_count]  # a view
+    for point in points:
+        at = statement.expand(_with_reply(statement, np.append(point[: statement.n], y0)))
+        least[_F] = np.fmin(least[_F], local_units(statement, at)[0].F + abs(at.F))
+        terms = statement.row_sums(row_terms(statement, at)) + np.abs(at.values[statement.n + statement.m :])
+        terms = terms[: statement.leader_row_count]
+        np.fmin(of_leader_rows, np.where(terms > 0, terms, np.inf), out=of_leader_rows)
+    return least
 
 
 def has_traces(statement: Statement) -> bool:
@@ -78,71 +139,110 @@ def has_traces(statement: Statement) -> bool:
 
 
 def _with_reply(statement: Statement, point: Array) -> Array:
+    """The point with the convex follower's reply in place of y, if one is found."""
     reply = convex_reply(Site(statement, point, TOLERANCE)).best
     return np.append(point[: statement.n], reply.v) if reply.optimal else point
 
 
 def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, settled: bool) -> Array | None:
-    """Units for the variables from their sizes at this point; None if the present ones served well enough.
+    """New lengths for the variables, from their sizes at this point. None if the present units served well enough.
 
     A `settled` point is stationary, so only F's unit can have done harm, by hiding a better one.
     """
-    size, point = len(x) + len(y), np.concatenate([x, y])
-    at, present = statement.expand(point), units.entries[:size]
+    point = np.concatenate([x, y])
+    size = len(point)
+    at = statement.expand(point)
     local = local_units(statement, at)[0]
-    sized = np.abs(point) > ACTIVE**1.5 * np.minimum(present, 1)
-    sized[len(x) + statement.form.logarithmic] = False
-    own = np.where(sized, 4 * np.abs(point), local.entries[:size])
-    lengths = np.where((present > MISFIT * own) | (own > FAR_OFF * present), own, present)
-    nudged = statement.expand(np.clip(point + own / 8, *statement.limits.at(slice(size))))
-    variation = abs(at.F) + float(np.maximum(finite(at.leader_slope), finite(nudged.leader_slope)) @ own)
+    present = units.entries[:size]
+
+    shows_size = np.abs(point) > NEGLIGIBLE * np.minimum(present, 1)
+    shows_size[len(x) + statement.form.logarithmic] = False
+    at_point = np.where(shows_size, 4 * np.abs(point), local.entries[:size])
+    is_misfit = (present > MISFIT * at_point) | (at_point > FAR_OFF * present)
+    lengths = np.where(is_misfit, at_point, present)
+
+    nudged = statement.expand(np.clip(point + at_point / 8, *statement.limits.at(slice(size))))
+    slopes = np.maximum(finite(at.leader_slope), finite(nudged.leader_slope))
+    variation = abs(at.F) + float(slopes @ at_point)
     if units.F > FAR_OFF * variation > 0:
         return lengths
+    if settled:
+        return None
+
     terms = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
-    too_large = np.append(
-        units.entries[size:] / np.maximum(terms, np.minimum(local.entries[size:], 1)), units.F / local.F
-    )
-    wrong = too_large.max() > MISFIT or max_norm(np.log([units.f / local.f, units.F / local.F])) > np.log(FAR_OFF)
-    return lengths if not settled and (wrong or (lengths != present)[: len(x)].any()) else None
+    row_sizes = np.maximum(terms, np.minimum(local.entries[size:], 1))
+    is_too_large = np.append(units.entries[size:] / row_sizes, units.F / local.F).max() > MISFIT
+    objectives_are_off = max_norm(np.log([units.f / local.f, units.F / local.F])) > np.log(FAR_OFF)
+    x_has_changed = (lengths != present)[: len(x)].any()
+    return lengths if is_too_large or objectives_are_off or x_has_changed else None
 
 
 def _box_lengths(statement: Statement, start: Array) -> Array:
-    """A variable's range. If that is open, or a large number stands for no bound: how far the variable must move to
-    change the rows that it enters by their own size, as a geometric mean.
-
-    The rows are the constraints and both objectives' gradients, so these are distances to constraints and lengths of
-    Newton steps. A row's size includes what variables of known length contribute to it.
-    """
-    typical, count, (lower, upper) = np.maximum(1, np.abs(start)), len(start), statement.limits.at(slice(len(start)))
+    """Each variable's range. If that is open, or a large number stands for no bound, a distance takes its place."""
+    size = len(start)
+    lower, upper = statement.limits.at(slice(size))
+    typical = np.maximum(1, np.abs(start))
     lengths = np.where(statement.widths > 0, statement.widths, typical)
     unknown = lengths > LOOSE * typical
+
     # At a trace amount, Newton's step is as short as the amount, although the balances would let it grow.
-    if (amounts := statement.n + statement.form.logarithmic).size:
-        lengths = np.where(unknown, local_units(statement, statement.expand(start))[0].entries[:count], lengths)
+    amounts = statement.n + statement.form.logarithmic
+    if amounts.size:
+        lengths = np.where(unknown, local_units(statement, statement.expand(start))[0].entries[:size], lengths)
         unknown[amounts] = False
     if not unknown.any():
         return lengths
-    v, rows = statement.point, ca.vertcat(statement.rows, *statement.slopes)
-    evaluate, (differentiate, pattern) = buffered([v], [ca.densify(rows)]), passing_jacobian(rows, v, [v])
-    point, lengths[unknown] = start, 0.0
+
+    lengths[unknown] = 0.0
+    point = start
     for attempt in range(ATTEMPTS):
-        (values,), (entries,) = evaluate(point), differentiate(point)
-        keep = np.isfinite(entries) & (entries != 0) & np.isfinite(values)[pattern.rows]
-        row, column, slope = pattern.rows[keep], pattern.columns[keep], np.abs(entries[keep])
-        sizes = np.abs(values)
-        np.maximum.at(sizes, row, slope * lengths[column] / 2)
-        column = np.append(column, np.arange(count))  # a bound is a constraint too
-        distances = 2 * np.append(sizes[row] / slope, np.minimum(start - lower, upper - start))
-        credible = np.abs(np.log(distances / typical[column])) < np.log(CREDIBLE)
-        column, logarithms = column[credible], np.log(distances[credible])
-        votes, least = np.bincount(column, minlength=count), np.full(count, np.inf)
-        np.minimum.at(least, column, logarithms)
-        mean = np.bincount(column, logarithms, minlength=count) / votes
-        # A weak coupling gives a long distance that means nothing, so lean to the shortest, within reason.
-        lengths = np.where(unknown & (votes > 0), np.exp(mean - np.minimum((mean - least) / 2, np.log(8))), lengths)
-        if not (unknown := unknown & (votes == 0)).any():
+        distances, is_found = _distances(statement, start, point, lengths)
+        lengths = np.where(unknown & is_found, distances, lengths)
+        unknown = unknown & ~is_found
+        if not unknown.any():
             break
-        # The start may sit where derivatives vanish or are undefined: look beside it.
-        offset = np.where(unknown, typical if attempt else 0.0, 0.37 * lengths)
+        # The start may sit where derivatives vanish or are undefined, so look beside it.
+        offset = np.where(unknown, typical if attempt else 0.0, ASIDE * lengths)
         point = np.clip(np.where(start + offset <= upper, start + offset, start - offset), lower, upper)
     return np.where(unknown, typical, lengths)
+
+
+def _distances(statement: Statement, start: Array, point: Array, lengths: Array) -> tuple[Array, Array]:
+    """How far each variable must move from the point to change the rows that it enters by their own size.
+
+    The rows are the constraints and both objectives' gradients, so these are distances to constraints and lengths of
+    Newton steps. A row's size includes what the variables of known `lengths` contribute to it. Returns a geometric mean
+    for each variable, and whether it had a credible distance at all.
+    """
+    size = len(start)
+    evaluate, differentiate, pattern = statement.symbolic.once(_rows_and_gradients)
+    (values,) = evaluate(point, statement.coefficients)
+    (entries,) = differentiate(point, statement.coefficients)
+    is_usable = np.isfinite(entries) & (entries != 0) & np.isfinite(values)[pattern.rows]
+    rows = pattern.rows[is_usable]
+    columns = pattern.columns[is_usable]
+    slopes = np.abs(entries[is_usable])
+    row_sizes = np.abs(values)
+    np.maximum.at(row_sizes, rows, slopes * lengths[columns] / 2)
+
+    lower, upper = statement.limits.at(slice(size))
+    columns = np.append(columns, np.arange(size))  # A bound is a constraint too.
+    distances = 2 * np.append(row_sizes[rows] / slopes, np.minimum(start - lower, upper - start))
+    typical = np.maximum(1, np.abs(start))
+    is_credible = np.abs(np.log(distances / typical[columns])) < np.log(CREDIBLE)
+    columns = columns[is_credible]
+    logarithms = np.log(distances[is_credible])
+
+    counts = np.bincount(columns, minlength=size)
+    mean = np.bincount(columns, logarithms, minlength=size) / counts
+    least = np.full(size, np.inf)
+    np.minimum.at(least, columns, logarithms)
+    # A weak coupling gives a long distance that means nothing, so lean to the shortest.
+    return np.exp(mean - np.minimum((mean - least) / 2, np.log(LEAN))), counts > 0
+
+
+def _rows_and_gradients(statement: SymbolicStatement) -> tuple[Buffered, Buffered, Pattern]:
+    """For the rows stacked on both objectives' gradients: their values, their Jacobian's nonzeros, and its sparsity."""
+    inputs = [statement.point, statement.coefficients]
+    stacked = ca.vertcat(statement.rows, *statement.slopes)
+    return buffered(inputs, [ca.densify(stacked)]), *passing_jacobian(stacked, statement.point, inputs)

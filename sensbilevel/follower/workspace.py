@@ -1,17 +1,17 @@
-"""The set-up that all solves of one problem share."""
+"""The set-up that all solves of one problem share, and the problems that are derived from another's set-up."""
 
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sensbilevel.certify.statement import Statement, share_statement, statement_of
+from sensbilevel.certify.statement import statement_of
 from sensbilevel.follower.follower import Follower
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.follower.quadratic import Complementarity, as_complementarity
 from sensbilevel.follower.scaled import Scaled
-from sensbilevel.follower.scaling import find_units
-from sensbilevel.model.problem import Problem
+from sensbilevel.follower.scaling import find_scaling
+from sensbilevel.model.problem import Origin, Problem
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.runtime.threads import exclusive
 from sensbilevel.solvers.repriced import DENSE_COLUMNS
@@ -25,20 +25,38 @@ LARGEST_LP = 20_000  # variables and rows
 class Workspace:
     """The scaled problem and its solvers. No result depends on what was solved in it before."""
 
-    def __init__(self, problem: Problem, lengths: Array | None = None) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.statement = statement_of(problem)
-        self.scaled = Scaled(problem, self.statement, *find_units(self.statement, problem, lengths))
+        origin = problem._origin
+        # The workspace of the same problem within wider bounds on x, whose units and solvers serve this one too.
+        self._wider: Workspace | None = None
+        if origin is not None and origin.lengths is None:
+            self._wider = workspace(origin.problem)
+            self.scaled: Scaled = Scaled(self.statement, self._wider.scaled.scaling, self._wider.scaled)
+        else:
+            lengths = None if origin is None else origin.lengths
+            self.scaled = Scaled(self.statement, find_scaling(self.statement, problem.x0, problem.y0, lengths))
 
     @cached_property
     def follower(self) -> Follower:
-        return Follower(self.scaled)
+        """The follower's programs."""
+        return Follower(self.scaled) if self._wider is None else self._wider.follower
 
     @cached_property
     def pieces(self) -> Pieces:
-        return Pieces(self.scaled, self.follower.program)
+        """The programs on one active set of the follower."""
+        wider_pieces = None if self._wider is None else self._wider.pieces
+        return Pieces(self.scaled, self.follower.program, wider_pieces)
 
     @cached_property
     def complementarity(self) -> Complementarity | None:
+        """The problem as a quadratic program with complementarity constraints, or None if it is not of that kind."""
+        form = self.statement.form
+        if not (form.convex and form.affine):
+            return None
+        # Reading the matrices is work for each value of the parameters, but one refusal serves them all.
+        if self.scaled.coefficients.size and not self.pieces.symbolic.may_be_quadratic:
+            return None
         return as_complementarity(self.pieces)
 
     @cached_property
@@ -51,6 +69,8 @@ class Workspace:
     def matrices(self) -> Complementarity | None:
         """`complementarity`, if the problem is also of a size for the penalty on it."""
         form = self.statement.form
+        if self._wider is not None and self._wider.matrices is None:
+            return None
         if form.n + form.k > (LARGEST_LP if form.linear else DENSE_COLUMNS) or (found := self.complementarity) is None:
             return None
         return found if not found.Q.nnz or len(found.c) <= DENSE_COLUMNS else None
@@ -78,17 +98,8 @@ class Workspace:
         form, m = self.statement.form, self.scaled.m
         return slice(0) if form.convex and not form.small and not self.scaled.is_qvi else slice(0, m, 1 + m // COMPARED)
 
-    def within(self, statement: Statement) -> "Workspace":
-        """With the same units and solvers, for a statement with other bounds on x."""
-        twin = object.__new__(Workspace)
-        twin.statement, twin.scaled, twin.follower = statement, self.scaled.within(statement), self.follower
-        twin.pieces = self.pieces.within(twin.scaled)
-        if self.matrices is None:
-            twin.matrices = None
-        return twin
-
     def violation(self, x: Array, y: Array) -> float:
-        """The largest of either level, in scaled units."""
+        """The largest violation of either level's bounds and rows, in scaled units."""
         follower = self.follower.violation(self.scaled.parameter(x, y), y)
         return float(self.scaled.leader_values(x, y)[1].max(initial=follower))
 
@@ -106,18 +117,13 @@ def workspace(problem: Problem) -> Workspace:
 
 def rescaled(problem: Problem, x: Array, y: Array, lengths: Array) -> Problem:
     """The same problem, started at (x, y), with these units for its variables."""
-    twin = problem._replace(x0=frozen(x), y0=frozen(y))
-    share_statement(problem, twin)
-    _workspaces[twin] = Workspace(twin, lengths)
-    return twin
+    return problem._replace(x0=frozen(x), y0=frozen(y), _origin=Origin(problem, frozen(lengths)))
 
 
 def restricted(problem: Problem, lower: Array, upper: Array) -> Problem:
-    """The continuous problem within these narrower bounds on x. It costs next to no set-up."""
-    twin = problem._replace(x_bounds=(frozen(lower), frozen(upper)), x_integer=np.zeros(problem.n, bool))
-    share_statement(problem, twin)
-    _workspaces[twin] = workspace(problem).within(statement_of(twin))
-    return twin
+    """The problem with a continuous x within these narrower bounds. It costs next to no set-up."""
+    x_bounds = frozen(lower), frozen(upper)
+    return problem._replace(x_bounds=x_bounds, x_integer=np.zeros(problem.n, bool), _origin=Origin(problem))
 
 
 def with_integers_held(problem: Problem, x: Array, y: Array) -> Problem:
@@ -125,9 +131,11 @@ def with_integers_held(problem: Problem, x: Array, y: Array) -> Problem:
     x_bounds = [np.where(problem.x_integer, x, side) for side in problem.x_bounds]
     if not problem.y_integer.any():
         return restricted(problem, *x_bounds)
+    # Other bounds on y make another follower. It gets units of its own, and shares the derivatives alone.
+    y_bounds = [np.where(problem.y_integer, y, side) for side in problem.y_bounds]
     return problem._replace(
         x_bounds=tuple(map(frozen, x_bounds)),
-        y_bounds=tuple(frozen(np.where(problem.y_integer, y, side)) for side in problem.y_bounds),
+        y_bounds=tuple(map(frozen, y_bounds)),
         x0=frozen(x),
         y0=frozen(y),
         x_integer=np.zeros(problem.n, bool),

@@ -1,81 +1,26 @@
-"""Turning what a `Model` has collected into a problem, for any values of its parameters."""
+"""Turning what a `Model` has collected into a template, and that into a problem."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import Axes
 from sensbilevel.model.checks import Expression, compile_function
 from sensbilevel.model.comparisons import Rows
+from sensbilevel.model.compiled.family import ParametricLevels
+from sensbilevel.model.compiled.levels import FOLLOWER_PARTS, LEADER_PARTS
+from sensbilevel.model.compiled.template import Template
 from sensbilevel.model.declared import Declared, Parameter, Player
 from sensbilevel.model.labels import Labels, Names, Variable, consecutive, entry_names, of_shape
-from sensbilevel.model.numbers import as_bounds, as_parameter, check_parameter_names, whole_bounds
 from sensbilevel.model.pairing import check_pairing
 from sensbilevel.model.printing import RowText, Sides
-from sensbilevel.model.problem import FOLLOWER_PARTS, LEADER_PARTS, BilevelProblem, Problem
-from sensbilevel.model.qvi import QVIProblem, linear_objective
+from sensbilevel.model.problem import Problem
+from sensbilevel.model.qvi import linear_objective
 from sensbilevel.model.symbols import Symbols, in_multipliers, placed_constraints, price_names, price_symbols
-from sensbilevel.numerics.arrays import Array
-
-
-@dataclass(frozen=True)
-class Template:
-    """A model compiled with its parameters p as one more input. Calling it with new values gives the problem."""
-
-    name: str | None
-    leader: ca.Function  # (x, y, multipliers of the rows `priced`, p) -> (F, G, H)
-    follower: ca.Function  # (x, y, p) -> (f, g, h), or (x, y, s, p) for a QVI
-    data: ca.Function  # p -> lower, upper and start of x, then of y
-    values: dict[str, Any]
-    axes: dict[str, Axes]  # the labels of each parameter's first value
-    labels: Labels
-    signs: tuple[float, float]
-    integers: tuple[Array, Array]
-    priced: Array
-    symbols: Symbols
-    sides: Sides
-
-    def __call__(self, parameters: Mapping[str, Any]) -> Problem:
-        check_parameter_names(parameters, self.values)
-        values = self.values | {
-            key: as_parameter(new, key, np.shape(self.values[key]), self.axes[key]) for key, new in parameters.items()
-        }
-        p = ca.DM(np.concatenate([np.zeros(0), *(np.ravel(value, "F") for value in values.values())]))
-        x_lower, x_upper, x0, y_lower, y_upper, y0 = (np.array(part.nonzeros()) for part in self.data.call([p]))
-        bounds = [as_bounds((x_lower, x_upper), self.labels.x, "x"), as_bounds((y_lower, y_upper), self.labels.y, "y")]
-        bounds = list(map(whole_bounds, bounds, self.integers, (self.labels.x, self.labels.y)))
-
-        symbol = ca.SX if self.follower.is_a("SXFunction") else ca.MX
-        symbols = [symbol.sym("xys"[i], self.follower.size1_in(i)) for i in range(self.follower.n_in() - 1)]
-        multipliers = symbol.sym("multipliers", len(self.priced))
-        leader = self.leader.call([*symbols[:2], multipliers, symbol(p)], True)
-        follower = [ca.densify(part) for part in self.follower.call([*symbols, symbol(p)], True)]
-        problem = object.__new__(QVIProblem if len(symbols) == 3 else BilevelProblem)
-        problem._define(
-            symbols,
-            leader,
-            follower,
-            bounds,
-            (x0, y0),
-            self.integers,
-            self.name,
-            [multipliers] * bool(self.priced.size),
-        )
-        return problem._replace(
-            labels=self.labels,
-            leader_sign=self.signs[0],
-            follower_sign=self.signs[1],
-            priced=self.priced,
-            _symbols=replace(self.symbols, values=p.nonzeros()),
-            _sides=self.sides._replace(parameters=p.nonzeros()),
-            _parameters=values,
-            _recipe=replace(self, values=values) if values else None,
-        )
 
 
 def assemble(
@@ -128,8 +73,7 @@ def assemble(
     senses = [one.sign for one in followers for rows in one.rows if rows.equality for _ in range(rows.left.size1())]
     return Template(
         name,
-        upper,
-        lower,
+        ParametricLevels(upper, lower),
         _compile_data(p, leader.variables, lower_variables),
         {key: parameter.value for key, parameter in parameters.items()},
         {key: parameter.axes for key, parameter in parameters.items()},

@@ -167,11 +167,15 @@ def _irregular_constant(function: ca.Function) -> float | None:
     return None
 
 
-def expanded(functions: Sequence[ca.Function]) -> list[ca.Function]:
-    """All the functions as SX, or all as they came if one cannot be expanded or would grow large."""
+def expanded(functions: Sequence[ca.Function], parameter_count: int = 0) -> list[ca.Function]:
+    """All the functions as SX, or all as they came if one cannot be expanded or would grow large.
+
+    `parameter_count` of their inputs' entries are parameters, and the others variables.
+    """
     if functions[0].is_a("SXFunction"):
         return list(functions)
-    limit = max(_LARGE_PRODUCTS, _PRODUCTS_PER_VARIABLE * functions[0].nnz_in())
+    variables = functions[0].nnz_in() - parameter_count
+    limit = max(_LARGE_PRODUCTS, _PRODUCTS_PER_VARIABLE * variables)
     if sum(map(_multiplications, functions)) > limit:
         return list(functions)
     try:

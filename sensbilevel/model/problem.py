@@ -1,33 +1,35 @@
 """The immutable problem object that every method takes."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import aligned, are_names, axes_of, check_same_order
-from sensbilevel.model.checks import (
-    Expression,
-    as_objective,
-    as_rows,
-    as_symbols,
-    check_data,
-    compile_function,
-    expanded,
-    symbol_type,
-)
+from sensbilevel.model.checks import Expression, as_objective, as_rows, as_symbols, symbol_type
+from sensbilevel.model.compiled.family import Member
+from sensbilevel.model.compiled.levels import FOLLOWER_PARTS, Levels, checked_leader, plain_levels
 from sensbilevel.model.labels import Labels, Names, Variable, entry_names, of_shape
 from sensbilevel.model.numbers import as_bounds, as_flags, as_pair, as_start, check_parameter_names, whole_bounds
 from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array, frozen, rounded
+from sensbilevel.symbolic.coefficients import NO_VALUES
 
-LEADER_PARTS = ("The leader's objective F", "A leader's inequality (G)", "A leader's equality (H)")
-FOLLOWER_PARTS = ("The follower's objective f", "A follower's inequality (g)", "A follower's equality (h)")
+
+class Origin(NamedTuple):
+    """The problem that another was derived from, with the same follower and the same objectives and rows.
+
+    The derived problem has either narrower bounds on x and the origin's units, or these `lengths` as the units of its
+    variables and the origin's bounds. It is set up from the origin's set-up; see `follower/workspace.py`.
+    """
+
+    problem: "Problem"
+    lengths: Array | None = None
 
 
 class Problem:
@@ -56,17 +58,21 @@ class Problem:
     x_integer: Array
     y_integer: Array
     priced: Array = np.zeros(0, int)
-    leader: ca.Function
-    follower: ca.Function
     leader_sign: float = 1.0
     follower_sign: float = 1.0
     labels: Labels
+    # The functions that the solvers are set up from, and this problem's values of their coefficients.
+    _levels: Levels
+    _coefficients: Array = NO_VALUES
+    # For a model with parameters, both levels as functions of all of them.
+    _member: Member | None = None
+    _origin: Origin | None = None
     # In the form that the solvers work on, x ends with the multipliers of these rows; see `model/prices.py`.
     _carried: Array = np.zeros(0, int)
     _symbols: Symbols
-    _sides: Sides | None = None  # without them, each row is a function and zero
+    _sides: Sides | None = None  # Without them, each row is shown as a function and zero.
     _parameters: Mapping[str, Any] = MappingProxyType({})
-    # Builds the problem again with some parameter values changed, whose names it checks. It must pickle.
+    # This gives the problem with some parameter values changed, whose names it checks. It must pickle.
     _recipe: Callable[[Mapping[str, Any]], "Problem"] | None = None
 
     def _define(
@@ -80,59 +86,59 @@ class Problem:
         name: str | None,
         multipliers: Sequence[Expression] = (),
     ) -> None:
-        """Check and compile. `symbols` is (x, y), or (x, y, s) for a QVI; `follower` is already checked."""
-        symbol = type(symbols[1])
-        n, m = symbols[0].size1(), symbols[1].size1()
+        """Check and compile a problem without parameters.
+
+        `symbols` is (x, y), or (x, y, s) for a QVI. `leader` is (F, G, H), and `follower` is (f, g, h), which the
+        caller has checked. The bounds, starts and integer flags are those of x and then of y.
+        """
+        x, y = symbols[:2]
+        n = x.size1()
+        m = y.size1()
         if m == 0:
             raise ModelError("The follower has no variable. A bilevel problem needs at least one.")
         if name is not None and not isinstance(name, str):
             raise ModelError(f"The name must be text, not {name!r}.")
-        variables = (Variable("x", "leader", 0, n, n == 1), Variable("y", "follower", 0, m, m == 1))
-        names = [entry_names(variables[:1]), entry_names(variables[1:])]
-        names += [entry_names([Variable("s", "follower", 0, m, m == 1)])] * (len(symbols) - 2)
-        levels = zip("xy", symbols, bounds, starts, integers)
-        bounds, starts, integers = zip(*(_in_order(*level) for level in levels))
-        x_bounds, y_bounds = as_bounds(bounds[0], names[0], "x"), as_bounds(bounds[1], names[1], "y")
-        x_integer, y_integer = as_flags(integers[0], n, "x_integer"), as_flags(integers[1], m, "y_integer")
-        x_bounds, y_bounds = whole_bounds(x_bounds, x_integer, names[0]), whole_bounds(y_bounds, y_integer, names[1])
-        x0, y0 = as_start(starts[0], x_bounds, "x"), as_start(starts[1], y_bounds, "y")
-        x0, y0 = frozen(rounded(x0, x_integer)), frozen(rounded(y0, y_integer))
+        x_variable = Variable("x", "leader", 0, n, n == 1)
+        y_variable = Variable("y", "follower", 0, m, m == 1)
+        x_names = entry_names([x_variable])
+        y_names = entry_names([y_variable])
+        variables = checked_variables("x", x_names, *_in_order("x", x, bounds[0], starts[0], integers[0]))
+        variables |= checked_variables("y", y_names, *_in_order("y", y, bounds[1], starts[1], integers[1]))
 
-        F = as_objective(leader[0], symbol, LEADER_PARTS[0])
-        G, H = as_rows(leader[1], symbol, "G"), as_rows(leader[2], symbol, "H")
-        upper = compile_function("leader", [*symbols[:2], *multipliers], dict(zip(LEADER_PARTS, (F, G, H))))
-        lower = compile_function("follower", symbols, dict(zip(FOLLOWER_PARTS, follower)))
-        upper, lower = expanded([upper, lower])
-        check_data(upper, (x0, y0, *(np.ones(one.numel()) for one in multipliers)), LEADER_PARTS)
-        check_data(lower, (x0, y0, y0)[: len(symbols)], FOLLOWER_PARTS)
+        levels = plain_levels([x, y, *multipliers], checked_leader(leader, type(y)), symbols, follower)
+        levels.check_data(variables["x0"], variables["y0"])
 
         # A row's text needs names for every input, and the third input differs between the levels.
-        leader_names = names[:2] + [entry_names([of_shape("multiplier", (one.numel(),))]) for one in multipliers]
-        G_names, H_names, g_names, h_names = [
-            Names(function.size1_out(output), RowText(function, input_names, letter, output))
-            for function, input_names, letters in ((upper, leader_names, "GH"), (lower, names, "gh"))
-            for output, letter in enumerate(letters, 1)
-        ]
-        self.__dict__.update(
-            name=name or "unnamed",
-            n=n,
-            m=m,
-            x_bounds=x_bounds,
-            y_bounds=y_bounds,
-            x0=x0,
-            y0=y0,
-            x_integer=x_integer,
-            y_integer=y_integer,
-            _symbols=Symbols(*symbols[:2]),
-            leader=upper,
-            follower=lower,
-            labels=Labels(variables if n else variables[1:], names[0], names[1], G_names, H_names, g_names, h_names),
+        leader_names = [x_names, y_names, entry_names([of_shape("multiplier", (levels.multiplier_count,))])]
+        follower_names = [x_names, y_names, entry_names([Variable("s", "follower", 0, m, m == 1)])]
+        G, H = _row_names(levels.leader, leader_names, "GH")
+        g, h = _row_names(levels.follower, follower_names, "gh")
+        labels = Labels((x_variable, y_variable) if n else (y_variable,), x_names, y_names, G, H, g, h)
+        vars(self).update(
+            variables, name=name or "unnamed", n=n, m=m, labels=labels, _levels=levels, _symbols=Symbols(x, y)
         )
+
+    @cached_property
+    def _with_numbers(self) -> Levels:
+        """The levels without coefficients. A solve seldom needs them, so they are made on request."""
+        if self._member is not None and self._levels.is_reused:
+            return self._member.with_numbers(self.symbol)
+        return self._levels.with_numbers(self._coefficients)
+
+    @property
+    def leader(self) -> ca.Function:
+        """The CasADi function (x, y) -> (F, G, H)."""
+        return self._with_numbers.leader
+
+    @property
+    def follower(self) -> ca.Function:
+        """The CasADi function (x, y) -> (f, g, h), or (x, y, s) -> (f, g0, h0) for a QVI."""
+        return self._with_numbers.follower
 
     @property
     def symbol(self) -> Any:
         """`casadi.SX` or `casadi.MX`: the kind of symbol to call `leader` and `follower` with."""
-        return ca.SX if self.leader.is_a("SXFunction") else ca.MX
+        return self._levels.symbol
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -140,16 +146,28 @@ class Problem:
         return MappingProxyType(self._parameters)
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Problem":
-        """A new problem in which the named parameters take these values and the others keep theirs."""
+        """A new problem in which the named parameters take these values and the others keep theirs.
+
+        It shares the derivatives and solvers that have been built for this one, unless a value changes the structure.
+        """
         if self._recipe is not None and isinstance(parameters, Mapping) and parameters:
             return self._recipe(parameters)
         check_parameter_names(parameters, ())
         return self
 
     def _replace(self, **attributes: Any) -> Self:
-        twin = copy.copy(self)
-        twin.__dict__.update(attributes)
-        return twin
+        """A problem that differs in these attributes. With a new `leader` or `follower` it shares no set-up."""
+        state = vars(self) | {"_origin": None}
+        if "leader" in attributes or "follower" in attributes:
+            leader = attributes.pop("leader") if "leader" in attributes else self.leader
+            follower = attributes.pop("follower") if "follower" in attributes else self.follower
+            attributes |= {"_levels": Levels(leader, follower), "_coefficients": NO_VALUES}
+        if "_levels" in attributes:
+            state["_member"] = None
+            state.pop("_with_numbers", None)
+        changed = object.__new__(type(self))
+        vars(changed).update(state, **attributes)
+        return changed
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A problem is immutable, so {name!r} cannot be set. Build a new one.")
@@ -166,6 +184,23 @@ class Problem:
         labels = self.labels
         rows = f"G={len(labels.G)}, H={len(labels.H)}, g={len(labels.g)}, h={len(labels.h)}"
         return f"<{type(self).__name__} {self.name!r}: n={self.n}, m={self.m}, {rows}>"
+
+
+def checked_variables(letter: str, names: Sequence[str], bounds: Any, start: Any, integer: Any) -> dict[str, Any]:
+    """A problem's attributes for the bounds, the start and the integer entries of x or y, whichever `letter` is."""
+    bounds = as_bounds(bounds, names, letter)
+    integer = as_flags(integer, len(names), f"{letter}_integer")
+    bounds = whole_bounds(bounds, integer, names)
+    start = frozen(rounded(as_start(start, bounds, letter), integer))
+    return {f"{letter}_bounds": bounds, f"{letter}0": start, f"{letter}_integer": integer}
+
+
+def _row_names(function: ca.Function, input_names: Sequence[Names], letters: str) -> list[Names]:
+    """The names of a level's inequalities and of its equalities, which are the rows as they would be written."""
+    return [
+        Names(function.size1_out(output), RowText(function, input_names, letter, output))
+        for output, letter in enumerate(letters, 1)
+    ]
 
 
 def symbol_names(column: Expression) -> list[str]:

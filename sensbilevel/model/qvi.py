@@ -69,12 +69,9 @@ class QVIProblem(Problem):
         if problem.y_integer.any():
             raise ModelError("An integer follower is no variational inequality. Solve the problem as it is.")
         x, y, s = _symbols(problem)
+        follower = ca.Function("follower", [x, y, s], problem.follower.call([x, s], True))
         converted = object.__new__(cls)
-        converted.__dict__.update(
-            problem.__dict__,
-            follower=ca.Function("follower", [x, y, s], problem.follower.call([x, s], True)),
-            _recipe=partial(_convert_with, problem),
-        )
+        vars(converted).update(vars(problem._replace(follower=follower, _recipe=partial(_convert_with, problem))))
         return converted
 
     @cached_property

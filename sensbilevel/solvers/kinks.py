@@ -11,22 +11,28 @@ from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Limits, Solution
 from sensbilevel.symbolic.smoothing import smoothed
 
-WIDEST, NARROW, NARROWEST = 0.1, 1e-7, 1e-11  # below NARROW, a failure is rounding
+WIDEST = 0.1  # The first width, in scaled units. Newton's method converges from afar on so round a kink.
+NARROW = 1e-7  # Below this width a failed solve is due to rounding, and the last solution stands.
+NARROWEST = 1e-11  # At this width the solution is that of the kinked program, to the tolerances.
+AWAY_FROM_KINKS = Effort(iterations=8)  # This is enough if the solution lies on no kink.
 
 
 class Rounded:
-    """`program` is the rounded one, whose parameter is (p, width). `start` is a typical (v, p)."""
+    """A kinked program, and its rounded version `program`, whose parameter is (p, width)."""
 
-    def __init__(self, kinked: Program, start: tuple[Array, Array]) -> None:
+    def __init__(self, kinked: Program, typical: tuple[Array, Array]) -> None:
+        """Each kink's width is in proportion to the slope of its argument at the typical point (v, p)."""
         v, p, objective, rows = kinked.expressions()
         width = ca.SX.sym("width")
-        parts = smoothed(ca.vertcat(objective, rows), v, p, width, start)
+        parts = smoothed(ca.vertcat(objective, rows), v, p, width, typical)
         self._kinked = kinked
         self.program = Program(Formulation(v, ca.vertcat(p, width), parts[0], parts[1:, 0], convex=True))
 
     def at_width(self, start: Array, p: Array, limits: Limits, width: float) -> Solution:
+        """The solution at this width, which is reached from `WIDEST` in steps of about a factor of ten."""
         solution = self.program.solve(start, np.append(p, WIDEST), limits)
-        for narrower in np.geomspace(WIDEST, width, 2 + round(np.log10(WIDEST / width)))[1:]:
+        count = 2 + round(np.log10(WIDEST / width))
+        for narrower in np.geomspace(WIDEST, width, count)[1:]:
             found = self.program.descend(solution.v, np.append(p, narrower), limits, solution.multipliers)
             if not found.optimal and narrower < NARROW:
                 break
@@ -35,7 +41,8 @@ class Rounded:
 
     def solve(self, start: Array, p: Array, limits: Limits, lam: Array | None = None) -> Solution:
         """The solution of the kinked program itself."""
-        if (solution := self._kinked.descend(start, p, limits, lam, Effort(iterations=8))).optimal:
+        solution = self._kinked.descend(start, p, limits, lam, AWAY_FROM_KINKS)
+        if solution.optimal:
             return solution
         solution = self.at_width(start, p, limits, NARROWEST)
         value, values = self._kinked.values(solution.v, p)

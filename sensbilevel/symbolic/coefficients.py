@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.evaluation import Buffered
+from sensbilevel.symbolic.evaluation import Buffered, inline
 
 Built = TypeVar("Built")
 
@@ -54,6 +54,16 @@ def bound(function: ca.Function, values: Array) -> Buffered:
     if values.size:
         return Buffered(function, {function.n_in() - 1: values.copy()})
     return Buffered(function)
+
+
+def function_with_numbers(function: ca.Function, values: Array) -> ca.Function:
+    """A function that `compiled` has made, with these values written in and without the input for them."""
+    if not values.size:
+        return function
+    symbol = ca.SX if function.is_a("SXFunction") else ca.MX
+    inputs = [symbol.sym("input", function.size1_in(index)) for index in range(function.n_in() - 1)]
+    outputs = inline(function, *inputs, symbol(ca.DM(values)))
+    return ca.Function(function.name(), inputs, outputs)
 
 
 def written_in(expressions: Sequence[Any], coefficients: Any, values: Array) -> list[Any]:

@@ -23,26 +23,38 @@ def constant_part(objective: Any, v: Any, p: Any) -> Any:
         return type(v)(0)
 
 
-def split_constant(objective: Any, v: Any, factors: int = MOST_FACTORS) -> tuple[Any, float]:
-    """The objective without the numbers that are added to it, and the sum of those numbers.
+def split_constant(objective: Any, v: Any, coefficients: Any, factors: int = MOST_FACTORS) -> tuple[Any, Any]:
+    """The objective without the constants that are added to it, and their sum.
 
-    A factor is looked into only if it multiplies all that varies. Otherwise M (1 - v) would become -M v, which has the
-    rounding error of M where the original is exactly zero.
+    The sum is a float unless it depends on the coefficients. A factor is looked into only if it multiplies all that
+    varies. Otherwise M (1 - v) would become -M v, which has the rounding error of M where the original is exactly zero.
     """
-    if constant_part(objective, v, type(v)(0, 1)).is_zero():
+    if constant_part(objective, v, coefficients).is_zero():
         return objective, 0.0
     terms = _summands(objective)
     varies = np.array(ca.which_depends(ca.vcat(terms), v, 1, True), bool)
-    constant = sum(float(ca.evalf(term)) for term, moves in zip(terms, varies) if not moves)
+    constant = sum(_evaluated(term) for term, moves in zip(terms, varies) if not moves)
     varying = [term for term, moves in zip(terms, varies) if moves]
-    if factors and len(varying) == 1 and (multiple := _as_multiple(varying[0], v)) is not None:
+    multiple = _as_multiple(varying[0], v) if factors and len(varying) == 1 else None
+    if multiple is not None:
         factor, inner = multiple
-        inner_rest, inner_constant = split_constant(inner, v, factors - 1)
+        inner_rest, inner_constant = split_constant(inner, v, coefficients, factors - 1)
         varying = [factor * inner_rest]
-        constant += factor * inner_constant
-    if constant == 0 or not np.isfinite(constant):
+        if not is_zero(inner_constant):
+            constant += factor * inner_constant
+    if is_zero(constant) or (isinstance(constant, float) and not np.isfinite(constant)):
         return objective, 0.0
     return sum(varying, type(v)(0)), constant
+
+
+def is_zero(constant: Any) -> bool:
+    """Whether a constant from `split_constant` is zero for all values of the coefficients."""
+    return isinstance(constant, int | float) and constant == 0
+
+
+def _evaluated(term: Any) -> Any:
+    """A term that is free of the variables as a float, or as it is if it holds a coefficient."""
+    return term if ca.symvar(term) else float(ca.evalf(term))
 
 
 def _summands(expression: Any) -> list[Any]:
@@ -65,17 +77,17 @@ def _summands(expression: Any) -> list[Any]:
     return terms
 
 
-def _as_multiple(term: Any, v: Any) -> tuple[float, Any] | None:
-    """The number and the expression whose product is this term; None if it is no such product."""
+def _as_multiple(term: Any, v: Any) -> tuple[Any, Any] | None:
+    """The constant and the expression whose product is this term; None if it is no such product."""
     operation = term.op()
     if operation == ca.OP_NEG:
         return -1.0, term.dep(0)
     if operation == ca.OP_TWICE:
         return 2.0, term.dep(0)
     if operation == ca.OP_DIV and not ca.depends_on(term.dep(1), v):
-        return float(ca.evalf(1 / term.dep(1))), term.dep(0)
+        return _evaluated(1 / term.dep(1)), term.dep(0)
     if operation == ca.OP_MUL:
         for side in (0, 1):
             if not ca.depends_on(term.dep(side), v):
-                return float(ca.evalf(term.dep(side))), term.dep(1 - side)
+                return _evaluated(term.dep(side)), term.dep(1 - side)
     return None

@@ -25,6 +25,9 @@ SMOOTH = _named(
 )
 KINKS = _named("FABS FMAX FMIN")
 
+# For the operations whose nature depends on the value of one operand, the position of that operand.
+_DECISIVE_OPERAND = {ca.OP_POW: 1, ca.OP_CONSTPOW: 1, ca.OP_IF_ELSE_ZERO: 0}
+
 
 def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
     """Each instruction's position and operation."""
@@ -33,6 +36,16 @@ def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
 
 def operations(function: ca.Function) -> set[int]:
     return {operation for _, operation in instructions(function)}
+
+
+def exponents_and_conditions(function: ca.Function) -> set[str]:
+    """The names of the symbols that are themselves the exponent of a power or the condition of a choice."""
+    places = [(k, operation) for k, operation in instructions(function) if operation in _DECISIVE_OPERAND]
+    if not places:
+        return set()
+    node_at = function.instructions_sx().__getitem__ if function.is_a("SXFunction") else function.instruction_MX
+    operands = (node_at(k).dep(_DECISIVE_OPERAND[operation]) for k, operation in places)
+    return {operand.name() for operand in operands if operand.is_symbolic()}
 
 
 def _split(expressions: Any, v: Any, p: Any) -> tuple[ca.Function, Any]:

@@ -25,33 +25,52 @@ _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 
 
 class PythonFile:
-    """A .py model file and the parameter values given so far. Calling it with more values gives its problem."""
+    """A .py model file and the parameter values given so far. Calling it with more values gives its problem.
+
+    The arguments of `build` shape the model, so it is run again when one of them changes. New values for the model's
+    declared parameters go to the problem that was built last, whose set-up they share.
+    """
 
     def __init__(self, path: Path) -> None:
         self._shown, self._path = path, path.absolute()
         self._given: dict[str, Any] = {}
         self._namespace: dict[str, Any] | None = None
+        self._last: Problem | None = None  # as the model gave it for these values
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_namespace": None}
+        return self.__dict__ | {"_namespace": None, "_last": None}
 
     def __call__(self, parameters: Mapping[str, Any]) -> Problem:
         given = {**self._given, **parameters}
         named, loose = self._arguments(given)
-        problem = self._problem(named | loose)
-        self._check_loose(named, loose, problem)
+        problem = self._last
+        if problem is None or self._changes_an_argument(parameters, named | loose):
+            problem = self._problem(named | loose)
+            self._check_loose(named, loose, problem)
         entries = [key for key in given if {key, str(key).partition("[")[0]} & set(problem.parameters)]
         check_parameter_names(given, [*named, *loose, *problem.parameters, *entries])
         # A name that build() takes by name is its own to handle, even if it declares a parameter of that name.
         declared = {key: value for key, value in given.items() if key in entries and key not in named}
         problem = problem.with_parameters(declared)
         recipe = PythonFile(self._shown)
-        recipe._path, recipe._namespace, recipe._given = self._path, self._namespace, given
+        recipe._path = self._path
+        recipe._namespace = self._namespace
+        recipe._given = given
+        recipe._last = problem
         return problem._replace(
             name=self._path.stem if problem.name == "unnamed" else problem.name,
             _parameters={**loose, **problem.parameters, **named},
             _recipe=recipe,
         )
+
+    def _changes_an_argument(self, parameters: Mapping[str, Any], arguments: Mapping[str, Any]) -> bool:
+        """Whether `build` could give another model than last time. Only numbers and text can be seen to be the same."""
+        for name in parameters.keys() & arguments.keys():
+            new = parameters[name]
+            old = self._given.get(name)
+            if not (isinstance(new, int | float | str) and type(new) is type(old) and new == old):
+                return True
+        return False
 
     def plot_for(self, problem: Problem) -> Callable[[Any, Any], None] | None:
         """The file's `plot` as a function of (result, figure). It gets the problem too if it has such an argument."""

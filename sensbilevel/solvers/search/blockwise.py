@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import GAIN
-from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.hopping import descend, hop
 from sensbilevel.solvers.search.samples import THOROUGH, Coverage, Sampler, Search, distinct
@@ -17,58 +16,83 @@ from sensbilevel.solvers.search.subdivision import Subdivision
 from sensbilevel.solvers.search.zoom import Minima, zoomed
 from sensbilevel.solvers.solution import Limits, Solution
 from sensbilevel.symbolic.blocks import independent_parts
-from sensbilevel.symbolic.convexity import Convexity
+from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
 
 CLEAR_GAIN = 1e3  # Times a negligible one. A smaller gain would keep the subdivision busy around each known minimum.
 
 
-def convexity_of(v: Any, p: Any, objective: Any, rows: Any, limits: Limits) -> Convexity:
-    """For rows whose inequalities come first."""
-    n = v.numel()
-    g, h = ca.vertsplit(rows, [0, int(np.isinf(limits.lower[n:]).sum()), rows.numel()])
-    return Convexity(v, p, objective, g, h, limits.at(slice(n)))
-
-
 class Block:
-    """A part that shares no variable with the others. `entries` locates its variables and rows in the whole."""
+    """A part of a program that shares no variable with the others.
+
+    Attributes:
+        entries: The places of its variables and rows among those of the whole program.
+        variables: The places of its variables alone.
+    """
 
     def __init__(self, form: Formulation, entries: Array, limits: Limits, convexity: Convexity) -> None:
-        self.form, self.entries, self.variables, self.convexity = form, entries, entries[: form.n], convexity
+        self.form = form
+        self.entries = entries
+        self.variables = entries[: form.n]
+        self.convexity = convexity
         self.sampler = Sampler(form, limits)
 
     @cached_property
     def subdivision(self) -> Subdivision:
+        """The interval search for wells that samples miss."""
         return Subdivision(self.form, self.convexity.rough)
 
 
 def blocks_of(form: Formulation, limits: Limits, convexity: Convexity) -> list[Block]:
-    parts = independent_parts(form.v, form.objective, form.rows)
-    if len(parts) == 1:
+    """The independent blocks of a program whose inequalities come before its equalities."""
+    inequality_count = int(np.isinf(limits.lower[form.n :]).sum())
+    symbolic_blocks = form.symbolic.once(_symbolic_blocks, inequality_count)
+    if not symbolic_blocks:
         return [Block(form, np.arange(form.n + form.k), limits, convexity)]
     blocks = []
+    for entries, program, symbolic_convexity in symbolic_blocks:
+        own_limits = limits.at(entries)
+        own_convexity = Convexity(symbolic_convexity, own_limits.at(slice(program.n)), form.coefficients)
+        blocks.append(Block(Formulation.of(program, form.coefficients), entries, own_limits, own_convexity))
+    return blocks
+
+
+def _symbolic_blocks(
+    whole: SymbolicProgram, inequality_count: int
+) -> list[tuple[Array, SymbolicProgram, SymbolicConvexity]]:
+    """Each block's entries, program and test of convexity. The list is empty if the program does not split."""
+    parts = independent_parts(whole.v, whole.objective, whole.rows)
+    if len(parts) == 1:
+        return []
+    blocks = []
     for variables, rows, objective in parts:
-        entries = np.concatenate([variables, form.n + rows])
-        own = form.v[variables.tolist()], form.p, objective, form.rows[rows.tolist(), 0]
-        blocks.append(Block(Formulation(*own), entries, limits.at(entries), convexity_of(*own, limits.at(entries))))
+        v = whole.v[variables.tolist()]
+        own_rows = whole.rows[rows.tolist(), 0]
+        program = SymbolicProgram(v, whole.p, objective, own_rows, whole.coefficients)
+        own_inequalities = int((rows < inequality_count).sum())
+        convexity = SymbolicConvexity(v, whole.p, objective, own_rows, own_inequalities, whole.coefficients)
+        blocks.append((np.concatenate([variables, whole.n + rows]), program, convexity))
     return blocks
 
 
 class Part(NamedTuple):
+    """A block, and its search in the units of the whole program."""
+
     block: Block
     search: Search
 
 
 class GlobalSearch:
-    """The search of a whole program, in its units."""
+    """The search of a whole program, in its units. On an open side it samples around `centre`."""
 
     def __init__(self, program: Program, blocks: Sequence[Block], limits: Limits, centre: Array) -> None:
-        self._program, self._limits, self.parts = program, limits, []
+        self._program = program
+        self._limits = limits
+        self.parts = []
         for block in blocks:
             scale = program.scale._replace(entries=program.scale.entries[block.entries])
             own = program if len(blocks) == 1 else Program(block.form, scale)
-            self.parts.append(
-                Part(block, Search(own, block.sampler, limits.at(block.entries), centre[block.variables]))
-            )
+            search = Search(own, block.sampler, limits.at(block.entries), centre[block.variables])
+            self.parts.append(Part(block, search))
 
     def minima(self, p: Array, starts: Sequence[Array], coverage: Coverage) -> list[list[Solution]]:
         """Each block's local minima, lowest first, from the starts and from a global search."""
@@ -97,6 +121,7 @@ class GlobalSearch:
     def _minima_of(
         self, block: Block, search: Search, p: Array, starts: Sequence[Array], coverage: Coverage
     ) -> list[Solution]:
+        """One block's minima: from the starts, then from samples, and if thorough by subdivision and hopping."""
         minima = search.minima(p, starts)
         if minima and self.is_final(block, minima[0], p, coverage):
             return minima
@@ -116,9 +141,11 @@ class GlobalSearch:
         """The whole program's solution from one solution per block."""
         if len(solutions) == 1:
             return solutions[0]
-        v, multipliers = np.empty(self._program.n), np.empty(len(self._limits.lower))
+        v = np.empty(self._program.n)
+        multipliers = np.empty(len(self._limits.lower))
         for (block, _), solution in zip(self.parts, solutions):
-            v[block.variables], multipliers[block.entries] = solution.v, solution.multipliers
+            v[block.variables] = solution.v
+            multipliers[block.entries] = solution.multipliers
         statuses = {solution.status for solution in solutions}
         status = next(word for word in ("unbounded", "failed", "optimal") if word in statuses)
         return Solution(v, self._program.values(v, p)[0], multipliers, max(one.violation for one in solutions), status)
