@@ -17,10 +17,10 @@ import numpy as np
 from sensbilevel.model.compiled.levels import Levels
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.search.blockwise import Block, blocks_of
-from sensbilevel.solvers.solution import Limits
 from sensbilevel.symbolic.coefficients import Shared, bound, compiled, function_with_numbers, written_in
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
 from sensbilevel.symbolic.derivatives import lean_jacobian

@@ -9,17 +9,18 @@ import numpy as np
 
 from sensbilevel.follower.scaled import Scaled, SymbolicScaled
 from sensbilevel.follower.scaling import ASIDE
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.kinks import Rounded
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.blockwise import GlobalSearch
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Solution
 
 TIE = 1e-10  # Replies whose scaled values differ by less than this are equally good.
 ELASTIC_WEIGHT = 1e3  # In the elastic follower, a unit of violation outweighs so many units of f.
 ELASTIC_REGULARISATION = 1e-3  # At least this weight keeps the elastic reply unique and its QP well conditioned.
-REGULARISED_VARIABLES = 30  # Up to this size a dense QP is solved faster than HiGHS can be called.
 COST_SPREAD = 1e3  # If the costs differ by more, a regularisation that is small for one of them overrules another.
 
 
@@ -70,7 +71,7 @@ class Follower:
         scaled = self.scaled
         if not self.program.form.linear:
             return self.seems_convex and (self.linear or self.kinked)
-        if scaled.m > REGULARISED_VARIABLES:
+        if scaled.m > sizes.LARGEST_REGULARISED_LP:
             return False
         x = np.clip(scaled.x0 + ASIDE, scaled.x_lower, scaled.x_upper)  # No cost happens to vanish there.
         _, _, gradient = self.program.point.evaluate(scaled.y0, x, np.zeros(len(self.limits.lower)))

@@ -19,11 +19,13 @@ import numpy as np
 
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.follower.scaled import Scaled, SymbolicScaled
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Effort, Limits, Solution
+from sensbilevel.solvers.solution import Effort, Solution
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, compiled, with_coefficients, written_in
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import inline, swept
@@ -33,7 +35,6 @@ BEFORE_IPOPT = Effort(0.25, 8)  # On a large piece, dense steps get a short try 
 TO_HIGH_POINT = Effort(0.25, 20)  # A high point is only a start for other searches, so it need not be exact.
 INTO_DOMAIN = Effort(1.0, 20)  # A distance is convex, so a full step is safe.
 ONTO_A_PIECE = Effort(1.0, 30)  # The same holds here, but the follower's stationarity takes more steps to restore.
-CHEAP_PIECE = 60  # With more variables and multipliers, a dense step costs more than several of IPOPT's.
 RIVALS = 4  # The program with rival replies has rows for so many.
 RIVAL_SLACK = 1e-13  # A rival that is y itself must not cut y off by rounding.
 
@@ -159,7 +160,7 @@ class Pieces(Conditions):
         self.symbolic = scaled.symbolic.once(SymbolicPieces, tuple(carried.tolist()))
         self.w = self.symbolic.w
         self.links = len(carried)
-        self.cheap = self.w.numel() <= CHEAP_PIECE
+        self.cheap = self.w.numel() <= sizes.TINY_PIECE
         self._programs: dict[tuple[Any, ...], Program] = {} if wider is None else wider._programs
 
     @cached_property

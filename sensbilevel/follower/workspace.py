@@ -12,14 +12,10 @@ from sensbilevel.follower.quadratic import Complementarity, as_complementarity
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.follower.scaling import find_scaling
 from sensbilevel.model.problem import Origin, Problem
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.runtime.threads import exclusive
-from sensbilevel.solvers.repriced import DENSE_COLUMNS
-
-MANY_PAIRS = 24  # from here on the starts cost more than a search over the pairs
-FEW_LEADERS, LARGE_CURVED = 5, 250  # entries of x; variables and rows of the follower
-COMPARED = 256  # entries of a large reply
-LARGEST_LP = 20_000  # variables and rows
+from sensbilevel.solvers.matrix.warm import DENSE_COLUMNS
 
 
 class Workspace:
@@ -60,43 +56,25 @@ class Workspace:
         return as_complementarity(self.pieces)
 
     @cached_property
-    def pair_count(self) -> int:
-        """Of the follower's inequalities and bounds, each with its multiplier."""
-        lower, upper = self.scaled.follower_limits
-        return int((np.isfinite(lower) * 1 + np.isfinite(upper))[lower < upper].sum())
-
-    @cached_property
     def matrices(self) -> Complementarity | None:
-        """`complementarity`, if the problem is also of a size for the penalty on it."""
-        form = self.statement.form
+        """`complementarity`, if the problem is also small enough for the penalty path on it."""
         if self._wider is not None and self._wider.matrices is None:
             return None
-        if form.n + form.k > (LARGEST_LP if form.linear else DENSE_COLUMNS) or (found := self.complementarity) is None:
+        form = self.statement.form
+        largest_follower = sizes.LARGEST_WARM_LP if form.linear else DENSE_COLUMNS
+        if form.n + form.k > largest_follower or self.complementarity is None:
             return None
-        return found if not found.Q.nnz or len(found.c) <= DENSE_COLUMNS else None
+        program = self.complementarity.program
+        return self.complementarity if program.is_linear or program.size <= DENSE_COLUMNS else None
 
     @property
     def combinatorial(self) -> bool:
         """Whether its pieces are many, and best left to warm LPs or QPs."""
-        gradients_serve = self.few_leaders and self.statement.form.small
-        return self.pair_count >= MANY_PAIRS and not gradients_serve and self.matrices is not None
-
-    @property
-    def few_leaders(self) -> bool:
-        """Whether starts cover x better than a search over the pairs does."""
-        return self.scaled.n <= FEW_LEADERS and not self.scaled.is_qvi
-
-    @property
-    def gradients_first(self) -> bool:
-        """Whether few leader variables steer a large, curved follower: any search then costs many times a run."""
-        form = self.statement.form
-        return self.few_leaders and form.n + form.k > LARGE_CURVED and not form.linear
-
-    @cached_property
-    def compared(self) -> slice:
-        """The entries of y that tell points apart. A large convex follower's ties, as between routes, do not."""
-        form, m = self.statement.form, self.scaled.m
-        return slice(0) if form.convex and not form.small and not self.scaled.is_qvi else slice(0, m, 1 + m // COMPARED)
+        lower, upper = self.scaled.follower_limits
+        pair_count = (np.isfinite(lower).astype(int) + np.isfinite(upper))[lower < upper].sum()
+        has_few_leaders = self.scaled.n <= sizes.FEW_LEADERS and not self.scaled.is_qvi
+        gradients_serve = has_few_leaders and self.statement.form.small
+        return bool(pair_count >= sizes.MANY_PAIRS) and not gradients_serve and self.matrices is not None
 
     def violation(self, x: Array, y: Array) -> float:
         """The largest violation of either level's bounds and rows, in scaled units."""

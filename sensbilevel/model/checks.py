@@ -9,14 +9,12 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered
 from sensbilevel.symbolic.tape import instructions
 
 Expression = Any  # casadi.SX or casadi.MX
-
-# MX is expanded to the faster SX unless its matrix products take more multiplications than both of these.
-_LARGE_PRODUCTS, _PRODUCTS_PER_VARIABLE = 20_000, 25
 
 
 def symbol_type(y: Any) -> Any:
@@ -175,7 +173,7 @@ def expanded(functions: Sequence[ca.Function], parameter_count: int = 0) -> list
     if functions[0].is_a("SXFunction"):
         return list(functions)
     variables = functions[0].nnz_in() - parameter_count
-    limit = max(_LARGE_PRODUCTS, _PRODUCTS_PER_VARIABLE * variables)
+    limit = max(sizes.EXPANDED_PRODUCTS, sizes.EXPANDED_PRODUCTS_PER_VARIABLE * variables)
     if sum(map(_multiplications, functions)) > limit:
         return list(functions)
     try:

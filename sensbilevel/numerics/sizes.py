@@ -85,3 +85,49 @@ MOST_OPEN_SIDES_TO_CLOSE = 200
 
 LARGEST_DENSE_NEWTON_SYSTEM = 150
 """Up to so many unknowns, LAPACK beats the set-up of a sparse factorisation."""
+
+# Compiling a model
+
+EXPANDED_PRODUCTS = 20_000
+"""An MX model with up to so many multiplications in its matrix products is expanded to SX, which evaluates faster."""
+
+EXPANDED_PRODUCTS_PER_VARIABLE = 25
+"""So is one with up to so many for each variable, since its matrices are then sparse."""
+
+TABLE_ENTRIES = 10_000
+"""A parameter with more entries is written in as numbers, since a symbol for each would slow the first solve."""
+
+SWEPT_VARIABLES = 100
+"""With more variables, a Jacobian that is needed only a few times is cheaper by numerical sweeps than written out."""
+
+DENSE_NODES_PER_VARIABLE = 60
+"""An expression with more nodes than this for each variable holds dense data, so its Jacobian may be a constant."""
+
+LARGEST_DENSE_GRAPH = 5000
+"""With more variables, so many nodes come from long sparse rows, and no constant Jacobian is looked for."""
+
+SPARSE_COLUMN = 10
+"""A Hessian with no more entries than this in a column, on average, is cheap however it is computed."""
+
+LEAST_HEAVY_ENTRIES = 100
+"""So is one with fewer entries than this in all."""
+
+LEAST_HEAVY_NODES = 50_000
+"""So is one whose expression has no more nodes than this."""
+
+HEAVY_GROWTH = 8
+"""Any other is heavy if it has so many times the nodes of the gradient. Third derivatives are then not written out."""
+
+# Engines for one program
+
+DENSE_ENTRIES = 100_000
+"""A Jacobian with more entries than this is kept sparse."""
+
+CURVED_VARIABLES = 60
+"""With more variables, Newton steps on an active set beat dense QPs, if there is curvature to rely on."""
+
+TINY_PIECE = 60
+"""With more variables and multipliers on a piece, a dense step costs more than several of IPOPT's."""
+
+LARGEST_REGULARISED_LP = 30
+"""Up to so many variables, a linear follower is solved faster as a dense regularised QP than HiGHS can be called."""

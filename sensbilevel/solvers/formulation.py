@@ -12,6 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SMALL
 from sensbilevel.solvers.interior_point import BoundIpopt, ipopt_in_any_units
@@ -20,10 +21,7 @@ from sensbilevel.solvers.sparse import BoundSparse, SparseFunctions
 from sensbilevel.solvers.sqp.point import BoundDense, DenseFunctions
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, bound, compiled, written_in
 from sensbilevel.symbolic.derivatives import is_affine
-from sensbilevel.symbolic.evaluation import Buffered, buffered, calls_out
-
-DENSE_ENTRIES = 100_000  # A Jacobian with more entries than this is kept sparse.
-CURVED_VARIABLES = 60  # With more variables, Newton steps on an active set beat dense QPs, given curvature to rely on.
+from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
 NEAR_ZERO = 1e-3  # A variable can come near zero if its lower bound is below this share of its start.
 TRACE = 1e-30  # The curvature is taken with such variables at this value,
@@ -127,8 +125,8 @@ class Formulation:
         self.convex = convex
         self.linear = symbolic.linear
         self.logarithmic = np.zeros(0, int)
-        suits_newton = convex and self.n > CURVED_VARIABLES and (self.linear or symbolic.curved_in_all)
-        self.small = self.n <= SMALL and self.n * self.k <= DENSE_ENTRIES and not suits_newton
+        suits_newton = convex and self.n > sizes.CURVED_VARIABLES and (self.linear or symbolic.curved_in_all)
+        self.small = self.n <= SMALL and self.n * self.k <= sizes.DENSE_ENTRIES and not suits_newton
         self._evaluators: dict[Callable[[SymbolicProgram], Signature], Buffered] = {}
 
     @cached_property
@@ -210,34 +208,6 @@ class Formulation:
         near = np.abs(hessian_times(np.where(near_zero, TRACE, start), p, direction)[0])
         nearer = np.abs(hessian_times(np.where(near_zero, FAINTER_TRACE, start), p, direction)[0])
         self.logarithmic = np.flatnonzero(near_zero & (nearer > POLE * near) & (nearer < np.inf))
-
-    @cached_property
-    def _parameter_slope(self) -> tuple[Any, Any]:
-        """Multipliers as symbols, and the Lagrangian's gradient in p. Its derivatives in v and the multipliers are
-        the right-hand side of (14), and it is a much smaller expression than the KKT conditions."""
-        lam = type(self.v).sym("lam", self.n + self.k)
-        return lam, ca.gradient(self.objective + ca.dot(lam[self.n :, 0], self.rows), self.p)
-
-    @cached_property
-    def pullback(self) -> ca.Function:
-        """(v, p, multipliers, adjoint) -> adjoint' @ mixed, by one sweep whatever the size of p."""
-        (lam, slope), symbol = self._parameter_slope, type(self.v)
-        nu, w = symbol.sym("nu", self.n), symbol.sym("w", self.k)
-        seeds = [nu, ca.vertcat(symbol(self.n, 1), w)]
-        product = ca.forward([slope], [self.v, lam], [seeds])[0][0] if self.p.numel() else slope
-        return ca.Function("pullback", [self.v, self.p, lam, ca.vertcat(nu, w)], [ca.densify(product)])
-
-    @cached_property
-    def mixed(self) -> Buffered:
-        """(v, p, multipliers) -> the Jacobian in p of the Lagrangian's gradient, stacked on that of the rows."""
-        lam, slope = self._parameter_slope
-        jacobian = ca.vertcat(ca.jacobian(slope, self.v).T, ca.jacobian(self.rows, self.p))
-        return buffered([self.v, self.p, lam], [ca.densify(jacobian)])
-
-    @cached_property
-    def slope_in_p(self) -> Buffered:
-        lam, slope = self._parameter_slope
-        return buffered([self.v, self.p, lam], [ca.densify(slope)])
 
 
 def _compile(program: SymbolicProgram, signature: Callable[[SymbolicProgram], Signature]) -> ca.Function:

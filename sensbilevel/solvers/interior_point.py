@@ -7,9 +7,10 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import FAR, FEASIBLE
 from sensbilevel.solvers.ipopt import Ipopt, IpoptRun
-from sensbilevel.solvers.solution import Effort, Limits, Scale, Solution, Verdict, no_solution
+from sensbilevel.solvers.solution import Effort, Scale, Solution, Verdict, no_solution
 from sensbilevel.symbolic.derivatives import Derivatives
 from sensbilevel.symbolic.evaluation import inline
 

@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Effort, Limits, Solution
+from sensbilevel.solvers.solution import Effort, Solution
 from sensbilevel.symbolic.smoothing import smoothed
 
 WIDEST = 0.1  # The first width, in scaled units. Newton's method converges from afar on so round a kink.

@@ -7,14 +7,13 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import sparse_solver
 from sensbilevel.solvers.solution import Scale
 from sensbilevel.symbolic.coefficients import bound, compiled
 from sensbilevel.symbolic.derivatives import Derivatives
 from sensbilevel.symbolic.evaluation import Pattern, fills_in
-
-SPARSE_COLUMN = 10  # A Hessian with no more entries than this to a column is cheap, however it is computed.
 
 
 class SparseFunctions:
@@ -37,7 +36,7 @@ class SparseFunctions:
         self.values = compiled("values", inputs, values, coefficients)
         self.matrices = compiled("matrices", inputs, [H, J], coefficients)
         self.patterns = Pattern(H), Pattern(J)
-        self.heavy = H.nnz() > SPARSE_COLUMN * v.numel() and fills_in(H, derivatives.dual)
+        self.heavy = H.nnz() > sizes.SPARSE_COLUMN * v.numel() and fills_in(H, derivatives.dual)
 
 
 class BoundSparse(NamedTuple):

@@ -105,12 +105,14 @@ class Convexity:
 
     Attributes:
         operations, rough, linear: As for `SymbolicConvexity`.
+        quadratic: Whether every expression that is not affine in v was found to be a quadratic.
     """
 
     def __init__(self, symbolic: SymbolicConvexity, box: tuple[Array, Array], coefficients: Array = NO_VALUES) -> None:
         self.operations = symbolic.operations
         self.rough = symbolic.rough
         self.linear = symbolic.linear
+        self.quadratic = symbolic.may_be_convex and not symbolic.for_rules and not symbolic.rough
         self._symbolic = symbolic
         self._box = box
         self._coefficients = coefficients

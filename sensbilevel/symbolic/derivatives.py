@@ -3,33 +3,28 @@
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
-from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.evaluation import SWEPT_VARIABLES, buffered, passing_jacobian
-
-MAX_DENSE_VARIABLES, NODES_PER_VARIABLE = 5000, 60
+from sensbilevel.numerics import sizes
+from sensbilevel.symbolic.evaluation import passing_jacobian
 
 
 def is_affine(expression: Any, v: Any) -> bool:
-    """By its derivatives, which do not see steps or kinks."""
+    """Whether the expression is affine in v according to its derivatives, which do not see steps or kinks."""
     return not expression.numel() or not any(ca.which_depends(expression, v, 2, True))
 
 
-def affine_parts(expression: Any, v: Any) -> tuple[Any, Array]:
-    """The sparse matrix and the constant of an affine expression."""
-    (differentiate, pattern), origin = passing_jacobian(expression, v, [v]), np.zeros(v.numel())
-    return pattern(differentiate(origin)[0]).tocsr(), buffered([v], [ca.densify(expression)])(origin)[0].copy()
-
-
 def _is_dense(expression: Any, v: Any) -> bool:
-    if not (isinstance(v, ca.SX) and SWEPT_VARIABLES < v.numel() <= MAX_DENSE_VARIABLES):
+    """Whether the expression is the scalar graph of a large dense matrix."""
+    if not (isinstance(v, ca.SX) and sizes.SWEPT_VARIABLES < v.numel() <= sizes.LARGEST_DENSE_GRAPH):
         return False
-    return bool(ca.n_nodes(expression) > NODES_PER_VARIABLE * v.numel())
+    return bool(ca.n_nodes(expression) > sizes.DENSE_NODES_PER_VARIABLE * v.numel())
 
 
 def lean_jacobian(expression: Any, v: Any, others: Any) -> Any:
-    """Writing out a dense Jacobian takes a sweep per column, so a constant one is read off numerically."""
+    """The Jacobian in v of an expression in v and `others`.
+
+    Writing out a dense Jacobian takes a symbolic sweep for each column, so a constant one is read off numerically.
+    """
     if not _is_dense(expression, v):
         return ca.jacobian(expression, v)
     direction = ca.SX.sym("direction", v.numel())
@@ -41,24 +36,34 @@ def lean_jacobian(expression: Any, v: Any, others: Any) -> Any:
 
 
 class Derivatives:
-    """The rows' Jacobian `J`, and the gradient `dual` and Hessian `H` of the Lagrangian with multipliers `lam`."""
+    """The derivatives in v of a program with the Lagrangian L = objective + lam . rows.
+
+    Attributes:
+        lam: The symbols of the rows' multipliers.
+        J: The Jacobian of the rows.
+        dual, H: The gradient and the Hessian of L.
+        dense: Whether the program holds dense data.
+    """
 
     def __init__(self, v: Any, p: Any, objective: Any, rows: Any) -> None:
-        self._v, self._p = v, p
-        lam = self.lam = type(v).sym("lam", rows.numel())
-        self.dual = ca.gradient(objective + ca.dot(lam, rows), v)
-        self._curvatures: list[Any] = []
+        self._v = v
+        self._p = p
+        self.lam = type(v).sym("lam", rows.numel())
+        weighted_rows = ca.dot(self.lam, rows)
+        self.dual = ca.gradient(objective + weighted_rows, v)
         self.dense = _is_dense(self.dual, v)
-        if self.dense:
+        if self.dense:  # The two parts of the Hessian are taken apart, since either may be constant.
+            others = ca.vertcat(p, self.lam)
             self.J = lean_jacobian(rows, v, p)
-            slopes = ca.gradient(objective, v), ca.gradient(ca.dot(lam, rows), v)
-            self._curvatures = [lean_jacobian(slope, v, ca.vertcat(p, lam)) for slope in slopes]
-            self.H = self._curvatures[0] + self._curvatures[1]
+            self._objective_hessian = lean_jacobian(ca.gradient(objective, v), v, others)
+            self._rows_hessian = lean_jacobian(ca.gradient(weighted_rows, v), v, others)
+            self.H = self._objective_hessian + self._rows_hessian
         else:
-            self.J, self.H = ca.jacobian(rows, v), ca.jacobian(self.dual, v, {"symmetric": True})
+            self.J = ca.jacobian(rows, v)
+            self.H = ca.jacobian(self.dual, v, {"symmetric": True})
 
     def at(self, v: Any, p: Any, weight: Any, lam: Any) -> list[Any]:
-        """For a dense program: J and H at other arguments, with a weight on the objective."""
-        share = ca.SX.sym("share")
-        hessian = share * self._curvatures[0] + self._curvatures[1]
-        return ca.Function("dense", [self._v, self._p, share, self.lam], [self.J, hessian]).call([v, p, weight, lam])
+        """For a program with dense data, J and H at other arguments, and with a weight on the objective."""
+        sigma = ca.SX.sym("sigma")
+        hessian = sigma * self._objective_hessian + self._rows_hessian
+        return ca.Function("dense", [self._v, self._p, sigma, self.lam], [self.J, hessian]).call([v, p, weight, lam])

@@ -8,10 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 
-SWEPT_VARIABLES = 100  # beyond this, a numerical sweep beats a symbolic one
 _PLAIN = ("SXFunction", "MXFunction", "Map", "MapSum", "Interpolant", "InterpolantJac")
 
 
@@ -83,9 +83,10 @@ def swept(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Any], lis
 
 def fills_in(hessian: Any, gradient: Any) -> bool:
     """Whether a Hessian is a huge expression, and far larger than its gradient, as for a loss over dense data."""
-    if not isinstance(hessian, ca.SX) or hessian.nnz() < 100:
+    if not isinstance(hessian, ca.SX) or hessian.nnz() < sizes.LEAST_HEAVY_ENTRIES:
         return False
-    return bool((nodes := ca.n_nodes(hessian)) > 50_000 and nodes > 8 * ca.n_nodes(gradient))
+    nodes = ca.n_nodes(hessian)
+    return bool(nodes > sizes.LEAST_HEAVY_NODES and nodes > sizes.HEAVY_GROWTH * ca.n_nodes(gradient))
 
 
 def passing_jacobian(expression: Any, v: Any, inputs: Sequence[Any]) -> tuple[Buffered, "Pattern"]:
@@ -93,7 +94,7 @@ def passing_jacobian(expression: Any, v: Any, inputs: Sequence[Any]) -> tuple[Bu
 
     A large one is computed by numerical sweeps: writing each sweep out symbolically costs a hundred times more.
     """
-    if isinstance(v, ca.SX) and v.numel() > SWEPT_VARIABLES:
+    if isinstance(v, ca.SX) and v.numel() > sizes.SWEPT_VARIABLES:
         position = next(i for i, symbol in enumerate(inputs) if symbol is v)
         inputs, (expression,) = swept(inputs, [expression])
         v = inputs[position]

@@ -48,14 +48,14 @@ def test_a_stationary_point_needs_no_third_derivatives(tuning):
     result = solve(built, multistart=3)
     assert result.status == "converged" and result.objective == pytest.approx(best, abs=1e-7)
     assert result.certificate.follower_optimality == "convex"
-    assert "program" not in vars(workspace(built).pieces)
+    assert not workspace(built).pieces._programs
 
 
 def test_the_polish_takes_them_by_sweeps(tuning):
     built, best = tuning
     result = solve(built, options={"max_iterations": 1, "max_inner_evaluations": 1})
     assert result.status == "converged" and result.objective == pytest.approx(best, abs=1e-7)
-    assert isinstance(vars(workspace(built).pieces)["program"].form.v, ca.MX)
+    assert {type(program.form.v) for program in workspace(built).pieces._programs.values()} == {ca.MX}
 
 
 @pytest.mark.parametrize("warm_path", [True, False])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import GAIN
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
@@ -14,7 +15,7 @@ from sensbilevel.solvers.search.hopping import descend, hop
 from sensbilevel.solvers.search.samples import THOROUGH, Coverage, Sampler, Search, distinct
 from sensbilevel.solvers.search.subdivision import Subdivision
 from sensbilevel.solvers.search.zoom import Minima, zoomed
-from sensbilevel.solvers.solution import Limits, Solution
+from sensbilevel.solvers.solution import Solution
 from sensbilevel.symbolic.blocks import independent_parts
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
 

@@ -11,8 +11,9 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.saddle import dense_solve
-from sensbilevel.solvers.solution import Limits, Scale, Solution, Verdict
+from sensbilevel.solvers.solution import Scale, Solution, Verdict
 from sensbilevel.symbolic.coefficients import bound, compiled
 from sensbilevel.symbolic.evaluation import calls_out, fills_in
 
