@@ -87,7 +87,8 @@ class AlgebraicBilevel:
         rows = []
         for body, low, high, label in zip([*reply, *bodies], lower, upper, statement.of_follower.tolist()):
             if high < INFINITE:
-                rows.append(SumRow(plus(body, constant(-high)), 0 if low == high else -INF, 0, label))
+                least = 0 if low == high else -INF
+                rows.append(SumRow(plus(body, constant(-high)), least, 0, label))
             if -INFINITE < low < high:
                 rows.append(SumRow(minus(constant(low), body), -INF, 0, label))
         return f, rows

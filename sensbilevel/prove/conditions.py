@@ -125,11 +125,12 @@ class FritzJohnConditions:
     def _add_slack(self, row: SumRow) -> int:
         """Add an atom that can be zero where the inequality is active, and as far as possible only there."""
         room = multiple(-1 / (size_without_constant(row.body) or 1.0), row.body)
-        is_remote = constant_term(room) > REMOTE
-        if is_remote:  # The atom is then only an upper bound on the room up to a nearer limit.
+        least = 0.0
+        if constant_term(room) > REMOTE:  # The atom is then only an upper bound on the room up to a nearer limit.
             room = room | {(): REMOTE}
+            least = -INF
         slack = self._algebra.add(Atom(0, max(self._algebra.range_of(room)[1], 0.0)))
-        self.rows.append(SumRow(minus(room, as_sum(slack)), -INF if is_remote else 0, 0, row.label))
+        self.rows.append(SumRow(minus(room, as_sum(slack)), least, 0, row.label))
         return slack
 
     def _add_normalisation(self) -> Sum:

@@ -133,10 +133,13 @@ def _continuous_rules(
         shares = kinds.holds_x * np.maximum(row_slopes, LEAST_ROW_SLOPE)
         no_slope = np.zeros((statement.m, statement.n))
         level = _level_variable(statement)
-        reply = _reply_with_slack(site, best, shares, kinds, KEPT_GAIN if level is None else 0.0)
         if level is not None:  # This cut holds for every x, so it needs no other beside it.
-            yield ReplyRule(DecisionRule(site.x, best.v if reply is None else reply, no_slope), level)
+            reply = _reply_with_slack(site, best, shares, kinds, kept_gain=0.0)
+            if reply is None:
+                reply = best.v
+            yield ReplyRule(DecisionRule(site.x, reply, no_slope), level)
             return
+        reply = _reply_with_slack(site, best, shares, kinds, KEPT_GAIN)
         if reply is not None:
             yield ReplyRule(DecisionRule(site.x, reply, no_slope))
 

@@ -90,11 +90,13 @@ class ActiveSetNewton:
             residual = max(max_norm(gaps), dual_residual / max(1.0, max_norm(lam[n:]) / LARGE_MULTIPLIER))
             active_set = side.tobytes()
             stuck = step_share == 1 and residual > PROGRESS * last_residuals.get(active_set, math.inf)
-            if iteration > 0 and residual <= (STALLED if stuck else SOLVED):
+            tolerance = STALLED if stuck else SOLVED
+            if iteration > 0 and residual <= tolerance:
                 violation = float(limits.excess(values).max())
                 return Solution(np.clip(v, lower[:n], upper[:n]), value, lam, violation, "optimal")
             if active_set not in last_residuals:
-                switch_counts.append(int(np.count_nonzero(side != previous_side)) if iteration > 0 else len(side))
+                switches = int(np.count_nonzero(side != previous_side)) if iteration > 0 else len(side)
+                switch_counts.append(switches)
             if amounts.size:  # Far from the solution, amounts may need many steps that do not lower the residual.
                 gives_up = stuck and not residual > MINOR
             else:

@@ -36,7 +36,8 @@ class AlmOptions:
     def __post_init__(self) -> None:
         for entry in fields(self):
             if entry.name != "warm_path":
-                _check_above(entry.name, getattr(self, entry.name), 1 if entry.name == "penalty_growth" else 0)
+                least = 1 if entry.name == "penalty_growth" else 0
+                _check_above(entry.name, getattr(self, entry.name), least)
 
 
 def _check_above(name: str, value: object, least: int) -> None:

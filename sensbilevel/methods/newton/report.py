@@ -104,11 +104,12 @@ def outcome(system: System, penalty: float, run: NewtonRun) -> Outcome:
         for k, (residual, F, step, move, level) in enumerate(run.iterates)
     ]
     where = f"|Phi| = {run.iterates[run.best].residual:.1e} at lambda = {penalty:g}"
+    message = f"No root was found ({where}): {run.reason}." if run.reason else f"Found a root: {where}."
     return Outcome(
         x=point[system.x],
         y=point[system.y],
         status=run.status,
-        message=f"No root was found ({where}): {run.reason}." if run.reason else f"Found a root: {where}.",
+        message=message,
         iterations=len(history) - 1,
         evaluations=run.evaluations,
         history=history,

@@ -133,7 +133,8 @@ def _starts_along_axes(search: Search, p: Array, best: Solution) -> list[Array]:
     depths = merit.min(axis=1)
 
     descents_are_cheap = search.program.small and not search.program.form.iterates
-    deepest = np.argsort(depths)[: SCAN_DESCENTS if descents_are_cheap else 1]
+    descents = SCAN_DESCENTS if descents_are_cheap else 1
+    deepest = np.argsort(depths)[:descents]
     starts = [samples[scan, places[scan]] for scan in deepest if depths[scan] < np.inf]
     better = np.flatnonzero(depths < best.value)
     if better.size > 1:  # If the objective is nearly separable, their gains add up.

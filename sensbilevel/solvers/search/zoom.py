@@ -76,7 +76,12 @@ def zoomed(
     for solution in sorted(found + minima, key=lambda one: not one.optimal):
         if all(max_norm((solution.v - other.v) / resolution) > 1 for other in kept):
             kept.append(solution)
-    return Minima(sorted(kept, key=lambda one: one.value - negligible if one.optimal else one.value), resolution)
+
+    def rank(solution: Solution) -> float:
+        """A converged descent comes before a point that is only negligibly lower."""
+        return solution.value - negligible if solution.optimal else solution.value
+
+    return Minima(sorted(kept, key=rank), resolution)
 
 
 def _boxes(wide: Search, p: Array, centre: Array, negligible: float) -> Iterator[Box]:

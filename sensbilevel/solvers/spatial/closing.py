@@ -60,7 +60,8 @@ def close_open_sides(algebra: Algebra, variables: Sequence[int], rows: Sequence[
         solution = solver.solve(linear_program(cost, matrix, limits))
         if solution.optimal:
             bound = sign * (solution.value - PADDING * (1 + abs(solution.value)))
-            intersect(algebra, index, (bound, INF) if sign > 0 else (-INF, bound))
+            found = (bound, INF) if sign > 0 else (-INF, bound)
+            intersect(algebra, index, found)
 
 
 def _usable_rows(algebra: Algebra, rows: Sequence[SumRow]) -> list[SumRow]:

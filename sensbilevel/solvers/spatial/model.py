@@ -125,7 +125,9 @@ class SpatialModel(ScaledModel):
             term = weight
             for index, exponent in monomial:
                 factor = self._scip_atom(index)
-                term = term * (factor if exponent == 1 else factor**exponent)
+                if exponent != 1:
+                    factor = factor**exponent
+                term = term * factor
             terms.append(term)
         # PySCIPOpt has one class for polynomials, which it can add in place, and another for general expressions.
         polynomial = quicksum(term for term in terms if isinstance(term, Expr))

@@ -68,7 +68,7 @@ def _loosen(atom: Atom, given: Range) -> None:
         atom.low, atom.high = given
         return
     width = atom.high - atom.low
-    padding = PADDING * (width if width < INF else 1.0)
+    padding = PADDING * width if width < INF else PADDING
     atom.low = max(given[0], _lowered(atom.low, padding))
     atom.high = min(given[1], -_lowered(-atom.high, padding))
 

@@ -39,7 +39,9 @@ _CHOICES = {ca.OP_FMAX, ca.OP_FMIN, ca.OP_LT, ca.OP_LE, ca.OP_IF_ELSE_ZERO, ca.O
 
 def translate(algebra: Algebra, tape: Tape, variables: Sequence[Sum], p: Array | None = None) -> list[Sum]:
     """Return the tape's expressions, with these sums for its variables and these numbers for its parameter."""
-    numbers = [constant(value) for value in tape.numbers(np.zeros(0) if p is None else p).tolist()]
+    if p is None:
+        p = np.zeros(0)
+    numbers = [constant(value) for value in tape.numbers(p).tolist()]
     found = tape.replay(variables, numbers, constant, lambda operation, *sums: _apply(algebra, operation, sums))
     return [_resolved(algebra, a) for a in found]
 

@@ -168,7 +168,8 @@ class _Descent:
             self._proximal_share = max(PROXIMAL_DECAY * self._proximal_share, LIGHT)
 
         confined = length >= ON_RADIUS * self._radius
-        share = self._line_search(step, length, 1.0 if confined else self._extrapolation(length))
+        first_share = 1.0 if confined else self._extrapolation(length)
+        share = self._line_search(step, length, first_share)
         if share is None:
             return "failed"
         at = self.at
@@ -227,7 +228,8 @@ class _Descent:
         reference += ROUNDING * abs(reference)
 
         move = step if share == 1 else share * step
-        for _ in range(CALLED_BACKTRACKS if point.iterates else BACKTRACKS):
+        most_trials = CALLED_BACKTRACKS if point.iterates else BACKTRACKS
+        for _ in range(most_trials):
             trial = point.within_bounds(self.v + move)
             there = point.measure(trial)
             if math.isfinite(there.total) and there.violation <= max(at.violation, TOLERATED_VIOLATION):
