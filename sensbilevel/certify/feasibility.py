@@ -62,4 +62,4 @@ def active_sides(statement: Statement, at: Expansion, tolerance: float) -> tuple
 def _is_data(statement: Statement) -> Array:
     """Mark the entries of the rows' Jacobian that are terms of x in a follower's row."""
     pattern = statement.pattern
-    return (pattern.columns < statement.n) & (pattern.rows >= statement.leader_rows.numel())
+    return (pattern.columns < statement.n) & (pattern.rows >= statement.leader_row_count)

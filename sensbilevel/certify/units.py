@@ -111,7 +111,7 @@ def _lengths(statement: Statement, at: Expansion) -> Array:
     row_sizes = statement.row_sums(row_terms(statement, at)) + finite(at.values[size:])
     distances = row_sizes[pattern.rows] / np.abs(at.entries)
     # The leader's rows say nothing of the follower's moves, and a row of rounding errors says nothing at all.
-    is_telling = (pattern.columns < n) | (pattern.rows >= statement.leader_rows.numel())
+    is_telling = (pattern.columns < n) | (pattern.rows >= statement.leader_row_count)
     is_telling &= distances > FEASIBLE * np.minimum(statement.widths, 1)[pattern.columns]
     reach = np.full(size, np.inf)
     np.minimum.at(reach, pattern.columns[is_telling], distances[is_telling])
@@ -153,7 +153,7 @@ def _slopes_around(statement: Statement, at: Expansion, lengths: Array, felt_sha
 def _row_sizes(statement: Statement, slopes: Array, lengths: Array, felt_lengths: Array) -> Array:
     """Take for each row the largest change that one length of a variable makes in it."""
     pattern = statement.pattern
-    of_leader = pattern.rows < statement.leader_rows.numel()
+    of_leader = pattern.rows < statement.leader_row_count
     changes = np.where(of_leader, felt_lengths[pattern.columns], lengths[pattern.columns]) * slopes
     # To the follower's continuous variables, a big M times x, or times one of its own integers, is just a number.
     # Such terms count only in a row that has no others.

@@ -35,7 +35,7 @@ def binding(scaled: Scaled, problem: Problem, x: Array, y: Array, certificate: C
     prices = _shadow_prices(statement, problem, certificate)
     costs = np.nan_to_num(np.abs(prices * scaled.units.entries))
     groups = np.repeat([BOUND, INEQUALITY, EQUALITY, INEQUALITY, EQUALITY], [size, *statement.counts])
-    groups[size + statement.leader_rows.numel() + statement.carried] = PRICED_ROW
+    groups[size + statement.leader_row_count + statement.carried] = PRICED_ROW
 
     found = []
     for level, places in (("leader", statement.of_leader), ("follower", statement.of_follower)):

@@ -195,7 +195,7 @@ class LowerLevel(Judge):
 def extreme_among(ties: Ties, target: Target, within_rows: bool) -> Extreme | None:
     """Maximise the target over an optimal set. With `within_rows`, the leader's constraints hold if they can."""
     found = None
-    if within_rows and ties.site.statement.leader_rows.numel():
+    if within_rows and ties.site.statement.leader_row_count:
         found = ties.extreme(target, within_rows=True)
     if found is None:
         found = ties.extreme(target)

@@ -32,7 +32,7 @@ def prices_run_off(problem: Problem, x: Array, y: Array, tolerance: float) -> bo
     multipliers = _multiplier_set(problem, x, y, tolerance)
     if multipliers is None:
         return False
-    has_rows = bool(multipliers.site.statement.leader_rows.numel())
+    has_rows = multipliers.site.statement.leader_row_count > 0
     found = multipliers.extreme(BEST_FOR_LEADER, within_rows=has_rows)
     return found is not None and found.value == math.inf
 

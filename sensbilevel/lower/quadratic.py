@@ -26,7 +26,7 @@ class Quadratic(Nonlinear):
     @classmethod
     def accepts(cls, statement: Statement) -> bool:
         form = statement.form
-        return form.linear or (form.convex and form.small and form.affine and form.symbolic.dense.quadratic)
+        return form.linear or (form.convex and statement.convexity.quadratic and form.affine)
 
     def _is_accurate(self, reply: Reply) -> bool:
         """The simplex method ends at a vertex, and another solve could only move to a tied one."""

@@ -226,3 +226,16 @@ def test_the_global_solver_refutes_what_a_search_let_pass(monkeypatch):
     result = solve(given, method="kkt", prove=True)
     assert result.proved
     assert result.objective == pytest.approx(-best)
+
+
+def test_a_tied_qp_follows_its_parameter():
+    """The replies with y0 + y1 = b tie, and the leader likes the one with the least y0."""
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=1)
+    y = model.follower.variable("y", size=2, lower=1, upper=2)
+    model.follower.minimize((y[0] + y[1] - model.parameter("b", 3.0) * x) ** 2)
+    model.leader.minimize(leader(x, y))
+    for b, expected in [(3.0, [1, 2]), (2.5, [1, 1.5]), (3.5, [1.5, 2])]:
+        built = load(model, {"b": b})
+        assert type(lower_level(built)) is Quadratic
+        assert optimal_reply(built, np.ones(1), np.array([2.0, 1.0])).site.y == pytest.approx(expected)

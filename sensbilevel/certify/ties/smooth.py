@@ -71,7 +71,7 @@ class SmoothTies(FaceTies):
         """Yield the new optimal replies that the follower reaches if it likes the target a little, and then stops."""
         site = self.site
         scale = site.program.scale
-        weights = np.zeros(1 + self._statement.leader_rows.numel())
+        weights = np.zeros(1 + self._statement.leader_row_count)
         weights[target.entry] = target.sign * TILT * site.units.f / self.unit(target)
         tilted = Program(self._statement.tilted, scale._replace(p=np.append(scale.p, np.ones(len(weights)))))
         p = np.append(site.p, weights)

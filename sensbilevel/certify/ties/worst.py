@@ -72,7 +72,7 @@ def _rows_at_risk(site: Site, thorough: bool) -> Iterator[tuple[int, Target]]:
     statement = site.statement
     pattern = statement.pattern
     size = len(site.point)
-    is_at_risk = (pattern.columns >= statement.decisions) & (pattern.rows < statement.leader_rows.numel())
+    is_at_risk = (pattern.columns >= statement.decisions) & (pattern.rows < statement.leader_row_count)
     rows = np.unique(pattern.rows[is_at_risk])
     scaled_values = (site.at.values / site.units.entries)[size + rows]
     rows = rows[np.argsort(-scaled_values, kind="stable")]
