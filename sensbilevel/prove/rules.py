@@ -107,7 +107,7 @@ def reply_rules(site: Site, best: Solution, by_block: bool = True) -> Iterator[R
     units = site.units
     kinds = _row_kinds(statement)
     at_best = statement.expand(np.append(site.x, best.v))
-    jacobian = statement.pattern.dense(at_best.entries)[statement.leader_rows.numel() :]
+    jacobian = statement.pattern.dense(at_best.entries)[statement.leader_row_count :]
     jacobian = jacobian * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
     if not statement.discrete:
         yield from _continuous_rules(site, best, at_best, jacobian, kinds)

@@ -8,12 +8,12 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from sensbilevel.numerics.limits import Limits
-from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.solvers.search.hopping import hop
 from sensbilevel.solvers.search.samples import Sampler, Search
-from sensbilevel.solvers.solution import Effort
+from sensbilevel.solvers.solution import Effort, Scale
 from sensbilevel.solvers.sqp.convexify import convexify
 
 NO_PARAMETER = np.zeros(0)
@@ -83,3 +83,18 @@ def test_hopping_moves_many_coordinates_to_their_better_wells():
     deeper, _, shallower = np.sort(np.roots([4, 0, -4, 0.2]))
     assert_allclose(shallow[0].v, shallower, atol=1e-7)
     assert_allclose(best.v, deeper, atol=1e-7)
+
+
+def test_samplers_share_their_function_but_not_their_coefficients(monkeypatch):
+    v = ca.SX.sym("v")
+    coefficient = ca.SX.sym("coefficient")
+    shared = SymbolicProgram(v, ca.SX(0, 1), coefficient * v**2, v - coefficient, coefficient)
+    limits = Limits(np.array([-9.0, -np.inf]), np.array([9.0, 0.0]))
+    first = Sampler(Formulation.of(shared, np.array([2.0])), limits)
+    monkeypatch.delattr(ca, "Function")
+    second = Sampler(Formulation.of(shared, np.array([5.0])), limits)
+
+    points = np.array([[1.0], [3.0]])
+    scale = Scale(np.ones(2), 1.0, NO_PARAMETER)
+    assert first(points, NO_PARAMETER, scale).tolist() == [[2, 18], [0, 1]]
+    assert second(points, NO_PARAMETER, scale).tolist() == [[5, 45], [0, 0]]

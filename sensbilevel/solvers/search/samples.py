@@ -15,7 +15,7 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
 from sensbilevel.numerics.tolerances import DISTINCT, GAIN, ROUNDING
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Effort, Scale, Solution
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
@@ -71,23 +71,35 @@ def _design(count: int, dimension: int) -> tuple[Array, Array]:
     return points, nearest[:, 1:]  # The nearest point to each is itself.
 
 
+def _batch_function(program: SymbolicProgram, lower: tuple[float, ...], upper: tuple[float, ...]) -> ca.Function:
+    """Compile the objective and the total violation of these row limits, for a batch of points.
+
+    The second input is common to the batch. It holds p, the units of the entries and of the objective, and the
+    program's coefficients.
+    """
+    symbol = type(program.v)
+    units = symbol.sym("units", program.n + program.k)
+    objective_unit = symbol.sym("unit")
+    excess = ca.fmax(ca.fmax(ca.DM(np.array(lower)) - program.rows, program.rows - ca.DM(np.array(upper))), 0)
+    violation = ca.sum1(excess / units[program.n :, 0])
+    value = program.objective / objective_unit + ca.sum1(program.rows) * VANISHING  # fmax would hide a NaN.
+    common = ca.vertcat(program.p, units, objective_unit, program.coefficients)
+    function = ca.Function("measure", [program.v, common], [ca.densify(value), ca.densify(violation)])
+    # One failed call to a solver would cost a whole batch its values.
+    batch_size = 1 if calls_out(function) else BATCH
+    return function.map("batch", "serial", batch_size, [1], [])
+
+
 class Sampler:
     """Evaluates a formulation's objective and the sum of its rows' violations at many points, in any units."""
 
     def __init__(self, form: Formulation, limits: Limits) -> None:
-        symbol = type(form.v)
-        units = symbol.sym("units", form.n + form.k)
-        objective_unit = symbol.sym("unit")
-        lower = ca.DM(limits.lower[form.n :])
-        upper = ca.DM(limits.upper[form.n :])
-        excess = ca.fmax(ca.fmax(lower - form.rows, form.rows - upper), 0)
-        violation = ca.sum1(excess / units[form.n :, 0])
-        value = form.objective / objective_unit + ca.sum1(form.rows) * VANISHING  # fmax would hide a NaN.
-        inputs = [form.v, ca.vertcat(form.p, units, objective_unit)]
-        self._function = ca.Function("measure", inputs, [ca.densify(value), ca.densify(violation)])
-        # One failed call to a solver would cost a whole batch its values.
-        self._batch_size = 1 if calls_out(self._function) else BATCH
-        self._batch = Buffered(self._function.map("batch", "serial", self._batch_size, [1], []))
+        lower = tuple(limits.lower[form.n :].tolist())
+        upper = tuple(limits.upper[form.n :].tolist())
+        function = form.symbolic.once(_batch_function, lower, upper)
+        self._batch = Buffered(function)
+        self._batch_size = function.size2_in(0)
+        self._coefficients = form.coefficients
 
     def __call__(self, points: Array, p: Array, scale: Scale) -> Array:
         """Return a row of values and a row of violations. Both are inf where the point is undefined."""
@@ -95,7 +107,7 @@ class Sampler:
         batch_count = math.ceil(count / self._batch_size)
         batches = np.resize(points * scale.entries[:n], (batch_count, self._batch_size * n))  # It pads by repeating.
         found = np.empty((2, batch_count, self._batch_size))
-        self._batch.inputs[1][:] = np.concatenate([p * scale.p, scale.entries, [scale.objective]])
+        self._batch.inputs[1][:] = np.concatenate([p * scale.p, scale.entries, [scale.objective], self._coefficients])
         for index, batch in enumerate(batches):
             clock.check()
             found[:, index] = self._batch(batch)
