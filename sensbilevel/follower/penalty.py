@@ -90,8 +90,6 @@ class Penalty:
         v = self.engine.minimise(self._cost + self._slack_slopes_transposed @ weights.ravel())
         return None if v is None else self.at(v)
 
-    priced = minimise  # For callers that still use this name.
-
     def follow(self, slacks: Array, penalty: Array | float = FIRST_PENALTY, cutoff: float = np.inf) -> Point | None:
         """Raise the penalty, starting from these slacks, until the point is complementary.
 

@@ -93,13 +93,6 @@ class Complementarity:
             costs = costs[~(is_confined & is_tiny)]
         return _are_close(program.A.data) and _are_close(np.append(costs, program.Q.data))
 
-    # For callers that do not yet go through `program`.
-    Q = property(lambda self: self.program.Q)
-    A = property(lambda self: self.program.A)
-    c = property(lambda self: self.program.c)
-    limits = property(lambda self: self.program.limits)
-    value = property(lambda self: self.program.value)
-
 
 def _are_close(numbers: Array) -> bool:
     """Return whether the nonzeros are within a factor of `SPREAD` of each other."""

@@ -9,10 +9,11 @@ from scipy.linalg import null_space
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
 
-SMALL = 200  # Up to so many columns, dense linear algebra is the faster.
+SMALL = sizes.LARGEST_DENSE_MATRIX  # For callers that still use this name.
 ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
 LAST_RESORT = 2.0**-27  # A dense row gets this weight, so that it is a pivot only where no other row will do.
 PIVOT_THRESHOLD = 0.1  # A diagonal entry is kept as the pivot down to this share of its column, which limits the fill.
@@ -70,7 +71,7 @@ def dense(A: Any) -> Array:
 
 def unit_rows(A: Any) -> Any:
     """Return A with rows of length one, as a dense matrix if it is small and otherwise as a sparse one."""
-    if A.shape[1] <= SMALL:
+    if A.shape[1] <= sizes.LARGEST_DENSE_MATRIX:
         A = dense(A)
         lengths = np.linalg.norm(A, axis=1, keepdims=True)
         return A / np.where(lengths > 0, lengths, 1.0)
@@ -87,7 +88,7 @@ def rows_independent(A: Any, margin: float) -> bool:
     if rows > columns or not np.isfinite(A.sum()):
         return False
     A = unit_rows(A)
-    if columns <= SMALL:
+    if columns <= sizes.LARGEST_DENSE_MATRIX:
         return bool(np.linalg.svd(A, compute_uv=False)[-1] > margin)
     # The lower right block of this matrix's inverse is -margin (AA' + margin^2)^-1. Its norm, found by the power
     # method, is 1 / (2 margin) when the least singular value equals the margin.
@@ -110,7 +111,7 @@ def is_positive(H: Any, margin: float, A: Any = None) -> bool:
     A = np.zeros((0, size)) if A is None else A
     if not np.isfinite(H.sum() + A.sum()):
         return False
-    if size <= SMALL:
+    if size <= sizes.LARGEST_DENSE_MATRIX:
         Z = null_space(unit_rows(A), rcond=10 * CANCELLED) if A.shape[0] else np.eye(size)
         return not Z.size or bool(np.linalg.eigvalsh(Z.T @ (H @ Z))[0] > margin)
     H = sp.csc_matrix(H)
@@ -135,7 +136,7 @@ def is_semidefinite(matrix: Any, margin: float = CANCELLED / 10) -> bool:
 
     With that scaling, a stiff variable cannot hide the negative curvature of a weak one.
     """
-    if sp.issparse(matrix) and matrix.shape[0] <= SMALL:
+    if sp.issparse(matrix) and matrix.shape[0] <= sizes.LARGEST_DENSE_MATRIX:
         matrix = matrix.toarray()
     diagonal = matrix.diagonal()
     weights = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1e-300))

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SparseLU
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
@@ -15,7 +16,6 @@ from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 LEAST_PIVOT = 1e-10  # Below this, LU is not trusted to have found the rank.
 SHIFT = 1e-12  # It keeps a sparse matrix regular where rows are dependent. Refinement takes its bias out again.
 REFINEMENTS = 4  # A regular system needs one step, and a singular one gains little from more than these.
-DENSE_COLUMN = 500  # A column with more entries fills SuperLU's factors, if it also has far more than the others.
 
 
 def dense_solve(K: Array, right: Array, primal: Array) -> Array:
@@ -37,10 +37,10 @@ def dense_solve(K: Array, right: Array, primal: Array) -> Array:
 
 def _variable_weights(curvatures: Array) -> Array:
     """Return the scales that bring each curvature to one. One that is mere rounding is taken for a typical one."""
-    sizes = np.abs(curvatures)
-    typical = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 1.0
+    magnitudes = np.abs(curvatures)
+    typical = np.quantile(magnitudes[magnitudes > 0], 0.5, method="lower") if magnitudes.any() else 1.0
     typical = min(typical, 1.0)
-    return np.where(sizes > ROUNDING * typical, sizes, typical) ** -0.5
+    return np.where(magnitudes > ROUNDING * typical, magnitudes, typical) ** -0.5
 
 
 def _row_weights(largest: Array) -> Array:
@@ -80,8 +80,8 @@ def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
     if not np.isfinite(K.data).all():
         return None
     counts = np.diff(K.indptr)
-    # A budget row makes such a column, and so does a leader's variable that is in every row.
-    if counts.max() > max(DENSE_COLUMN, 20 * np.median(counts)):
+    # A budget row makes a dense column, and so does a leader's variable that is in every row.
+    if counts.max() > max(sizes.DENSE_KKT_COLUMN, 20 * np.median(counts)):
         solve = SparseLU(K)(K)
         if solve is None:
             return None

@@ -131,3 +131,17 @@ TINY_PIECE = 60
 
 LARGEST_REGULARISED_LP = 30
 """Up to so many variables, a linear follower is solved faster as a dense regularised QP than HiGHS can be called."""
+
+# Matrices
+
+LARGEST_DENSE_MATRIX = 200
+"""Up to so many columns, dense linear algebra is faster than sparse."""
+
+DENSE_KKT_COLUMN = 500
+"""A column with more entries fills SuperLU's factors if it also has far more than the others, so it is ordered last."""
+
+LARGEST_WARM_QP = 1000
+"""Beyond so many variables, the dense matrices of DAQP make the hundreds of QPs of a penalty path too slow."""
+
+LARGEST_BASIS_RULE = 400
+"""The slope by which a reply follows x is a dense matrix, so a reply with more continuous entries stays fixed."""

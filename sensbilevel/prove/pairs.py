@@ -6,8 +6,8 @@ import numpy as np
 
 from sensbilevel.follower.quadratic import Complementarity
 from sensbilevel.follower.scaled import Scaled
-from sensbilevel.improve.exact import sos1_model
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.prove.sos1 import sos1_model
 from sensbilevel.solvers.matrix.scip_model import has_big_m
 from sensbilevel.solvers.scip import ScaledModel, objective_unit
 

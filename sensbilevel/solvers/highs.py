@@ -314,17 +314,3 @@ class Simplex:
         if solution.optimal:
             self._last_multipliers = solution.multipliers
         return solution
-
-
-class LinearProgram:
-    """`LinearSolver`, for callers that still pass the matrix, the cost and the limits apart."""
-
-    def __init__(self, A: Any) -> None:
-        self._solver = LinearSolver()
-        self._A = A
-
-    def load(self, A: Any) -> None:
-        self._A = A
-
-    def solve(self, cost: Array, limits: Limits) -> Solution:
-        return self._solver.solve(linear_program(cost, self._A, limits))

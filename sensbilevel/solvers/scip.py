@@ -92,8 +92,6 @@ class ScaledModel:
         self.cutoff = math.inf
         self.discount = 0.0
 
-    ceiling = property(lambda self: self.cutoff)  # For callers that still use this name.
-
     def unscaled(self, value: float) -> float:
         """Return a value of SCIP's objective as one of the caller's."""
         return value * self._unit + self._offset

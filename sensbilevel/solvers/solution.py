@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.limits import Limits as Limits
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import FEASIBLE
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "failed"]

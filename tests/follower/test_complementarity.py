@@ -11,7 +11,7 @@ from sensbilevel import BilevelProblem
 from sensbilevel.follower.penalty import Penalty
 from sensbilevel.follower.quadratic import as_complementarity
 from sensbilevel.follower.workspace import workspace
-from sensbilevel.improve.exact import best_on_pairs
+from sensbilevel.prove.sos1 import best_on_pairs
 from sensbilevel.runtime.threads import numerics
 
 NODES = 10_000

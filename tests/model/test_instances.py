@@ -88,7 +88,7 @@ def is_depot(problem, values):
 def test_every_spelling_gives_the_same_problem(spelling, pair, values, capfd):
     problem = pickle.loads(pickle.dumps(load(pair(aux=SPELLINGS[spelling]))))
     labels = problem.labels
-    assert is_depot(problem, values) and problem.leader.is_a("SXFunction")
+    assert is_depot(problem, values) and problem.leader.is_a("MXFunction")
     assert (labels.x, labels.y) == (("open",), ("make", "sell"))
     assert (labels.G, labels.H, labels.g, labels.h) == (("floor",), (), ("room",), ("link",))
     assert (problem.x_integer.tolist(), problem.y_integer.tolist()) == ([True], [False, False])
@@ -396,6 +396,14 @@ def test_a_random_instance_matches_its_matrix(pair, values):
     _, G, _, f, g, _ = values(load(pair("\n".join(mps), "\n".join(aux))), np.delete(z, columns), z[np.sort(columns)])
     expected = (matrix @ z - limits) * (-1) ** np.arange(200)
     assert (G, f, g) == (np.delete(expected, rows).tolist(), columns @ z[columns], expected[np.sort(rows)].tolist())
+
+
+def test_an_instance_that_the_matrix_engines_cannot_prove_is_written_out_for_the_spatial_one(pair):
+    """The remote bound on `sell` gets no multiplier, so the linear KKT conditions give no bound."""
+    continuous = "".join(line for line in MPS.splitlines(True) if "MARKER" not in line)
+    # This follower makes nothing, so the leader opens as little as its floor allows.
+    result = solve(pair(continuous.replace("sell      20", "sell 1e12"), INDICES.replace("OS -1", "OS 1")), prove=True)
+    assert result.proved and result.objective == pytest.approx(2.5)
 
 
 def test_integer_instances_are_solved(pair):

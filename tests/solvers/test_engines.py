@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 from scipy.special import softmax
 
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.highs import LinearSolver, Simplex
 from sensbilevel.solvers.program import USUAL, Program
-from sensbilevel.solvers.solution import Limits, Scale, Solution
+from sensbilevel.solvers.solution import Scale, Solution
 from sensbilevel.solvers.sqp.descent import DenseSQP
 
 INF, NONE = np.inf, np.zeros(0)

@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.scip import optimise
-from sensbilevel.solvers.solution import Limits
 from sensbilevel.solvers.spatial.model import SpatialModel
 from sensbilevel.solvers.spatial.program import SpatialProgram
 from sensbilevel.solvers.spatial.slopes import Slopes

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
@@ -16,7 +17,6 @@ from sensbilevel.solvers.highs import LinearSolver, MixedLinearSolver
 from sensbilevel.solvers.matrix.tilting import furthest_optimum
 from sensbilevel.solvers.solution import Verdict
 
-LARGEST_RULE = 400  # A rule's slope is dense, so a reply with more continuous entries than this stays fixed.
 GRANTED = 10 * WHOLE  # Relative above 1. SCIP's tolerance explains a violation of this size.
 
 
@@ -74,7 +74,7 @@ class LinearFollower:
         The rule does not respond to the binary entries of x.
         """
         is_followed = ~self._problem.binary
-        if not is_followed.any() or not 0 < (~self.integer).sum() <= LARGEST_RULE:
+        if not is_followed.any() or not 0 < (~self.integer).sum() <= sizes.LARGEST_BASIS_RULE:
             return DecisionRule(x, reply)
         is_active = self._active_set(x, reply, cost)
         is_free = ~is_active[: len(reply)] & ~self.integer

@@ -6,13 +6,13 @@ Values here are in scaled units. The three searches share one warm LP or QP, and
 import numpy as np
 
 from sensbilevel.follower.penalty import FIRST_PENALTY, Penalty, Point
-from sensbilevel.improve.exact import best_on_pairs
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
+from sensbilevel.prove.sos1 import best_on_pairs
 from sensbilevel.stages.polish import polish
 from sensbilevel.stages.searches.seen import with_optimal_reply
 

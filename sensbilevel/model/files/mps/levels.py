@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.checks import Expression, expanded
+from sensbilevel.model.checks import Expression
 from sensbilevel.model.files.mps.aux_file import AuxFile
 from sensbilevel.model.files.mps.entries import NamedProgram
 from sensbilevel.model.labels import Labels, Variable
@@ -159,7 +159,6 @@ def as_bilevel(instance: Instance, name: str) -> Problem:
     )
     leader = ca.Function("leader", [x, y], [F, constraints(G), constraints(H)])
     follower = ca.Function("follower", [x, y], [f, constraints(g), constraints(h)])
-    leader, follower = expanded([leader, follower])  # Until the spatial engine asks for the scalar form itself.
     return variables_only._replace(
         leader=leader,
         follower=follower,

@@ -1,1 +1,0 @@
-"""Searches from a point: the polish, and what goes beyond it."""
