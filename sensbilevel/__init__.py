@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from sensbilevel.results.result import Result as Result
     from sensbilevel.status import Status as Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that the command line starts without CasADi or SciPy.
 _HOMES = {

@@ -155,7 +155,7 @@ def _leader_slopes(scaled: Scaled, near: Array) -> Array:
 
     def jacobian(point: Array) -> Array:
         at = statement.expand(point)
-        rows = statement.pattern(at.entries)[: statement.leader_rows.numel()].toarray()
+        rows = statement.pattern(at.entries)[: statement.leader_row_count].toarray()
         return np.nan_to_num(np.vstack([at.leader_slope, rows]), posinf=0, neginf=0)
 
     units = scaled.units.entries[: len(near)]

@@ -27,11 +27,11 @@ class Assignments:
         Only these can rule an assignment out before the follower has replied.
         """
         statement = self._structure.statement
-        if not statement.leader_rows.numel():
+        if not statement.leader_row_count:
             return np.zeros(0, int)
         is_own_integer = np.append(statement.integer[: statement.n], np.zeros(statement.m, bool))
         rows, columns = np.array(ca.jacobian_sparsity(statement.leader_rows, statement.point).get_triplet(), int)
-        holds_others = np.bincount(rows, ~is_own_integer[columns], statement.leader_rows.numel()) > 0
+        holds_others = np.bincount(rows, ~is_own_integer[columns], statement.leader_row_count) > 0
         return statement.n + np.flatnonzero(~holds_others)
 
     def excess(self, x: Array) -> float:
