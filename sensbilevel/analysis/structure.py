@@ -154,6 +154,11 @@ class Structure:
         return self.workspace.follower.light
 
     @property
+    def polish_takes_kinks(self) -> bool:
+        """Whether the polish passes a kink of the reply faster than a method that crawls along it."""
+        return (self.has_light_follower and not self.statement.kinked) or self.is_combinatorial
+
+    @property
     def has_tiny_pieces(self) -> bool:
         """Whether a piece has so few variables that a dense step on it costs less than one of IPOPT's."""
         return self.workspace.pieces.cheap

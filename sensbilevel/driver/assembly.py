@@ -87,7 +87,7 @@ class Assembler:
                 result,
                 warnings=result.warnings + solve_warnings(self._problem, pool),
                 local_optima=_optima_with_bound(result),
-                _stages=journal.rows(pool),
+                _stages=journal.close(pool),
                 time=time.perf_counter() - self._began,
             )
 

@@ -46,6 +46,15 @@ def bound_for_user(pool: Pool) -> float:
     return float(sign * bound + 0.0)
 
 
+def _log(row: Row) -> None:
+    if not row.ran:
+        logger.info("Skipped %s: %s.", row.stage, row.note)
+    elif row.note:
+        logger.info("Ran %s in %.3f s, until %s.", row.stage, row.seconds, row.note)
+    else:
+        logger.info("Ran %s in %.3f s.", row.stage, row.seconds)
+
+
 class Journal(Observer):
     """Keeps a row for each step of a plan, followed by one for each part of that step's stage."""
 
@@ -72,8 +81,8 @@ class Journal(Observer):
             for row in rows:
                 row.note = reason
         if step not in self._plan.watchers:
-            self._close(step, pool)
-            logger.info("Skipped %s: %s.", step.stage.name, reason)
+            self._write_figures(step, pool)
+            _log(rows[0])
 
     def began(self, step: Step) -> None:
         self._charge_time()
@@ -94,10 +103,9 @@ class Journal(Observer):
         own.note = note
         if step in self._plan.watchers:
             return
-        self._close(step, pool)
+        self._write_figures(step, pool)
         for row in self._rows[step]:
-            if row.ran:
-                logger.info("Ran %s in %.3f s%s.", row.stage, row.seconds, f"; {row.note}" if row.note else "")
+            _log(row)
 
     def spent(self, part: str, seconds: float) -> None:
         own, *parts = self._rows[self._running[-1]]
@@ -125,7 +133,7 @@ class Journal(Observer):
             self._rows[self._running[-1]][0].seconds += now - self._since
         self._since = now
 
-    def _close(self, step: Step, pool: Pool) -> None:
+    def _write_figures(self, step: Step, pool: Pool) -> None:
         """Write the figures after this step. Any step before it that had no turn lost that to a share of the time."""
         objective = objective_for_user(pool)
         bound = bound_for_user(pool)
@@ -140,8 +148,8 @@ class Journal(Observer):
                 break
         self._last_step = step
 
-    def rows(self, pool: Pool) -> list[dict[str, Any]]:
-        """Return the table. From the last step that had its turn on, the figures are the final ones."""
+    def close(self, pool: Pool) -> list[dict[str, Any]]:
+        """End the record, and return the table. From the last step that had its turn on, the figures are the final ones."""
         objective = objective_for_user(pool)
         bound = bound_for_user(pool)
         is_final = self._last_step is None
@@ -155,4 +163,5 @@ class Journal(Observer):
             own = self._rows[watcher][0]
             if own.note == NOT_REACHED:
                 own.note = NOT_NEEDED
+            _log(own)
         return [dict(vars(row)) for rows in self._rows.values() for row in rows]

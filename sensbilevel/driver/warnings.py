@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.statement import Statement
@@ -34,7 +33,7 @@ def solve_warnings(problem: Problem, pool: Pool) -> tuple[str, ...]:
 
 def _indifferent_followers(problem: Problem, statement: Statement) -> Iterator[str]:
     """Such an objective is often a variable that was meant to be the follower's, and was declared as the leader's."""
-    is_held = np.array(ca.which_depends(statement.form.objective, statement.form.v, 1, False), bool)
+    is_held = statement.form.symbolic.in_objective
     for title, entries in problem.labels.followers or [("the follower", slice(None))]:
         if not is_held[entries].any():
             yield (

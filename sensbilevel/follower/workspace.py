@@ -67,15 +67,6 @@ class Workspace:
         program = self.complementarity.program
         return self.complementarity if program.is_linear or program.size <= DENSE_COLUMNS else None
 
-    @property
-    def combinatorial(self) -> bool:
-        """Whether its pieces are many, and best left to warm LPs or QPs."""
-        lower, upper = self.scaled.follower_limits
-        pair_count = (np.isfinite(lower).astype(int) + np.isfinite(upper))[lower < upper].sum()
-        has_few_leaders = self.scaled.n <= sizes.FEW_LEADERS and not self.scaled.is_qvi
-        gradients_serve = has_few_leaders and self.statement.form.small
-        return bool(pair_count >= sizes.MANY_PAIRS) and not gradients_serve and self.matrices is not None
-
     def violation(self, x: Array, y: Array) -> float:
         """The largest violation of either level's bounds and rows, in scaled units."""
         follower = self.follower.violation(self.scaled.parameter(x, y), y)

@@ -21,6 +21,9 @@ MOST_PAIRS_FOR_AN_LP_TREE = 3000
 MOST_PAIRS_FOR_A_QP_TREE = 24
 """The same for a quadratic leader. SCIP bounds a quadratic by cuts, and is slow at it."""
 
+EXPENSIVE_NODE = 7500
+"""From so many nonzeros on, the exact search takes a tenth of the nodes, since each is a large LP."""
+
 LARGEST_WARM_LP = 20_000
 """Beyond so many variables and rows of the follower, the hundreds of LPs of a penalty path take too long."""
 

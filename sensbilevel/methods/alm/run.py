@@ -52,8 +52,7 @@ class Run:
         self.merit = Merit(self._scaled, self.tracker, penalty, monitor.check)
         self._restoration = Restoration(self._space, self.merit, options.regularization)
 
-        polish_takes_kinks = (follower.light and not follower.kinked) or self._space.combinatorial
-        self._kink_patience = policy.kink_patience if polish_takes_kinks else math.inf
+        self._kink_patience = policy.kink_patience
         # A provisional run skips its safeguards, because it is repeated if the polish gets nothing from it.
         self._provisional = bool(policy.first_try) and self._kink_patience < math.inf
         self._jammed = False

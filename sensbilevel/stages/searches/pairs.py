@@ -10,6 +10,7 @@ from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
 from sensbilevel.prove.sos1 import best_on_pairs
@@ -17,9 +18,8 @@ from sensbilevel.stages.polish import polish
 from sensbilevel.stages.searches.seen import with_optimal_reply
 
 # The exact search. A unit of work is about one small warm LP.
-NODES = 1500  # So many cost about as much as the heuristics do.
-NODES_OF_A_LARGE_LP = 150
-LARGE_LP = 7500  # From so many nonzeros on, a node costs ten times as much.
+NODES = 1500  # So many cost about as much as the heuristics do,
+EXPENSIVE_NODES = 150  # or so many of a large LP.
 
 # The turns of the two neighbourhood searches
 TURN = 750  # The work of one turn.
@@ -75,7 +75,8 @@ class PairSearches:
         conditions = state.conditions
         program = conditions.program
         cutoff = min(pool.cutoff(0), state.best_value)
-        v, run = best_on_pairs(conditions, None, cutoff, NODES if program.A.nnz < LARGE_LP else NODES_OF_A_LARGE_LP)
+        nodes = NODES if program.A.nnz < sizes.EXPENSIVE_NODE else EXPENSIVE_NODES
+        v, run = best_on_pairs(conditions, None, cutoff, nodes)
         if v is not None:
             state.best = state.penalty.at(v)
             yield from state.propose()

@@ -1,5 +1,6 @@
 """Take one start through the method and the polish, and try it again if that went badly."""
 
+import math
 import time
 from dataclasses import replace
 from functools import partial
@@ -25,6 +26,15 @@ UNCONVERGED_OUTCOMES = 2  # So many of one run's are worth a polish although the
 FULL_POLISHES = 3  # Where the polish is expensive, so many starts get all of it, and the later ones only in the lead.
 
 
+def _policies(pool: Pool) -> list[Policy]:
+    """Return those of the runs that one start may get, in order."""
+    if not pool.settings.polish:
+        return [ONLY_TRY]
+    if pool.structure.polish_takes_kinks:
+        return [FIRST_TRY, SECOND_TRY]
+    return [policy._replace(kink_patience=math.inf) for policy in (FIRST_TRY, SECOND_TRY)]
+
+
 class Multistart:
     """The starts of one solve, which share what is known of the basins.
 
@@ -35,13 +45,13 @@ class Multistart:
         self._pool = pool
         self.runs = runs
         self.basins: Basins[Candidate | None] = Basins(pool.structure)
+        self._policies = _policies(pool)
 
     def take(self, index: int, x0: Array, y0: Array) -> Finds[Start | None]:
         """Return what became of this start. It is None only in a worker, for a start that joined a foreign basin."""
         runs: list[Trajectory] = []
         ends: list[tuple[Candidate, bool]] = []  # Each with whether its run joined a known basin.
-        policies = (FIRST_TRY, SECOND_TRY) if self._pool.settings.polish else (ONLY_TRY,)
-        for policy in policies:
+        for policy in self._policies:
             run = self._run(index, x0, y0, policy)
             runs.append(run)
             end = yield from self._end_of(run)
@@ -71,11 +81,11 @@ class Multistart:
 
     def has_run(self, index: int) -> bool:
         """Return whether the memo holds the first run from this start."""
-        return any(("run", index, policy) in self._pool.memo for policy in (FIRST_TRY, ONLY_TRY))
+        return ("run", index, self._policies[0]) in self._pool.memo
 
     def forget(self, index: int) -> None:
         """Free the trajectories of a finished start."""
-        for policy in (FIRST_TRY, SECOND_TRY, ONLY_TRY):
+        for policy in self._policies:
             self._pool.memo.pop(("run", index, policy), None)
 
     def _run(self, index: int, x0: Array, y0: Array, policy: Policy) -> Trajectory:
