@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -105,10 +104,10 @@ class Follower:
             symbolic = scaled.symbolic.once(_regularised, self.linear)
             return Program(Formulation.of(symbolic, scaled.coefficients, self.seems_convex))
         form = self.rounded.program.form
-        objective = form.objective
-        if self.linear:
-            objective = objective + _proximal_term(form.v, ca.DM(scaled.y0), form.p[-1])
-        return Program(Formulation(form.v, form.p, objective, form.rows, self.seems_convex))
+        if not self.linear:
+            return Program(Formulation.of(form.symbolic, form.coefficients, self.seems_convex))
+        symbolic = form.symbolic.once(_rounded_and_regularised)
+        return Program(Formulation.of(symbolic, np.append(form.coefficients, scaled.y0), self.seems_convex))
 
     @cached_property
     def elastic(self) -> tuple[Program, Limits]:
@@ -148,17 +147,21 @@ class Follower:
         return self.search.joined(chosen, x)
 
 
-def _proximal_term(s: Any, centre: Any, weight: Any) -> Any:
-    return weight * ca.sumsqr(s - centre)
-
-
 def _regularised(scaled: SymbolicScaled, has_linear_objective: bool) -> SymbolicProgram:
     """`Follower.regularised` for a follower without kinks."""
     weight = scaled.symbol.sym("weight")
     objective = scaled.f
     if has_linear_objective:
-        objective = objective + _proximal_term(scaled.s, scaled.y0, weight)
+        objective = objective + weight * ca.sumsqr(scaled.s - scaled.y0)
     return SymbolicProgram(scaled.s, ca.vertcat(scaled.p, weight), objective, scaled.follower_rows, scaled.coefficients)
+
+
+def _rounded_and_regularised(rounded: SymbolicProgram) -> SymbolicProgram:
+    """`Follower.regularised` for a piecewise linear objective. y0 comes after the rounded program's coefficients."""
+    y0 = ca.SX.sym("y0", rounded.n)
+    weight = rounded.p[-1]
+    objective = rounded.objective + weight * ca.sumsqr(rounded.v - y0)
+    return SymbolicProgram(rounded.v, rounded.p, objective, rounded.rows, ca.vertcat(rounded.coefficients, y0))
 
 
 def _elastic(follower: SymbolicProgram, inequality_count: int, stays_linear: bool) -> SymbolicProgram:
