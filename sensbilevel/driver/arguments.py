@@ -20,22 +20,21 @@ from sensbilevel.results.result import Result
 Point = ArrayLike | Mapping[str, Any] | None
 Start = Point | Result
 
-MAX_STARTS = 1_000_000
-LEAST_GAP = 1e-6  # SCIP's tolerance
+MAX_STARTS = 1_000_000  # The starts are drawn at once, and each keeps a row in the result.
+LEAST_GAP = 1e-6  # This is SCIP's tolerance.
 
 
 def check_settings(
     *, multistart: Any, seed: Any, polish: Any, time_limit: Any, workers: Any, executor: Executor | None
 ) -> None:
+    """Refuse faulty values of the settings that `solve` and `compare` have in common."""
     for name, value, least in (("multistart", multistart, 1), ("seed", seed, 0), ("workers", workers, 1)):
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
             raise OptionError(f"{name} must be a whole number, {least} or more, not {reprlib.repr(value)}.")
     if multistart > MAX_STARTS:
         raise OptionError(f"multistart must be at most {MAX_STARTS:,}. Solve several times with other seeds for more.")
     check_switch("polish", polish)
-    if time_limit is not None and (
-        isinstance(time_limit, bool) or not (isinstance(time_limit, Real) and float(time_limit) > 0)
-    ):
+    if time_limit is not None and not (_is_number(time_limit) and float(time_limit) > 0):
         raise OptionError(f"time_limit must be a positive number of seconds, or None, not {reprlib.repr(time_limit)}.")
     if executor is not None and not isinstance(executor, Executor):
         raise OptionError(
@@ -46,13 +45,19 @@ def check_settings(
         raise OptionError("Give workers or an executor, not both: an executor has its own number of workers.")
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def check_switch(name: str, value: Any) -> None:
+    """Refuse anything but True or False."""
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{name} must be True or False, not {reprlib.repr(value)}.")
 
 
 def check_gap(gap: Any) -> None:
-    if isinstance(gap, bool) or not (isinstance(gap, Real) and LEAST_GAP <= float(gap) < np.inf):
+    """Refuse a gap that no bound could close."""
+    if not (_is_number(gap) and LEAST_GAP <= float(gap) < np.inf):
         raise OptionError(
             f"gap must be a number of {LEAST_GAP:g} or more, as in 0.01 for 1 %, not {reprlib.repr(gap)}. "
             "Bounds are computed in floating point, which cannot show a smaller one."
@@ -129,17 +134,20 @@ def as_point(value: Point, problem: Problem, name: str, default: Array | None = 
 
     What it leaves out comes from `default`. Without one, None stands for a level that has no variables.
     """
-    level, size = ("leader", problem.n) if name.startswith("x") else ("follower", problem.m)
+    level = "leader" if name.startswith("x") else "follower"
+    size = problem.n if level == "leader" else problem.m
     own = [variable for variable in problem.labels.variables if variable.level == level]
     try:
         if any(axes_of(value)):
             value = _by_label(value, problem, own, name)
         if isinstance(value, Mapping):
             value = _by_name(value, problem, level, name, np.full(size, np.nan) if default is None else default.copy())
-        point = frozen(as_numbers((() if default is None else default) if value is None else value, name))
+        fallback = () if default is None else default
+        point = frozen(as_numbers(fallback if value is None else value, name))
     except ModelError as error:
         raise OptionError(str(error)) from None
-    if len(own) == 1 and np.shape(np.asarray(value)) == own[0].shape != ():  # the matrix itself
+    is_one_matrix = len(own) == 1 and own[0].shape != ()
+    if is_one_matrix and np.shape(np.asarray(value)) == own[0].shape:  # A point holds it column by column.
         point = frozen(point.reshape(own[0].shape).T)
     if point.size != size:
         raise OptionError(f"{name} has {point.size} entries, but the {level} has {size} variables. Give one for each.")
@@ -189,22 +197,26 @@ def _has_names_for(labels: Iterable[Any], own: Sequence[Variable]) -> bool:
 
 
 def _by_name(values: Mapping[str, Any], problem: Problem, level: str, name: str, point: Array) -> Array:
-    variables, names = problem.labels.variables, problem.labels.x if level == "leader" else problem.labels.y
+    """The point with these values put in. A key names a variable or an entry, and a value may map entries in turn."""
+    variables = problem.labels.variables
+    names = problem.labels.x if level == "leader" else problem.labels.y
     named: dict[Any, Any] = {}
     for key, value in values.items():
-        named |= (
-            {f"{key}[{entry}]": one for entry, one in value.items()} if isinstance(value, Mapping) else {key: value}
-        )
+        if isinstance(value, Mapping):
+            named |= {f"{key}[{entry}]": number for entry, number in value.items()}
+        else:
+            named[key] = value
     for key, value in named.items():
-        if not (isinstance(key, str) and (variable := find_variable(variables, key))):
+        variable = find_variable(variables, key) if isinstance(key, str) else None
+        if variable is None:
             raise OptionError(f"{name}: {unknown_variable(variables, key)}")
         if variable.level != level:
-            other = "xy"[level == "leader"] + name[1:]
+            other = ("y" if level == "leader" else "x") + name[1:]
             raise OptionError(f"{name}: {key!r} is the {variable.level}'s variable. Give it in {other}.")
         what = f"{name}[{key!r}]"
-        point[variable.start : variable.start + variable.size] = as_vector(
-            flattened(aligned(value, variable_axes(variable), what), variable.shape, what), variable.size, what
-        )
-    if (missing := np.flatnonzero(np.isnan(point))).size:
+        numbers = flattened(aligned(value, variable_axes(variable), what), variable.shape, what)
+        point[variable.start : variable.start + variable.size] = as_vector(numbers, variable.size, what)
+    missing = np.flatnonzero(np.isnan(point))
+    if missing.size:
         raise OptionError(f"{name} has no value for {names[missing[0]]}. Give one for each of the {level}'s variables.")
     return point

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,6 +21,29 @@ from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.qvi import linear_objective
 from sensbilevel.model.symbols import Symbols, in_multipliers, placed_constraints, price_names, price_symbols
+from sensbilevel.numerics.arrays import Array
+
+
+class _Input(NamedTuple):
+    """One input of a level's function: a column of symbols, and the names of its entries."""
+
+    symbols: Expression
+    names: Names
+
+
+class _Level(NamedTuple):
+    """One level, compiled.
+
+    Attributes:
+        function: It gives the objective, the inequalities and the equalities.
+        sides: It gives the left sides of the inequalities and of the equalities, and then their right sides.
+        inequalities, equalities: The names of the rows.
+    """
+
+    function: ca.Function
+    sides: ca.Function
+    inequalities: Names
+    equalities: Names
 
 
 def assemble(
@@ -32,71 +55,108 @@ def assemble(
 ) -> Problem:
     """The problem of a leader and its followers, at the parameters' declared values."""
     _check_complete(leader, followers)
-
-    def column(parts: Iterable[Any]) -> Expression:
-        return ca.vertcat(symbol(0, 1), *parts)
-
-    lower_variables = [variable for follower in followers for variable in follower.variables]
-    x, y = (column(ca.vec(one.symbol) for one in level) for level in (leader.variables, lower_variables))
-    p = column(ca.vec(parameter.symbol) for parameter in parameters.values())
-    upper_names, lower_names = consecutive(one.variable for one in leader.variables), _qualified(followers)
-    names = [entry_names(upper_names), entry_names(lower_names)]
-    p_names = entry_names(consecutive(of_shape(key, np.shape(one.value)) for key, one in parameters.items()))
-    placed = placed_constraints(followers)
-    prices = price_symbols(placed, symbol)
-    _check_supported(followers, prices[0])
-
-    if len(followers) == 1 and followers[0].operator is None:
-        inputs, f, rows = [x, y], followers[0].sign * followers[0].objective, followers[0].rows
-    else:
-        own_tests, objectives, row_lists = zip(*(_at_test_point(follower, symbol) for follower in followers))
-        inputs, f, rows = [x, y, column(own_tests)], sum(objectives), [block for own in row_lists for block in own]
-        tests = zip(lower_variables, lower_names)
-        names.append(entry_names([replace(shown, name=one.test_name or shown.name) for one, shown in tests]))
-
-    F = leader.sign * leader.objective
-    upper, upper_sides, G, H = _compile_level(
-        "GH", [x, y, prices[0], p], [*names[:2], price_names(placed), p_names], F, leader.rows
+    leader_variables = consecutive(declared.variable for declared in leader.variables)
+    follower_variables = _qualified(followers)
+    declared_by_followers = [declared for follower in followers for declared in follower.variables]
+    x = _Input(_column(symbol, (one.symbol for one in leader.variables)), entry_names(leader_variables))
+    y = _Input(_column(symbol, (one.symbol for one in declared_by_followers)), entry_names(follower_variables))
+    p = _Input(
+        _column(symbol, (parameter.symbol for parameter in parameters.values())),
+        entry_names(consecutive(of_shape(key, np.shape(parameter.value)) for key, parameter in parameters.items())),
     )
-    upper, priced = in_multipliers(upper, *prices[1:])
-    lower, lower_sides, g, h = _compile_level("gh", [*inputs, p], [*names, p_names], f, rows)
-    integers = [
-        np.concatenate([np.zeros(0, bool), *(one.integer for one in level)])
-        for level in (leader.variables, lower_variables)
-    ]
-    if priced.size and integers[1].any():
+    constraints = placed_constraints(followers)
+    prices = price_symbols(constraints, symbol)
+    _check_supported(followers, prices.symbols)
+
+    leader_inputs = [x, y, _Input(prices.symbols, price_names(constraints)), p]
+    upper = _compile_level("GH", leader_inputs, leader.sign * leader.objective, leader.rows)
+    leader_function, priced = in_multipliers(upper.function, prices.rows, prices.factors)
+    if len(followers) == 1 and followers[0].operator is None:
+        (follower,) = followers
+        lower = _compile_level("gh", [x, y, p], follower.sign * follower.objective, follower.rows)
+    else:
+        test_points, objectives, row_lists = zip(*(_at_test_point(follower, symbol) for follower in followers))
+        s = _Input(_column(symbol, test_points), _test_point_names(declared_by_followers, follower_variables))
+        lower = _compile_level("gh", [x, y, s, p], sum(objectives), [block for rows in row_lists for block in rows])
+
+    y_integer = _integer_flags(declared_by_followers)
+    if priced.size and y_integer.any():
         raise ModelError(
             "The leader uses a shadow price of an integer follower, which has none: its optimal value has no "
             "derivative. Make the on/off decisions the leader's, or the follower continuous."
         )
     check_pairing([leader, *followers], parameters)
-    senses = [one.sign for one in followers for rows in one.rows if rows.equality for _ in range(rows.left.size1())]
-    return Template(
-        name,
-        ParametricLevels(upper, lower),
-        _compile_data(p, leader.variables, lower_variables),
-        {key: parameter.value for key, parameter in parameters.items()},
-        {key: parameter.axes for key, parameter in parameters.items()},
-        Labels((*upper_names, *lower_names), names[0], names[1], G, H, g, h, _stretches(followers)),
-        (leader.sign, max(follower.sign for follower in followers)),
-        (integers[0], integers[1]),
-        priced,
-        Symbols(x, y, p, (), placed),
-        Sides(upper_sides, lower_sides, (), *prices[1:], np.array(senses)),
-    )({})
+    labels = Labels(
+        variables=(*leader_variables, *follower_variables),
+        x=x.names,
+        y=y.names,
+        G=upper.inequalities,
+        H=upper.equalities,
+        g=lower.inequalities,
+        h=lower.equalities,
+        followers=_stretches(followers),
+    )
+    template = Template(
+        name=name,
+        parametric=ParametricLevels(leader_function, lower.function),
+        data=_compile_data(p.symbols, leader.variables, declared_by_followers),
+        values={key: parameter.value for key, parameter in parameters.items()},
+        axes={key: parameter.axes for key, parameter in parameters.items()},
+        labels=labels,
+        signs=(leader.sign, max(follower.sign for follower in followers)),
+        integers=(_integer_flags(leader.variables), y_integer),
+        priced=priced,
+        symbols=Symbols(x.symbols, y.symbols, p.symbols, (), constraints),
+        sides=Sides(upper.sides, lower.sides, (), prices.rows, prices.factors, _equality_senses(followers)),
+    )
+    return template({})
+
+
+def _column(symbol: Any, matrices: Iterable[Expression]) -> Expression:
+    """The entries of the matrices, column by column, as one column that may be empty."""
+    return ca.vertcat(symbol(0, 1), *map(ca.vec, matrices))
+
+
+def _integer_flags(variables: Sequence[Declared]) -> Array:
+    return np.concatenate([np.zeros(0, bool), *(declared.integer for declared in variables)])
+
+
+def _test_point_names(declarations: Sequence[Declared], variables: Sequence[Variable]) -> Names:
+    """An entry of the test point has its variable's name, unless the user gave it another."""
+    renamed = [
+        replace(variable, name=declared.test_name or variable.name)
+        for declared, variable in zip(declarations, variables)
+    ]
+    return entry_names(renamed)
+
+
+def _equality_senses(followers: Sequence[Player]) -> Array:
+    """For each row of h, -1 if the follower that it belongs to maximises, and otherwise 1."""
+    senses = []
+    for follower in followers:
+        count = sum(block.left.size1() for block in follower.rows if block.equality)
+        senses += [follower.sign] * count
+    return np.array(senses)
 
 
 def _stretches(followers: Sequence[Player]) -> tuple[tuple[str, slice], ...]:
     """Each follower's title and its stretch of y, if there are several."""
     if len(followers) == 1:
         return ()
-    ends = np.cumsum([sum(one.variable.size for one in follower.variables) for follower in followers]).tolist()
-    return tuple((follower.title, slice(first, last)) for follower, first, last in zip(followers, [0, *ends], ends))
+    stretches = []
+    first = 0
+    for follower in followers:
+        size = sum(declared.variable.size for declared in follower.variables)
+        stretches.append((follower.title, slice(first, first + size)))
+        first += size
+    return tuple(stretches)
 
 
 def _check_supported(followers: Sequence[Player], prices: Expression) -> None:
+    """Refuse integers in a variational inequality, and shadow prices in a follower's own problem."""
     for follower in followers:
-        if (followers[1:] or follower.operator is not None) and any(one.integer.any() for one in follower.variables):
+        is_variational = len(followers) > 1 or follower.operator is not None
+        if is_variational and _integer_flags(follower.variables).any():
             raise ModelError(
                 f"Integer variables in a game or a variational inequality are not supported, and {follower.title} "
                 "has some. Use a single follower with an objective, or make them continuous."
@@ -114,6 +174,7 @@ def _check_supported(followers: Sequence[Player], prices: Expression) -> None:
 
 
 def _check_complete(leader: Player, followers: Sequence[Player]) -> None:
+    """Refuse a model that lacks a follower's variable or an objective."""
     for follower in followers:
         if not follower.variables:
             raise ModelError(f"There is no variable for {follower.title} to choose. Declare at least one.")
@@ -130,19 +191,23 @@ def _check_complete(leader: Player, followers: Sequence[Player]) -> None:
 def _qualified(followers: Sequence[Player]) -> list[Variable]:
     """The followers' variables. A name that several of them use gets its owner's in front."""
     uses = Counter(one.variable.name for follower in followers for one in follower.variables)
-    return consecutive(
-        replace(one.variable, name=f"{follower.name}.{one.variable.name}")
-        if uses[one.variable.name] > 1
-        else one.variable
-        for follower in followers
-        for one in follower.variables
-    )
+    variables = []
+    for follower in followers:
+        for declared in follower.variables:
+            variable = declared.variable
+            if uses[variable.name] > 1:
+                variable = replace(variable, name=f"{follower.name}.{variable.name}")
+            variables.append(variable)
+    return consecutive(variables)
 
 
 def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression, list[Rows]]:
     """A player's test point, and its objective and rows when it alone moves there and the others stay at y."""
     own = [variable.symbol for variable in player.variables]
-    tests = [symbol.sym(v.variable.name, *v.symbol.shape) if v.test is None else v.test for v in player.variables]
+    tests = [
+        symbol.sym(declared.variable.name, *declared.symbol.shape) if declared.test is None else declared.test
+        for declared in player.variables
+    ]
     s = ca.veccat(*tests)
     if player.operator is None:
         objective = player.sign * ca.substitute([player.objective], own, tests)[0]
@@ -152,37 +217,43 @@ def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression,
     for block in player.rows:
         left, right = ca.substitute([block.left, block.right], own, tests)
         explicit = np.flatnonzero(ca.which_depends(ca.vertcat(block.left, block.right), s, 1, True))
-        if explicit.size:  # a row that names the test point stays as it was written
+        if explicit.size:  # A row that names the test point stays as it was written.
             kept = np.unique(explicit % left.size1()).tolist()
-            left[kept], right[kept] = block.left[kept], block.right[kept]
+            left[kept] = block.left[kept]
+            right[kept] = block.right[kept]
         rows.append(replace(block, left=left, right=right))
     return s, objective, rows
 
 
-def _compile_level(
-    letters: str, inputs: list[Expression], names: list[Names], objective: Expression, rows: Sequence[Rows]
-) -> tuple[ca.Function, ca.Function, Names, Names]:
-    """A level's function, that of its rows' two sides, and the labels of its inequalities and equalities."""
-    empty = type(inputs[1])(0, 1)
-    kinds = [[block for block in rows if block.equality == equality] for equality in (False, True)]
-    left = [ca.vertcat(empty, *(block.left for block in blocks)) for blocks in kinds]
-    right = [ca.vertcat(empty, *(block.right for block in blocks)) for blocks in kinds]
+def _compile_level(letters: str, inputs: Sequence[_Input], objective: Expression, rows: Sequence[Rows]) -> _Level:
+    """`letters` are "GH" for the leader and "gh" for the follower."""
+    symbols = [one.symbols for one in inputs]
+    names = [one.names for one in inputs]
+    symbol = type(symbols[1])
+    inequalities = [block for block in rows if not block.equality]
+    equalities = [block for block in rows if block.equality]
+    left = [_column(symbol, (block.left for block in blocks)) for blocks in (inequalities, equalities)]
+    right = [_column(symbol, (block.right for block in blocks)) for blocks in (inequalities, equalities)]
     parts = LEADER_PARTS if letters == "GH" else FOLLOWER_PARTS
-    function = compile_function("level", inputs, dict(zip(parts, (objective, left[0] - right[0], left[1] - right[1]))))
-    # Kept apart from the differences, in which a symbol on both sides may have cancelled.
-    sides = ca.Function("sides", inputs, [*left, *right], {"allow_free": True})
+    function = compile_function("level", symbols, dict(zip(parts, (objective, left[0] - right[0], left[1] - right[1]))))
+
+    # A stray symbol that is on both sides may have cancelled in their difference, so the sides are checked too.
+    sides = ca.Function("sides", symbols, [*left, *right], {"allow_free": True})
     if sides.has_free():
-        compile_function("level", inputs, dict(zip(parts[1:], map(ca.vertcat, left, right))))
-    inequalities, equalities = (
-        Names(left[k].size1(), RowText(sides, names, letters[k], k, k + 2, _given_labels(kinds[k]))) for k in (0, 1)
+        compile_function("level", symbols, dict(zip(parts[1:], map(ca.vertcat, left, right))))
+    return _Level(
+        function,
+        sides,
+        Names(left[0].size1(), RowText(sides, names, letters[0], 0, 2, _given_labels(inequalities))),
+        Names(left[1].size1(), RowText(sides, names, letters[1], 1, 3, _given_labels(equalities))),
     )
-    return function, sides, inequalities, equalities
 
 
 def _given_labels(blocks: Sequence[Rows]) -> dict[int, str]:
     """The user's labels by row, numbered where several rows share one."""
     labels = [block.label for block in blocks for _ in range(block.left.size1())]
-    totals, seen = Counter(labels), Counter[str]()
+    totals = Counter(labels)
+    seen = Counter[str]()
     given = {}
     for row, label in enumerate(labels):
         if label is not None:
@@ -193,14 +264,16 @@ def _given_labels(blocks: Sequence[Rows]) -> dict[int, str]:
 
 def _compile_data(p: Expression, *levels: Sequence[Declared]) -> ca.Function:
     """The bounds and starts of both levels as a function of the parameters."""
-    symbol, outputs = type(p), []
+    symbol = type(p)
+    outputs = []
     for variables in levels:
-        lower, upper = [symbol(v.lower) for v in variables], [symbol(v.upper) for v in variables]
+        lower = [symbol(declared.lower) for declared in variables]
+        upper = [symbol(declared.upper) for declared in variables]
         start = [
-            ca.fmin(ca.fmax(low, 0), high) if v.start is None else symbol(v.start)
-            for v, low, high in zip(variables, lower, upper)
+            ca.fmin(ca.fmax(low, 0), high) if declared.start is None else symbol(declared.start)
+            for declared, low, high in zip(variables, lower, upper)
         ]
-        outputs += [ca.densify(ca.vertcat(symbol(0, 1), *parts)) for parts in (lower, upper, start)]
+        outputs += [ca.densify(_column(symbol, parts)) for parts in (lower, upper, start)]
     function = ca.Function("data", [p], outputs, {"allow_free": True})
     if function.has_free():
         stray = (function.free_sx() if symbol is ca.SX else function.free_mx())[0]

@@ -34,8 +34,9 @@ class Model:
             raise ModelError(f"symbol must be casadi.SX or casadi.MX, not {symbol!r}.")
         if name is not None and not isinstance(name, str):
             raise ModelError(f"The model's name must be text, not {name!r}.")
-        self._name, self._symbol = name, symbol
-        self._names: dict[str, list[Level | None]] = {}  # who has declared each
+        self._name = name
+        self._symbol = symbol
+        self._names: dict[str, list[Level | None]] = {}  # For each name, the levels that have declared it.
         self._parameters: dict[str, Parameter] = {}
         self._built: Problem | None = None
         self._leader = Level(self, "leader", "the leader")
@@ -68,7 +69,8 @@ class Model:
     def parameter(self, name: str, value: Any) -> Expression:
         """A named constant (a number, vector or matrix) that `solve(..., parameters={name: ...})` overrides.
 
-        If the value is a pandas Series or DataFrame, later ones are matched to its labels.
+        If the value is a pandas Series or DataFrame, later ones are matched to its labels. Solves at different
+        values share the model's derivatives.
         """
         return self._add_parameter(name, value, axes_of(value), used_by_position=True)
 
@@ -89,11 +91,12 @@ class Model:
         return self._built
 
     def _claim(self, name: str, owner: "Level | None" = None) -> None:
-        """Only variables of different followers can share a name."""
+        """Reserve a name for a level's variable, or for a parameter. Only different followers can share one."""
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"A variable or parameter needs a name, such as 'x', not {name!r}.")
-        owners = [*self._names.get(name, ()), owner]
-        if owners[1:] and (owner in owners[:-1] or not all(isinstance(one, Follower) for one in owners)):
+        earlier = self._names.get(name, [])
+        owners = [*earlier, owner]
+        if earlier and (owner in earlier or not all(isinstance(one, Follower) for one in owners)):
             raise ModelError(f"The name {name!r} is declared twice. Give each variable and parameter its own name.")
         self._names[name] = owners
         self._built = None
@@ -114,7 +117,8 @@ class Level:
     __slots__ = ("_model", "_player")
 
     def __init__(self, model: Model, name: str, title: str) -> None:
-        self._model, self._player = model, Player(name, title)
+        self._model = model
+        self._player = Player(name, title)
 
     def variable(
         self,
@@ -142,7 +146,8 @@ class Level:
             integer, binary: Whether it takes whole numbers only, or only 0 and 1.
             unit: Text for tables and plots; nothing is converted.
         """
-        for key in unknown:
+        if unknown:
+            key = next(iter(unknown))
             raise ModelError(f"Variable {name!r}: {unknown_variable_key(key, VARIABLE_KEYS)}")
         variable = laid_out(str(name), "follower" if isinstance(self, Follower) else "leader", size, names, unit)
         declared = declare(variable, self._model._symbol, (lower, upper, start), integer, binary)
@@ -175,14 +180,16 @@ class Level:
 
     def _add_rows(self, found: Iterable[Part], name: str | None, shape: tuple[int, ...]) -> Constraint:
         symbol = self._model._symbol if isinstance(self, Follower) else None
-        self._player.constraints.append(constraint := Constraint(found, name, symbol, shape))
+        constraint = Constraint(found, name, symbol, shape)
+        self._player.constraints.append(constraint)
         self._model._built = None
         return constraint
 
     def _set_objective(self, objective: Any, sign: float) -> None:
         self._check_no_objective()
         what = f"The objective of {self._player.title}"
-        self._player.objective, self._player.sign = as_objective(objective, self._model._symbol, what), sign
+        self._player.objective = as_objective(objective, self._model._symbol, what)
+        self._player.sign = sign
         self._model._built = None
 
     def _check_no_objective(self) -> None:

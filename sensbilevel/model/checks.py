@@ -16,6 +16,8 @@ from sensbilevel.symbolic.tape import instructions
 
 Expression = Any  # casadi.SX or casadi.MX
 
+SAMPLED_ROWS = 8  # A column that holds comparisons by mistake holds many, so a few rows of it show that.
+
 
 def symbol_type(y: Any) -> Any:
     """casadi.SX or casadi.MX, whichever the follower's variables are."""
@@ -68,9 +70,12 @@ def as_rows(value: Any, symbol: Any, letter: str) -> Expression:
     column = as_column(value, symbol, letter)
     # A comparison is 0 or 1, so as a row it would silently mean its own opposite. Long columns are sampled.
     rows = column.size1()
-    parts = [column] if rows == 1 or symbol is ca.MX else [column[i] for i in range(0, rows, 1 + rows // 8)]
     if symbol is ca.MX and column.is_op(ca.OP_VERTCAT):
-        parts = [column.dep(i) for i in range(0, column.n_dep(), 1 + column.n_dep() // 8)]
+        parts = [column.dep(i) for i in range(0, column.n_dep(), 1 + column.n_dep() // SAMPLED_ROWS)]
+    elif symbol is ca.MX or rows == 1:
+        parts = [column]
+    else:
+        parts = [column[i] for i in range(0, rows, 1 + rows // SAMPLED_ROWS)]
     if any(is_comparison(part) for part in parts):
         sign = "==" if letter[0] in "Hh" else "<="
         raise ModelError(
@@ -155,6 +160,7 @@ def check_data(function: ca.Function, point: Sequence[Array], outputs: Sequence[
 
 
 def _irregular_constant(function: ca.Function) -> float | None:
+    """The first NaN or infinite number among the function's constants, if there is one."""
     scalar = function.is_a("SXFunction")
     for k, operation in instructions(function):
         if operation == ca.OP_CONST:

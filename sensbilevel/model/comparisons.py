@@ -37,7 +37,8 @@ class Rows:
     shape: tuple[int, ...] = ()  # of the comparison, where that was read as a whole
 
 
-Part = Rows | int  # of a constraint; a number counts entries that are always true, and so need no row
+# A part of a constraint. A number counts entries that are always true, and so need no row.
+Part = Rows | int
 
 
 class Constraint:
@@ -48,7 +49,10 @@ class Constraint:
     def __init__(self, parts: Iterable[Part], name: str | None, symbol: Any, shape: tuple[int, ...] = ()) -> None:
         """`symbol` is None for a constraint of the leader."""
         self._blocks: list[Rows] = []
-        self._count, self._name, self._symbol, self._shape = 0, name, symbol, shape
+        self._count = 0
+        self._name = name
+        self._symbol = symbol
+        self._shape = shape
         self._price: Expression = None
         for part in parts:
             if isinstance(part, Rows):
@@ -115,26 +119,38 @@ def read_constraint(constraint: Any, symbol: Any, what: str) -> Iterator[Part]:
 
 def row_note(row: int, shape: tuple[int, int]) -> str:
     """Which entry of a comparison of this shape a message is about."""
+    if shape == (1, 1):
+        return ""
     if 1 in shape:
-        return f", in row {row}," * (shape != (1, 1))
+        return f", in row {row},"
     return f", in entry [{row % shape[0]},{row // shape[0]}],"
 
 
 def _matrix_rows(node: ca.MX, what: str) -> Iterator[Part]:
+    """The rows of an MX comparison, which keeps its two sides as whole matrices."""
     if node.op() in (ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_RESHAPE, ca.OP_TRANSPOSE):
         for i in range(node.n_dep()):
             yield from _matrix_rows(node.dep(i), what)
-    elif node.is_constant() and (failing := np.flatnonzero(ca.evalf(node).full().ravel("F") == 0)).size:
-        _sides(ca.MX(0), what + row_note(int(failing[0]), node.shape))
-    elif node.numel():
-        yield stack_sides(*sides) if (sides := _sides(node, what)) else node.numel()
+        return
+    if node.is_constant():
+        failing = np.flatnonzero(ca.evalf(node).full().ravel("F") == 0)
+        if failing.size:
+            raise _never_holds(what + row_note(int(failing[0]), node.shape))
+    if node.numel():
+        sides = _sides(node, what)
+        yield node.numel() if sides is None else stack_sides(*sides)
+
+
+def _never_holds(what: str) -> ModelError:
+    return ModelError(f"{what.replace(',,', ',')} {NEVER}")
 
 
 def _sides(node: Expression, what: str) -> tuple[Expression, Expression, bool] | None:
     """(left, right, is it an equality), or None where CasADi has already found the comparison to be always true."""
     operation = node.op()
     if operation in (ca.OP_LE, ca.OP_EQ):
-        left, right = node.dep(0), node.dep(1)
+        left = node.dep(0)
+        right = node.dep(1)
         if is_comparison(left) or is_comparison(right):
             raise ModelError(f"{what} is a chained comparison. {CHAINED}")
         if operation == ca.OP_EQ and left.is_constant():  # CasADi may turn a == 1 round, and with it the multiplier
@@ -147,5 +163,5 @@ def _sides(node: Expression, what: str) -> tuple[Expression, Expression, bool] |
     if node.is_one():
         return None
     if node.is_zero():
-        raise ModelError(f"{what.replace(',,', ',')} {NEVER}")
+        raise _never_holds(what)
     raise ModelError(f"{what} is an expression, not a comparison. Write it with <=, >= or ==, as in y - x <= 0.")

@@ -70,6 +70,7 @@ class Player:
 
     @property
     def rows(self) -> list[Rows]:
+        """The rows of all its constraints, in order."""
         return [block for constraint in self.constraints for block in constraint._blocks]
 
     def is_blank(self) -> bool:
@@ -89,7 +90,12 @@ def laid_out(name: str, level: Any, size: Any, names: Any, unit: Any) -> Variabl
     if not isinstance(unit, str):
         raise ModelError(f"The unit of {name!r} must be text, not {unit!r}.")
     axes = _axes(name, names)
-    sizes = tuple(size) if isinstance(size, list | tuple) else tuple(map(len, axes)) if size is None else (size,)
+    if size is None:
+        sizes = tuple(map(len, axes))
+    elif isinstance(size, list | tuple):
+        sizes = tuple(size)
+    else:
+        sizes = (size,)
     whole = all(isinstance(one, Integral) and not isinstance(one, bool) and int(one) >= 1 for one in sizes)
     if not whole or len(sizes) > 2 or (size is not None and not sizes):
         raise ModelError(
@@ -106,6 +112,7 @@ def laid_out(name: str, level: Any, size: Any, names: Any, unit: Any) -> Variabl
 
 
 def _axes(name: str, names: Any) -> list[list[str]]:
+    """The checked names along each dimension: one list for a vector, two for a matrix, and none without names."""
     if names is None:
         return []
     listed = list(names) if np.iterable(names) and not isinstance(names, str | set | frozenset) else []
@@ -120,8 +127,10 @@ def _axes(name: str, names: Any) -> list[list[str]]:
 
 
 def declare(variable: Variable, symbol: Any, data: Sequence[Any], integer: Any, binary: Any) -> Declared:
-    """`data` is the lower bound, the upper bound and the start."""
-    name, count, entries = repr(variable.name), variable.size, entry_names([variable])
+    """Check a variable's settings and make its symbol. `data` is the lower bound, the upper bound and the start."""
+    name = repr(variable.name)
+    count = variable.size
+    entries = entry_names([variable])
     places = [f"The {key} of {name}" for key in ("lower bound", "upper bound", "start")]
     binary_place = f"The setting binary of {name}"
     integer_place = f"The setting integer of {name}"
@@ -131,6 +140,8 @@ def declare(variable: Variable, symbol: Any, data: Sequence[Any], integer: Any, 
     data = [aligned(value, axes, what) for value, what in zip(data, places)]
     binary = as_flags(aligned(binary, axes, binary_place), count, binary_place)
     integer = as_flags(aligned(integer, axes, integer_place), count, integer_place) | binary
+
+    # What depends on parameters is checked when their values are known. Until then it counts as left out.
     formulas = [_formula(value, symbol, variable, what) for value, what in zip(data, places)]
     low, high, first = (
         None if formula is not None else flattened(value, variable.shape, what, missing)
@@ -138,10 +149,13 @@ def declare(variable: Variable, symbol: Any, data: Sequence[Any], integer: Any, 
     )
     bounds = as_bounds((low, high), entries, name)
     if binary.any():
-        floor, ceiling = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
+        floor = np.where(binary, 0.0, -np.inf)
+        ceiling = np.where(binary, 1.0, np.inf)
         bounds = as_bounds((np.maximum(bounds[0], floor), np.minimum(bounds[1], ceiling)), entries, name)
-        for side, (clip, end) in enumerate(((ca.fmax, floor), (ca.fmin, ceiling))):
-            formulas[side] = None if formulas[side] is None else clip(formulas[side], end)
+        if formulas[0] is not None:
+            formulas[0] = ca.fmax(formulas[0], floor)
+        if formulas[1] is not None:
+            formulas[1] = ca.fmin(formulas[1], ceiling)
     bounds = whole_bounds(bounds, integer, entries)
     numbers = (*bounds, None if data[2] is None else as_start(first, bounds, name))
     lower, upper, start = (number if formula is None else formula for formula, number in zip(formulas, numbers))

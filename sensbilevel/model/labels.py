@@ -45,7 +45,8 @@ class Names(Sequence[str]):
     """A sequence of names, each made when it is asked for: a problem may have tens of thousands."""
 
     def __init__(self, count: int, name_of: Callable[[int], str]) -> None:
-        self._count, self._name_of = count, name_of
+        self._count = count
+        self._name_of = name_of
 
     def __len__(self) -> int:
         return self._count
@@ -86,13 +87,14 @@ def _entry_name(variables: Sequence[Variable], index: int) -> str:
 
 
 def of_shape(name: str, shape: tuple[int, ...]) -> Variable:
-    """For the names of a parameter's or a price's entries."""
+    """A stand-in variable that names the entries of a parameter or of a price."""
     return Variable(name, "leader", 0, math.prod(shape), not shape, shape=shape if shape[1:] else ())
 
 
 def consecutive(variables: Iterable[Variable]) -> list[Variable]:
-    """Placed one after the other."""
-    placed, offset = [], 0
+    """The variables, each beginning where the one before it ends."""
+    placed = []
+    offset = 0
     for variable in variables:
         placed.append(replace(variable, start=offset))
         offset += variable.size
@@ -102,11 +104,14 @@ def consecutive(variables: Iterable[Variable]) -> list[Variable]:
 def find_variable(variables: Iterable[Variable], name: str) -> Variable | None:
     """The variable of this name, or one entry of a variable as a scalar. An owner in front, as in "market.flow", can be
     left out where that leaves no doubt."""
-    for variable in (variables := list(variables)):
+    variables = list(variables)
+    for variable in variables:
         if variable.name == name:
             return variable
     for variable in variables:
-        for index in range(variable.size if name.startswith(f"{variable.name}[") else 0):
+        if not name.startswith(f"{variable.name}["):
+            continue
+        for index in range(variable.size):
             if variable.entry(index).replace(", ", ",") == name.replace(", ", ","):
                 return Variable(name, variable.level, variable.start + index, 1, True, variable.unit)
     stem = name.partition("[")[0]
@@ -115,8 +120,9 @@ def find_variable(variables: Iterable[Variable], name: str) -> Variable | None:
 
 
 def unknown_variable(variables: Iterable[Variable], name: Any) -> str:
-    """For a name that `find_variable` does not know."""
-    variables, text = list(variables), str(name)
+    """The message for a name that `find_variable` does not know."""
+    variables = list(variables)
+    text = str(name)
     owned = [repr(one.name) for one in variables if one.name.endswith(f".{text}")]
     entries = [one.entry(i) for one in variables if text.startswith(f"{one.name}[") for i in range(one.size)]
     hint = f"Say whose: {' or '.join(owned)}." if owned else suggestion(text, entries or (v.name for v in variables))
@@ -124,7 +130,7 @@ def unknown_variable(variables: Iterable[Variable], name: Any) -> str:
 
 
 def entry_name(labels: Labels, place: int) -> str:
-    """Of a bound or a row, counted through x, y, G, H, g and h."""
+    """The name of the bound or row at this place, counted through x, y, G, H, g and h."""
     for names, level, kind in (
         (labels.x, "leader", "bound on"),
         (labels.y, "follower", "bound on"),

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from sensbilevel.model.symbols import price_values
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered
 
-LONGEST = 60  # nodes; a longer row is shown by its position
+LONGEST = 60  # A row with more nodes than this is shown by its position.
 
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
 # The operator's text, its own precedence, and the least precedence that each operand needs to go without brackets.
@@ -55,10 +56,11 @@ class Sides(NamedTuple):
     senses: Array
 
     def values(self, x: Array, y: Array, multipliers: Array) -> Array:
-        """Of the rows (G, H, g, h). Where a row binds, its two sides are equal."""
-        prices = np.where(self.factors == 0, 0.0, self.factors * np.append(multipliers, 0.0)[self.rows])
+        """The left sides of the rows (G, H, g, h). Where a row binds, its two sides are equal."""
+        prices = price_values(self.rows, self.factors, multipliers)
         upper = Buffered(self.leader)(x, y, prices, self.parameters)
-        lower = Buffered(self.follower)(x, *[y] * (self.follower.n_in() - 2), self.parameters)
+        replies = [y] * (self.follower.n_in() - 2)  # A QVI takes y as its test point too.
+        lower = Buffered(self.follower)(x, *replies, self.parameters)
         return np.concatenate([*upper[:2], *lower[:2]])
 
 
@@ -77,8 +79,12 @@ class RowText:
         right: int | None = None,
         given: Mapping[int, str] | None = None,
     ) -> None:
-        self._function, self._names, self._letter = function, names, letter
-        self._left, self._right, self._given = left, right, given or {}
+        self._function = function
+        self._names = names
+        self._letter = letter
+        self._left = left
+        self._right = right
+        self._given = given or {}
         self._outputs: list[ca.SX] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -103,19 +109,23 @@ class RowText:
         right = ca.SX(0) if self._right is None else self._outputs[self._right][row]
         sign = "==" if self._letter in "Hh" else "<="
         if left.is_constant() or (right.is_symbolic() and not left.is_symbolic()):  # CasADi stores y >= 1 as 1 <= y
-            left, right, sign = right, left, sign.replace("<", ">")
+            left, right = right, left
+            sign = sign.replace("<", ">")
         budget = [LONGEST]
         return f"{self._write(left, _SUM, budget)} {sign} {self._write(right, _SUM, budget)}"
 
     def _write(self, node: ca.SX, least: int, budget: list[int]) -> str:
+        """The node's text, in brackets if its precedence is below `least`. `budget` holds the nodes still allowed."""
         budget[0] -= 1
         if budget[0] < 0:
             raise _Unprintable
         if node.is_constant():
-            text, precedence = f"{float(node):.10g}", _SIGN if float(node) < 0 else _ATOM
+            text = f"{float(node):.10g}"
+            precedence = _SIGN if float(node) < 0 else _ATOM
         elif node.is_symbolic():
             place, _, entry = node.name().partition("_")
-            text, precedence = self._names[int(place)][int(entry or 0)], _ATOM
+            text = self._names[int(place)][int(entry or 0)]
+            precedence = _ATOM
         elif node.op() in _INFIX:
             sign, precedence, first, second = _INFIX[node.op()]
             text = self._write(node.dep(0), first, budget) + sign + self._write(node.dep(1), second, budget)
@@ -124,7 +134,8 @@ class RowText:
             text = form.format(self._write(node.dep(0), inner, budget))
         elif node.op() in _CALLS:
             arguments = ", ".join(self._write(node.dep(i), _SUM, budget) for i in range(node.n_dep()))
-            text, precedence = f"{_CALLS[node.op()]}({arguments})", _ATOM
+            text = f"{_CALLS[node.op()]}({arguments})"
+            precedence = _ATOM
         else:
             raise _Unprintable
         return text if precedence >= least else f"({text})"

@@ -52,10 +52,12 @@ class QVIProblem(Problem):
         name: str | None = None,
     ) -> None:
         symbol = symbol_type(y)
-        x, y, s = as_symbols(x, symbol, "x"), as_symbols(y, symbol, "y"), as_symbols(s, symbol, "s")
+        x = as_symbols(x, symbol, "x")
+        y = as_symbols(y, symbol, "y")
+        s = as_symbols(s, symbol, "s")
         if s.size1() != y.size1():
             raise ModelError(f"The test point s has {s.size1()} entries, but y has {y.size1()}. They must match.")
-        compile_function("variables", (x, y, s), {})  # a symbol listed twice is the more basic fault
+        compile_function("variables", (x, y, s), {})  # A symbol that is listed twice is the more basic fault.
         follower = linear_objective(f0, s), as_rows(g0, symbol, "g0"), as_rows(h0, symbol, "h0")
         self._define((x, y, s), (F, G, H), follower, (x_bounds, y_bounds), (x0, y0), (x_integer, False), name)
 
@@ -83,7 +85,7 @@ class QVIProblem(Problem):
 
 
 def linear_objective(f0: Any, s: Expression) -> Expression:
-    """s'f0: y solves the QVI when s = y minimises it."""
+    """The objective s'f0, which s = y minimises exactly when y solves the QVI."""
     f0 = as_column(f0, type(s), "The operator f0")
     if f0.size1() != s.size1():
         raise ModelError(

@@ -29,33 +29,67 @@ class Placed(NamedTuple):
         The Lagrangian has nu (a - b) for a == b, so a minimum falls with b at the rate nu. An entry that is always true
         has no row, and the factor 0.
         """
-        rows, factors = np.zeros(self.constraint._count, int), np.zeros(self.constraint._count)
-        following = [self.inequality, self.equality]
+        rows = np.zeros(self.constraint._count, int)
+        factors = np.zeros(self.constraint._count)
+        next_row = {False: self.inequality, True: self.equality}  # by whether a block is one of equalities
         for block in self.constraint._blocks:
-            entries = slice(block.first, block.first + (size := block.left.size1()))
-            rows[entries] = following[block.equality] + np.arange(size)
+            size = block.left.size1()
+            entries = slice(block.first, block.first + size)
+            rows[entries] = next_row[block.equality] + np.arange(size)
             factors[entries] = -self.sign if block.equality else 1.0
-            following[block.equality] += size
+            next_row[block.equality] += size
         return rows, factors
 
 
+class Prices(NamedTuple):
+    """The shadow prices that have been asked for, as one column, with each entry's row and factor."""
+
+    symbols: Expression
+    rows: Array
+    factors: Array
+
+
+def price_values(rows: Array, factors: Array, multipliers: Array) -> Array:
+    """The shadow prices with these rows and factors, from the multipliers of g and h."""
+    padded = np.append(multipliers, 0.0)  # An entry without a row points to the first, which may not exist.
+    return np.where(factors == 0, 0.0, factors * padded[rows])
+
+
 def placed_constraints(followers: Sequence[Player]) -> list[Placed]:
-    placed, following = (
-        [],
-        [0, sum(one.left.size1() for follower in followers for one in follower.rows if not one.equality)],
-    )
+    """All followers' constraints. The rows are counted through everyone's inequalities, and then their equalities."""
+    blocks = [block for follower in followers for block in follower.rows]
+    next_row = {False: 0, True: sum(block.left.size1() for block in blocks if not block.equality)}
+    placed = []
     for follower in followers:
         for constraint in follower.constraints:
-            placed.append(Placed(constraint, follower.sign, *following))
+            placed.append(Placed(constraint, follower.sign, next_row[False], next_row[True]))
             for block in constraint._blocks:
-                following[block.equality] += block.left.size1()
+                next_row[block.equality] += block.left.size1()
     return placed
 
 
-def price_names(placed: Sequence[Placed]) -> Names:
-    asked = [one.constraint for one in placed if one.constraint._price is not None]
-    shapes = [() if one._count == 1 else (one._count,) for one in asked]
-    return entry_names(consecutive(map(of_shape, (f"shadow_price({one._name or ''})" for one in asked), shapes)))
+def price_symbols(constraints: Sequence[Placed], symbol: Any) -> Prices:
+    """The shadow prices of these constraints that the user has asked for."""
+    symbols = [symbol(0, 1)]
+    rows = [np.zeros(0, int)]
+    factors = [np.zeros(0)]
+    for placed in constraints:
+        if placed.constraint._price is not None:
+            own_rows, own_factors = placed.prices()
+            symbols.append(ca.vec(placed.constraint._price))
+            rows.append(own_rows)
+            factors.append(own_factors)
+    return Prices(ca.vertcat(*symbols), np.concatenate(rows), np.concatenate(factors))
+
+
+def price_names(constraints: Sequence[Placed]) -> Names:
+    """The names of the entries of `price_symbols`."""
+    variables = []
+    for constraint, *_ in constraints:
+        if constraint._price is not None:
+            shape = () if constraint._count == 1 else (constraint._count,)
+            variables.append(of_shape(f"shadow_price({constraint._name or ''})", shape))
+    return entry_names(consecutive(variables))
 
 
 def in_multipliers(leader: ca.Function, rows: Array, factors: Array) -> tuple[ca.Function, Array]:
@@ -67,17 +101,9 @@ def in_multipliers(leader: ca.Function, rows: Array, factors: Array) -> tuple[ca
     parts = ca.vertcat(*leader.call([x, y, prices, p], True))
     (used,) = np.nonzero(np.array(ca.which_depends(parts, prices, 1, False)) & (factors != 0))
     multipliers = symbol.sym("multipliers", len(used))
-    spread = ca.DM.triplet(used.tolist(), list(range(len(used))), ca.DM(factors[used]), len(rows), len(used))
-    outputs = leader.call([x, y, ca.densify(ca.mtimes(spread, multipliers)), p], True)
+    to_prices = ca.DM.triplet(used.tolist(), list(range(len(used))), ca.DM(factors[used]), len(rows), len(used))
+    outputs = leader.call([x, y, ca.densify(ca.mtimes(to_prices, multipliers)), p], True)
     return ca.Function("level", [x, y, multipliers, p], outputs), rows[used]
-
-
-def price_symbols(constraints: Sequence[Placed], symbol: Any) -> tuple[Expression, Array, Array]:
-    """One column of the shadow prices that have been asked for, with `Placed.prices` for it."""
-    asked = [one for one in constraints if one.constraint._price is not None]
-    rows, factors = zip((np.zeros(0, int), np.zeros(0)), *(one.prices() for one in asked))
-    column = ca.vertcat(symbol(0, 1), *(ca.vec(one.constraint._price) for one in asked))
-    return column, np.concatenate(rows), np.concatenate(factors)
 
 
 @dataclass(frozen=True)
@@ -94,7 +120,7 @@ class Symbols:
         return Symbols, ()
 
     def evaluate(self, expression: Expression, x: Array, y: Array, multipliers: Array) -> Any:
-        """A float, a vector or a matrix. `multipliers` are those of g and h."""
+        """The expression's value, as a float, a vector or a matrix. `multipliers` are those of g and h."""
         if self.y is None:
             raise OptionError(
                 "This result has been saved or pickled, which leaves the model's symbols behind. Ask by name, as in "
@@ -112,11 +138,14 @@ class Symbols:
                 f"The symbol{stray} is not a variable, a parameter or a shadow price of the model that was solved. "
                 "Use that model's own symbols, or ask by name."
             )
-        values = np.where(factors == 0, 0.0, factors * np.append(multipliers, 0.0)[rows])
-        found = function(x, y, np.array(self.values), values).full() + 0.0
-        return found.item() if found.size == 1 else found.ravel() if found.shape[1] == 1 else found
+        # Adding zero turns -0.0 into 0.0.
+        found = function(x, y, np.array(self.values), price_values(rows, factors, multipliers)).full() + 0.0
+        if found.size == 1:
+            return found.item()
+        return found.ravel() if found.shape[1] == 1 else found
 
     @staticmethod
     def _strays(expression: Expression, inputs: Sequence[Expression]) -> list[Expression]:
+        """The expression's symbols that are not among the inputs."""
         own = {hash(one) for part in inputs for one in ca.symvar(part)}
         return [one for one in ca.symvar(expression) if hash(one) not in own]
