@@ -15,7 +15,6 @@ from sensbilevel.model.problem import Origin, Problem
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.runtime.threads import exclusive
-from sensbilevel.solvers.matrix.warm import DENSE_COLUMNS
 
 
 class Workspace:
@@ -61,11 +60,11 @@ class Workspace:
         if self._wider is not None and self._wider.matrices is None:
             return None
         form = self.statement.form
-        largest_follower = sizes.LARGEST_WARM_LP if form.linear else DENSE_COLUMNS
+        largest_follower = sizes.LARGEST_WARM_LP if form.linear else sizes.LARGEST_WARM_QP
         if form.n + form.k > largest_follower or self.complementarity is None:
             return None
         program = self.complementarity.program
-        return self.complementarity if program.is_linear or program.size <= DENSE_COLUMNS else None
+        return self.complementarity if program.is_linear or program.size <= sizes.LARGEST_WARM_QP else None
 
     def violation(self, x: Array, y: Array) -> float:
         """The largest violation of either level's bounds and rows, in scaled units."""

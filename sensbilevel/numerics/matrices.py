@@ -13,7 +13,6 @@ from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
 
-SMALL = sizes.LARGEST_DENSE_MATRIX  # For callers that still use this name.
 ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
 LAST_RESORT = 2.0**-27  # A dense row gets this weight, so that it is a pivot only where no other row will do.
 PIVOT_THRESHOLD = 0.1  # A diagonal entry is kept as the pivot down to this share of its column, which limits the fill.

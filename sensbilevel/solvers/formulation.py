@@ -14,7 +14,6 @@ import numpy as np
 
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.matrices import SMALL
 from sensbilevel.solvers.interior_point import BoundIpopt, ipopt_in_any_units
 from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.solvers.sparse import BoundSparse, SparseFunctions
@@ -24,8 +23,8 @@ from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
 NEAR_ZERO = 1e-3  # A variable can come near zero if its lower bound is below this share of its start.
-TRACE = 1e-30  # The curvature is taken with such variables at this value,
-FAINTER_TRACE = 1e-60  # and again at this one.
+TRACE = 1e-30  # The curvature is taken with such variables at this value, where a pole outweighs all else.
+FAINTER_TRACE = 1e-60  # It is taken again at this value, whose square is still far from underflow.
 POLE = 1e25  # Between the two a curvature of 1 / y grows by 1e30, and that of a smooth function hardly at all.
 
 Signature = tuple[Sequence[Any], Sequence[Any]]  # the input symbols and the output expressions of a function
@@ -126,7 +125,8 @@ class Formulation:
         self.linear = symbolic.linear
         self.logarithmic = np.zeros(0, int)
         suits_newton = convex and self.n > sizes.CURVED_VARIABLES and (self.linear or symbolic.curved_in_all)
-        self.small = self.n <= SMALL and self.n * self.k <= sizes.DENSE_ENTRIES and not suits_newton
+        fits_dense_arrays = self.n <= sizes.LARGEST_DENSE_MATRIX and self.n * self.k <= sizes.DENSE_ENTRIES
+        self.small = fits_dense_arrays and not suits_newton
         self._evaluators: dict[Callable[[SymbolicProgram], Signature], Buffered] = {}
 
     @cached_property

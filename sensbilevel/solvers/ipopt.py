@@ -15,13 +15,13 @@ from sensbilevel.symbolic.evaluation import calls_out, silenced
 QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
-    "calc_lam_p": False,  # its failure is printed straight to stderr
+    "calc_lam_p": False,  # Its failure is printed straight to stderr.
     "error_on_fail": False,
     "inputs_check": False,
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
-    "ipopt.option_file_name": "",  # a stray ipopt.opt in the working directory must not change results
-    "ipopt.bound_relax_factor": 0.0,  # the default of 1e-8 breaks logarithms at a bound
+    "ipopt.option_file_name": "",  # A stray ipopt.opt in the working directory must not change results.
+    "ipopt.bound_relax_factor": 0.0,  # The default of 1e-8 breaks logarithms at a bound.
 }
 
 
@@ -53,6 +53,7 @@ class IpoptRun:
 
     @property
     def ending(self) -> str:
+        """How the run ended, as one of the values of `ENDINGS` or "failed"."""
         return ENDINGS.get(self.status, "failed")
 
 
@@ -79,7 +80,7 @@ class Ipopt:
     def __init__(self, nlp: Mapping[str, Any], options: Mapping[str, Any] | None = None) -> None:
         self._watch = _Watch()
         settings = {**QUIET, "iteration_callback": self._watch, **(options or {})}
-        dense = {key: ca.densify(value) if key in "fg" else value for key, value in nlp.items()}
+        dense = {key: ca.densify(value) if key in ("f", "g") else value for key, value in nlp.items()}
         self._solver = ca.nlpsol("ipopt", "ipopt", dense, settings)
         self._calls_out = calls_out(self._solver.oracle())
 
@@ -88,7 +89,7 @@ class Ipopt:
         with clock.deferring(), one_thread(), silenced() if self._calls_out else nullcontext():
             found = self._solver(**arguments)
         stats = self._solver.stats()
-        if stats["return_status"] == "NonIpopt_Exception_Thrown":  # all that CasADi leaves of a Ctrl-C
+        if stats["return_status"] == "NonIpopt_Exception_Thrown":  # This is all that CasADi leaves of a Ctrl-C.
             raise KeyboardInterrupt
         x, g, lam_g, lam_x = (found[key].full().ravel() for key in ("x", "g", "lam_g", "lam_x"))
         return IpoptRun(x, float(found["f"]), g, lam_g, lam_x, stats["return_status"], stats.get("iter_count", 0))

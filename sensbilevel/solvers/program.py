@@ -1,9 +1,7 @@
 """A parametric program in chosen units, and the rule that picks the engines that solve it."""
 
 from functools import cached_property
-from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
@@ -19,7 +17,7 @@ from sensbilevel.solvers.solution import Effort, Engine, Scale, Solution, no_sol
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.descent import DenseSQP
 from sensbilevel.solvers.sqp.point import DensePoint
-from sensbilevel.symbolic.evaluation import Buffered, inline
+from sensbilevel.symbolic.evaluation import Buffered
 
 USUAL = Effort()
 FINISHING = Effort(radius=0.1, iterations=40)  # This is for a start that is already next to the solution.
@@ -146,15 +144,6 @@ class Program:
         at_upper = values >= limits.upper - CANCELLED
         at_lower = values <= limits.lower + CANCELLED
         return TOKEN * (at_upper * 1.0 - at_lower)
-
-    def expressions(self) -> tuple[Any, Any, Any, Any]:
-        """Return new symbols v and p, and the objective and the rows in them, to derive other programs from."""
-        symbol = type(self.form.v)
-        scale = self.scale
-        v = symbol.sym("v", self.n)
-        p = symbol.sym("p", len(scale.p))
-        objective, rows = inline(self.form.values, v * ca.DM(self._units), p * ca.DM(scale.p))
-        return v, p, objective / scale.objective, rows / ca.DM(scale.entries[self.n :])
 
     def unscaled(self, solution: Solution) -> Solution:
         """Convert a solution to the formulation's units. Its violation stays as it is."""

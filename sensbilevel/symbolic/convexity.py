@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.matrices import SMALL, is_semidefinite
+from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.coefficients import NO_VALUES
 from sensbilevel.symbolic.curvature import shapes
@@ -35,7 +36,8 @@ class _Hessian(NamedTuple):
 
     def is_semidefinite(self, data: Array, margin: float) -> bool:
         (entries,) = self.evaluate(data)
-        matrix = self.pattern(entries) if self.pattern.shape[0] > SMALL else self.pattern.dense(entries)
+        is_large = self.pattern.shape[0] > sizes.LARGEST_DENSE_MATRIX
+        matrix = self.pattern(entries) if is_large else self.pattern.dense(entries)
         return is_semidefinite(matrix, margin)
 
 

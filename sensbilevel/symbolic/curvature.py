@@ -17,31 +17,45 @@ INF = math.inf
 
 @dataclass(slots=True, eq=False)
 class Shape:
-    """What is known of an expression as a function of the variables, over their box."""
+    """What is known of an expression as a function of the variables, over their box.
 
-    degree: float = INF  # as a polynomial; a shape of degree 0 is the number `low`
+    Attributes:
+        degree: Its degree as a polynomial. A shape of degree 0 is the number `low`.
+        low, high: Bounds on its values.
+        partial: It may be NaN on a part of the box. Where it is curved, the rest of the box is convex.
+        log_convex: Its logarithm is convex, as for a sum of exponentials.
+        root_convex: Its square root is convex, as for a sum of squares.
+        terms: It is the sum of these multiples (factor, shape).
+        factors: It is the product of these powers (exponent, shape).
+        logarithm_of: It is the logarithm of this shape.
+    """
+
+    degree: float = INF
     convex: bool = False
     concave: bool = False
     low: float = -INF
     high: float = INF
-    partial: bool = False  # it may be NaN on a part of the box; where it is curved, the rest is convex
-    log_convex: bool = False  # its logarithm is convex, as for a sum of exponentials
-    root_convex: bool = False  # its square root is convex, as for a sum of squares
-    terms: tuple[tuple[float, "Shape"], ...] = ()  # it is the sum of these multiples
-    factors: tuple[tuple[float, "Shape"], ...] = ()  # it is the product of these powers
+    partial: bool = False
+    log_convex: bool = False
+    root_convex: bool = False
+    terms: tuple[tuple[float, "Shape"], ...] = ()
+    factors: tuple[tuple[float, "Shape"], ...] = ()
     logarithm_of: "Shape | None" = None
 
     @property
     def affine(self) -> bool:
+        """Whether it is a polynomial of degree at most 1."""
         return self.degree <= 1
 
 
-ONE = Shape(0, True, True, 1.0, 1.0)
+ONE = Shape(0, convex=True, concave=True, low=1.0, high=1.0)
 
 
 def expansion(shape: Shape) -> dict[Shape, float]:
     """The shape as a sum of multiples of `ONE`, of variables and of shapes that are no sums."""
-    order, seen, pending = [], set(), [(shape, False)]
+    order = []  # Every sum comes after its terms.
+    seen = set()
+    pending = [(shape, False)]
     while pending:
         node, finished = pending.pop()
         if finished:
@@ -50,7 +64,7 @@ def expansion(shape: Shape) -> dict[Shape, float]:
             seen.add(node)
             pending += [(node, True), *((term, False) for _, term in node.terms)]
     weights = {shape: 1.0}
-    for node in reversed(order):  # every sum comes before its terms
+    for node in reversed(order):
         if node.terms or (node.degree == 0 and node is not ONE):
             weight = weights.pop(node)
             for factor, term in node.terms or ((node.low, ONE),):
@@ -59,28 +73,40 @@ def expansion(shape: Shape) -> dict[Shape, float]:
 
 
 def _constant(value: float) -> Shape:
-    return Shape(0, True, True, value, value, False, value >= 0, value >= 0) if math.isfinite(value) else Shape()
+    if not math.isfinite(value):
+        return Shape()
+    return Shape(0, convex=True, concave=True, low=value, high=value, log_convex=value >= 0, root_convex=value >= 0)
 
 
 def _multiple(factor: float, a: Shape) -> Shape:
-    ends = sorted((factor * a.low, factor * a.high)) if factor else [0.0, 0.0]
-    shape = Shape(a.degree, *((a.convex, a.concave) if factor >= 0 else (a.concave, a.convex)), terms=((factor, a),))
-    shape.low, shape.high = ends
-    shape.log_convex, shape.root_convex = factor > 0 and a.log_convex, factor >= 0 and a.root_convex
-    return shape
+    low, high = sorted((factor * a.low, factor * a.high)) if factor else (0.0, 0.0)
+    return Shape(
+        a.degree,
+        convex=a.convex if factor >= 0 else a.concave,
+        concave=a.concave if factor >= 0 else a.convex,
+        low=low,
+        high=high,
+        log_convex=factor > 0 and a.log_convex,
+        root_convex=factor >= 0 and a.root_convex,
+        terms=((factor, a),),
+    )
 
 
 def _sum(a: Shape, b: Shape) -> Shape:
-    total = Shape(
-        max(a.degree, b.degree), a.convex and b.convex, a.concave and b.concave, a.low + b.low, a.high + b.high
+    return Shape(
+        max(a.degree, b.degree),
+        convex=a.convex and b.convex,
+        concave=a.concave and b.concave,
+        low=a.low + b.low,
+        high=a.high + b.high,
+        log_convex=a.log_convex and b.log_convex,
+        root_convex=a.root_convex and b.root_convex,
+        terms=((1.0, a), (1.0, b)),
     )
-    total.log_convex, total.root_convex = a.log_convex and b.log_convex, a.root_convex and b.root_convex
-    total.terms = (1.0, a), (1.0, b)
-    return total
 
 
 def _as_power(a: Shape) -> tuple[float, Shape, float]:
-    """a as factor * base ** exponent, with a whole positive exponent."""
+    """The shape as factor * base ** exponent, with a whole positive exponent."""
     if len(a.terms) == 1:
         factor, base, exponent = _as_power(a.terms[0][1])
         return a.terms[0][0] * factor, base, exponent
@@ -93,26 +119,42 @@ def _as_power(a: Shape) -> tuple[float, Shape, float]:
 def _product(a: Shape, b: Shape) -> Shape:
     if a.degree == 0 or b.degree == 0:
         return _multiple(a.low, b) if a.degree == 0 else _multiple(b.low, a)
-    (one, base, first), (other, same, second) = _as_power(a), _as_power(b)
-    if base is same:
-        return _multiple(one * other, _power(base, first + second))
+    a_factor, a_base, a_exponent = _as_power(a)
+    b_factor, b_base, b_exponent = _as_power(b)
+    if a_base is b_base:
+        return _multiple(a_factor * b_factor, _power(a_base, a_exponent + b_exponent))
+    # Zero times an infinite end is zero.
     corners = [u * v if u and v else 0.0 for u in (a.low, a.high) for v in (b.low, b.high)]
-    product = Shape(a.degree + b.degree, False, False, min(corners), max(corners), factors=((1, a), (1, b)))
-    product.convex = product.log_convex = a.log_convex and b.log_convex
-    return product
+    is_log_convex = a.log_convex and b.log_convex
+    return Shape(
+        a.degree + b.degree,
+        convex=is_log_convex,
+        low=min(corners),
+        high=max(corners),
+        log_convex=is_log_convex,
+        factors=((1, a), (1, b)),
+    )
 
 
 def _compose(a: Shape, bend: int, trend: int, low: float, high: float) -> Shape:
-    """h(a) for h convex (bend 1) or concave (-1), and rising (trend 1), falling (-1) or neither (0)."""
+    """The shape of h(a), whose values lie between `low` and `high`.
+
+    h is convex (bend 1) or concave (-1), and it is rising (trend 1), falling (-1) or neither (0). The composition
+    bends as h does if a is affine, if h rises and a bends as h does, or if h falls and a bends the other way.
+    """
     holds = a.affine or (trend != 0 and (a.convex if bend == trend else a.concave))
     return Shape(INF, holds and bend > 0, holds and bend < 0, low, high)
 
 
 def _trend(a: Shape) -> int:
-    return 1 if a.low >= 0 else -1 if a.high <= 0 else 0
+    """The trend of an even convex function, such as a square, over the values of a."""
+    if a.low >= 0:
+        return 1
+    return -1 if a.high <= 0 else 0
 
 
 def _raised(value: float, exponent: float) -> float:
+    """The power, which is infinite where Python would raise."""
     try:
         return float(value**exponent)
     except (OverflowError, ZeroDivisionError):
@@ -130,7 +172,9 @@ def _power(a: Shape, exponent: float) -> Shape:
         shape.root_convex = shape.convex
     elif a.low >= 0 or 0 < exponent < 1:  # a root is undefined below zero
         ends = sorted(_raised(max(end, 0.0), exponent) for end in (a.low, a.high))
-        shape = _compose(a, -1 if 0 < exponent < 1 else 1, 1 if exponent > 0 else -1, *ends)
+        bend = -1 if 0 < exponent < 1 else 1
+        trend = 1 if exponent > 0 else -1
+        shape = _compose(a, bend, trend, *ends)
         shape.convex |= a.root_convex and exponent >= 0.5
         shape.partial = a.low < 0
     else:
@@ -155,7 +199,9 @@ def _general_power(a: Shape, b: Shape) -> Shape:
 
 def _logarithm(a: Shape) -> Shape:
     shape = _compose(a, -1, 1, *(math.log(end) if end > 0 else -INF for end in (a.low, a.high)))
-    shape.convex, shape.partial, shape.logarithm_of = a.log_convex, a.low < 0, a
+    shape.convex = a.log_convex
+    shape.partial = a.low < 0
+    shape.logarithm_of = a
     return shape
 
 
@@ -195,7 +241,8 @@ _RULES: dict[int, Callable[..., Shape]] = {
 
 def _apply(operation: int, *arguments: Shape) -> Shape:
     shape = _RULES[operation](*arguments) if operation in _RULES else Shape()
-    shape.partial |= arguments[0].partial or arguments[-1].partial if arguments else False
+    if arguments:
+        shape.partial |= arguments[0].partial or arguments[-1].partial
     return shape
 
 

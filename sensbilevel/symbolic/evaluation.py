@@ -22,7 +22,7 @@ def calls_out(function: ca.Function) -> bool:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """CasADi reports a failed call through Python's streams before it raises."""
+    """Swallow output, since CasADi reports a failed call through Python's streams before it raises."""
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         yield
 
@@ -49,7 +49,7 @@ class Buffered:
                 self._buffer.set_res(i, array.data)
 
     def _guarded(self) -> None:
-        """A rootfinder, an integrator or a callback that fails makes the point undefined."""
+        """Run a function that calls a rootfinder, an integrator or a callback. If that fails, the outputs are NaN."""
         clock.check()
         try:
             with silenced():
@@ -58,10 +58,12 @@ class Buffered:
         except RuntimeError:
             clock.check()  # CasADi turns a Ctrl-C into a RuntimeError
             failed = True
-        for array in self.outputs if failed else ():
-            array[:] = np.nan
+        if failed:
+            for array in self.outputs:
+                array[:] = np.nan
 
     def __call__(self, *arguments: Any) -> list[Array]:
+        """Run the function on these first inputs. The others keep their values."""
         for array, value in zip(self.inputs, arguments):
             array[...] = value
         self.run()
@@ -90,9 +92,10 @@ def fills_in(hessian: Any, gradient: Any) -> bool:
 
 
 def passing_jacobian(expression: Any, v: Any, inputs: Sequence[Any]) -> tuple[Buffered, "Pattern"]:
-    """inputs -> the nonzeros of a Jacobian in v, one of the inputs, that is needed only a few times.
+    """The function from the inputs to the nonzeros of a Jacobian that is needed only a few times, and its sparsity.
 
-    A large one is computed by numerical sweeps: writing each sweep out symbolically costs a hundred times more.
+    v is one of the inputs. A large Jacobian is computed by numerical sweeps, because writing each sweep out
+    symbolically costs a hundred times more.
     """
     if isinstance(v, ca.SX) and v.numel() > sizes.SWEPT_VARIABLES:
         position = next(i for i, symbol in enumerate(inputs) if symbol is v)
@@ -113,11 +116,13 @@ class Pattern:
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self.starts))
 
     def __call__(self, nonzeros: Array) -> Any:
-        import scipy.sparse as sp  # loading a model does without SciPy
+        """The sparse matrix with these nonzeros."""
+        import scipy.sparse as sp  # Loading a model does without SciPy.
 
         return sp.csc_matrix((nonzeros, self.rows, self.starts), shape=self.shape, copy=True)
 
     def dense(self, nonzeros: Array) -> Array:
+        """The dense matrix with these nonzeros."""
         matrix = np.zeros(self.shape)
         matrix[self.rows, self.columns] = nonzeros
         return matrix

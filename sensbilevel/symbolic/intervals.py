@@ -12,15 +12,17 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.tape import Tape
 
-TINY = 1e-300
+TINY = 1e-300  # A logarithm's argument is kept above this, so that y log y has a bound that shrinks with the box.
 EVERYTHING = np.array([[-np.inf], [np.inf]])
 
 
 def _hull(values: Array) -> Array:
+    """For each column, the least interval that holds all its defined values."""
     return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
 
 
 def _is_number(a: Array) -> bool:
+    """Whether the interval is one number, the same for all boxes."""
     return a.size == 2 and bool(a[0, 0] == a[1, 0])
 
 
@@ -28,7 +30,9 @@ def _product(a: Array, b: Array) -> Array:
     for number, other in ((a, b), (b, a)):
         if _is_number(number):
             factor = number[0, 0]
-            return factor * other if factor > 0 else factor * other[::-1] if factor < 0 else number
+            if factor > 0:
+                return factor * other
+            return factor * other[::-1] if factor < 0 else number
     return _hull((a[:, None] * b).reshape(4, -1))
 
 
@@ -47,22 +51,28 @@ def _within(a: Array, low: float, high: float = np.inf) -> Array:
 
 
 def _logarithm(a: Array) -> Array:
-    return np.log(_within(a, TINY))  # finite, so that y log y has a bound that shrinks with the box
+    return np.log(_within(a, TINY))
 
 
 def _power(a: Array, b: Array) -> Array:
     if not _is_number(b):
         return np.exp(_product(b, _logarithm(a)))
     exponent = b[0, 0]
-    base = _magnitude(a) if exponent % 2 == 0 else a if exponent % 2 == 1 else _within(a, 0)
+    if exponent % 2 == 0:
+        base = _magnitude(a)
+    elif exponent % 2 == 1:
+        base = a
+    else:  # A fractional power is undefined below zero.
+        base = _within(a, 0)
     return base**exponent if exponent >= 0 else _inverse(base**-exponent)
 
 
 def _cosine(a: Array) -> Array:
     low, high = np.sort(np.cos(a), axis=0)
     turns = a / (2 * np.pi)
-    trough, crest = (np.ceil(turns[0] - phase) <= turns[1] - phase for phase in (0.5, 0.0))
-    return np.array([np.where(trough, -1.0, low), np.where(crest, 1.0, high)])
+    has_trough = np.ceil(turns[0] - 0.5) <= turns[1] - 0.5
+    has_crest = np.ceil(turns[0]) <= turns[1]
+    return np.array([np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high)])
 
 
 def _tangent(a: Array) -> Array:
@@ -71,6 +81,7 @@ def _tangent(a: Array) -> Array:
 
 
 def _truth(a: Array) -> Array:
+    """The interval as a condition: [0, 0] if it is false throughout, [1, 1] if true, and otherwise [0, 1]."""
     return np.sign(_magnitude(a))
 
 
@@ -128,7 +139,7 @@ def _apply(operation: int, *arguments: Array) -> Array:
 
 
 def enclose(tape: Tape, boxes: Array, p: Array) -> Array:
-    """From an interval per variable to an interval per expression."""
+    """An interval for each of the tape's expressions at this p, from one for each variable in `boxes`."""
     parts = list(np.repeat(tape.numbers(p)[:, None, None], 2, axis=1))
     found = tape.replay(list(boxes), parts, lambda value: np.array([[value], [value]]), _apply)
     return np.array(np.broadcast_arrays(boxes[0], *found)[1:])

@@ -15,6 +15,11 @@ Key = frozenset[tuple[Shape, float]]  # a form up to a positive factor
 
 
 def is_convex(shape: Shape) -> bool:
+    """Whether the shape is convex by the composition rules, or as a sum of three parts that are each convex.
+
+    These are its products of two affine functions, its products of an affine function with logarithms, and the rest,
+    in which every term must be convex by itself.
+    """
     if shape.convex:
         return True
     quadratic: Form = {}
@@ -22,34 +27,42 @@ def is_convex(shape: Shape) -> bool:
     for atom, weight in expansion(shape).items():
         if atom.degree == 2:
             quadratic[atom] = weight
-        elif not ((atom.convex if weight > 0 else atom.concave) or _collect(atom, weight, logarithms)):
+            continue
+        is_convex_alone = atom.convex if weight > 0 else atom.concave
+        if not (is_convex_alone or _collect(atom, weight, logarithms)):
             return False
     return _entropies_are_convex(logarithms) and _quadratic_is_convex(quadratic)
 
 
 def _quadratic_is_convex(products: Form) -> bool:
+    """Whether the sum of w_i (a_i . v) (b_i . v) is convex, that is, A' W B + B' W A positive semidefinite."""
     if all(atom.convex and weight > 0 for atom, weight in products.items()):
         return True
     columns: dict[Shape, int] = {}
-    sides = []
-    for side in (0, -1):  # a square has one factor, and a product two
-        forms = (expansion(atom.factors[side][1]) for atom in products)
-        sides.append(
-            [
-                (weight, row, columns.setdefault(variable, len(columns)))
-                for row, form in enumerate(forms)
-                for variable, weight in form.items()
-                if variable is not ONE
-            ]
-        )
-    if not all(sides):
+    # A square has one factor, which is then both the first and the last.
+    first = _matrix_entries([atom.factors[0][1] for atom in products], columns)
+    last = _matrix_entries([atom.factors[-1][1] for atom in products], columns)
+    if not (first and last):
         return True
-    A, B = (
-        sp.csr_matrix((weights, (rows, places)), (len(products), len(columns)))
-        for weights, rows, places in (zip(*entries) for entries in sides)
-    )
+    A = _sparse(first, (len(products), len(columns)))
+    B = _sparse(last, (len(products), len(columns)))
     half = A.T @ sp.diags(list(products.values())) @ B
     return is_semidefinite(half + half.T)
+
+
+def _matrix_entries(affine: list[Shape], columns: dict[Shape, int]) -> list[tuple[float, int, int]]:
+    """The (value, row, column) of each slope of these affine functions. A new variable is added to `columns`."""
+    entries = []
+    for row, shape in enumerate(affine):
+        for variable, weight in expansion(shape).items():
+            if variable is not ONE:
+                entries.append((weight, row, columns.setdefault(variable, len(columns))))
+    return entries
+
+
+def _sparse(entries: list[tuple[float, int, int]], shape: tuple[int, int]) -> sp.csr_matrix:
+    values, rows, columns = zip(*entries)
+    return sp.csr_matrix((values, (rows, columns)), shape)
 
 
 def _monomial(shape: Shape, exponent: float = 1.0) -> list[tuple[float, Shape]]:
@@ -62,7 +75,10 @@ def _monomial(shape: Shape, exponent: float = 1.0) -> list[tuple[float, Shape]]:
 
 
 def _collect(atom: Shape, weight: float, logarithms: dict[Key, Form]) -> bool:
-    """Add weight * atom to the sum over b of logarithms[b] * log(b), if it is a * (constant + logarithms)."""
+    """Add weight * atom to the sum over b of logarithms[b] * log(b), and say whether that was possible.
+
+    It is if the atom is an affine amount times a potential, which is a constant plus logarithms of affine functions.
+    """
     if len(atom.factors) != 2 or not any(factor.affine for _, factor in atom.factors):
         return False
     amount, potential = sorted((factor for _, factor in atom.factors), key=lambda factor: factor.degree)
@@ -73,7 +89,8 @@ def _collect(atom: Shape, weight: float, logarithms: dict[Key, Form]) -> bool:
         if term.logarithm_of is None:
             return False
         for exponent, base in _monomial(term.logarithm_of):
-            if not (base.affine and (argument := expansion(base))):
+            argument = expansion(base) if base.affine else {}
+            if not argument:
                 return False
             size = max(map(abs, argument.values()))
             total = logarithms.setdefault(frozenset((key, value / size) for key, value in argument.items()), {})
@@ -83,7 +100,10 @@ def _collect(atom: Shape, weight: float, logarithms: dict[Key, Form]) -> bool:
 
 
 def _entropies_are_convex(logarithms: Mapping[Key, Form]) -> bool:
-    """a log a is convex, and so is a log(a / b). So each -a log b must be paid for by an a log a."""
+    """Whether the sum over b of logarithms[b] * log(b) is convex.
+
+    a log a is convex, and so is a log(a / b). So each -a log b is a debt, to be paid for by a credit a log a.
+    """
     credits: dict[Key, float] = {}
     debts = []
     for key, weights in logarithms.items():
@@ -95,7 +115,8 @@ def _entropies_are_convex(logarithms: Mapping[Key, Form]) -> bool:
     spent = dict.fromkeys(credits, 0.0)
     for debt in debts:
         payers = [key for key in credits if all(variable is ONE or variable in debt for variable, _ in key)]
-        if (share := _shares([*map(dict, payers), {ONE: 1.0}], debt)) is None:
+        share = _shares([*map(dict, payers), {ONE: 1.0}], debt)
+        if share is None:
             return False
         for key, amount in zip(payers, share):
             spent[key] += amount
@@ -105,6 +126,7 @@ def _entropies_are_convex(logarithms: Mapping[Key, Form]) -> bool:
 def _shares(forms: list[Form], target: Form) -> list[float] | None:
     """Nonnegative weights with which the forms add up to the target, if there are any."""
     keys = list(dict.fromkeys(key for form in (target, *forms) for key in form))
-    A, b = np.array([[form.get(key, 0.0) for form in forms] for key in keys]), [target.get(key, 0.0) for key in keys]
+    A = np.array([[form.get(key, 0.0) for form in forms] for key in keys])
+    b = [target.get(key, 0.0) for key in keys]
     weights = nnls(A, b)[0]
     return weights.tolist() if (np.abs(A @ weights - b) <= CANCELLED * (np.abs(A) @ weights)).all() else None

@@ -12,6 +12,7 @@ Value = TypeVar("Value")
 
 
 def _named(names: str) -> frozenset[int]:
+    """CasADi's codes for those of these operations that its version has."""
     return frozenset(getattr(ca, f"OP_{name}") for name in names.split() if hasattr(ca, f"OP_{name}"))
 
 
@@ -35,6 +36,7 @@ def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
 
 
 def operations(function: ca.Function) -> set[int]:
+    """The codes of the operations that the function uses."""
     return {operation for _, operation in instructions(function)}
 
 
@@ -49,10 +51,11 @@ def exponents_and_conditions(function: ca.Function) -> set[str]:
 
 
 def _split(expressions: Any, v: Any, p: Any) -> tuple[ca.Function, Any]:
-    """The expressions as a function of v and of their largest parts that are free of v; and those parts."""
-    expressions, symbols, parts = (
-        ca.extract_parametric(ca.densify(expressions), p) if p.numel() else (expressions, [], [])
-    )
+    """The expressions as a function of v and of their largest parts that are free of v, and those parts."""
+    symbols: list[Any] = []
+    parts: list[Any] = []
+    if p.numel():
+        expressions, symbols, parts = ca.extract_parametric(ca.densify(expressions), p)
     function = ca.Function("tape", [v, ca.veccat(p, *symbols)], [ca.densify(expressions)])
     return function, ca.veccat(p, *parts)
 
@@ -71,7 +74,9 @@ class Tape:
 
     def __init__(self, expressions: Any, v: Any, p: Any) -> None:
         function, self.parts = _split(expressions, v, p)
-        self._numbers, self._count = buffered([p], [ca.densify(self.parts)]), expressions.numel()
+        self._numbers = buffered([p], [ca.densify(self.parts)])
+        self._count = expressions.numel()
+        # A step is an operation, its constant or the places that it reads, and the places that it writes.
         self._steps = [
             (
                 operation,
@@ -82,6 +87,7 @@ class Tape:
         ]
 
     def numbers(self, p: Array) -> Array:
+        """The values of `parts` at this p. The next call overwrites them."""
         return self._numbers(p)[0]
 
     def replay(
@@ -91,7 +97,11 @@ class Tape:
         constant: Callable[[float], Value],
         apply: Callable[..., Value],
     ) -> list[Value]:
-        """Each expression's value. `apply(operation, *arguments)` stands for every result of a call."""
+        """Each expression's value in another arithmetic, from the values of the variables and of the parts in it.
+
+        `constant` converts a number, and `apply(operation, *arguments)` carries out one operation. If that is a call
+        with several results, its one value stands for all of them.
+        """
         found: list[Any] = [None] * self._count
         work: dict[int, Value] = {}
         for operation, arguments, places in self._steps:

@@ -11,7 +11,8 @@ from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.regularity import SINGULAR
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.base import Extreme, Target, Ties
-from sensbilevel.numerics.matrices import SMALL, dense, is_positive
+from sensbilevel.numerics import sizes
+from sensbilevel.numerics.matrices import dense, is_positive
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.symbolic.derivatives import is_affine
 
@@ -89,7 +90,7 @@ def has_one_equilibrium(site: Site) -> bool:
     statement = site.statement
     program = site.program
     m = len(site.y)
-    if m > SMALL or statement.convexity.rough:
+    if m > sizes.LARGEST_DENSE_MATRIX or statement.convexity.rough:
         return False
     if statement.form.k and ca.depends_on(statement.form.rows, statement.y):
         return False

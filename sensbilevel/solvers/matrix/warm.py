@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 
-from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
@@ -13,7 +12,6 @@ from sensbilevel.numerics.tolerances import CANCELLED, FAR, POLISHED_TOLERANCE
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.highs import LinearSolver
 
-DENSE_COLUMNS = sizes.LARGEST_WARM_QP  # For callers that still use this name.
 LEAST_CURVATURE = 1e-5  # A flat direction gets this share of the largest curvature, as a proximal term.
 PROXIMAL_STEPS = 6  # An exact solve takes so many, each of which gains several digits.
 ITERATIONS_PER_CONSTRAINT = 20  # Beyond this, DAQP is cycling.
