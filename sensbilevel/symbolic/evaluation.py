@@ -76,11 +76,12 @@ def buffered(inputs: Sequence[Any], outputs: Sequence[Any]) -> Buffered:
 
 
 def swept(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """SX symbols and expressions as MX ones, whose derivatives are numerical sweeps and are never written out."""
+    """Columns of SX symbols and expressions as MX ones, whose derivatives are numerical sweeps, never written out."""
     sweeps = {"jac_penalty": -1, "max_num_dir": 1}
-    function = ca.Function("swept", list(inputs), list(outputs), {**sweeps, "der_options": sweeps})
-    symbols = function.mx_in()
-    return symbols, function.call(symbols)
+    # CasADi differentiates a call with one input about three times as fast as one with several.
+    function = ca.Function("swept", [ca.vcat(inputs)], list(outputs), {**sweeps, "der_options": sweeps})
+    symbols = [ca.MX.sym("input", column.numel()) for column in inputs]
+    return symbols, function.call([ca.vcat(symbols)])
 
 
 def fills_in(hessian: Any, gradient: Any) -> bool:
