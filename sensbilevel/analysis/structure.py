@@ -75,9 +75,7 @@ class Structure:
     @cached_property
     def continuous_decisions(self) -> list[int]:
         """The leader's continuous variables that are not fixed, as places in x."""
-        statement = self.statement
-        is_free = ~statement.integer & (statement.widths > 0)
-        return np.flatnonzero(is_free[: statement.decisions]).tolist()
+        return self.statement.continuous_decisions
 
     # The shape of the follower
 

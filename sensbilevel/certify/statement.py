@@ -241,14 +241,20 @@ class Statement:
         return Expansion(float(F[0]), float(f[0]), *(array.copy() for array in arrays))
 
     @property
-    def has_continuous_decisions(self) -> bool:
-        """Whether the leader has a continuous variable that is not fixed."""
-        return bool((~self.integer & (self.widths > 0))[: self.decisions].any())
+    def continuous_decisions(self) -> list[int]:
+        """The leader's continuous variables that are not fixed, as places in x."""
+        is_free = ~self.integer & (self.widths > 0)
+        return np.flatnonzero(is_free[: self.decisions]).tolist()
+
+    @property
+    def has_traces(self) -> bool:
+        """Whether the follower is a chemical equilibrium, whose amounts can be far below the tolerances of an SQP."""
+        return bool(self.form.logarithmic.size) and self.form.convex and not self.is_qvi
 
     @property
     def has_slopes(self) -> bool:
-        """Whether stationarity means anything: it does not over an integer follower, nor for integers alone."""
-        return not self.discrete and (self.has_continuous_decisions or not self.integer.any())
+        """Whether stationarity means anything: it does not for a leader that has integers alone."""
+        return not self.integer.any() or bool(self.continuous_decisions)
 
     def leader_size(self, F: float) -> float:
         """The magnitude of this value of F that a relative tolerance may use."""

@@ -247,8 +247,9 @@ def _execute(run: _Run) -> Row:
     if not isinstance(run.problem, Problem):
         return _row(run, Status.FAILED, str(run.problem))
     try:
-        check_class(carrying_prices(run.problem), pessimistic=False)
-        check_accepts(run.method, Structure(carrying_prices(run.problem)))
+        structure = Structure(carrying_prices(run.problem))
+        check_class(structure, pessimistic=False)
+        check_accepts(run.method, structure)
     except (ModelError, OptionError) as error:
         return _row(run, UNSUPPORTED, str(error))
     _warm_up()

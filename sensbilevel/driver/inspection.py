@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import active_sides
 from sensbilevel.certify.verification import Stance, follower_multipliers
@@ -78,7 +79,7 @@ def _loaded(problem: Source, parameters: Mapping[str, Any] | None, pessimistic: 
     check_switch("pessimistic", pessimistic)
     loaded = load(problem, parameters)
     carrying = carrying_prices(loaded)
-    check_class(carrying, bool(pessimistic))
+    check_class(Structure(carrying), bool(pessimistic))
     return loaded, carrying
 
 

@@ -97,7 +97,7 @@ def solve(
 
     loaded = load(problem, parameters)
     structure = Structure(carrying_prices(loaded))
-    check_class(structure.problem, bool(pessimistic))
+    check_class(structure, bool(pessimistic))
     choice = choose(structure, method, options, bool(pessimistic))
     settings = Settings(
         method=choice.method,

@@ -62,9 +62,7 @@ class SymbolicPieces(Shared):
 
         lagrangian = scaled.f + ca.dot(multipliers, scaled.follower_rows)
         self._lagrangian = compiled("lagrangian", [scaled.p, scaled.s, multipliers], [lagrangian], self.coefficients)
-        R = ca.vertcat(ca.gradient(lagrangian, scaled.s), -scaled.follower_rows)
-        if scaled.is_qvi:
-            R = ca.substitute(R, scaled.s, scaled.y)
+        R = scaled.at_the_reply(ca.vertcat(ca.gradient(lagrangian, scaled.s), -scaled.follower_rows))
 
         self.F = scaled.F
         leader_rows = scaled.leader_rows

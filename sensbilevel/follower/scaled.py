@@ -12,7 +12,7 @@ import numpy as np
 
 from sensbilevel.certify.statement import Statement, SymbolicStatement
 from sensbilevel.certify.units import Units
-from sensbilevel.follower.scaling import Scaling, has_traces
+from sensbilevel.follower.scaling import Scaling
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, bound, compiled, written_in
 from sensbilevel.symbolic.evaluation import Buffered
@@ -65,6 +65,10 @@ class SymbolicScaled(Shared):
         if steep_rows:  # asinh keeps a row's zeros and its slopes there, but leaves no growth for a penalty to square.
             self.leader_rows[list(steep_rows)] = ca.asinh(self.leader_rows[list(steep_rows)])
 
+    def at_the_reply(self, expression: Any) -> Any:
+        """Return an expression in the follower's variable s, taken at s = y."""
+        return ca.substitute(expression, self.s, self.y) if self.is_qvi else expression
+
     @cached_property
     def leader(self) -> ca.Function:
         """See `Scaled.leader`."""
@@ -100,7 +104,7 @@ class Scaled:
         self.m = statement.m
         self.symbol = statement.symbol
         self.is_qvi = statement.is_qvi
-        self.has_traces = has_traces(statement)
+        self.has_traces = statement.has_traces
         self.leader_units = np.append(units.G, units.H)
         self.follower_units = np.append(units.g, units.h)
         self.price_factors = units.f / self.follower_units[statement.carried] / units.x[statement.decisions :]

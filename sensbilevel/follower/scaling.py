@@ -53,7 +53,7 @@ def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | No
     size = n + statement.m
     lower, upper = statement.limits.at(slice(size))
     start = np.clip(np.concatenate([x0, y0]), lower, upper)
-    if has_traces(statement):  # Amounts can end many orders of magnitude from where they start.
+    if statement.has_traces:  # Amounts can end many orders of magnitude from where they start.
         start = _with_reply(statement, start)
     lengths_are_given = lengths is not None
     lengths = power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
@@ -68,10 +68,10 @@ def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | No
 
     # A steep function is far larger over the box than at the start, or at the corner that is nearest to zero.
     least = _least_sizes(statement, [at_start, statement.expand(np.clip(0, low, high))], lengths)
-    if has_traces(statement):
+    if statement.has_traces:
         points = [start, low, high, *(at.values for at in probes[:2])]
         least = np.fmin(least, _least_sizes_at_replies(statement, points, start[n:]))
-    is_steep = sizes > (MISFIT if has_traces(statement) else FAR_OFF) * least
+    is_steep = sizes > (MISFIT if statement.has_traces else FAR_OFF) * least
     sizes[is_steep] = least[is_steep]
 
     # A penalty is far above what the other variables cost, and they are the ones that have to be told apart.
@@ -131,11 +131,6 @@ def _least_sizes_at_replies(statement: Statement, points: list[Array], y0: Array
         terms = terms[: statement.leader_row_count]
         np.fmin(of_leader_rows, np.where(terms > 0, terms, np.inf), out=of_leader_rows)
     return least
-
-
-def has_traces(statement: Statement) -> bool:
-    """Whether the follower is an equilibrium, whose amounts can be far below the tolerances of the dense SQP."""
-    return bool(statement.form.logarithmic.size) and statement.form.convex and not statement.is_qvi
 
 
 def _with_reply(statement: Statement, point: Array) -> Array:

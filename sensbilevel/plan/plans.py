@@ -316,10 +316,12 @@ def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) 
         Step(Search("samples", trials.samples), [over]),
         Step(Search("compass", direct.compass), [rules.NO_POINT, over, at_a_minimum]),
     ]
+    if structure.is_variational:  # A game is taken only if it has one equilibrium, so there is no tie to fear.
+        rest = []
     phases = [Phase(first), Phase(rest)]
     if settings.prove:  # A point that only seems feasible must not end the solve early, nor be its answer.
         phases.insert(1, Phase([Step(proofs.confirmation())], SEARCH_SHARE))
-        phases.append(Phase([Step(proofs.confirmation(search_directly))]))
+        phases.append(Phase([Step(proofs.confirmation(search_directly if rest else None))]))
     return Plan(structure, settings, phases, weakness=_ONLY_OPTIMISTIC, seeks_stationarity=False)
 
 

@@ -1,30 +1,30 @@
 """The classes of problem that can be modelled but not solved. Each is refused by name, and none is relaxed."""
 
+from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.ties.worst import has_one_equilibrium
 from sensbilevel.errors import ModelError
-from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.tape import KINKS
 
 
-def check_class(problem: Problem, pessimistic: bool) -> None:
+def check_class(structure: Structure, pessimistic: bool) -> None:
     """Raise a `ModelError` that names the remedy, if no solve could vouch for its answer to this problem."""
-    if problem.y_integer.any():
-        _check_integer_follower(problem)
-    if problem._carried.size:
-        _check_shadow_prices(problem)
-    if pessimistic and not isinstance(problem, BilevelProblem):
-        _check_pessimistic_game(problem)
+    if structure.has_integer_follower:
+        _check_integer_follower(structure)
+    if structure.has_prices:
+        _check_shadow_prices(structure)
+    if pessimistic and structure.is_variational:
+        _check_pessimistic_game(structure)
 
 
-def _check_integer_follower(problem: Problem) -> None:
+def _check_integer_follower(structure: Structure) -> None:
     """An integer follower's reply is verified by solving its program in matrix form, so it must have that form."""
     with numerics():
-        feature = _beyond_matrix_form(statement_of(problem))
+        feature = _beyond_matrix_form(structure.statement)
     if feature:
         raise ModelError(
             f"An integer follower with {feature} is not supported. Its constraints must be linear in its "
@@ -46,10 +46,10 @@ def _beyond_matrix_form(statement: Statement) -> str:
     return ""
 
 
-def _check_shadow_prices(problem: Problem) -> None:
+def _check_shadow_prices(structure: Structure) -> None:
     """At a kink the follower's multipliers are not determined by the derivatives that the judge has."""
     with numerics():
-        kinks = statement_of(problem).convexity.rough & KINKS
+        kinks = structure.statement.convexity.rough & KINKS
     if kinks:
         raise ModelError(
             "Shadow prices of a follower with abs, min or max in its variables are not supported. Give each such "
@@ -57,10 +57,10 @@ def _check_shadow_prices(problem: Problem) -> None:
         )
 
 
-def _check_pessimistic_game(problem: Problem) -> None:
+def _check_pessimistic_game(structure: Structure) -> None:
     """No search here finds the worst of several equilibria, so there must be only one."""
     with numerics():
-        statement = statement_of(problem)
+        statement = structure.statement
         is_unique = has_one_equilibrium(Site(statement, statement.start, TOLERANCE))
     if not is_unique:
         raise ModelError(

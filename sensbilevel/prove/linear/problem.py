@@ -87,9 +87,12 @@ class LinearBilevel:
 
 
 def as_linear(scaled: Scaled) -> LinearBilevel | None:
-    """Return the problem in this form, or None if it is not of this kind or the leader's objective is not convex."""
+    """Return the problem in this form, or None if it is not linear or the leader's objective is not convex.
+
+    The follower must minimise, and the leader must not use its prices.
+    """
     statement = scaled.statement
-    if statement.is_qvi or statement.carried.size or not statement.form.linear:
+    if not statement.form.linear:
         return None
     cost = read_constant(statement.slopes[1], statement.point)
     if cost is None:
@@ -99,7 +102,7 @@ def as_linear(scaled: Scaled) -> LinearBilevel | None:
         return None
 
     n = scaled.n
-    leader_rows = statement.leader_rows.numel()
+    leader_rows = statement.leader_row_count
     units = finer_units(program, scaled.units.entries[: program.size], n, leader_rows)
     program = program.in_units(units)
     if not (program.is_linear or is_semidefinite(program.Q)):

@@ -34,9 +34,7 @@ class Trials:
         if pool.incumbent is not None and pool.best.runs_off:
             return True
         slack = pool.absolute_gap if pool.is_at_an_infimum else TOLERANCE * pool.objective_scale
-        is_as_good = pool.objective <= self.optimistic_objective + slack
-        # A game is taken only if it has one equilibrium, and then there is nothing for a pessimist to fear.
-        return pool.proved or is_as_good or pool.structure.is_variational
+        return pool.proved or pool.objective <= self.optimistic_objective + slack
 
     def try_point(self, pool: Pool, x: Array, y: Array) -> Findings:
         """Propose x with its worst reply, if the leader's rows hold for all optimal replies."""

@@ -20,7 +20,6 @@ from sensbilevel.prove.linear.problem import BOX, LinearBilevel
 from sensbilevel.prove.pairs import PairModel
 from sensbilevel.prove.relaxation import Relaxation
 from sensbilevel.prove.rules import has_curved_equality
-from sensbilevel.solvers.spatial.translation import CALL, lacking
 from sensbilevel.stages.proof.prover import Prover, is_over
 from sensbilevel.stages.proof.tracks import CAUSES, Track, turns
 from sensbilevel.stages.searches.direct import downhill
@@ -28,6 +27,10 @@ from sensbilevel.stages.searches.rays import along_a_ray
 
 BOX_HEADROOM = 30.0  # Ranges are narrowed to the points within so many gaps of the best. Fewer would leave a sliver.
 _CURVED_EQUALITY = "no cut can follow a nonlinear equality of the follower that holds x. Eliminate a variable by it"
+_NO_SCALAR_FORM = (
+    "SCIP cannot take a call to a table, a solver or other code, nor matrix products too large to write out. "
+    "Restate the model with SX symbols, and with exp, log, sin, cos, abs and powers"
+)
 _JUMPS = "SCIP cannot tell where the follower's reply jumps, or ties, from where it nearly does"
 
 
@@ -126,7 +129,7 @@ class SpatialBranching:
 
     def run(self, pool: Pool, prover: Prover) -> Findings:
         if not is_over(pool) and self._structure.scalar_problem.symbol is not ca.SX:
-            yield Obstacle(lacking(CALL))
+            yield Obstacle(_NO_SCALAR_FORM)
             return
         prover.separator.allow_slivers = True
         gave_bounds = yield from self._take_turns(pool, prover)
