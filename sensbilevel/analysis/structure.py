@@ -14,7 +14,7 @@ from sensbilevel.tables import counted
 
 
 class Structure:
-    """The one analysis of a problem. The plan and the stages ask it, and do not classify the problem themselves.
+    """The one analysis of a problem. The plan asks it which stages to run, and a stage asks it how to spend its work.
 
     Each fact is found once, and only when it is first asked for, since some cost more than a small solve does.
     The sizes that they refer to are in `numerics/sizes.py`.
@@ -34,7 +34,7 @@ class Structure:
         return workspace(self.problem)
 
     @cached_property
-    def follower(self) -> LowerLevel:
+    def kind(self) -> LowerLevel:
         """The kind of follower."""
         return lower_level(self.problem)
 
@@ -94,6 +94,16 @@ class Structure:
         """Whether the conditions are linear, and of a size for a long sequence of warm LPs or QPs."""
         return self.workspace.matrices is not None
 
+    @property
+    def list_is_a_proof(self) -> bool:
+        """Whether the leader decides nothing but integers, and an exact engine finds the reply to each assignment."""
+        return self.has_integer_follower and not self.continuous_decisions
+
+    @property
+    def follower_iterates(self) -> bool:
+        """Whether each evaluation of the follower runs an integrator or a rootfinder."""
+        return self.statement.form.iterates
+
     def reply_may_jump(self, through_costs: bool) -> bool:
         """Whether a continuous x can take a reply away from an integer follower.
 
@@ -124,37 +134,70 @@ class Structure:
 
     @property
     def has_small_follower(self) -> bool:
-        """Whether the follower is solved with dense matrices."""
+        """Whether the follower is solved with dense matrices.
+
+        That holds up to `LARGEST_DENSE_MATRIX` variables; or only up to `CURVED_VARIABLES` if it is an LP or strictly
+        convex, since sparse engines are then reliable and faster.
+        """
         return self.statement.form.small
 
     @property
-    def has_few_leaders(self) -> bool:
+    def has_few_leader_variables(self) -> bool:
         """Whether starts of a gradient method cover the leader's box well."""
-        return self.problem.n <= sizes.FEW_LEADERS and not self.is_variational
+        return self.problem.n <= sizes.FEW_LEADER_VARIABLES and not self.is_variational
 
     @cached_property
     def is_combinatorial(self) -> bool:
         """Whether the pieces are many, and best left to warm LPs or QPs."""
         if self.pair_count < sizes.MANY_PAIRS:
             return False
-        gradients_serve = self.has_few_leaders and self.has_small_follower
+        gradients_serve = self.has_few_leader_variables and self.has_small_follower
         return not gradients_serve and self.has_pair_matrices
 
     @property
     def favours_gradients(self) -> bool:
         """Whether few variables of the leader steer a large, curved follower, so that every search is expensive."""
         is_large = self.follower_size > sizes.LARGE_CURVED_FOLLOWER
-        return self.has_few_leaders and is_large and not self.statement.form.linear
+        return self.has_few_leader_variables and is_large and not self.statement.form.linear
 
     @cached_property
     def has_light_follower(self) -> bool:
-        """Whether a piece is cheap and safe to solve: the follower is small, with no costly Hessian and no traces."""
+        """Whether a piece is cheap and safe to solve.
+
+        The follower must be small, with no costly Hessian, and with no logarithm of an amount that may be near zero.
+        """
         return self.workspace.follower.light
 
     @property
     def polish_takes_kinks(self) -> bool:
         """Whether the polish passes a kink of the reply faster than a method that crawls along it."""
         return (self.has_light_follower and not self.statement.kinked) or self.is_combinatorial
+
+    @property
+    def has_small_pieces(self) -> bool:
+        """Whether the follower, and the program on one of its pieces, are both solved with dense matrices."""
+        return self.has_small_follower and self.workspace.pieces.program.small
+
+    @property
+    def suits_kkt_relaxation(self) -> bool:
+        """Whether IPOPT can take the KKT reformulation, which holds third derivatives, at the cost of some starts."""
+        statement = self.statement
+        return self.follower_size <= sizes.LARGEST_KKT_RELAXATION and not (statement.form.heavy or statement.has_traces)
+
+    @property
+    def has_cheap_smooth_replies(self) -> bool:
+        """Whether a reply costs little, and is accurate enough for differences."""
+        return self.has_small_follower and not (self.follower_iterates or self.statement.kinked)
+
+    @property
+    def suits_a_whole_tree(self) -> bool:
+        """Whether the conditions are linear, with so few pairs that branching on all of them may soon end."""
+        conditions = self.workspace.matrices
+        if conditions is None:
+            return False
+        if conditions.program.is_linear:
+            return conditions.pair_count <= sizes.MOST_PAIRS_FOR_AN_LP_TREE
+        return conditions.pair_count <= sizes.MOST_PAIRS_FOR_A_QP_TREE
 
     @property
     def has_tiny_pieces(self) -> bool:
@@ -192,4 +235,4 @@ class Structure:
             leader += f", and uses {counted(len(problem._carried), 'shadow price')}"
         size = f"{counted(problem.m, 'variable')} and {counted(self.pair_count, 'complementarity pair')}"
         convexity = "It seems convex." if self.is_convex else "It is not known to be convex."
-        return f"The leader has {leader}. The follower is a {self.follower.name} with {size}. {convexity}"
+        return f"The leader has {leader}. The follower is a {self.kind.name} with {size}. {convexity}"

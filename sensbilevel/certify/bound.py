@@ -25,14 +25,14 @@ EXTRA_CUTS = 30  # and these many more let the box grow.
 FIRST_RADIUS = 2.0**-17  # Cuts this near the solution lose only its square to curvature.
 
 
-class Bound(NamedTuple):
+class LagrangianBound(NamedTuple):
     """A lower bound, and whether the solution that gave it is a KKT point to full precision in every variable."""
 
     value: float
     stationary: bool
 
 
-def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solution, slopes: Array) -> Bound:
+def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solution, slopes: Array) -> LagrangianBound:
     """Linearise the Lagrangian L at the solution v, and minimise that over the bounds on the variables:
 
         min over s of  L(v, lambda) + grad L(v, lambda) . (s - v).
@@ -47,7 +47,7 @@ def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solut
     value, rows, gradient = program.point.evaluate(v, p, lam)
     H, J = program.point.linearise(v, p, lam)
     if not math.isfinite(value + rows.sum() + gradient.sum()):
-        return Bound(-math.inf, False)
+        return LagrangianBound(-math.inf, False)
 
     of_rows = lam[n:]
     is_active = of_rows != 0
@@ -63,7 +63,7 @@ def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solut
     downhill = (np.where(gradient > 0, limits.lower[:n], limits.upper[:n]) - v)[has_slope]
     lagrangian = value + of_rows[is_active] @ (rows - active_limits[n:])[is_active]
     is_stationary = not (np.abs(downhill) > ROUNDING * np.abs(v[has_slope])).any()
-    return Bound(float(lagrangian + gradient[has_slope] @ downhill), is_stationary)
+    return LagrangianBound(float(lagrangian + gradient[has_slope] @ downhill), is_stationary)
 
 
 def cutting_plane_bound(program: Program, p: Array, limits: Limits, v: Array, target: float) -> float:

@@ -100,7 +100,7 @@ class Judge(ABC):
 
     def _is_locally_unique(self, site: Site, regular: Regularity) -> bool:
         """Whether y is isolated, and the multipliers that the leader uses as prices are unique."""
-        has_unique_prices = regular.licq or not site.statement.carried.size
+        has_unique_prices = regular.licq or not site.statement.priced_rows.size
         return has_unique_prices and self.is_isolated(regular)
 
 

@@ -256,10 +256,10 @@ class Site:
     @cached_property
     def price_units(self) -> Array:
         """The units that `program` gives to the multipliers which x carries as shadow prices."""
-        return self.units.f / self.program.scale.entries[len(self.y) + self.statement.carried]
+        return self.units.f / self.program.scale.entries[len(self.y) + self.statement.priced_rows]
 
     def point_with(self, reply: Solution) -> Array:
         """Return the point that has this site's decisions, and the y and shadow prices of a reply."""
         statement = self.statement
-        prices = reply.multipliers[len(self.y) + statement.carried]
+        prices = reply.multipliers[len(self.y) + statement.priced_rows]
         return np.concatenate([self.x[: statement.decisions], prices, reply.v])

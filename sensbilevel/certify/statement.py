@@ -21,7 +21,7 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.search.blockwise import Block, blocks_of
-from sensbilevel.symbolic.coefficients import Shared, bound, compiled, function_with_numbers, written_in
+from sensbilevel.symbolic.coefficients import Shared, compiled, function_with_numbers, with_values, written_in
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
 from sensbilevel.symbolic.derivatives import lean_jacobian
 from sensbilevel.symbolic.evaluation import Buffered, Pattern
@@ -119,8 +119,8 @@ class SymbolicStatement(Shared):
         return depends
 
     @cached_property
-    def choice(self) -> SymbolicProgram:
-        """See `Statement.choice`."""
+    def leader_choice(self) -> SymbolicProgram:
+        """See `Statement.leader_choice`."""
         rows = ca.vertcat(self.follower.rows, self.leader_rows)
         convexity = SymbolicConvexity(self.y, self.x, self.F, rows, rows.numel(), self.coefficients)
         return SymbolicProgram(self.y, self.x, self.F, rows, self.coefficients, convexity.linear)
@@ -159,8 +159,8 @@ class Statement:
         leader_objective, follower_objective: What was left out of F and f, and the sizes of their values.
         limits, follower_limits: Those of `Expansion.values`, and the follower's part of them.
         widths: The distance between the bounds of each entry of the point.
-        integer, discrete: Which entries of the point are whole numbers, and whether any of y is.
-        decisions, carried: x holds so many of the user's variables, and then the multipliers of these rows.
+        integer, has_integer_follower: Which entries of the point are whole numbers, and whether any of y is.
+        decisions, priced_rows: x holds so many of the user's variables, and then the multipliers of these rows.
         form, convexity: The follower's program, and its test of convexity.
         kinked: Whether the follower has kinks that can be rounded.
     """
@@ -187,9 +187,9 @@ class Statement:
         self.kinked = can_smooth(symbolic.y, symbolic.convexity.rough)
 
         self.integer = np.append(problem.x_integer, problem.y_integer)
-        self.discrete = bool(problem.y_integer.any())
-        self.carried = problem._carried
-        self.decisions = self.n - len(self.carried)
+        self.has_integer_follower = bool(problem.y_integer.any())
+        self.priced_rows = problem._carried
+        self.decisions = self.n - len(self.priced_rows)
         lower = np.append(problem.x_bounds[0], problem.y_bounds[0])
         upper = np.append(problem.x_bounds[1], problem.y_bounds[1])
         row_floors = np.repeat([-np.inf, 0.0, -np.inf, 0.0], self.counts)
@@ -220,7 +220,7 @@ class Statement:
         self.form = Formulation.of(symbolic.follower, coefficients, self._seems_convex())
         if ca.OP_LOG in self.convexity.operations:
             self.form.find_logarithms(self.start[n:], self.parameter(self.start), lower[n:])
-        self._expand = bound(symbolic.expansion, coefficients)
+        self._expand = with_values(symbolic.expansion, coefficients)
 
     def _seems_convex(self) -> bool:
         """Whether the follower seems convex at a few spread values of x. A verdict asks at the point itself."""
@@ -252,7 +252,7 @@ class Statement:
         return bool(self.form.logarithmic.size) and self.form.convex and not self.is_qvi
 
     @property
-    def has_slopes(self) -> bool:
+    def leader_has_slopes(self) -> bool:
         """Whether stationarity means anything: it does not for a leader that has integers alone."""
         return not self.integer.any() or bool(self.continuous_decisions)
 
@@ -265,16 +265,16 @@ class Statement:
         return np.bincount(self.pattern.rows, entries, self.pattern.shape[0])
 
     @cached_property
-    def felt(self) -> Array:
+    def seen_by_leader(self) -> Array:
         """Which entries of the point the follower sets and the leader's functions depend on."""
-        felt = self.symbolic.in_leader.copy()
-        felt[: self.decisions] = False
-        return felt
+        seen_by_leader = self.symbolic.in_leader.copy()
+        seen_by_leader[: self.decisions] = False
+        return seen_by_leader
 
     @cached_property
-    def choice(self) -> Formulation:
+    def leader_choice(self) -> Formulation:
         """The leader's choice of y at a given x, under the rows of the follower and then its own."""
-        return Formulation.of(self.symbolic.choice, self.coefficients)
+        return Formulation.of(self.symbolic.leader_choice, self.coefficients)
 
     @cached_property
     def tilted(self) -> Formulation:

@@ -62,7 +62,7 @@ def examine(
     gap = judge.gap(site, optimality)
     basis = _basis(judge, optimality, globally)
     objections, better_reply = _objections(judge, problem, site, optimality, violated, gap, is_optimal)
-    if statement.carried.size and is_optimal:
+    if statement.priced_rows.size and is_optimal:
         objections += match_prices(problem, site, optimality)
 
     # Is the point stationary for the leader, and is the follower regular there?
@@ -103,7 +103,7 @@ def examine(
         follower_optimality=basis,
         better_reply=better_reply,
         stationarity=stationarity.kind,
-        stationarity_applies=judge.has_slopes and statement.has_slopes,
+        stationarity_applies=judge.has_slopes and statement.leader_has_slopes,
         **regular._asdict(),
         leader_multipliers=leader_multipliers,
         follower_multipliers=follower_multipliers(kkt_point, site.units),

@@ -18,7 +18,7 @@ from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results.result import Result
 
 Point = ArrayLike | Mapping[str, Any] | None
-Start = Point | Result
+StartArgument = Point | Result
 
 MAX_STARTS = 1_000_000  # The starts are drawn at once, and each keeps a row in the result.
 LEAST_GAP = 1e-6  # This is SCIP's tolerance.
@@ -64,7 +64,7 @@ def check_gap(gap: Any) -> None:
         )
 
 
-def starting_point(problem: Problem, x0: Start, y0: Start) -> tuple[Array, Array]:
+def starting_point(problem: Problem, x0: StartArgument, y0: StartArgument) -> tuple[Array, Array]:
     """The x and y that a solve begins with. Whatever the arguments leave out is the problem's own start.
 
     A result given as `x0` serves both levels, unless there is a `y0`. One given as `y0` serves the follower alone.

@@ -23,10 +23,10 @@ from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import GRACE
 from sensbilevel.lower.verification import certify
 from sensbilevel.methods.base import Outcome
-from sensbilevel.methods.registry import EXACT
+from sensbilevel.methods.registry import BRANCH_AND_CUT
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.plan.methods import NO_METHOD
+from sensbilevel.plan.methods import NO_METHOD, PROOF
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock
@@ -72,13 +72,13 @@ class Assembler:
         with numerics():
             pool = loop.pool
             obstacle = open_because(loop.plan, pool, cut_short)
-            ended_only_a_proof = cut_short == Status.TIME_LIMIT and loop.has_begun_a_proof
-            loop.conclude(diagnose=ended_only_a_proof)
-            has_a_verdict = pool.incumbent is not None and (pool.best.status.success or not pool.has_verified_point)
-            if ended_only_a_proof and has_a_verdict:
+            ended_a_proof = cut_short == Status.TIME_LIMIT and loop.has_begun_a_proof
+            loop.conclude(diagnose=ended_a_proof)
+            if ended_a_proof and _has_a_verdict(loop):
                 cut_short = None
 
-            result = with_remark(with_proof(self._best(pool, cut_short), pool, obstacle), pool)
+            result = self._best(pool, cut_short, keeps_diagnosis=ended_a_proof)
+            result = with_remark(with_proof(result, pool, obstacle), pool)
             if result.certificate.feasible:
                 result = self._with_worst_case(result, pool.best, max(seconds_left, GRACE))
                 rows = binding(pool.scaled, pool.problem, pool.best.x, result.y, result.certificate)
@@ -91,8 +91,11 @@ class Assembler:
                 time=time.perf_counter() - self._began,
             )
 
-    def _best(self, pool: Pool, cut_short: Status | None) -> Result:
-        """Return the best point, with the record of all starts."""
+    def _best(self, pool: Pool, cut_short: Status | None, keeps_diagnosis: bool) -> Result:
+        """Return the best point, with the record of all starts.
+
+        A solve that is cut short shows a point that is not verified only if it `keeps_diagnosis`.
+        """
         starts = sorted(pool.starts, key=lambda start: start.index)
         optima, places = local_optima(pool)
         hits = Counter(places.get(start.candidate) for start in starts)
@@ -103,10 +106,13 @@ class Assembler:
             "_starts": [self._start_row(start, places.get(start.candidate)) for start in starts],
         }
         if cut_short is not None:
-            if not pool.has_verified_point:
+            if pool.has_verified_point:
+                found = f"{counted(len(starts), 'start')} gave a point, and this is the best verified one."
+            elif keeps_diagnosis and pool.incumbent is not None:
+                found = describe(pool.best, self._pessimistic)
+            else:
                 return self.without_a_point(cut_short, pool, **totals)
-            done = f"{CUT_SHORT[cut_short]} {counted(len(starts), 'start')} gave a point"
-            totals |= {"status": cut_short, "message": f"{done}, and this is the best verified one."}
+            totals |= {"status": cut_short, "message": f"{CUT_SHORT[cut_short]} {found}"}
 
         best = pool.best
         reached = hits[0] if best.status.success else sum(start.candidate is best for start in starts)
@@ -164,7 +170,9 @@ class Assembler:
         """Return the chosen method if it ran, and otherwise the first search or engine that took its place."""
         if pool is None or not pool.methods:
             return NO_METHOD
-        chosen = EXACT.name if self._settings.exact else self._settings.method.name
+        if self._settings.branch_and_cut and PROOF in pool.methods:
+            return BRANCH_AND_CUT.name
+        chosen = self._settings.method.name
         return chosen if chosen in pool.methods else pool.methods[0]
 
     def _start_row(self, start: Start, place: int | None) -> dict[str, Any]:
@@ -183,6 +191,19 @@ class Assembler:
             "evaluations": start.evaluations,
             "message": message,
         }
+
+
+def _has_a_verdict(loop: Loop) -> bool:
+    """Return whether the best point's status stands without the proof that was cut short.
+
+    To have found no point says little unless a search has ended, since among integers the proof is itself the search.
+    """
+    pool = loop.pool
+    if pool.incumbent is None:
+        return False
+    if pool.has_verified_point:
+        return pool.best.status.success
+    return loop.has_finished_a_search or pool.gap_is_closed
 
 
 def _optima_with_bound(result: Result) -> tuple[Result, ...]:

@@ -27,17 +27,19 @@ class Audience(Journal):
         super().__init__(plan)
         self._report = report
         self._listener = listener
-        self.has_starts = any(isinstance(step.stage, Starts) for step in plan.steps)
+        self._has_starts = any(isinstance(step.stage, Starts) for step in plan.steps)
+        self.has_seen_a_start = False
         self._told: Candidate | None = None
 
     def finished_start(self, start: Start, pool: Pool) -> None:
+        self.has_seen_a_start = True
         self._report(len(pool.starts))
         self._tell(start.candidate, pool)
 
     def changed(self, pool: Pool) -> None:
         super().changed(pool)
         self._report.note(lambda: _standing(pool))
-        if not self.has_starts and pool.incumbent is not None and pool.best is not self._told:
+        if not self._has_starts and pool.incumbent is not None and pool.best is not self._told:
             self._told = pool.best
             self._tell(pool.best, pool)
 

@@ -35,7 +35,7 @@ def binding(scaled: Scaled, problem: Problem, x: Array, y: Array, certificate: C
     prices = _shadow_prices(statement, problem, certificate)
     costs = np.nan_to_num(np.abs(prices * scaled.units.entries))
     groups = np.repeat([BOUND, INEQUALITY, EQUALITY, INEQUALITY, EQUALITY], [size, *statement.counts])
-    groups[size + statement.leader_row_count + statement.carried] = PRICED_ROW
+    groups[size + statement.leader_row_count + statement.priced_rows] = PRICED_ROW
 
     found = []
     for level, places in (("leader", statement.of_leader), ("follower", statement.of_follower)):
@@ -57,7 +57,7 @@ def _shadow_prices(statement: Statement, problem: Problem, certificate: Certific
     leader = certificate.leader_multipliers
     follower = certificate.follower_multipliers
     senses = problem.follower_sign if problem._sides is None else problem._sides.senses
-    of_bounds = np.abs(np.concatenate([leader.bounds, np.zeros(len(statement.carried)), follower.bounds]))
+    of_bounds = np.abs(np.concatenate([leader.bounds, np.zeros(len(statement.priced_rows)), follower.bounds]))
     of_leader_rows = np.append(leader.inequalities, -problem.leader_sign * leader.equalities)
     of_follower_rows = np.append(follower.inequalities, -senses * follower.equalities)
     # A leader's row in integers alone has no price.

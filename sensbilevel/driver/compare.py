@@ -19,7 +19,7 @@ from sensbilevel.driver.arguments import check_settings
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.methods.base import Method
-from sensbilevel.methods.registry import ExactEngine, find_method, make_options, method_names
+from sensbilevel.methods.registry import BranchAndCut, find_method, make_options, method_names
 from sensbilevel.model.builder import Model
 from sensbilevel.model.files.catalogue import find_file
 from sensbilevel.model.files.loading import Source, load
@@ -50,7 +50,7 @@ class _Run:
 
     label: str
     problem: Problem | ModelError
-    method: Method | ExactEngine
+    method: Method | BranchAndCut
     settings: Mapping[str, Any]
     options: Any
     fingerprint: str
@@ -145,7 +145,7 @@ def _table(rows: list[Row]) -> "pd.DataFrame":
     return frame.astype(dict.fromkeys(("iterations", "evaluations", "hits"), "Int64"))
 
 
-def _methods(names: Any, options: Any) -> list[tuple[Method | ExactEngine, Any]]:
+def _methods(names: Any, options: Any) -> list[tuple[Method | BranchAndCut, Any]]:
     if names is None:
         names = method_names()
     names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)

@@ -128,6 +128,6 @@ def _response(problem: Problem, reply: Reply, violation_at_ties: float) -> Respo
         multipliers=follower_multipliers(reply.kkt_point(), site.units),
         active_set=tuple(np.flatnonzero(is_active[m : m + len(site.units.g)]).tolist()),
         active_bounds=tuple(np.flatnonzero(is_active[:m]).tolist()),
-        dy_dx=jacobian[len(statement.carried) :],
+        dy_dx=jacobian[len(statement.priced_rows) :],
         gradient=frozen(problem.leader_sign * gradient),
     )

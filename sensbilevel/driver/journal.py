@@ -20,7 +20,7 @@ NOT_NEEDED = "no point called for it"
 
 
 @dataclass
-class Row:
+class StageRow:
     """One row of `result.stages`. The objective and the bound are the best after the stage, in the user's sense."""
 
     stage: str
@@ -46,7 +46,7 @@ def bound_for_user(pool: Pool) -> float:
     return float(sign * bound + 0.0)
 
 
-def _log(row: Row) -> None:
+def _log(row: StageRow) -> None:
     if not row.ran:
         logger.info("Skipped %s: %s.", row.stage, row.note)
     elif row.note:
@@ -70,10 +70,10 @@ class Journal(Observer):
             logger.info("%s: %s", plan.structure.problem.name, plan.structure.describe())
             logger.info("The plan: %s.", ", ".join(row.stage for rows in self._rows.values() for row in rows))
 
-    def _new_rows(self, step: Step) -> list[Row]:
+    def _new_rows(self, step: Step) -> list[StageRow]:
         # A part that has become a stage of its own, as the polish does without a method, has its row there.
         own_stages = {other.stage.name for other in self._plan.steps} if step.stage.parts else set()
-        return [Row(step.stage.name), *(Row(part) for part in step.stage.parts if part not in own_stages)]
+        return [StageRow(step.stage.name), *(StageRow(part) for part in step.stage.parts if part not in own_stages)]
 
     def skipped(self, step: Step, reason: str, pool: Pool) -> None:
         rows = self._rows[step]
@@ -149,7 +149,7 @@ class Journal(Observer):
         self._last_step = step
 
     def close(self, pool: Pool) -> list[dict[str, Any]]:
-        """End the record, and return the table. From the last step that had its turn on, the figures are the final ones."""
+        """End the record, and return the table. The last step that had its turn gets the final figures."""
         objective = objective_for_user(pool)
         bound = bound_for_user(pool)
         is_final = self._last_step is None

@@ -76,8 +76,9 @@ def open_because(plan: Plan, pool: Pool, cut_short: Status | None) -> str | None
         return f"{cause}, and {pool.obstacle}" if pool.obstacle else f"{cause}. Allow more time, or a larger gap"
     if pool.obstacle:
         return pool.obstacle
-    if plan.settings.skip:
-        return f"these stages were left out: {', '.join(sorted(plan.settings.skip))}"
+    left_out = sorted(plan.settings.skip & {step.stage.name for step in plan.steps})
+    if left_out:
+        return f"these stages were left out: {', '.join(left_out)}"
     if plan.weakness and not pool.was_hurried:
         return plan.weakness
     return _SHARE_RAN_OUT
@@ -89,7 +90,7 @@ def with_remark(result: Result, pool: Pool) -> Result:
         return result
     if pool.is_at_an_infimum:
         infimum = number(pool.structure.statement.leader_objective.for_user(pool.infimum), INFIMUM_DIGITS)
-        subject = "The optimum" if pool.proved else "The best value found"
+        subject = "The optimum" if pool.gap_is_closed else "The best value found"
         remark = f"{subject} is not attained: this point is near a jump, at which the objective tends to {infimum}."
     elif pool.structure.reply_may_jump(through_costs=pool.settings.attitude is PESSIMIST):
         remark = _MAY_JUMP
@@ -100,7 +101,7 @@ def with_remark(result: Result, pool: Pool) -> Result:
 
 def with_proof(result: Result, pool: Pool, obstacle: str | None) -> Result:
     """Add the bound, and what it does and does not show. `obstacle` is None if no proof was tried."""
-    result = replace(result, bound=bound_for_user(pool), proved=bool(pool.is_confirmed))
+    result = replace(result, bound=bound_for_user(pool), proved=bool(pool.is_proved))
     if pool.bound < math.inf:
         sentences = [result.message.strip(), _what_is_shown(result, pool, obstacle), _left_out(pool)]
         return replace(result, message=" ".join(filter(None, sentences)))
@@ -116,7 +117,7 @@ def _what_is_shown(result: Result, pool: Pool, obstacle: str | None) -> str:
     certificate = result.certificate
     if result.proved:
         return "Proved globally optimal."
-    if pool.proved:
+    if pool.gap_is_closed:
         return _what_rests_on_a_search(result, obstacle)
     has_no_point = not np.isfinite(result.y).all() and result.status != Status.INFEASIBLE
     if result.status == Status.UNBOUNDED or has_no_point:

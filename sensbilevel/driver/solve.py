@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from sensbilevel.analysis.structure import Structure
-from sensbilevel.driver.arguments import Start, check_gap, check_settings, check_switch, starting_point
+from sensbilevel.driver.arguments import StartArgument, check_gap, check_settings, check_switch, starting_point
 from sensbilevel.driver.assembly import Assembler
 from sensbilevel.driver.audience import Audience, Stopped
 from sensbilevel.errors import OptionError
@@ -37,8 +37,8 @@ def solve(
     method: str | Method | None = None,
     multistart: int = 1,
     seed: int = 0,
-    x0: Start = None,
-    y0: Start = None,
+    x0: StartArgument = None,
+    y0: StartArgument = None,
     polish: bool = True,
     pessimistic: bool = False,
     prove: bool = False,
@@ -59,8 +59,8 @@ def solve(
 
     Args:
         problem: a `Model`, a problem object, a catalogue name or the path of a model file.
-        method: "alm", "newton", "qvi-newton", "kkt", "exact", or a third-party method or its name. Without one it is
-            chosen from the problem, and the starts end early once the best point is proved.
+        method: "alm", "newton", "qvi-newton", "kkt", "penalty", "exact", or a third-party method or its name. Without
+            one it is chosen from the problem, and the starts end early once the best point is proved.
         multistart: the number of starts, the given one first.
         seed: fixes the other starts. The same seed gives the same result for any number of workers.
         x0, y0: the first start, instead of the problem's: all entries, some variables by name, or an earlier `Result`.
@@ -68,7 +68,8 @@ def solve(
         polish: False runs the published method alone; its answer is verified all the same.
         pessimistic: the leader gets the optimal reply that it likes least, and its constraints must hold for all.
         prove: also bound the leader's objective over all bilevel-feasible points, until the gap is closed.
-        gap: the distance between the objective and the bound at which a point counts as proved; relative above 1.
+        gap: the distance between the objective and the bound at which a point counts as proved; relative above 1,
+            and never widened by a constant in the objective.
         parameters: values for the model's parameters.
         workers: processes to run starts on.
         executor: a `concurrent.futures` executor to run them on instead.
@@ -102,7 +103,7 @@ def solve(
     settings = Settings(
         method=choice.method,
         options=choice.options,
-        exact=choice.exact,
+        branch_and_cut=choice.branch_and_cut,
         method_is_optional=method is None and bool(polish),
         polish=bool(polish) and POLISH not in skipped,
         searches=bool(polish),
@@ -137,7 +138,7 @@ def solve(
                 audience = Audience(planned, report, listener)
                 loop = Loop(planned, start, audience)
             loop.run()
-            if not audience.has_starts:
+            if not audience.has_seen_a_start:
                 report(settings.multistart)
     except Stopped:
         assert loop is not None

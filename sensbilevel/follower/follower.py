@@ -23,7 +23,7 @@ ELASTIC_REGULARISATION = 1e-3  # At least this weight keeps the elastic reply un
 COST_SPREAD = 1e3  # If the costs differ by more, a regularisation that is small for one of them overrules another.
 
 
-class Follower:
+class ScaledFollower:
     """The program min over s of f(p, s), subject to g <= 0, h = 0 and the bounds, and its variants.
 
     Attributes:
@@ -51,7 +51,7 @@ class Follower:
         return self.program.small and not (self.program.form.heavy or self.scaled.has_traces)
 
     @property
-    def linear(self) -> bool:
+    def has_linear_objective(self) -> bool:
         """Whether its objective is linear."""
         return self.program.form.symbolic.affine_objective
 
@@ -69,7 +69,7 @@ class Follower:
         """
         scaled = self.scaled
         if not self.program.form.linear:
-            return self.seems_convex and (self.linear or self.kinked)
+            return self.seems_convex and (self.has_linear_objective or self.kinked)
         if scaled.m > sizes.LARGEST_REGULARISED_LP:
             return False
         x = np.clip(scaled.x0 + ASIDE, scaled.x_lower, scaled.x_upper)  # No cost happens to vanish there.
@@ -101,10 +101,10 @@ class Follower:
         """
         scaled = self.scaled
         if not self.kinked:
-            symbolic = scaled.symbolic.once(_regularised, self.linear)
+            symbolic = scaled.symbolic.once(_regularised, self.has_linear_objective)
             return Program(Formulation.of(symbolic, scaled.coefficients, self.seems_convex))
         form = self.rounded.program.form
-        if not self.linear:
+        if not self.has_linear_objective:
             return Program(Formulation.of(form.symbolic, form.coefficients, self.seems_convex))
         symbolic = form.symbolic.once(_rounded_and_regularised)
         return Program(Formulation.of(symbolic, np.append(form.coefficients, scaled.y0), self.seems_convex))

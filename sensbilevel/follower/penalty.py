@@ -144,7 +144,7 @@ class Penalty:
         generator = np.random.default_rng(0)
         point = self.descend(point, generator)
         failures = 0
-        while failures < OTHER_MULTIPLIERS and self._space.follower.linear:
+        while failures < OTHER_MULTIPLIERS and self._space.follower.has_linear_objective:
             other = self._with_other_multipliers(point, failures)
             if other is not None and other.complementary:
                 other = self.descend(other, generator)

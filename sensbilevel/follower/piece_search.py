@@ -24,6 +24,7 @@ from sensbilevel.solvers.search.samples import CAUTIOUS, QUICK, distinct
 from sensbilevel.solvers.solution import Solution
 
 LEAST_LEAD = 1e-11  # A rival must be better for the follower by this much, which rounding cannot explain.
+STEEP_SLOPE = 3  # In scaled units the slopes of f are about 1, and seldom more than this.
 OFFSET = 0.01  # A perturbation of this size leaves a saddle point, and stays in its neighbourhood.
 MAX_FLIPS = 400  # Only so many flips, the nearest, are considered at one point.
 OTHER_REPLIES = 4  # Of each block's local minima, so many of the best are tried as the reply.
@@ -324,10 +325,13 @@ def _flipped(sides: Array, flips: Sequence[_Flip]) -> Array:
 
 
 def _beats(rival: Solution, f: float) -> bool:
-    """Whether a rival is better than the value f, by more than a violation can buy where multipliers do not exist."""
+    """Whether a rival is better than the value f, by more than its violation can buy.
+
+    Where multipliers do not exist, a violation buys a move of its square root, over which f changes at its slope.
+    """
     if rival.status == "unbounded":
         return True
-    return rival.feasible and f - rival.value > LEAST_LEAD + 3 * rival.violation**0.5
+    return rival.feasible and f - rival.value > LEAST_LEAD + STEEP_SLOPE * rival.violation**0.5
 
 
 def _is_held_back(solution: Solution, moved: Sequence[Solution], f: float) -> bool:

@@ -153,7 +153,7 @@ class Pieces(Conditions):
     def __init__(self, scaled: Scaled, follower: Program, wider: "Pieces | None" = None) -> None:
         """`wider` is the same problem within wider bounds on x, whose programs and engines are taken over."""
         super().__init__(scaled.statement, scaled.units, follower)
-        carried = scaled.statement.carried
+        carried = scaled.statement.priced_rows
         self.scaled = scaled
         self.symbolic = scaled.symbolic.once(SymbolicPieces, tuple(carried.tolist()))
         self.w = self.symbolic.w

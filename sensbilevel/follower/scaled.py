@@ -14,7 +14,7 @@ from sensbilevel.certify.statement import Statement, SymbolicStatement
 from sensbilevel.certify.units import Units
 from sensbilevel.follower.scaling import Scaling
 from sensbilevel.numerics.arrays import Array, rounded
-from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, bound, compiled, written_in
+from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, compiled, with_values, written_in
 from sensbilevel.symbolic.evaluation import Buffered
 
 VIOLATION_WEIGHT = 1e3  # Among tied replies, a unit of the leader's violation outweighs so many units of F.
@@ -107,7 +107,7 @@ class Scaled:
         self.has_traces = statement.has_traces
         self.leader_units = np.append(units.G, units.H)
         self.follower_units = np.append(units.g, units.h)
-        self.price_factors = units.f / self.follower_units[statement.carried] / units.x[statement.decisions :]
+        self.price_factors = units.f / self.follower_units[statement.priced_rows] / units.x[statement.decisions :]
 
         limits = statement.limits.over(units.entries)
         self.leader_limits = limits.at(statement.of_leader)
@@ -180,7 +180,7 @@ class Scaled:
     @cached_property
     def leader(self) -> Buffered:
         """The function (x, y, weights) -> F, the rows (G, H), and the gradients in x and y of F + weights . rows."""
-        return bound(self.symbolic.leader, self.coefficients)
+        return with_values(self.symbolic.leader, self.coefficients)
 
     def leader_values(self, x: Array, y: Array) -> tuple[float, Array]:
         """F, and by how much each bound on x and each of the leader's rows is violated."""

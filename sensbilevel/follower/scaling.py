@@ -82,8 +82,8 @@ def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | No
             sizes[_f] = max(typical_cost, FEASIBLE * sizes[_f])
 
     units = Units.of(statement, np.append(lengths, sizes[_ROWS]), sizes[_F], sizes[_f])
-    if statement.carried.size and not lengths_are_given:  # A price is measured as the follower's multiplier is.
-        lengths[statement.decisions : n] = units.f / np.append(units.g, units.h)[statement.carried]
+    if statement.priced_rows.size and not lengths_are_given:  # A price is measured as the follower's multiplier is.
+        lengths[statement.decisions : n] = units.f / np.append(units.g, units.h)[statement.priced_rows]
         return find_scaling(statement, x0, y0, lengths)
     steep_rows = np.flatnonzero(is_steep[_ROWS][: statement.leader_row_count])
     return Scaling(units, tuple(steep_rows.tolist()), x0, start[n:])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensbilevel.follower.follower import ELASTIC_REGULARISATION, Follower
+from sensbilevel.follower.follower import ELASTIC_REGULARISATION, ScaledFollower
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import EXACT
@@ -76,7 +76,7 @@ class Tracker:
         unbounded: Whether the follower was unbounded at the last x.
     """
 
-    def __init__(self, follower: Follower, y: Array, warm_path: bool = True) -> None:
+    def __init__(self, follower: ScaledFollower, y: Array, warm_path: bool = True) -> None:
         self.follower = follower
         self.weight = 0.0
         self.unbounded = False

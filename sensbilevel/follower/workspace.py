@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sensbilevel.certify.statement import statement_of
-from sensbilevel.follower.follower import Follower
+from sensbilevel.follower.follower import ScaledFollower
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.follower.quadratic import Complementarity, as_complementarity
 from sensbilevel.follower.scaled import Scaled
@@ -33,9 +33,9 @@ class Workspace:
             self.scaled = Scaled(self.statement, find_scaling(self.statement, problem.x0, problem.y0, lengths))
 
     @cached_property
-    def follower(self) -> Follower:
+    def follower(self) -> ScaledFollower:
         """The follower's programs."""
-        return Follower(self.scaled) if self._wider is None else self._wider.follower
+        return ScaledFollower(self.scaled) if self._wider is None else self._wider.follower
 
     @cached_property
     def pieces(self) -> Pieces:

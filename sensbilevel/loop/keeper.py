@@ -79,7 +79,7 @@ class Keeper:
 
     def _classify_refused(self, found: Candidate) -> None:
         """Replace the finder's claim, unless it is a failure that verification bears out."""
-        if found.certificate.follower_gap == math.inf and self.pool.structure.follower.minimises:
+        if found.certificate.follower_gap == math.inf and self.pool.structure.kind.minimises:
             found.status = Status.UNBOUNDED
         elif found.status not in FAILURES or (found.status == Status.UNBOUNDED and found.has_reply):
             found.status = Status.REJECTED
@@ -90,7 +90,7 @@ class Keeper:
     def _has_an_unbounded_follower(self, x: Array) -> bool:
         if not np.isfinite(x).all():
             return False
-        return self.pool.structure.follower.solve(x, self.pool.start[1], POLISHED_TOLERANCE).status == "unbounded"
+        return self.pool.structure.kind.solve(x, self.pool.start[1], POLISHED_TOLERANCE).status == "unbounded"
 
     def offer(self, proposal: Proposal, stage: str) -> None:
         """Keep the point, and move a start to it, if it is verified and the best so far."""

@@ -71,8 +71,8 @@ Planner = Callable[[Structure, Settings], Plan]
 class Subsolve(NamedTuple):
     """A request to solve a reformulation of the problem, in a loop of its own. The loop answers with that `Pool`.
 
-    The loop counts the work, and takes the bound if the reformulation's relation allows it. It takes no point: the
-    stage recovers those that it wants, and proposes them.
+    The loop takes the bound if the reformulation's relation allows it. It takes no point: the stage recovers those
+    that it wants, and proposes them. A solve with no starts of its own reports the iterations of its nested ones.
 
     Attributes:
         planner, settings: give the plan for the reformulated problem.

@@ -14,7 +14,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.status import Status
 
 FAILURES = (Status.REJECTED, Status.INFEASIBLE, Status.ITERATION_LIMIT, Status.UNBOUNDED, Status.FAILED)
-"""The statuses of a point that is not verified, from the most informative to the least."""
+"""The statuses that a point may have if it is not verified, from the most informative to the least."""
 
 RUNS_OFF, FINISHED, UNFINISHED, NOT_VERIFIED = range(4)  # The classes of `Candidate.rank`, best first.
 
@@ -53,7 +53,11 @@ class Candidate:
 
     @property
     def rank(self) -> tuple[int, float]:
-        """The key that sorts the best first: verified points by their value, and then the others by their flaws."""
+        """The key that sorts the best first.
+
+        Verified points come first: those that run off, then the successes, then the ends of unfinished runs; each class
+        by its values. The other points follow by their status, and then by the size of their flaws.
+        """
         certificate = self.certificate
         if certificate.feasible:
             if self.status == Status.UNBOUNDED:
@@ -63,7 +67,7 @@ class Candidate:
         return NOT_VERIFIED + FAILURES.index(self.status), math.inf if math.isnan(flaw) else flaw
 
 
-class Iterate(NamedTuple):
+class PassedPoint(NamedTuple):
     """A point that a run passed or ended at, with the leader's objective there in scaled units."""
 
     value: float
@@ -88,7 +92,7 @@ class Start:
     iterations: int = 0
     evaluations: int = 0
     joined: bool = False
-    seen: Sequence[Iterate] = ()
+    seen: Sequence[PassedPoint] = ()
 
 
 class Proposal(NamedTuple):

@@ -1,8 +1,10 @@
-"""The points and bounds of one solve, as the stages see them: they can ask, and cannot change anything."""
+"""The points and bounds of one solve, as the stages see them: they can read both, and change neither."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.verification import WORST_SEARCHED
@@ -11,7 +13,7 @@ from sensbilevel.loop.bounds import NO_BOUND, Bound, Bounds
 from sensbilevel.loop.points import Candidate, Start
 from sensbilevel.loop.settings import USUAL_GAP, Settings
 from sensbilevel.loop.verifier import Memo, Verifier
-from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, X_RADIUS, Y_RADIUS
 
 LEAST_SLACK = 10  # Tolerances of verification, by which a verified point can be below a true bound.
@@ -27,7 +29,7 @@ class Contents:
         running_bound: that of a run which is still going on.
         infimum: a value that the objective tends to along verified points, and does not take.
         fineness: the factor, at most 1, on each tolerance that tells two values of the objective apart.
-        obstacle: what keeps the gap open; empty if nothing is known to, and None if no proof has begun.
+        obstacle: what keeps the gap open; see the finding `Obstacle`.
         was_hurried: whether a nested solve has run out of its share of the time.
         methods: the methods and engines that have run, in nested solves too, in the order in which they began.
     """
@@ -53,6 +55,7 @@ class Pool:
     Attributes:
         start: the given one, in the user's units.
         space, scaled: the problem's workspace, and the problem in its units.
+        memo, verifier: caches of expensive results, which stages do fill.
     """
 
     def __init__(
@@ -75,6 +78,10 @@ class Pool:
         """Return the leader's objective in scaled units, at a point in the user's."""
         units = self.scaled.units
         return self.scaled.leader_values(x / units.x, y / units.y)[0]
+
+    def whole(self, x: Array) -> Array:
+        """Return the nearest x within the bounds whose integers are whole."""
+        return np.clip(rounded(x, self.problem.x_integer), *self.problem.x_bounds)
 
     def evaluate(self, x: Array, y: Array) -> Valuation:
         """Return what x is worth, with the reply that the leader counts on. The follower's solve starts from y."""
@@ -164,7 +171,7 @@ class Pool:
         return self.settings.gap * self.objective_scale
 
     @property
-    def slack(self) -> float:
+    def refutation_margin(self) -> float:
         """How far below a true bound a verified point may be, owing to the tolerance of its verification.
 
         It is the usual gap, or a smaller one if that was asked for, but at least ten tolerances.
@@ -173,12 +180,12 @@ class Pool:
         return relative * self.objective_scale
 
     def refutes(self, bound: float) -> bool:
-        """Return whether the best point is below this bound by more than the slack."""
-        return bound > self.objective + self.slack
+        """Return whether the best point is below this bound by more than the margin."""
+        return bound > self.objective + self.refutation_margin
 
     @property
     def strongest_bound(self) -> Bound:
-        """The bound that `bound` and `proved` rest on."""
+        """The bound that `bound` and `gap_is_closed` rest on."""
         return self._contents.bounds.strongest(enough=self.objective - self.absolute_gap)
 
     @property
@@ -188,7 +195,7 @@ class Pool:
 
     @property
     def running_bound(self) -> float:
-        """The bound of a run that is still going on, or minus infinity. Nothing may rest on it."""
+        """The bound of a run that is still going on, or minus infinity. It is not yet part of `bound`."""
         return self._contents.running_bound.value
 
     @property
@@ -207,30 +214,33 @@ class Pool:
         return self.infimum < self.objective <= self.infimum + self.absolute_gap
 
     @property
-    def proved(self) -> bool:
+    def gap_is_closed(self) -> bool:
         """Whether the best point is within the gap of the bound, or no point is feasible."""
         bound = self.bound
         return bound == math.inf or self.objective - bound <= self.absolute_gap
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether the gap is closed, and the verification of the best point does not itself rest on a search."""
+    def is_proved(self) -> bool:
+        """Whether the gap is closed, and the verification of the best point does not itself rest on a search.
+
+        This is what a result calls `proved`.
+        """
         if not self.has_verified_point:
-            return self.proved
+            return self.gap_is_closed
         certificate = self.best.certificate
         rests_on_a_search = certificate.follower_optimality == "search" or WORST_SEARCHED in certificate.message
-        return self.proved and not rests_on_a_search
+        return self.gap_is_closed and not rests_on_a_search
 
     @property
-    def settled(self) -> bool:
-        """Whether there is a point to report, and nothing left to search for."""
-        return bool(self._contents.bounds) and bool(self.ranked) and self.proved
+    def is_solved(self) -> bool:
+        """Whether the gap is closed and there is a point to report, so that no search can add anything."""
+        return bool(self._contents.bounds) and bool(self.ranked) and self.gap_is_closed
 
     # What has been tried
 
     @property
     def obstacle(self) -> str | None:
-        """What keeps the gap open, with the remedy. It is empty if that is unknown, and None if no proof has begun."""
+        """What keeps the gap open, with the remedy. It is empty if that is unknown, and None if no proof was due."""
         return self._contents.obstacle
 
     @property

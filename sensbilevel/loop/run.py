@@ -4,8 +4,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from typing import Any
 
-import numpy as np
-
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.loop import findings
 from sensbilevel.loop.bounds import Bound
@@ -15,7 +13,7 @@ from sensbilevel.loop.plans import Phase, Plan, Rule, Step, Subsolve
 from sensbilevel.loop.points import Candidate, Proposal, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import GRACE, Stage
-from sensbilevel.numerics.arrays import Array, rounded
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
@@ -41,7 +39,7 @@ class Loop:
 
     Attributes:
         pool: what it has found so far.
-        has_begun_a_proof: whether a stage that only seeks a bound has begun.
+        has_begun_a_proof: whether a stage that `proves` has begun.
     """
 
     def __init__(self, plan: Plan, start: tuple[Array, Array], observer: Observer | None = None) -> None:
@@ -52,8 +50,13 @@ class Loop:
         self._observer = observer or Observer()
         self._finished: set[Stage] = set()
         self._unfinished: list[Stage] = []
-        self._unfinished_subsolve: tuple[Reformulation, Pool] | None = None
+        self._unfinished_subsolve: tuple[Reformulation, Loop, str] | None = None  # With the stage that asked.
         self._watched: Candidate | None = None
+
+    @property
+    def has_finished_a_search(self) -> bool:
+        """Whether a method, or a search in its place, has run to its end."""
+        return any(stage.method and not stage.proves for stage in self._finished)
 
     def run(self) -> None:
         """Run the plan to its end. The pool then has a point, if only one that fails.
@@ -157,7 +160,7 @@ class Loop:
             case findings.Spent():
                 self._observer.spent(*finding)
             case Subsolve():
-                return self._solve_nested(finding)
+                return self._solve_nested(finding, stage)
             case Bound():
                 keeper.add_bound(finding)
             case findings.RunningBound():
@@ -194,13 +197,13 @@ class Loop:
         if isinstance(finding, Start):
             self._observer.finished_start(finding, self.pool)
 
-    def _solve_nested(self, request: Subsolve) -> Pool:
+    def _solve_nested(self, request: Subsolve, stage: str) -> Pool:
         reformulation = request.reformulation
         with numerics():
             problem = reformulation.apply()
             plan = request.planner(Structure(problem), request.settings)
             nested = Loop(plan, reformulation.lift(problem, *request.start))
-        self._unfinished_subsolve = reformulation, nested.pool
+        self._unfinished_subsolve = reformulation, nested, stage
         try:
             if request.share < 1:
                 self._run_within_share(nested, request.share)
@@ -229,7 +232,7 @@ class Loop:
         shift = nested.structure.statement.leader_objective.constant - own_constant
         self._keeper.add_bound(nested.strongest_bound._replace(value=nested.bound + shift))
         if nested.obstacle is not None:
-            self._keeper.note_obstacle("" if nested.proved else nested.obstacle)
+            self._keeper.note_obstacle("" if nested.gap_is_closed else nested.obstacle)
 
     def salvage(self) -> None:
         """After a time limit or Ctrl-C, verify what the unfinished stages had reached. It takes a moment at most."""
@@ -238,19 +241,17 @@ class Loop:
             for stage in tuple(self._unfinished):
                 self._drive(stage.salvage(self.pool), stage.name)
             if self._unfinished_subsolve is not None:
-                with clock.deadline(GRACE):
-                    self._salvage_subsolve(*self._unfinished_subsolve)
+                self._salvage_subsolve(*self._unfinished_subsolve)
 
-    def _salvage_subsolve(self, reformulation: Reformulation, nested: Pool) -> None:
-        problem = self.pool.problem
-        stage = self._unfinished[-1].name
-        for candidate in nested.ranked[:SALVAGED_POINTS]:
-            if candidate.certificate.feasible:
-                x, y = reformulation.recover(candidate.x, candidate.y)
-                x = np.clip(rounded(x, problem.x_integer), *problem.x_bounds)
-                point = self.pool.evaluate(x, y).feasible_point
-                if point is not None:
-                    self._keeper.offer(point, stage)
+    def _salvage_subsolve(self, reformulation: Reformulation, nested: "Loop", stage: str) -> None:
+        nested.salvage()
+        with clock.deadline(GRACE):
+            for candidate in nested.pool.ranked[:SALVAGED_POINTS]:
+                if candidate.certificate.feasible:
+                    x, y = reformulation.recover(candidate.x, candidate.y)
+                    point = self.pool.evaluate(self.pool.whole(x), y).feasible_point
+                    if point is not None:
+                        self._keeper.offer(point, stage)
 
     def conclude(self, diagnose: bool) -> None:
         """Put the pool in its final form for a result, whether or not the plan ran to its end.
@@ -263,6 +264,6 @@ class Loop:
                 self._keeper.adopt_closest()
         self._keeper.credit_best()
         # At a jump or among whole numbers stationarity means little, and a proof takes its place.
-        is_final = pool.is_confirmed or pool.is_at_an_infimum
+        is_final = pool.is_proved or pool.is_at_an_infimum
         if not self.plan.seeks_stationarity and pool.incumbent and pool.best.status.success and is_final:
             self._keeper.mark_converged()

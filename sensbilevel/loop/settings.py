@@ -16,8 +16,9 @@ class Settings:
 
     Attributes:
         method, options: what runs from each start of a continuous problem.
-        exact: whether branch and cut leads the solve. The method then serves where the integers are fixed.
-        method_is_optional: whether the caller left the method open, so that a proved point may end the starts.
+        branch_and_cut: whether branch and cut leads the solve. The method then serves where the integers are fixed.
+        method_is_optional: whether a proved point may end the starts, or spare them. It may unless the caller names a
+            method or asks for it alone.
         polish: whether the end of each run is polished.
         searches: whether the searches follow the starts.
         attitude: which of the follower's optimal replies the leader counts on.
@@ -27,7 +28,7 @@ class Settings:
 
     method: Method
     options: Any
-    exact: bool = False
+    branch_and_cut: bool = False
     method_is_optional: bool = False
     polish: bool = True
     searches: bool = True

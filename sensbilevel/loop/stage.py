@@ -18,7 +18,7 @@ class Stage:
         name: what `result.stages`, `result.stage` and `skip=` call it.
         method: what `result.method` says if this stage solved the problem; empty for one that only assists.
         parts: the names of steps within it that have rows of their own in `result.stages`.
-        proves: whether it only seeks a bound, so that a time limit within it leaves the best point a success.
+        proves: whether it is a proof. A time limit within one leaves a verified point a success.
         locks_itself: whether it takes the lock on the numerics by itself, since it may wait for workers that need it.
     """
 

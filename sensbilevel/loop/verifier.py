@@ -1,4 +1,4 @@
-"""Pure questions about a point, each of which is answered once."""
+"""The certificates of points, and other expensive results, each of which is computed once."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -15,7 +15,7 @@ Value = TypeVar("Value")
 
 
 class Memo(dict[Hashable, Any]):
-    """The results of expensive steps that depend on their key alone. Workers may therefore fill it in ahead."""
+    """The results of expensive steps. Those of a start depend on their key alone, so workers may fill them in ahead."""
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Return the result under this key, and compute it if there is none."""
@@ -26,14 +26,14 @@ class Memo(dict[Hashable, Any]):
 
 
 class Verifier:
-    """The certificates of one solve. A stage may ask for one to decide what to try next; that changes no result."""
+    """The certificates of one solve. A stage may ask for one, to decide what to try next."""
 
     def __init__(self, structure: Structure, settings: Settings, memo: Memo) -> None:
         self._problem = structure.problem
         self._space = structure.workspace
         self._stance = settings.attitude.stance
         self._memo = memo
-        can_be_polished = settings.polish and structure.follower.has_slopes
+        can_be_polished = settings.polish and structure.kind.has_slopes
         self.tolerance = settings.attitude.finest_tolerance if can_be_polished else TOLERANCE
 
     def certificate(self, x: Array, y: Array) -> Certificate:
@@ -51,7 +51,7 @@ class Verifier:
         return self.certificate(x, y).feasible
 
     def global_certificate(self, x: Array, y: Array, tolerance: float) -> Certificate:
-        """Return the certificate by a global solve of the follower. From now on it is the point's certificate."""
+        """Return the certificate by a global solve of the follower. It replaces the earlier one."""
         certificate = certify(self._problem, x, y, tolerance, prove=True, stance=self._stance)
         self._memo[_key(x, y)] = certificate
         return certificate

@@ -80,7 +80,7 @@ class LowerLevel(Judge):
     def solve(self, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> Reply:
         """Find one optimal reply at x, starting from y. Any prices in x are replaced by that reply's multipliers."""
         reply = self._find_reply(x, np.clip(y, *self.problem.y_bounds), tolerance)
-        if not (reply.optimal and self.statement.carried.size):
+        if not (reply.optimal and self.statement.priced_rows.size):
             return reply
         if reply.optimality.refined is None:
             return replace(reply, status="failed", undecided=reply.optimality.best.feasible)
@@ -105,7 +105,7 @@ class LowerLevel(Judge):
         if kkt_point is None:
             return np.full((len(site.point) - decisions, decisions), np.nan)
         dz_dx = self.sensitivity(site, kkt_point)[:, :decisions] / site.units.x[:decisions]
-        of_prices = dz_dx[statement.m + statement.carried] * site.price_units[:, None]
+        of_prices = dz_dx[statement.m + statement.priced_rows] * site.price_units[:, None]
         of_y = dz_dx[: statement.m] * site.units.y[:, None]
         return np.vstack([of_prices, of_y])
 
@@ -148,7 +148,7 @@ class LowerLevel(Judge):
             return reply
         statement = self.statement
         moved = self.judged(Site(statement, point, reply.site.tolerance))
-        if statement.carried.size and moved.optimality.refined is not None:
+        if statement.priced_rows.size and moved.optimality.refined is not None:
             face = Face(moved.site, moved.optimality.refined, replies_move=False)
             matched = face.with_prices(point[statement.decisions : statement.n], TOLERANCE)
             if matched is not None:

@@ -25,7 +25,7 @@ class Integer(LowerLevel):
 
     @classmethod
     def accepts(cls, statement: Statement) -> bool:
-        return statement.discrete
+        return statement.has_integer_follower
 
     def optimality(self, site: Site) -> Optimality:
         best, is_proved = IntegerFollower(site).reply()

@@ -52,13 +52,13 @@ class Nonlinear(LowerLevel):
         if kkt_point is None:
             return np.full(decisions, np.nan)
         seed_in_z = np.append(seed[statement.n :] * site.units.y, np.zeros(statement.form.k))
-        seed_in_z[statement.m + statement.carried] = seed[decisions : statement.n] * site.price_units
+        seed_in_z[statement.m + statement.priced_rows] = seed[decisions : statement.n] * site.price_units
         through_reply = site.program.sensitivity.adjoint(kkt_point, site.p, site.limits, seed_in_z) / site.units.x
         return seed[:decisions] + through_reply[:decisions]
 
     def favourite(self, reply: Reply) -> Reply:
         """Without prices, local solves make the choice, because searches ask for it at many points."""
-        if self.statement.carried.size:
+        if self.statement.priced_rows.size:
             return replace(super().favourite(reply), exact=False)
         site = reply.site
         y = self._favourite_y(reply)

@@ -46,12 +46,12 @@ class Quadratic(Nonlinear):
     def _best_on_polyhedron(self, site: Site, kkt_point: Solution) -> Array:
         """Find a local minimum of F among the optimal replies. The leader's rows hold if they can."""
         statement = self.statement
-        symbolic, curved = statement.choice.symbolic.once(_with_gradient_rows, statement.form.symbolic)
+        symbolic, curved = statement.leader_choice.symbolic.once(_with_gradient_rows, statement.form.symbolic)
         leader_rows = statement.of_leader[statement.n :]
         gradient_units = site.units.f / site.units.y[curved]
         units = np.concatenate([site.program.scale.entries, site.units.entries[leader_rows], gradient_units])
         choice = Program(
-            Formulation.of(symbolic, statement.choice.coefficients), Scale(units, site.units.F, site.units.x)
+            Formulation.of(symbolic, statement.leader_choice.coefficients), Scale(units, site.units.F, site.units.x)
         )
 
         binding = np.flatnonzero(site.significant(kkt_point.v, kkt_point.multipliers))

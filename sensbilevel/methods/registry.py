@@ -23,7 +23,7 @@ _registered: dict[str, Method] = {}
 
 
 @dataclass(frozen=True)
-class ExactEngine:
+class BranchAndCut:
     """What `method="exact"` names: branch and cut over the integers. It runs from no start, so it is no `Method`."""
 
     name: str = "exact"
@@ -31,7 +31,7 @@ class ExactEngine:
     accepts: tuple[type, ...] = (Problem,)
 
 
-EXACT = ExactEngine()
+BRANCH_AND_CUT = BranchAndCut()
 
 
 def register_method(method: Method) -> Method:
@@ -64,9 +64,9 @@ def built_in(name: str) -> Method:
     return import_module(f"sensbilevel.methods.{_MODULES[name]}").METHOD
 
 
-def find_method(name: str | Method | ExactEngine) -> Method | ExactEngine:
+def find_method(name: str | Method | BranchAndCut) -> Method | BranchAndCut:
     """Return the method of this name, whether it is built in, registered or installed as a plug-in."""
-    if isinstance(name, Method | ExactEngine):
+    if isinstance(name, Method | BranchAndCut):
         return name
     if not isinstance(name, str):
         raise OptionError(f"The method must be a name, not {name!r}. Choose from: {', '.join(method_names())}.")
@@ -76,8 +76,8 @@ def find_method(name: str | Method | ExactEngine) -> Method | ExactEngine:
         return _registered[name]
     if name in _MODULES:
         return built_in(name)
-    if name == EXACT.name:
-        return EXACT
+    if name == BRANCH_AND_CUT.name:
+        return BRANCH_AND_CUT
     if (point := _entry_points().get(name)) is None:
         raise OptionError(f"There is no method named {name!r}. {suggestion(name, method_names())}")
     try:
@@ -91,9 +91,9 @@ def find_method(name: str | Method | ExactEngine) -> Method | ExactEngine:
     return method
 
 
-def is_built_in(method: Method | ExactEngine) -> bool:
+def is_built_in(method: Method | BranchAndCut) -> bool:
     """Return whether the method is one of this package's, and not another's under the same name."""
-    return method is EXACT or (method.name in _MODULES and method is built_in(method.name))
+    return method is BRANCH_AND_CUT or (method.name in _MODULES and method is built_in(method.name))
 
 
 def methods_that_take(problem: Problem) -> list[str]:
@@ -101,7 +101,7 @@ def methods_that_take(problem: Problem) -> list[str]:
     return [name for name in (*_USUAL, *_registered) if isinstance(problem, find_method(name).accepts)]
 
 
-def make_options(method: Method | ExactEngine, options: Any) -> Any:
+def make_options(method: Method | BranchAndCut, options: Any) -> Any:
     """The method's options object, from None, such an object, or a mapping of its fields."""
     kind = method.options
     if kind is not None and isinstance(options, kind):

@@ -10,7 +10,7 @@ from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import Axes, axes_of
 from sensbilevel.model.assembly import assemble
 from sensbilevel.model.checks import Expression, as_column, as_objective
-from sensbilevel.model.comparisons import Constraint, Part, read_constraint
+from sensbilevel.model.comparisons import Constraint, RowsOrCount, read_constraint
 from sensbilevel.model.declared import VARIABLE_KEYS, Parameter, Player, declare, laid_out, unknown_variable_key
 from sensbilevel.model.numbers import as_parameter
 from sensbilevel.model.problem import Problem
@@ -170,7 +170,7 @@ class Level:
         """
         if name is not None and not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}.")
-        found: list[Part] = []
+        found: list[RowsOrCount] = []
         for position, constraint in enumerate(constraints, 1):
             called = repr(name) if name else f"{self._player.comparisons + position}"
             found += read_constraint(constraint, self._model._symbol, f"Constraint {called} of {self._player.title}")
@@ -178,7 +178,7 @@ class Level:
         alone = len(constraints) == 1 and isinstance(constraints[0], ca.SX | ca.MX)
         return self._add_rows(found, name, constraints[0].shape if alone else ())
 
-    def _add_rows(self, found: Iterable[Part], name: str | None, shape: tuple[int, ...]) -> Constraint:
+    def _add_rows(self, found: Iterable[RowsOrCount], name: str | None, shape: tuple[int, ...]) -> Constraint:
         symbol = self._model._symbol if isinstance(self, Follower) else None
         constraint = Constraint(found, name, symbol, shape)
         self._player.constraints.append(constraint)

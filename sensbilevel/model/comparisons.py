@@ -38,7 +38,7 @@ class Rows:
 
 
 # A part of a constraint. A number counts entries that are always true, and so need no row.
-Part = Rows | int
+RowsOrCount = Rows | int
 
 
 class Constraint:
@@ -46,7 +46,9 @@ class Constraint:
 
     __slots__ = ("_blocks", "_count", "_name", "_price", "_shape", "_symbol")
 
-    def __init__(self, parts: Iterable[Part], name: str | None, symbol: Any, shape: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self, parts: Iterable[RowsOrCount], name: str | None, symbol: Any, shape: tuple[int, ...] = ()
+    ) -> None:
         """`symbol` is None for a constraint of the leader."""
         self._blocks: list[Rows] = []
         self._count = 0
@@ -86,7 +88,7 @@ def stack_sides(left: Expression, right: Expression, equality: bool) -> Rows:
     return Rows(left, right, equality, shape=shape)
 
 
-def read_constraint(constraint: Any, symbol: Any, what: str) -> Iterator[Part]:
+def read_constraint(constraint: Any, symbol: Any, what: str) -> Iterator[RowsOrCount]:
     """The rows of a comparison, of a matrix of them, or of a list of either."""
     if isinstance(constraint, np.ndarray):
         constraint = list(constraint.flat)
@@ -126,7 +128,7 @@ def row_note(row: int, shape: tuple[int, int]) -> str:
     return f", in entry [{row % shape[0]},{row // shape[0]}],"
 
 
-def _matrix_rows(node: ca.MX, what: str) -> Iterator[Part]:
+def _matrix_rows(node: ca.MX, what: str) -> Iterator[RowsOrCount]:
     """The rows of an MX comparison, which keeps its two sides as whole matrices."""
     if node.op() in (ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_RESHAPE, ca.OP_TRANSPOSE):
         for i in range(node.n_dep()):

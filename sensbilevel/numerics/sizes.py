@@ -1,7 +1,8 @@
-"""Every size of a problem at which the solver changes its algorithm, with the reason.
+"""The sizes of a problem at which the solver changes its algorithm, each with its reason.
 
 A *pair* is one of the follower's inequalities or bounds together with its multiplier. A *piece* is one choice, for
 each pair, of the side that vanishes. Budgets of work are not sizes, and stand beside the stages that spend them.
+Nor is a size here if it only decides how often the clock is read, or on which thread HiGHS runs.
 """
 
 # Searches over the pairs of a problem whose KKT conditions are linear
@@ -12,7 +13,7 @@ FEW_PAIRS = 4
 MANY_PAIRS = 24
 """From so many pairs on, the starts of a gradient method cost more than a search over the pairs."""
 
-FEW_LEADERS = 5
+FEW_LEADER_VARIABLES = 5
 """Up to so many variables of the leader, starts cover its box better than a search over the pairs does."""
 
 MOST_PAIRS_FOR_AN_LP_TREE = 3000
@@ -95,7 +96,7 @@ EXPANDED_PRODUCTS = 20_000
 """An MX model with up to so many multiplications in its matrix products is expanded to SX, which evaluates faster."""
 
 EXPANDED_PRODUCTS_PER_VARIABLE = 25
-"""So is one with up to so many for each variable, since its matrices are then sparse."""
+"""An MX model is also expanded with up to so many multiplications for each variable, since it is then sparse."""
 
 TABLE_ENTRIES = 10_000
 """A parameter with more entries is written in as numbers, since a symbol for each would slow the first solve."""
@@ -109,17 +110,19 @@ DENSE_NODES_PER_VARIABLE = 60
 LARGEST_DENSE_GRAPH = 5000
 """With more variables, so many nodes come from long sparse rows, and no constant Jacobian is looked for."""
 
+# A Hessian is *heavy*, and third derivatives are then not written out, if it exceeds all of the next four.
+
 SPARSE_COLUMN = 10
 """A Hessian with no more entries than this in a column, on average, is cheap however it is computed."""
 
 LEAST_HEAVY_ENTRIES = 100
-"""So is one with fewer entries than this in all."""
+"""A Hessian with fewer entries than this in all is cheap."""
 
 LEAST_HEAVY_NODES = 50_000
-"""So is one whose expression has no more nodes than this."""
+"""A Hessian whose expression has no more nodes than this is cheap."""
 
 HEAVY_GROWTH = 8
-"""Any other is heavy if it has so many times the nodes of the gradient. Third derivatives are then not written out."""
+"""A Hessian with up to so many times the nodes of the gradient costs no more than a few sweeps."""
 
 # Engines for one program
 

@@ -6,8 +6,8 @@ from sensbilevel.analysis.structure import Structure
 from sensbilevel.errors import OptionError
 from sensbilevel.methods.base import Method
 from sensbilevel.methods.registry import (
-    EXACT,
-    ExactEngine,
+    BRANCH_AND_CUT,
+    BranchAndCut,
     built_in,
     find_method,
     is_built_in,
@@ -20,7 +20,9 @@ from sensbilevel.stages.integer.search import IntegerSearch
 from sensbilevel.stages.starts.multistart import POLISH
 
 NO_METHOD = "none"
-_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, POLISH, NO_METHOD)  # What `result.method` says if no method ran.
+PROOF = "proof"
+_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, "exact search", PROOF, POLISH, NO_METHOD)
+"""What `result.method` may say if no method ran."""
 
 
 def named_method(method: str | Method | None) -> str | Method | None:
@@ -35,10 +37,10 @@ class Choice(NamedTuple):
 
     method: Method
     options: Any
-    exact: bool
+    branch_and_cut: bool
 
 
-def choose(structure: Structure, named: str | Method | ExactEngine | None, options: Any, pessimistic: bool) -> Choice:
+def choose(structure: Structure, named: str | Method | BranchAndCut | None, options: Any, pessimistic: bool) -> Choice:
     """Return the method that is named or, without a name, the one that suits the problem.
 
     Raises:
@@ -47,17 +49,17 @@ def choose(structure: Structure, named: str | Method | ExactEngine | None, optio
     chosen = _default(structure, options) if named is None else find_method(named)
     checked_options = make_options(chosen, options)
     check_accepts(chosen, structure, pessimistic)
-    if isinstance(chosen, ExactEngine):
+    if isinstance(chosen, BranchAndCut):
         method = _for_continuous(structure)
-        return Choice(method, make_options(method, None), exact=True)
-    return Choice(chosen, checked_options, exact=False)
+        return Choice(method, make_options(method, None), branch_and_cut=True)
+    return Choice(chosen, checked_options, branch_and_cut=False)
 
 
-def _default(structure: Structure, options: Any) -> Method | ExactEngine:
+def _default(structure: Structure, options: Any) -> Method | BranchAndCut:
     if options not in (None, {}):  # Options without a method are those of `alm`.
         return built_in("alm")
     if _suits_the_exact_engine(structure):
-        return EXACT
+        return BRANCH_AND_CUT
     return _for_continuous(structure)
 
 
@@ -76,14 +78,14 @@ def _suits_the_exact_engine(structure: Structure) -> bool:
         return structure.has_integer_follower or structure.has_linear_conditions
 
 
-def check_accepts(method: Method | ExactEngine, structure: Structure, pessimistic: bool = False) -> None:
+def check_accepts(method: Method | BranchAndCut, structure: Structure, pessimistic: bool = False) -> None:
     """Raise OptionError unless the method can take the problem."""
     problem = structure.problem
     if not isinstance(problem, method.accepts):
         able = ", ".join(methods_that_take(problem))
         raise OptionError(f"The method {method.name!r} cannot take a {type(problem).__name__}. These can: {able}.")
 
-    is_exact = isinstance(method, ExactEngine)
+    is_exact = isinstance(method, BranchAndCut)
     is_foreign = not is_built_in(method)
     obstacles = {
         "integer variables of the follower": structure.has_integer_follower and not is_exact,

@@ -1,6 +1,7 @@
 """Every plan. `plan` is the one place that turns the structure of a problem and the settings into stages.
 
-A step names its stage, and the `rules` under which the loop skips it. docs/stages.md says what each stage does.
+A step names its stage, and the `rules` under which the loop skips it. A rule that needs the state of one plan
+stands in that plan. docs/stages.md says what each stage does.
 """
 
 import math
@@ -32,8 +33,8 @@ from sensbilevel.status import Status
 
 SEARCH_SHARE = 0.4  # Of a time limit, the searches get this share before a proof begins.
 
-FIRST_NODES = 3000  # The exact engine gets so many nodes before a search helps it,
-USUAL_NODES = 150_000  # and then so many, unless there is a time limit or a request for a proof.
+FIRST_NODES = 3000  # Branch and cut gets so many nodes before a search helps it.
+USUAL_NODES = 150_000  # It gets so many in the end, unless there is a time limit or a request for a proof.
 WITNESS_NODES = 5000  # A proof that nobody asked for gets so many. It costs less than the tilts that it spares.
 
 # How many assignments of the leader's integers a search may try, by what one costs. Ten starts buy as many again.
@@ -49,11 +50,11 @@ def plan(structure: Structure, settings: Settings) -> Plan:
     proofs = Proofs(structure, settings)
     if settings.attitude is PESSIMIST:
         # The exact engine has cuts of its own for an integer follower, and for a linear one under binary switches.
-        has_own_cuts = settings.exact and (structure.has_integer_follower or proofs.linear_form is not None)
+        has_own_cuts = settings.branch_and_cut and (structure.has_integer_follower or proofs.linear_form is not None)
         if not has_own_cuts:
             return _pessimistic_plan(structure, settings, proofs)
-    if settings.exact:
-        return _exact_plan(structure, settings, proofs)
+    if settings.branch_and_cut:
+        return _branch_and_cut_plan(structure, settings, proofs)
     if structure.has_integers:
         steps = _integer_searches(structure, settings, _assignments(structure, settings))
         return Plan(structure, settings, _then_a_proof(steps, settings, proofs), seeks_stationarity=False)
@@ -69,7 +70,7 @@ def _then_a_proof(steps: Sequence[Step], settings: Settings, proofs: Proofs) -> 
     if not settings.timed:
         return [Phase([*steps, Step(proof)])]
     no_news = Rule("there is no better point", lambda pool: not pool.objective < proof.final_objective)
-    resumed = [replace(step, unless=(rules.SETTLED, *step.unless)) for step in steps]
+    resumed = [replace(step, unless=(rules.SOLVED, *step.unless)) for step in steps]
     return [Phase(steps, SEARCH_SHARE), Phase([Step(proof), *resumed, Step(proofs.proof(), [no_news])])]
 
 
@@ -78,7 +79,7 @@ def _then_a_proof(steps: Sequence[Step], settings: Settings, proofs: Proofs) -> 
 
 def _search(name: str, function: Callable[[Pool], Findings], *unless: Rule, method: str = "") -> Step:
     """Return the step of a search, which ends as soon as the best point is proved."""
-    return Step(Search(name, function, method), unless, until=rules.SETTLED)
+    return Step(Search(name, function, method), unless, until=rules.SOLVED)
 
 
 _ON_PIECES = (
@@ -143,7 +144,7 @@ def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list
             rules.STARTS_HAVE_SEEN_ALL_PIECES,
             *usable,
             rules.TOO_MANY_PAIRS,
-            method="exact",
+            method="exact search",
         ),
         _search("neighbourhood search", pairs.neighbourhood_search, rules.FEW_PAIRS, *usable, method="penalty"),
     ]
@@ -154,13 +155,13 @@ def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list
         first.append(_search("given start", seen.given_start, rules.STARTS_ARE_QUICK))
     if not structure.is_combinatorial or structure.favours_gradients:
         return first, later
-    if structure.has_few_leaders:  # The starts cover x well, so only the cheapest search goes ahead.
+    if structure.has_few_leader_variables:  # The starts cover x well, so only the cheapest search goes ahead.
         return first + later[:1], later[1:]
     return first + later, []
 
 
 def _starts(settings: Settings) -> list[Step]:
-    until = rules.SETTLED if settings.method_is_optional else None
+    until = rules.SOLVED if settings.method_is_optional else None
     steps = [Step(Starts(settings.method, settings.options), until=until)]
     if Starts.name in settings.skip:
         steps.append(Step(PolishedStarts(), until=until))
@@ -247,9 +248,10 @@ def _assignments(structure: Structure, settings: Settings) -> Assignments:
 def _integer_searches(structure: Structure, settings: Settings, assignments: Assignments) -> list[Step]:
     """Return the searches over the leader's integers, and over its continuous variables if no slope leads there."""
     if structure.has_integer_follower:
-        is_all_integer = not structure.continuous_decisions
-        search = Step(IntegerSearch(assignments, by_the_reply, is_all_integer, relaxations=None, finals=None))
-        if is_all_integer:
+        search = Step(
+            IntegerSearch(assignments, by_the_reply, structure.list_is_a_proof, relaxations=None, finals=None)
+        )
+        if structure.list_is_a_proof:
             return [search]
         return [
             search,
@@ -262,8 +264,14 @@ def _integer_searches(structure: Structure, settings: Settings, assignments: Ass
     return [Step(IntegerSearch(assignments, by_the_reply, False, solves, finals=None))]
 
 
-def _exact_plan(structure: Structure, settings: Settings, proofs: Proofs) -> Plan:
-    """Branch and cut leads. The searches help it early where its tree is slow to find points, and else come last."""
+def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proofs) -> Plan:
+    """Return the plan in which branch and cut leads. It has three phases.
+
+    1. The given start, with its reply.
+    2. A warm-up: a short proof, and then the searches. It is needed where the tree is slow to find points, or where a
+       list of all assignments is the quicker proof.
+    3. The proof in earnest. If it leaves the gap open, the searches follow, unless they have already run.
+    """
     assignments = _assignments(structure, settings)
 
     def has_no_bound(pool: Pool) -> bool:
@@ -272,19 +280,18 @@ def _exact_plan(structure: Structure, settings: Settings, proofs: Proofs) -> Pla
     def tree_finds_points(pool: Pool) -> bool:
         if proofs.linear_form is None or has_no_bound(pool):
             return False
-        list_is_a_proof = structure.has_integer_follower and not structure.continuous_decisions
-        return not (list_is_a_proof and assignments.listed is not None)
+        return not (structure.list_is_a_proof and assignments.listed is not None)
 
-    tree_suffices = Rule("the tree finds points as fast", tree_finds_points)
+    tree_suffices = Rule("no warm-up is needed, since branch and cut finds its own points", tree_finds_points)
     unbounded = Rule("the rows leave the leader's objective open below", has_no_bound)
     searches = _integer_searches(structure, settings, assignments)
     early = [
         Step(proofs.proof(FIRST_NODES), [tree_suffices, unbounded]),
-        *(replace(step, unless=(tree_suffices, rules.PROVED, *step.unless)) for step in searches),
+        *(replace(step, unless=(tree_suffices, rules.GAP_CLOSED, *step.unless)) for step in searches),
     ]
     late = [
-        Step(proofs.proof(math.inf if settings.prove or settings.timed else USUAL_NODES), [rules.PROVED]),
-        *(replace(step, unless=(rules.PROVED, *step.unless)) for step in searches),
+        Step(proofs.proof(math.inf if settings.prove or settings.timed else USUAL_NODES), [rules.GAP_CLOSED]),
+        *(replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in searches),
     ]
     if structure.reply_may_jump(through_costs=settings.attitude is PESSIMIST):
         late.append(Step(Search("limit", direct.downhill), [rules.NO_POINT]))
@@ -303,8 +310,9 @@ def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) 
     at_a_minimum = Rule("a solve has ended at a minimum, and no sample was better", _is_at_a_minimum)
 
     def search_directly(pool: Pool) -> Findings:
-        yield from trials.samples(pool)
-        if pool.incumbent is not None and not trials.are_over(pool):
+        if "samples" not in settings.skip:
+            yield from trials.samples(pool)
+        if "compass" not in settings.skip and pool.incumbent is not None and not trials.are_over(pool):
             yield from direct.compass(pool)
 
     first = [Step(OptimisticSolve(trials, _optimistic))]
@@ -332,15 +340,15 @@ def _is_at_a_minimum(pool: Pool) -> bool:
 def _optimistic(structure: Structure, settings: Settings) -> Plan:
     """Return the plan for a problem that stands in for a pessimistic one. Unless a method was named, it has its own."""
     settings = replace(settings, attitude=OPTIMIST)
-    if settings.method_is_optional or settings.exact:
-        method, options, exact = choose(structure, None, None, pessimistic=False)
+    if settings.method_is_optional or settings.branch_and_cut:
+        method, options, branch_and_cut = choose(structure, None, None, pessimistic=False)
         if method is settings.method:
             options = settings.options
-        settings = replace(settings, method=method, options=options, exact=exact)
+        settings = replace(settings, method=method, options=options, branch_and_cut=branch_and_cut)
     return plan(structure, settings)
 
 
 def _optimistic_with_a_short_proof(structure: Structure, settings: Settings) -> Plan:
     usual = _optimistic(structure, settings)
     proof = Proofs(structure, usual.settings).proof(WITNESS_NODES, is_silent=True)
-    return replace(usual, phases=[*usual.phases, Phase([Step(proof, [rules.PROOF_BEGUN, rules.PROVED])])])
+    return replace(usual, phases=[*usual.phases, Phase([Step(proof, [rules.PROOF_BEGUN, rules.GAP_CLOSED])])])

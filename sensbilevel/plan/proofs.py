@@ -15,7 +15,7 @@ from sensbilevel.stages.integer.rounding import with_whole_numbers
 
 if TYPE_CHECKING:
     from sensbilevel.prove.linear.problem import LinearBilevel
-    from sensbilevel.stages.proof.engines import Engine
+    from sensbilevel.stages.proof.engines import ProofEngine
     from sensbilevel.stages.proof.proof import Proof
     from sensbilevel.stages.proof.prover import Prover
 
@@ -59,13 +59,13 @@ class Proofs:
         return None if self._pessimistic and is_curved_in_y else form  # The worst reply is then no LP.
 
     @cached_property
-    def _engines(self) -> Sequence["Engine"]:
+    def _engines(self) -> Sequence["ProofEngine"]:
         """The engines, from the most special to the most general. Each goes on from where the last has left the gap."""
         from sensbilevel.stages.proof.engines import Blocked, PairBranching, SpatialBranching, ValueBranching
 
         structure = self._structure
         linear = self.linear_form
-        engines: list[Engine] = []
+        engines: list[ProofEngine] = []
         if linear is not None:
             engines.append(ValueBranching(linear, self._pessimistic))
         if not (self._pessimistic or structure.has_integer_follower):

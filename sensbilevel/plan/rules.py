@@ -24,8 +24,8 @@ def rule(reason: str) -> Callable[[Callable[[Pool], bool]], Rule]:
 
 # What has been found so far
 
-SETTLED = Rule("the best point is proved", lambda pool: pool.settled)
-PROVED = Rule("the gap is closed", lambda pool: pool.proved)
+SOLVED = Rule("the best point meets the bound", lambda pool: pool.is_solved)
+GAP_CLOSED = Rule("the gap is closed", lambda pool: pool.gap_is_closed)
 NO_STARTS = Rule("no start has run", lambda pool: not pool.starts)
 NO_POINT = Rule("there is no point to go on from", lambda pool: pool.incumbent is None)
 NO_REPLY = Rule("no run could solve the follower", lambda pool: not pool.best.has_reply)
@@ -56,7 +56,7 @@ def DESCENDED(pool: Pool) -> bool:
 
 VARIATIONAL = Rule("the follower is a game or a variational inequality", lambda pool: pool.structure.is_variational)
 COMBINATORIAL = Rule("the searches over the pairs do this faster", lambda pool: pool.structure.is_combinatorial)
-ITERATES = Rule("the follower calls an integrator or a rootfinder", lambda pool: pool.structure.statement.form.iterates)
+ITERATES = Rule("the follower calls an integrator or a rootfinder", lambda pool: pool.structure.follower_iterates)
 
 
 @rule("the starts will bring a point as soon")
@@ -77,13 +77,7 @@ def STARTS_HAVE_SEEN_ALL_PIECES(pool: Pool) -> bool:
     return FEW_PAIRS.holds(pool) and (pool.starts_cover_box or has_failed)
 
 
-@rule("the pairs are too many to branch on all")
-def TOO_MANY_PAIRS(pool: Pool) -> bool:
-    conditions = pool.space.matrices
-    assert conditions is not None
-    if conditions.program.is_linear:
-        return conditions.pair_count > sizes.MOST_PAIRS_FOR_AN_LP_TREE
-    return conditions.pair_count > sizes.MOST_PAIRS_FOR_A_QP_TREE
+TOO_MANY_PAIRS = Rule("the pairs are too many to branch on all", lambda pool: not pool.structure.suits_a_whole_tree)
 
 
 # Restarts
@@ -102,9 +96,7 @@ def EXPENSIVE_PIECES(pool: Pool) -> bool:
     return pool.best.status == Status.CONVERGED and not pool.structure.has_light_follower
 
 
-@rule("the pieces are too large for dense matrices")
-def LARGE_PIECES(pool: Pool) -> bool:
-    return not (pool.structure.has_small_follower and pool.space.pieces.program.small)
+LARGE_PIECES = Rule("the pieces are too large for dense matrices", lambda pool: not pool.structure.has_small_pieces)
 
 
 NOTHING_HIGHER = Rule("even the leader's own choices of y are no better", high_points_are_no_better)
@@ -123,11 +115,10 @@ def STARTS_SUFFICE(pool: Pool) -> bool:
     return are_many and 2 * successes > len(pool.starts)
 
 
-@rule("the follower is too large, has a costly Hessian, or holds trace amounts")
-def TOO_HARD_FOR_IPOPT(pool: Pool) -> bool:
-    structure = pool.structure
-    is_large = structure.follower_size > sizes.LARGEST_KKT_RELAXATION
-    return is_large or structure.statement.form.heavy or pool.scaled.has_traces
+TOO_HARD_FOR_IPOPT = Rule(
+    "the follower is too large, has a costly Hessian, or holds trace amounts",
+    lambda pool: not pool.structure.suits_kkt_relaxation,
+)
 
 
 @rule("the best point is stationary, and the follower is dense")

@@ -188,5 +188,5 @@ def _shadow_prices(problem: AlgebraicBilevel) -> dict[Label, Sum]:
     """Return the entries of x that hold shadow prices, by the labels of their rows."""
     statement = problem.statement
     first_follower_row = len(problem.point) + statement.leader_row_count
-    labels = (first_follower_row + statement.carried).tolist()
+    labels = (first_follower_row + statement.priced_rows).tolist()
     return dict(zip(labels, problem.point[statement.decisions :]))

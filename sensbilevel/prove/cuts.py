@@ -161,7 +161,7 @@ class IntegerCuts(ValueFunctionCuts):
 
 def cuts_for(problem: AlgebraicBilevel, strict: StrictInequalities) -> ValueFunctionCuts:
     """Return an empty set of the cuts that suit the problem's follower."""
-    if problem.statement.discrete:
+    if problem.statement.has_integer_follower:
         return IntegerCuts(problem, strict)
     return ContinuousCuts(problem)
 

@@ -109,7 +109,7 @@ def reply_rules(site: Site, best: Solution, by_block: bool = True) -> Iterator[R
     at_best = statement.expand(np.append(site.x, best.v))
     jacobian = statement.pattern.dense(at_best.entries)[statement.leader_row_count :]
     jacobian = jacobian * np.append(units.x, units.y) / np.append(units.g, units.h)[:, None]
-    if not statement.discrete:
+    if not statement.has_integer_follower:
         yield from _continuous_rules(site, best, at_best, jacobian, kinds)
         return
 

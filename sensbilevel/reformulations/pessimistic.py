@@ -67,7 +67,7 @@ class WithWitness(_StandIn):
     def stays_linear(original: Problem) -> bool:
         """Return whether the reformulated problem is linear, and so one for the exact engines."""
         statement = workspace(original).statement
-        if not statement.form.linear or statement.carried.size:
+        if not statement.form.linear or statement.priced_rows.size:
             return False
         slopes_in_y = ca.vertcat(statement.slopes[1], statement.slopes[0][statement.n :])
         return not ca.depends_on(slopes_in_y, statement.point) and is_affine(statement.rows, statement.point)
@@ -97,9 +97,13 @@ class WithWitness(_StandIn):
 class Tilted(_StandIn):
     """Molodtsov's approximation: each copy minimises f - tilt * target, which breaks its ties against the leader.
 
-    Such a reply is never better for the leader than the worst optimal one. For the prices to be chosen in the same
-    way, the follower's rows move by the tilt times the target's slope in their prices. Slopes are taken at the point
-    `near`, and each is brought to the size of the follower's objective.
+    If z is such a reply for the target F, and y is any optimal reply, then
+
+        F(z) - F(y) >= (f(z) - f(y)) / tilt >= 0,
+
+    so z is never better for the leader than the worst optimal reply. For the prices to be chosen in the same way, the
+    follower's rows move by the tilt times the target's slope in their prices. Slopes are taken at the point `near`, and
+    each is brought to the size of the follower's objective.
     """
 
     relation = "restriction"

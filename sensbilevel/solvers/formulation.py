@@ -18,7 +18,7 @@ from sensbilevel.solvers.interior_point import BoundIpopt, ipopt_in_any_units
 from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.solvers.sparse import BoundSparse, SparseFunctions
 from sensbilevel.solvers.sqp.point import BoundDense, DenseFunctions
-from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, bound, compiled, written_in
+from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, compiled, with_values, written_in
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 
@@ -158,7 +158,7 @@ class Formulation:
         formulation get the same buffers, and must copy what they keep.
         """
         if signature not in self._evaluators:
-            self._evaluators[signature] = bound(self.symbolic.once(_compile, signature), self.coefficients)
+            self._evaluators[signature] = with_values(self.symbolic.once(_compile, signature), self.coefficients)
         return self._evaluators[signature]
 
     @property

@@ -11,7 +11,7 @@ from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import sparse_solver
 from sensbilevel.solvers.solution import Scale
-from sensbilevel.symbolic.coefficients import bound, compiled
+from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.derivatives import Derivatives
 from sensbilevel.symbolic.evaluation import Pattern, fills_in
 
@@ -60,8 +60,8 @@ class SparsePoint:
     """
 
     def __init__(self, program: BoundSparse, scale: Scale) -> None:
-        self._values = bound(program.functions.values, program.coefficients)
-        self._matrices = bound(program.functions.matrices, program.coefficients)
+        self._values = with_values(program.functions.values, program.coefficients)
+        self._matrices = with_values(program.functions.matrices, program.coefficients)
         self._scale = scale
         self._H_pattern, self._J_pattern = program.patterns
         self.n = self._H_pattern.shape[0]

@@ -101,7 +101,7 @@ def _verified_minimum(pool: Pool, point: Proposal, rivals: list[Array]) -> Piece
 
 def _with_better_reply(pool: Pool, point: Proposal) -> Iterator[Proposal]:
     """Yield x with the reply that refutes y, if that is verified. In a game, a best response is no equilibrium."""
-    if not pool.structure.follower.minimises:
+    if not pool.structure.kind.minimises:
         return
     certificate = pool.verifier.certificate(point.x, point.y)
     reply = certificate.better_reply

@@ -49,7 +49,7 @@ def with_coefficients(arguments: Sequence[Any], coefficients: Any) -> list[Any]:
     return list(arguments)
 
 
-def bound(function: ca.Function, values: Array) -> Buffered:
+def with_values(function: ca.Function, values: Array) -> Buffered:
     """A function that `compiled` has made, with new buffers in which its coefficients keep these values."""
     if values.size:
         return Buffered(function, {function.n_in() - 1: values.copy()})

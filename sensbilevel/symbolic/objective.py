@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.coefficients import NO_VALUES, bound, compiled
+from sensbilevel.symbolic.coefficients import NO_VALUES, compiled, with_values
 from sensbilevel.symbolic.constants import constant_part, is_zero, split_constant
 from sensbilevel.symbolic.evaluation import Buffered, buffered
 
@@ -83,4 +83,4 @@ class Objective:
 
     @cached_property
     def _unchangeable(self) -> Buffered:
-        return bound(self._symbolic.unchangeable(self._fixed), self._coefficients)
+        return with_values(self._symbolic.unchangeable(self._fixed), self._coefficients)

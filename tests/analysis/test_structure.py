@@ -20,7 +20,7 @@ def test_a_pair_is_an_inequality_or_a_finite_bound_of_a_free_variable():
 
 def test_a_problem_is_combinatorial_with_many_linear_pairs_and_many_leaders():
     m = sizes.MANY_PAIRS // 2
-    n = sizes.FEW_LEADERS + 1
+    n = sizes.FEW_LEADER_VARIABLES + 1
     assert Structure(boxed(n, m)).is_combinatorial
     assert not Structure(boxed(n - 1, m)).is_combinatorial
     assert not Structure(boxed(n, m - 1)).is_combinatorial

@@ -92,7 +92,7 @@ def test_a_proof_is_a_lower_bound(parts, y, label):
 def test_no_bound_is_no_proof(monkeypatch):
     from sensbilevel.certify import bound, replies
 
-    monkeypatch.setattr(replies, "lagrangian_bound", lambda *_: bound.Bound(-np.inf, False))
+    monkeypatch.setattr(replies, "lagrangian_bound", lambda *_: bound.LagrangianBound(-np.inf, False))
     monkeypatch.setattr(replies, "cutting_plane_bound", lambda *_: -np.inf)
     certificate = verify("ClarkWesterberg1990", [1], [3])
     assert certificate.feasible and certificate.follower_optimality == "search"

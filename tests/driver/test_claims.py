@@ -215,7 +215,8 @@ def test_a_time_limit_in_the_proof_keeps_the_diagnosis(monkeypatch, integer):
     model, _, hired = crews()
     model.leader.subject_to(hired <= -1, name="impossible")
     result = solve(model if integer else never_feasible(), prove=True, time_limit=600)
-    assert result.status == "infeasible" and "is violated by 1" in result.message
+    # Among integers the proof is the search, so to have found nothing yet is no verdict.
+    assert result.status == ("time_limit" if integer else "infeasible") and "is violated by 1" in result.message
     assert result.proved or "Infeasibility is not proved: the time ran out" in result.message
 
 

@@ -11,8 +11,10 @@ import pytest
 from small_problems import problem
 
 from sensbilevel import OptionError, Result, solve
+from sensbilevel.loop.points import Start
 from sensbilevel.plan.skipping import STAGE_NAMES
 from sensbilevel.runtime import clock
+from sensbilevel.stages.starts.stage import Starts
 
 NAME = "ClarkWesterberg1990"
 
@@ -48,7 +50,7 @@ def test_it_shows_which_stage_gained():
     table = CASES["continuous"]().stages.set_index("stage")
     assert table.loc["polish", "objective"] == pytest.approx(9.8)
     assert table.loc["exact search", ["objective", "bound"]].tolist() == pytest.approx([5, 5], rel=1e-5)
-    assert table.loc["seen", "note"] == "the best point is proved"
+    assert table.loc["seen", "note"] == "the best point meets the bound"
 
 
 def test_it_is_saved_and_pickled(tmp_path):
@@ -103,6 +105,7 @@ def test_any_stage_can_be_left_out_and_nothing_false_follows(case):
 def test_an_open_gap_names_the_stages_that_were_left_out():
     result = solve(NAME, multistart=20, prove=True, skip=["proof"])
     assert not result.proved and "left out: proof" in result.message
+    assert "left out" not in solve("Zlobec2001a", prove=True, skip=["integer search"]).message
 
 
 @pytest.mark.parametrize(
@@ -137,6 +140,36 @@ def test_the_method_and_the_options_of_a_result_repeat_its_solve(family):
     assert solve(model_of(family), method=first.method, options=first.options).objective == pytest.approx(
         first.objective
     )
+
+
+@pytest.mark.parametrize("skip", [["method", "polish"], ["method", "polish", "exact search"], STAGE_NAMES])
+def test_what_took_the_place_of_the_method_can_be_passed_back(skip):
+    first = solve(NAME, skip=skip, prove=True)
+    assert first.method in ("exact search", "proof", "none") and solve(NAME, method=first.method).success
+
+
+def test_the_progress_is_complete_if_no_start_was_needed():
+    calls = []
+    many_pairs = middle_sizes.rail(np.random.default_rng(1), 12, 3).problem()
+    solve(many_pairs, multistart=5, progress=lambda *counts: calls.append(counts))
+    assert calls == [(5, 5)]
+
+
+def test_an_unfinished_optimistic_solve_does_not_end_a_pessimists_search(monkeypatch):
+    def first_start_only(self, pool):
+        findings = usual(self, pool)
+        finding = next(findings)
+        while not isinstance(finding, Start):
+            finding = findings.send((yield finding))
+        yield finding
+        findings.close()
+        raise clock.TimeUp
+
+    usual = Starts.run
+    monkeypatch.setattr(Starts, "run", first_start_only)
+    result = solve(NAME, x0=[5], pessimistic=True, time_limit=600)
+    assert result.stages.set_index("stage").loc["optimistic solve", "objective"] == pytest.approx(9.8)
+    assert result.objective == pytest.approx(5, abs=1e-3)
 
 
 def test_the_log_follows_a_solve(caplog, capfd):

@@ -57,8 +57,8 @@ def test_a_step_ends_as_soon_as_its_rule_holds():
             reached.append(finding)
             yield finding
 
-    pool = pool_after(NAME, Step(Search("search", search), until=Rule("proved", lambda pool: pool.settled)))
-    assert len(reached) == 3 and pool.proved and pool.strongest_bound.source == "tight"
+    pool = pool_after(NAME, Step(Search("search", search), until=Rule("proved", lambda pool: pool.is_solved)))
+    assert len(reached) == 3 and pool.gap_is_closed and pool.strongest_bound.source == "tight"
 
 
 @pytest.mark.parametrize(("relation", "bound"), [("equivalent", 4), ("relaxation", 4), ("restriction", -math.inf)])

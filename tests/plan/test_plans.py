@@ -45,7 +45,7 @@ def stages_for(name, pessimistic=False, **changes):
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "exact"),
+    ("name", "method", "branch_and_cut"),
     [
         ("smooth", "alm", False),
         ("linear game", "penalty", False),
@@ -55,9 +55,9 @@ def stages_for(name, pessimistic=False, **changes):
         ("knapsack_interdiction", "alm", True),
     ],
 )
-def test_the_method_follows_from_the_structure(name, method, exact):
+def test_the_method_follows_from_the_structure(name, method, branch_and_cut):
     choice = choose(Structure(PROBLEMS[name]()), None, None, False)
-    assert (choice.method.name, choice.exact) == (method, exact)
+    assert (choice.method.name, choice.branch_and_cut) == (method, branch_and_cut)
 
 
 def test_the_published_method_has_no_search_but_a_second_look():

@@ -12,7 +12,7 @@ from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.solvers.search.hopping import hop
-from sensbilevel.solvers.search.samples import Sampler, Search
+from sensbilevel.solvers.search.samples import BlockSearch, Sampler
 from sensbilevel.solvers.solution import Effort, Scale
 from sensbilevel.solvers.sqp.convexify import convexify
 
@@ -75,7 +75,7 @@ def test_hopping_moves_many_coordinates_to_their_better_wells():
     v = ca.SX.sym("v", n)
     form = Formulation(v, ca.SX(0, 1), ca.sum1((v**2 - 1) ** 2 + 0.2 * v), ca.SX(0, 1))
     limits = Limits(np.full(n, -2.0), np.full(n, 2.0))
-    search = Search(Program(form), Sampler(form, limits), limits, np.zeros(n))
+    search = BlockSearch(Program(form), Sampler(form, limits), limits, np.zeros(n))
     shallow = search.minima(NO_PARAMETER, [np.ones(n)])
 
     best = hop(search, NO_PARAMETER, shallow)[0]

@@ -15,7 +15,7 @@ from sensbilevel.analysis.structure import Structure
 from sensbilevel.loop.attitudes import PESSIMIST
 from sensbilevel.loop.findings import EndOfRun
 from sensbilevel.loop.plans import Step
-from sensbilevel.loop.points import Iterate, Start
+from sensbilevel.loop.points import PassedPoint, Start
 from sensbilevel.methods.base import Outcome
 from sensbilevel.stages.integer.assignments import Assignments
 from sensbilevel.stages.integer.rounding import with_whole_numbers
@@ -121,7 +121,7 @@ def test_an_iterate_that_was_better_than_the_end_is_not_lost():
         end = point(4.4, 4.8)
         candidate = yield EndOfRun(end, "method", Outcome(end.x, end.y))
         passed = point(1.1, 3.0)
-        yield Start(0, end.x, end.y, candidate, seen=[Iterate(pool.value(passed.x, passed.y), passed.x, passed.y)])
+        yield Start(0, end.x, end.y, candidate, seen=[PassedPoint(pool.value(passed.x, passed.y), passed.x, passed.y)])
 
     assert pool_after(CLARK, run, seen.points_seen).objective == pytest.approx(5)
 
@@ -135,7 +135,7 @@ def test_each_search_over_the_pairs_gives_a_reply_and_no_false_bound(search):
     assert proved and instance.is_reply(pool.best.x, pool.best.y) and objective >= optimum - 1e-6
     assert pool.bound - pool.objective + objective <= optimum + 1e-6
     if search == "exact_search":
-        assert pool.proved and objective == pytest.approx(optimum)
+        assert pool.gap_is_closed and objective == pytest.approx(optimum)
 
 
 def staircase(**changes):

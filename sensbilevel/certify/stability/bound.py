@@ -27,7 +27,7 @@ NOT_SHARP = (
 )
 
 
-class Bound(NamedTuple):
+class ModulusBound(NamedTuple):
     """The outcome of test (30), the bound, and why it is what it is."""
 
     test: bool | None
@@ -41,15 +41,17 @@ class Bound(NamedTuple):
         return "infinite" if self.value == math.inf else "finite"
 
 
-def theorem_bound(form: Formulation, local: Local, convex: bool) -> Bound:
+def theorem_bound(form: Formulation, local: Local, convex: bool) -> ModulusBound:
     """Apply the test and the theorem. `convex` says that the follower is convex at and around the point."""
     if not _mfcq(local):
-        return Bound(None, math.nan, "the follower's constraints fail the MFCQ, which the theorem assumes")
+        return ModulusBound(None, math.nan, "the follower's constraints fail the MFCQ, which the theorem assumes")
     free = _free_entries(local)
     if moves_without_y(local, free):
-        return Bound(False, math.inf, "the coderivative test fails")
+        return ModulusBound(False, math.inf, "the coderivative test fails")
     if not convex:
-        return Bound(True, math.nan, "the follower is not provably convex, so the theorem's hypotheses are not shown")
+        return ModulusBound(
+            True, math.nan, "the follower is not provably convex, so the theorem's hypotheses are not shown"
+        )
     variables = ca.vertcat(form.p, form.v)
     affine = is_affine(form.rows, variables)
     # At a nondegenerate vertex, the inner problem has one solution, which moves smoothly, and the gap grows
@@ -61,10 +63,10 @@ def theorem_bound(form: Formulation, local: Local, convex: bool) -> Bound:
     elif affine and not ca.depends_on(ca.gradient(form.objective, form.v), variables):
         reason = "the hypotheses hold, as the follower is linear with a fixed cost"
     else:
-        return Bound(True, math.nan, NOT_SHARP)
+        return ModulusBound(True, math.nan, NOT_SHARP)
     if (~free).sum() > MAX_WEAK:
-        return Bound(True, math.nan, f"more than {MAX_WEAK} active constraints have no positive multiplier")
-    return Bound(True, _supremum(local, free), reason)
+        return ModulusBound(True, math.nan, f"more than {MAX_WEAK} active constraints have no positive multiplier")
+    return ModulusBound(True, _supremum(local, free), reason)
 
 
 def moves_without_y(local: Local, free: Array) -> bool:

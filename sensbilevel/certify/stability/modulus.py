@@ -11,7 +11,7 @@ from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.judge import Judge
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.stability.bound import Bound, moves_without_y, theorem_bound
+from sensbilevel.certify.stability.bound import ModulusBound, moves_without_y, theorem_bound
 from sensbilevel.certify.stability.local import ZERO, Local, norm, probes, refined
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.numerics.tolerances import DISTINCT, EXACT, FEASIBLE, TOLERANCE
@@ -101,8 +101,8 @@ def assess(judge: Judge, site: Site, optimality: Optimality) -> Stability:
     )
 
 
-def _unknown(cause: str) -> tuple[_Modulus, Bound]:
-    return _Modulus(f"The modulus is unknown: {cause}"), Bound(None, math.nan, cause)
+def _unknown(cause: str) -> tuple[_Modulus, ModulusBound]:
+    return _Modulus(f"The modulus is unknown: {cause}"), ModulusBound(None, math.nan, cause)
 
 
 class _Analysis:
@@ -123,12 +123,12 @@ class _Analysis:
             parameters += [site.p + NEARBY * direction for direction in probes(len(site.p))]
         self.is_convex = all(site.statement.convexity.at(p * site.program.scale.p) for p in parameters)
 
-    def run(self) -> tuple[_Modulus, Bound]:
+    def run(self) -> tuple[_Modulus, ModulusBound]:
         """Find the modulus and the bound, by the tests that the follower's size and smoothness allow."""
         site = self._site
         x = site.x / site.units.x
         if not len(x):
-            return _Modulus("There is no leader variable to vary", 0.0, True), Bound(True, 0.0, "it is trivial")
+            return _Modulus("There is no leader variable to vary", 0.0, True), ModulusBound(True, 0.0, "it is trivial")
         if self._kkt_point is None:
             w = np.concatenate([x, site.v, np.zeros(site.program.k)])
         else:
@@ -150,7 +150,7 @@ class _Analysis:
                 return bool(operations(self._site.statement.form.values) - SMOOTH)
         return False
 
-    def _by_dense_tests(self, w: Array) -> tuple[_Modulus, Bound]:
+    def _by_dense_tests(self, w: Array) -> tuple[_Modulus, ModulusBound]:
         """Examine every piece that meets at the solution."""
         has_multipliers = self._kkt_point is not None
         if has_multipliers:
@@ -158,7 +158,7 @@ class _Analysis:
         local = Local(self._conditions, w)
         if not np.isfinite(local.J).all():
             return _unknown("a derivative of the follower's functions is infinite or undefined at this point")
-        bound = Bound(None, math.nan, "no multipliers were found")
+        bound = ModulusBound(None, math.nan, "no multipliers were found")
         if has_multipliers:
             bound = theorem_bound(self._site.statement.form, local, self.is_convex)
 
@@ -174,7 +174,7 @@ class _Analysis:
             return _Modulus("For some changes of x, the sensitivity system has no solution", math.inf, False), bound
         return _Modulus("The solution is not regular, so the sensitivity system does not give the modulus"), bound
 
-    def _by_sparse_tests(self) -> tuple[_Modulus, Bound]:
+    def _by_sparse_tests(self) -> tuple[_Modulus, ModulusBound]:
         """Settle the regular case, which sparse algebra can do alone."""
         site = self._site
         kkt_point = self._kkt_point
@@ -186,9 +186,11 @@ class _Analysis:
         # LICQ implies (30), and at a vertex the bound is the modulus.
         active = (np.abs(kkt_point.multipliers) > ZERO) | (site.limits.lower == site.limits.upper)
         if self.is_convex and active.sum() == len(site.y):
-            return modulus, Bound(True, modulus.value, "the hypotheses hold, as the solution is a nondegenerate vertex")
+            return modulus, ModulusBound(
+                True, modulus.value, "the hypotheses hold, as the solution is a nondegenerate vertex"
+            )
         reason = "for a large follower, the hypotheses are shown only at a convex one's vertex"
-        return modulus, Bound(True, math.nan, reason)
+        return modulus, ModulusBound(True, math.nan, reason)
 
     def _if_global(self, modulus: _Modulus, x: Array, y: Array, slope: Callable[[Array], Array]) -> _Modulus:
         """Keep the modulus of a local solution if it stays the best one nearby. Without convexity, a search decides."""

@@ -64,11 +64,11 @@ def linearise_leader(site: Site) -> LinearisedLeader:
     gradient = site.at.leader_slope * units[:size] / site.units.F
     slopes = np.vstack([gradient, jacobian * units[:size] / units[size + rows, None]])
 
-    if statement.carried.size:
+    if statement.priced_rows.size:
         # A price is no decision, so its slope moves from x to the multiplier that it stands for.
         prices = slice(statement.decisions, statement.n)
         slopes = np.pad(slopes, ((0, 0), (0, statement.form.k)))
-        slopes[:, size + statement.carried] = slopes[:, prices] * site.price_units / units[prices]
+        slopes[:, size + statement.priced_rows] = slopes[:, prices] * site.price_units / units[prices]
         slopes[:, prices] = 0.0
     return LinearisedLeader(slopes[0], slopes[1:], at_lower, at_upper)
 

@@ -86,7 +86,7 @@ class Face:
         """Return the constraints whose multipliers may change, and the bounds on that change."""
         site = self.site
         statement = site.statement
-        if not statement.carried.size:
+        if not statement.priced_rows.size:
             return np.zeros(0, int), _zeros(0)
         multipliers = self._optimum.multipliers
         at_lower, at_upper = active_sides(statement, site.at, site.tolerance)
@@ -102,9 +102,9 @@ class Face:
         site = self.site
         statement = site.statement
         moves = sp.diags(site.units.y)
-        if statement.carried.size:
+        if statement.priced_rows.size:
             constraints = sp.identity(len(self._optimum.multipliers), format="csr")
-            prices = constraints[statement.m + statement.carried][:, self._active]
+            prices = constraints[statement.m + statement.priced_rows][:, self._active]
             moves = sp.bmat([[None, sp.diags(site.price_units) @ prices], [moves, None]])
         return sp.vstack([sp.csr_matrix((statement.decisions, self.size)), moves], "csr")
 
@@ -130,12 +130,16 @@ class Face:
 
     def corners(self, pairs: int) -> Iterator[Array]:
         """Yield steps to pairs of opposite vertices, in random directions of the entries that the leader depends on."""
-        felt = self.site.statement.felt
-        if not felt.any():
+        seen_by_leader = self.site.statement.seen_by_leader
+        if not seen_by_leader.any():
             return
         generator = np.random.default_rng(0)
         for _ in range(pairs):
-            slope = felt * generator.normal(size=len(felt)) / self.site.units.entries[: len(felt)]
+            slope = (
+                seen_by_leader
+                * generator.normal(size=len(seen_by_leader))
+                / self.site.units.entries[: len(seen_by_leader)]
+            )
             for sign in (1, -1):
                 found = self.vertex(sign * slope, REACH)
                 if found.optimal:
@@ -148,15 +152,15 @@ class Face:
         If one of the prices varies between the corners then all count as varying, and likewise for y.
         """
         n = len(self.site.x)
-        felt = self.site.statement.felt
+        seen_by_leader = self.site.statement.seen_by_leader
         corners = list(self.corners(1))
-        varies = np.full(len(felt), len(corners) < 2)
+        varies = np.full(len(seen_by_leader), len(corners) < 2)
         for d in corners:
-            varies |= np.abs(self._to_point @ d) > FEASIBLE * self.site.units.entries[: len(felt)]
-        varies &= felt
+            varies |= np.abs(self._to_point @ d) > FEASIBLE * self.site.units.entries[: len(seen_by_leader)]
+        varies &= seen_by_leader
         varies[:n] = varies[:n].any()
         varies[n:] = varies[n:].any()
-        return felt & varies, corners
+        return seen_by_leader & varies, corners
 
     def exclude(self, y: Array) -> bool:
         """Cut off a y that lies on the polyhedron and is not optimal, and say whether that could be done.
@@ -200,7 +204,7 @@ class Face:
         """
         site = self.site
         optimum = self._optimum
-        places = len(site.y) + site.statement.carried
+        places = len(site.y) + site.statement.priced_rows
         wanted = prices / site.price_units
         allowed = tolerance * np.maximum(np.abs(wanted), 1)
         multipliers = optimum.multipliers.copy()

@@ -54,9 +54,9 @@ class IntegerTies(_LevelTies):
     def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
         site = self.site
         statement = self._statement
-        if not statement.felt.any():
+        if not statement.seen_by_leader.any():
             return self._extreme_at(target, site.point, exact=True)
-        curved = self._curved(statement.felt)
+        curved = self._curved(statement.seen_by_leader)
         is_linear = statement.form.linear and not (curved[target.entry] or (within_rows and curved[1:].any()))
         search = self._by_tilting if is_linear else self._by_global_solver
         status, y, is_exact = search(target, within_rows)
@@ -115,7 +115,7 @@ class KinkedTies(_LevelTies):
 
     def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
         site = self.site
-        if not self._statement.felt.any():
+        if not self._statement.seen_by_leader.any():
             return self._extreme_at(target, site.point, exact=True)
         if not (self._thorough or self._statement.m <= sizes.FEW_TIED_VARIABLES):
             return None

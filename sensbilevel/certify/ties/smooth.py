@@ -32,7 +32,7 @@ class SmoothTies(FaceTies):
                 return found
         reply = self._by_search(target)
         point = self.site.point_with(reply)
-        if self._statement.carried.size and reply.optimal:
+        if self._statement.priced_rows.size and reply.optimal:
             multipliers = Face(Site(self._statement, point, self.site.tolerance), reply, replies_move=False)
             found = self._on_face(multipliers, target, within_rows)
             if found is not None:
@@ -58,7 +58,7 @@ class SmoothTies(FaceTies):
         best = self._optimum
         for tie in ties:
             candidates = [best, tie]
-            if not self._statement.carried.size:  # The multipliers of a combination are not known.
+            if not self._statement.priced_rows.size:  # The multipliers of a combination are not known.
                 in_its_block = np.abs(tie.v - self.optimality.best.v) > DISTINCT * site.units.y
                 combined = np.where(in_its_block, tie.v, best.v)
                 candidates.append(Solution(combined, tie.value, tie.multipliers, 0.0, "failed"))

@@ -82,7 +82,7 @@ class Merit:
         self.decisions = scaled.statement.decisions
         self.evaluations = 0
         self._check = check
-        self._priced_rows = scaled.statement.carried
+        self._priced_rows = scaled.statement.priced_rows
 
     def __call__(self, x: Array, search: bool = False) -> Iterate | None:
         """Solve the follower at x and evaluate there. Return None where either level is undefined.

@@ -27,6 +27,7 @@ from sensbilevel.solvers.scip import ScaledModel, ScipRun, objective_unit
 
 REPEATS = 20  # A point that comes back so often shows that its cases are within SCIP's tolerance of it.
 FAINT = 1e-7  # This is SCIP's tolerance on a reduced cost.
+HARMLESS = 10 * WHOLE  # Faint costs may add up to this share of the resolution, which is a tenth of the usual gap.
 RESOLVED = 1.5  # A point must violate a case by so many tolerances for SCIP to move it.
 NEARLY_WHOLE = 2 * WHOLE  # SCIP may take a value that is so near to a whole number for that number.
 ENFORCE_BEFORE_INTEGRALITY = 1  # SCIP's own handler, at priority 0, would branch on y before the follower is asked.
@@ -64,7 +65,7 @@ class Branching(ScaledModel):
         unit = objective_unit(resolution, program.largest_cost or resolution)
         scip, self._v, offset = scip_model(program.objective_over(unit))
         super().__init__(scip, unit, unit * offset)
-        self.sound = not problem.is_boxed and _faint_costs(program, unit) <= 10 * WHOLE * resolution
+        self.sound = not problem.is_boxed and _faint_costs(program, unit) <= HARMLESS * resolution
 
         self._problem = problem
         self._pessimistic = pessimistic

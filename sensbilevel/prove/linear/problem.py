@@ -108,7 +108,7 @@ def as_linear(scaled: Scaled) -> LinearBilevel | None:
     if not (program.is_linear or is_semidefinite(program.Q)):
         return None
     cost = cost * units[n:]
-    if statement.discrete:  # The judge reads an integer follower's costs in the same way.
+    if statement.has_integer_follower:  # The judge reads an integer follower's costs in the same way.
         cost = without_roundoff(cost)
     return LinearBilevel(program.balanced(), units, n, leader_rows, cost / _cost_unit(cost))
 

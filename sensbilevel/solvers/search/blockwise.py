@@ -12,7 +12,7 @@ from sensbilevel.numerics.tolerances import GAIN
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.hopping import descend, hop
-from sensbilevel.solvers.search.samples import THOROUGH, Coverage, Sampler, Search, distinct
+from sensbilevel.solvers.search.samples import THOROUGH, BlockSearch, Coverage, Sampler, distinct
 from sensbilevel.solvers.search.subdivision import Subdivision
 from sensbilevel.solvers.search.zoom import Minima, zoomed
 from sensbilevel.solvers.solution import Solution
@@ -75,11 +75,11 @@ def _symbolic_blocks(
     return blocks
 
 
-class Part(NamedTuple):
+class SearchedBlock(NamedTuple):
     """A block, and its search in the units of the whole program."""
 
     block: Block
-    search: Search
+    search: BlockSearch
 
 
 class GlobalSearch:
@@ -92,8 +92,8 @@ class GlobalSearch:
         for block in blocks:
             scale = program.scale._replace(entries=program.scale.entries[block.entries])
             own = program if len(blocks) == 1 else Program(block.form, scale)
-            search = Search(own, block.sampler, limits.at(block.entries), centre[block.variables])
-            self.parts.append(Part(block, search))
+            search = BlockSearch(own, block.sampler, limits.at(block.entries), centre[block.variables])
+            self.parts.append(SearchedBlock(block, search))
 
     def minima(self, p: Array, starts: Sequence[Array], coverage: Coverage) -> list[list[Solution]]:
         """Each block's local minima, lowest first, from the starts and from a global search."""
@@ -112,7 +112,7 @@ class GlobalSearch:
         found = []
         for (block, search), minima in zip(self.parts, self.minima(p, [start], THOROUGH)):
 
-            def search_near(near: Search, block: Block = block) -> list[Solution]:
+            def search_near(near: BlockSearch, block: Block = block) -> list[Solution]:
                 return self._minima_of(block, near, p, [near.centre], THOROUGH)
 
             is_convex = block.convexity.at(p * self._program.scale.p)
@@ -120,7 +120,7 @@ class GlobalSearch:
         return found
 
     def _minima_of(
-        self, block: Block, search: Search, p: Array, starts: Sequence[Array], coverage: Coverage
+        self, block: Block, search: BlockSearch, p: Array, starts: Sequence[Array], coverage: Coverage
     ) -> list[Solution]:
         """One block's minima: from the starts, then from samples, and if thorough by subdivision and hopping."""
         minima = search.minima(p, starts)

@@ -11,7 +11,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.numerics.tolerances import FAR
-from sensbilevel.solvers.search.samples import FEWEST_SAMPLES, VIOLATION_WEIGHT, Search, distinct
+from sensbilevel.solvers.search.samples import FEWEST_SAMPLES, VIOLATION_WEIGHT, BlockSearch, distinct
 from sensbilevel.solvers.solution import Solution
 
 MOST_HOPS = 12  # A hop can cross many wells at once, so few are needed.
@@ -32,7 +32,7 @@ SCAN_REACH = 30.0  # A scan goes so far on an open side, in scaled units.
 SCAN_DESCENTS = 6  # So many of the valleys that the scans find get a descent, where descents are cheap.
 
 
-def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
+def hop(search: BlockSearch, p: Array, minima: list[Solution]) -> list[Solution]:
     """Return the minima, lowest first, together with those that turn up around the lowest."""
     for _ in range(MOST_HOPS):
         best = minima[0]
@@ -47,7 +47,7 @@ def hop(search: Search, p: Array, minima: list[Solution]) -> list[Solution]:
     return minima
 
 
-def descend(search: Search, p: Array, starts: list[Array]) -> list[Solution]:
+def descend(search: BlockSearch, p: Array, starts: list[Array]) -> list[Solution]:
     """Return the minima from these starts. The best feasible start is among them, should its descent go astray."""
     minima = search.minima(p, starts)
     if not starts:
@@ -60,7 +60,7 @@ def descend(search: Search, p: Array, starts: list[Array]) -> list[Solution]:
     return [search.denoised(p, best_start), *minima]
 
 
-def _feasible_values(search: Search, p: Array, points: Array) -> Array:
+def _feasible_values(search: BlockSearch, p: Array, points: Array) -> Array:
     """Return the objective at each point, or inf where the point is infeasible."""
     values, violations = search.measure(p, points)
     values[violations > 0] = np.inf
@@ -79,7 +79,7 @@ def _directions(n: int) -> Array:
     return directions
 
 
-def _radii(search: Search, is_rugged: bool) -> Array:
+def _radii(search: BlockSearch, is_rugged: bool) -> Array:
     """Return each shell's radius along each variable. They grow geometrically, out to the width of the box."""
     width = search.bounds.upper - search.bounds.lower
     is_open = width > WIDE
@@ -92,7 +92,7 @@ def _radii(search: Search, is_rugged: bool) -> Array:
     return np.concatenate([radii, second_set])
 
 
-def _starts_in_shells(search: Search, p: Array, best: Solution, is_rugged: bool) -> list[Array]:
+def _starts_in_shells(search: BlockSearch, p: Array, best: Solution, is_rugged: bool) -> list[Array]:
     """Return the lowest sample if it beats the best minimum. If not, a rugged function gets starts in many shells."""
     n = len(best.v)
     radii = _radii(search, is_rugged)
@@ -110,7 +110,7 @@ def _starts_in_shells(search: Search, p: Array, best: Solution, is_rugged: bool)
     return lowest_in_shell[::-2]  # Every other shell is enough, from the outside in.
 
 
-def _starts_along_axes(search: Search, p: Array, best: Solution) -> list[Array]:
+def _starts_along_axes(search: BlockSearch, p: Array, best: Solution) -> list[Array]:
     """Return starts in the deepest other valleys along the axes, and one that takes all the better valleys at once."""
     n = len(best.v)
     count = max(FEWEST_SAMPLES, min(SCAN_POINTS // search.thinning, MOST_ENTRIES // n**2))

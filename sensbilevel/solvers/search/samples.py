@@ -116,7 +116,7 @@ class Sampler:
         return found
 
 
-class Search:
+class BlockSearch:
     """Finds the local minima of `program` within `limits`. On an open side it samples around `centre`.
 
     Attributes:
@@ -140,9 +140,9 @@ class Search:
     def thinning(self) -> int:
         return SPARING if self.program.form.iterates else 1
 
-    def within(self, program: Program, limits: Limits, centre: Array) -> "Search":
+    def within(self, program: Program, limits: Limits, centre: Array) -> "BlockSearch":
         """Return the search of the same formulation in other units, and within other limits."""
-        return Search(program, self._sampler, limits, centre)
+        return BlockSearch(program, self._sampler, limits, centre)
 
     def measure(self, p: Array, points: Array) -> Array:
         """Return a row of the points' values and a row of their violations."""

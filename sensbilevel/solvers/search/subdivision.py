@@ -15,7 +15,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.formulation import Formulation
-from sensbilevel.solvers.search.samples import Search
+from sensbilevel.solvers.search.samples import BlockSearch
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.symbolic.curvature import shapes
 from sensbilevel.symbolic.intervals import enclose
@@ -88,7 +88,7 @@ class Subdivision:
         tape = Tape(form.objective, form.v, form.p)
         return shapes(tape, np.ones(form.p.numel()), -anywhere, anywhere)[0].degree <= TAME_DEGREE
 
-    def starts(self, search: Search, p: Array, minima: list[Solution]) -> list[Array]:
+    def starts(self, search: BlockSearch, p: Array, minima: list[Solution]) -> list[Array]:
         """Return points that may lead below the first of the minima."""
         if not self._is_affordable or (minima and minima[0].status == "unbounded"):
             return []
@@ -110,7 +110,7 @@ class Subdivision:
         centres = _placed(search, corners + width / 2)
         return _best_apart(search, p, centres, [best.v for best in minima[:1]], cutoff)
 
-    def _enclose(self, search: Search, p: Array, boxes: Array) -> tuple[Array, Array, Array]:
+    def _enclose(self, search: BlockSearch, p: Array, boxes: Array) -> tuple[Array, Array, Array]:
         """Return lower and upper bounds on the objective in each box, and whether the rows may hold in it.
 
         `boxes` is indexed by end (lower or upper), box and variable.
@@ -136,7 +136,7 @@ class Subdivision:
         return low, high, np.logical_and.reduce(may_hold, axis=0)
 
 
-def _placed(search: Search, in_unit_cube: Array) -> Array:
+def _placed(search: BlockSearch, in_unit_cube: Array) -> Array:
     return spread(in_unit_cube, *search.bounds, search.centre, REACH)
 
 
@@ -149,7 +149,7 @@ def _most_promising(low: Array, high: Array, cutoff: float) -> Array:
     return np.unique(np.concatenate([by_bound, by_share, unbounded]))
 
 
-def _best_apart(search: Search, p: Array, points: Array, known: list[Array], cutoff: float) -> list[Array]:
+def _best_apart(search: BlockSearch, p: Array, points: Array, known: list[Array], cutoff: float) -> list[Array]:
     """Return the best few points that are apart from each other, and either apart from the known ones or better."""
     values, violations = search.measure(p, points)
     is_better = (values < cutoff) & (violations == 0)

@@ -15,7 +15,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import DISTINCT, ROUNDING
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.search.samples import Search
+from sensbilevel.solvers.search.samples import BlockSearch
 from sensbilevel.solvers.solution import Solution
 
 RADII = 4.0 ** -np.arange(16)  # In the units of the wide search, from the widest to the finest.
@@ -50,7 +50,11 @@ class Minima(NamedTuple):
 
 
 def zoomed(
-    wide: Search, p: Array, minima: list[Solution], negligible: float, search: Callable[[Search], list[Solution]]
+    wide: BlockSearch,
+    p: Array,
+    minima: list[Solution],
+    negligible: float,
+    search: Callable[[BlockSearch], list[Solution]],
 ) -> Minima:
     """Return the minima of a wide search, with those that `search` finds in small boxes around the lowest of them.
 
@@ -84,7 +88,7 @@ def zoomed(
     return Minima(sorted(kept, key=rank), resolution)
 
 
-def _boxes(wide: Search, p: Array, centre: Array, negligible: float) -> Iterator[Box]:
+def _boxes(wide: BlockSearch, p: Array, centre: Array, negligible: float) -> Iterator[Box]:
     """Yield the boxes around a minimum that deserve a search. Each follows a level set, so it fits every axis."""
     values = _scans(wide, p, centre)
     variation = np.ptp(values, axis=2)
@@ -103,7 +107,7 @@ def _boxes(wide: Search, p: Array, centre: Array, negligible: float) -> Iterator
             return
 
 
-def _scans(wide: Search, p: Array, centre: Array) -> Array:
+def _scans(wide: BlockSearch, p: Array, centre: Array) -> Array:
     """Return the objective at evenly spaced points through the centre, indexed by axis, radius and step."""
     n = len(centre)
     low = np.maximum(centre[:, None] - RADII, wide.bounds.lower[:, None])
@@ -131,7 +135,9 @@ def _may_hide_wells(values: Array, is_telling: Array) -> Array:
     return (is_crooked & curves_down) | is_first
 
 
-def _minima_in(wide: Search, p: Array, box: Box, search: Callable[[Search], list[Solution]]) -> list[Solution]:
+def _minima_in(
+    wide: BlockSearch, p: Array, box: Box, search: Callable[[BlockSearch], list[Solution]]
+) -> list[Solution]:
     """Return the minima within a box, in the wide search's units. One on a side of the box is marked as failed."""
     program = wide.program
     n = program.n

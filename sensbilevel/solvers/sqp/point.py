@@ -14,7 +14,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.saddle import dense_solve
 from sensbilevel.solvers.solution import Scale, Solution, Verdict
-from sensbilevel.symbolic.coefficients import bound, compiled
+from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.evaluation import calls_out, fills_in
 
 MARGIN = 1e-15  # A row within this of its limit meets it.
@@ -148,7 +148,7 @@ class DensePoint:
         functions = program.functions
         n = self.n = functions.n
         size = n + functions.k
-        self._buffers = bound(functions.function, program.coefficients)
+        self._buffers = with_values(functions.function, program.coefficients)
         self._run = self._buffers.run
 
         self._v, self._p, self.lam, self.lower, self.upper, units, objective_unit = self._buffers.inputs[:7]

@@ -17,16 +17,11 @@ from sensbilevel.stages.searches.direct import SAMPLES
 from sensbilevel.stages.starts.sampling import starting_points
 
 
-def whole(pool: Pool, x: Array) -> Array:
-    """Return the nearest x within the bounds whose integers are whole."""
-    return np.clip(rounded(x, pool.problem.x_integer), *pool.problem.x_bounds)
-
-
 def whole_starts(pool: Pool, count: int) -> list[tuple[Array, Array]]:
     """Return so many starts, with whole integers in x. The given one comes first."""
     x0, y0 = pool.start
-    points = starting_points(pool.scaled, whole(pool, x0), y0, count, pool.settings.seed)
-    return [(whole(pool, x), y) for x, y in points]
+    points = starting_points(pool.scaled, pool.whole(x0), y0, count, pool.settings.seed)
+    return [(pool.whole(x), y) for x, y in points]
 
 
 def with_whole_numbers(pool: Pool, x: Array, y: Array) -> Iterator[Proposal]:
@@ -47,7 +42,7 @@ def with_whole_numbers(pool: Pool, x: Array, y: Array) -> Iterator[Proposal]:
 def rounded_start(pool: Pool) -> Findings:
     """Propose the given x with its reply, so that the exact engine has a value to beat from its first node."""
     x0, y0 = pool.start
-    valuation = pool.evaluate(whole(pool, x0), y0)
+    valuation = pool.evaluate(pool.whole(x0), y0)
     if valuation.point is not None:
         yield NearMiss(valuation.point, valuation.excess)
         yield valuation.point

@@ -16,7 +16,7 @@ from sensbilevel.numerics.tolerances import FEASIBLE, IMPROVEMENT, WHOLE
 from sensbilevel.reformulations.same_variables import ContinuousNode
 from sensbilevel.runtime import clock
 from sensbilevel.stages.integer.assignments import Assignments
-from sensbilevel.stages.integer.rounding import whole, whole_starts
+from sensbilevel.stages.integer.rounding import whole_starts
 from sensbilevel.stages.integer.scoring import LARGEST_EXCESS, ContinuousSolves, Score, Trial
 from sensbilevel.stages.searches.rays import runs_off
 
@@ -68,7 +68,7 @@ class IntegerSearch(Stage):
 
     def _try(self, pool: Pool, x: Array, y: Array) -> Finds[Trial]:
         """Return the trial of the assignment that is nearest to x. None is tried twice."""
-        x = whole(pool, x)
+        x = pool.whole(x)
         key = x[pool.problem.x_integer].tobytes()
         if key not in self._trials:
             clock.check()
@@ -105,7 +105,7 @@ class IntegerSearch(Stage):
         problem = pool.problem
         x0, y0 = pool.start
         age = count()  # Among nodes of equal value, the newest comes first.
-        nodes = [(-math.inf, 0, *problem.x_bounds, whole(pool, x0), y0)]
+        nodes = [(-math.inf, 0, *problem.x_bounds, pool.whole(x0), y0)]
         for _ in range(RELAXED_NODES):
             if not nodes or nodes[0][0] >= pool.cutoff():
                 return
@@ -131,7 +131,7 @@ class IntegerSearch(Stage):
     def _descend(self, pool: Pool, x: Array, y: Array) -> Findings:
         """Take the first step that helps, until none does."""
         first = yield from self._try(pool, x, y)
-        current = Trial(first.score, whole(pool, x), y)
+        current = Trial(first.score, pool.whole(x), y)
         while self._can_go_on:
             for step in self._steps(pool, current.x):
                 reached = yield from self._along(pool, current, step)

@@ -79,15 +79,16 @@ class _NestedSolves(Stage):
 
 
 class OptimisticSolve(_NestedSolves):
-    """Solve the optimistic problem. Its optimum is a bound, and it is the answer too if its reply is the only one."""
+    """Solve the optimistic problem. Any bound on it holds for a pessimist, and so does a point with only one reply."""
 
     name = "optimistic solve"
 
     def run(self, pool: Pool) -> Findings:
         nested = yield from self._solve(pool, Optimistic(pool.problem), pool.start)
         if nested.has_verified_point and not nested.best.runs_off:
-            self._trials.optimistic_objective = nested.objective
             self._trials.optimistic_point = np.append(nested.best.x, nested.best.y)
+            if not pool.was_hurried:  # An unfinished solve says nothing of what can be reached.
+                self._trials.optimistic_objective = nested.objective
 
 
 class WitnessSolve(_NestedSolves):

@@ -10,7 +10,6 @@ from sensbilevel.loop.pool import Pool
 from sensbilevel.lower.replies import worst_reply
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
-from sensbilevel.stages.integer.rounding import whole
 from sensbilevel.stages.searches.direct import SAMPLES
 from sensbilevel.stages.starts.sampling import starting_points
 
@@ -21,7 +20,8 @@ class Trials:
 
     Attributes:
         targets: F, and each of the leader's rows that an optimal reply has been seen to break.
-        optimistic_objective: the best that the optimistic solve found. A pessimist can hope for no more.
+        optimistic_objective: the best that a finished optimistic solve found. The other solves are no stronger, so they
+            are spared once a pessimist has as much. That is a heuristic, and proves nothing.
         optimistic_point: the (x, y) at which it found that.
     """
 
@@ -34,11 +34,11 @@ class Trials:
         if pool.incumbent is not None and pool.best.runs_off:
             return True
         slack = pool.absolute_gap if pool.is_at_an_infimum else TOLERANCE * pool.objective_scale
-        return pool.proved or pool.objective <= self.optimistic_objective + slack
+        return pool.gap_is_closed or pool.objective <= self.optimistic_objective + slack
 
     def try_point(self, pool: Pool, x: Array, y: Array) -> Findings:
         """Propose x with its worst reply, if the leader's rows hold for all optimal replies."""
-        reply, worst = worst_reply(pool.problem, whole(pool, x), y, TOLERANCE)
+        reply, worst = worst_reply(pool.problem, pool.whole(x), y, TOLERANCE)
         for breach in worst.breaches:
             if breach.target not in self.targets:
                 self.targets.append(breach.target)

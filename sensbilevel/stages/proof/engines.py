@@ -34,7 +34,7 @@ _NO_SCALAR_FORM = (
 _JUMPS = "SCIP cannot tell where the follower's reply jumps, or ties, from where it nearly does"
 
 
-class Engine(Protocol):
+class ProofEngine(Protocol):
     """One way to bound the leader's objective."""
 
     def run(self, pool: Pool, prover: Prover) -> Findings:
@@ -77,7 +77,7 @@ class ValueBranching:
             yield from along_a_ray(pool, step)
 
     def _branch(self, pool: Pool, prover: Prover, problem: LinearBilevel) -> Findings:
-        for track in turns([Track(exact=True)]):
+        for track in turns([Track(has_finite_tree=True)]):
             yield from prover.run(pool, Branching(problem, pool.objective_scale, self._pessimistic), track)
 
 
@@ -103,7 +103,7 @@ class PairBranching:
             yield from self._branch(pool, prover, conditions, is_sound=True)
 
     def _branch(self, pool: Pool, prover: Prover, conditions: Complementarity, is_sound: bool) -> Findings:
-        for track in turns([Track(exact=True)]):
+        for track in turns([Track(has_finite_tree=True)]):
             model = PairModel(pool.scaled, conditions, pool.objective_scale, pool.has_verified_point)
             model.sound = is_sound
             yield from prover.run(pool, model, track)
@@ -151,7 +151,7 @@ class SpatialBranching:
             track.obstacles = relaxation.obstacles(model)
             yield Obstacle(next((cause for one in tracks for cause in one.obstacles), ""))
             gave_bounds &= model.sound
-            if model.unbounded or pool.proved:
+            if model.unbounded or pool.gap_is_closed:
                 track.note("stalled")
             else:
                 yield from prover.run(pool, model, track)
@@ -169,7 +169,7 @@ class SpatialBranching:
         if pool.has_verified_point:
             point = np.append(pool.best.x, pool.best.y)
             units = np.maximum(units, np.abs(point))
-            cutoff = pool.objective + BOX_HEADROOM * max(pool.absolute_gap, pool.slack)
+            cutoff = pool.objective + BOX_HEADROOM * max(pool.absolute_gap, pool.refutation_margin)
             if track.high_point_relaxation:
                 separator.add_own_reply(point)
         return Relaxation(

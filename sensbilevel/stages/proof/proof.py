@@ -8,7 +8,7 @@ from sensbilevel.loop.findings import Findings, Obstacle
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import Stage
 from sensbilevel.runtime import clock
-from sensbilevel.stages.proof.engines import Engine
+from sensbilevel.stages.proof.engines import ProofEngine
 from sensbilevel.stages.proof.prover import PROOF, NodeLimitReached, Prover
 
 CONFIRMATION_SHARE = 0.3  # Of the time left, for a global solve of the follower before the leader has a bound.
@@ -28,11 +28,15 @@ class Proof(Stage):
     """
 
     name = PROOF
-    method = "exact"
+    method = name
     proves = True
 
     def __init__(
-        self, prover: Prover, engines: Callable[[], Sequence[Engine]], nodes: float = math.inf, is_silent: bool = False
+        self,
+        prover: Prover,
+        engines: Callable[[], Sequence[ProofEngine]],
+        nodes: float = math.inf,
+        is_silent: bool = False,
     ) -> None:
         self._prover = prover
         self._engines = engines

@@ -15,7 +15,7 @@ from sensbilevel.numerics.tolerances import FAR, INFINITE
 from sensbilevel.solvers.scip import ScaledModel
 from sensbilevel.stages.polish import polish
 from sensbilevel.stages.proof.separation import LEAST_GAIN, Separator
-from sensbilevel.stages.proof.tracks import ROUND_WORK, Ending, Pace, Track
+from sensbilevel.stages.proof.tracks import ROUND_WORK, Pace, RunVerdict, Track
 from sensbilevel.status import Status
 
 PROOF = "proof"
@@ -58,7 +58,7 @@ def has_run_off(pool: Pool) -> bool:
 
 def is_over(pool: Pool) -> bool:
     """Return whether there is nothing left to prove."""
-    return pool.proved or has_run_off(pool)
+    return pool.gap_is_closed or has_run_off(pool)
 
 
 class Prover:
@@ -101,7 +101,7 @@ class Prover:
             raise NodeLimitReached
         track.note(ending)
 
-    def _run_in_slices(self, pool: Pool, model: ScaledModel, track: Track) -> Finds[tuple[Ending | None, float]]:
+    def _run_in_slices(self, pool: Pool, model: ScaledModel, track: Track) -> Finds[tuple[RunVerdict | None, float]]:
         """Return the ending, or None at the node limit; and the bound that counts."""
         cuts = len(self.separator.rules)
         pace = Pace(track, cuts)
@@ -119,7 +119,7 @@ class Prover:
             point = model.new_point(before - AIM * pool.absolute_gap)
             if point is not None:
                 is_spurious = yield from self._propose(pool, *np.split(point, [pool.problem.n]))
-                if is_spurious and not track.exact:
+                if is_spurious and not track.has_finite_tree:
                     self.separator.cut_off(point, LEAST_GAIN / track.sharpness)
 
             work_before = track.work
@@ -135,7 +135,7 @@ class Prover:
             if self.nodes_left < 0:
                 return None, bound
             has_improved = pool.objective < before - AIM * pool.absolute_gap
-            if len(self.separator.rules) > cuts or (has_improved and run.nodes < YOUNG and not track.exact):
+            if len(self.separator.rules) > cuts or (has_improved and run.nodes < YOUNG and not track.has_finite_tree):
                 return "revised", bound
             if ending is not None:
                 return ending, bound
@@ -155,4 +155,4 @@ class Prover:
 
 def _aim(pool: Pool, model: ScaledModel) -> None:
     gap = pool.absolute_gap
-    model.aim(pool.objective - AIM * gap, pool.objective + HEADROOM * max(gap, pool.slack), gap)
+    model.aim(pool.objective - AIM * gap, pool.objective + HEADROOM * max(gap, pool.refutation_margin), gap)

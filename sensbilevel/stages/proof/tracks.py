@@ -8,7 +8,7 @@ from typing import Literal
 from sensbilevel.solvers.scip import ScipRun
 from sensbilevel.solvers.spatial.model import SHARPNESSES
 
-Ending = Literal["closed", "revised", "spent", "endless", "blurred", "stalled", "failed"]
+RunVerdict = Literal["closed", "revised", "spent", "endless", "blurred", "stalled", "failed"]
 """How a run of SCIP ended.
 
 It has *closed* the gap; or the model is to be *revised*, for a new cut or a better point; or the track's turn is
@@ -17,16 +17,16 @@ It has *closed* the gap; or the model is to be *revised*, for a new cut or a bet
 
 ROUNDS = 200  # A track is given up after so many runs.
 FIRST_TURN = 300  # In nodes. Each later turn has that many, and all that the track has had.
-ROUND_WORK = 80  # So many nodes cost as much as it does to state a model,
-CUT_WORK = 8  # and so many as each of its cuts.
+ROUND_WORK = 80  # So many nodes cost as much as it does to state a model.
+CUT_WORK = 8  # So many nodes cost as much as it does to state one cut.
 NODE_ITERATIONS = 50  # So many iterations of the simplex method cost as much as a node.
 UNDERDOG = 2  # The track with the lower bound gets so many times less work.
 BRISK = 0.7  # A turn goes on while each slice of its run leaves no more than this share of the gap.
 PATIENCE_WITHOUT_A_BOUND = 3000  # In nodes.
-PATIENCE = 30_000  # A run has stalled after so many nodes
-HEADWAY = 0.02  # that have not closed this share of the gap.
+PATIENCE = 30_000  # A run has stalled after so many nodes without headway.
+HEADWAY = 0.02  # To close this share of the gap is headway.
 
-CAUSES: dict[Ending, str] = {
+CAUSES: dict[RunVerdict, str] = {
     "endless": f"{ROUNDS} rounds of cuts did not close it. Tighten the bounds, or allow a larger gap",
     "blurred": "no cut removes the points that SCIP finds, which are not verified. Allow a larger gap",
     "stalled": "SCIP's bound stopped rising. Tighten the bounds, or allow a larger gap",
@@ -40,7 +40,7 @@ class Track:
 
     Attributes:
         high_point_relaxation: whether its model lacks the follower's optimality conditions.
-        exact: whether its model needs no cuts from outside, and its tree is finite.
+        has_finite_tree: whether its model needs no cuts from outside, and its tree is finite.
         ending: that of its last run.
         work: the nodes that it has had, and `end` the number at which its turn is over.
         sharpness: the weight of the curved rows, which divides SCIP's tolerance on them.
@@ -49,8 +49,8 @@ class Track:
     """
 
     high_point_relaxation: bool = False
-    exact: bool = False
-    ending: Ending = "revised"
+    has_finite_tree: bool = False
+    ending: RunVerdict = "revised"
     bound: float = -math.inf
     work: float = 0.0
     end: float = math.inf
@@ -64,10 +64,10 @@ class Track:
         """Whether it is to have another run."""
         return self.ending in ("revised", "spent")
 
-    def note(self, ending: Ending) -> None:
+    def note(self, ending: RunVerdict) -> None:
         """Record a run. One that SCIP's tolerance blurs is repeated with sharper rows, one that fails with care."""
         self.rounds += 1
-        if ending == "blurred" and self.sharpness < SHARPNESSES[-1] and not self.exact:
+        if ending == "blurred" and self.sharpness < SHARPNESSES[-1] and not self.has_finite_tree:
             self.sharpness = SHARPNESSES[SHARPNESSES.index(self.sharpness) + 1]
         elif ending == "failed" and not self.careful:
             self.careful = True
@@ -98,7 +98,7 @@ class Pace:
         self._nodes_at_headway = 0
         self._bound_at_headway = -math.inf
 
-    def ending(self, run: ScipRun, bound: float, goal: float) -> Ending | None:
+    def ending(self, run: ScipRun, bound: float, goal: float) -> RunVerdict | None:
         """Charge the run so far, whose bound has to reach `goal`. Return why it is to end, or None to go on."""
         track = self._track
         earlier_gap = self._gap
@@ -113,7 +113,7 @@ class Pace:
             self._nodes_at_headway = run.nodes
             self._bound_at_headway = bound
         patience = PATIENCE_WITHOUT_A_BOUND if bound == -math.inf else PATIENCE + 2 * self._nodes_at_headway
-        if not track.exact and run.nodes > patience:
+        if not track.has_finite_tree and run.nodes > patience:
             return "stalled"
         if track.work >= track.end and not self._gap < BRISK * earlier_gap:
             return "spent"

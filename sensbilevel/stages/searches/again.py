@@ -24,8 +24,8 @@ from sensbilevel.status import Status
 
 RESTARTS = 8  # So many starts leave a plateau as a rule.
 PROBED_ENTRIES = 16  # A plateau is looked for along so many entries of x.
-REVISIONS = 3  # The units are revised at most so often,
-REVISED_STARTS = 5  # each time with at most so many starts.
+REVISIONS = 3  # The units are revised at most so often.
+REVISED_STARTS = 5  # Each revision takes at most so many starts.
 FAR_OUT = RUNAWAY / 100  # In scaled units. A run that ends this far out was ended by its units, and not by a ray.
 
 
@@ -39,9 +39,8 @@ def _with_alm(pool: Pool, starts: int, seed: int = 0) -> Settings:
 def is_on_a_plateau(pool: Pool) -> bool:
     """Return whether an entry of x can leave the best point with no effect on F, as a toll on an unused road can."""
     scaled = pool.scaled
-    statement = pool.structure.statement
-    if not pool.structure.has_small_follower or statement.form.iterates or statement.kinked:
-        return False  # The probes would be expensive, or noisy.
+    if not pool.structure.has_cheap_smooth_replies:
+        return False
     x, y = scaled.from_user(pool.best.x, pool.best.y)
     tracker = Tracker(pool.space.follower, y)
 

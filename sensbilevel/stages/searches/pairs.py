@@ -18,23 +18,23 @@ from sensbilevel.stages.polish import polish
 from sensbilevel.stages.searches.seen import with_optimal_reply
 
 # The exact search. A unit of work is about one small warm LP.
-NODES = 1500  # So many cost about as much as the heuristics do,
-EXPENSIVE_NODES = 150  # or so many of a large LP.
+NODES = 1500  # So many cost about as much as the heuristics do.
+EXPENSIVE_NODES = 150  # So many nodes of a large LP cost the same.
 
 # The turns of the two neighbourhood searches
 TURN = 750  # The work of one turn.
 FIRST_TURNS = 3  # Each search gets so many without a gain.
-EARNED_TURNS = 7  # A gain buys so many more,
-MOST_TURNS = 18  # up to this total.
+EARNED_TURNS = 7  # A gain buys so many more turns.
+MOST_TURNS = 18  # No gain buys more than this total.
 WORTHWHILE = 1e-5  # A smaller relative gain buys none.
 
 # Annealing
 KICKS_PER_PAIR = 15  # After so many kicks for each pair without a gain, it ends.
 KICKS_WITHOUT_A_POINT = 12  # It ends after so many if no complementary point is known.
 CHAIN = 120  # After so many kicks without a gain of its own, a chain starts afresh.
-LOOSENED_SHARES = (0.05, 0.15, 0.4, 1.0)  # A kick loosens one of these shares of the pairs,
-LOOSE_PENALTIES = (0.01, 0.1, 1.0)  # to one of these penalties,
-FIRM_PENALTY = 10.0  # and holds the others by this one.
+LOOSENED_SHARES = (0.05, 0.15, 0.4, 1.0)  # A kick loosens one of these shares of the pairs.
+LOOSE_PENALTIES = (0.01, 0.1, 1.0)  # The loosened pairs get one of these penalties.
+FIRM_PENALTY = 10.0  # The other pairs are held by this penalty.
 SCATTER = 0.7  # The standard deviation of the logarithms of the penalties.
 TEMPERATURE = 0.002  # A point that is worse by about this share of the value is still taken.
 HOPELESS = 0.03  # A path that gets worse by this share is dropped.
@@ -42,9 +42,9 @@ HOPELESS = 0.03  # A path that gets worse by this share is dropped.
 # Exact solves for a part of the pairs
 PART_NODES = 400
 PART_PATIENCE = 12  # After so many parts that were too large or whole, it ends.
-FIRST_PART = 40.0  # The pairs in a part. Their number is kept near that for which the nodes suffice,
-PART_SHRINKING = 0.9  # by this factor after a part that was too large,
-PART_GROWTH = 1.3  # and by this one after any other.
+FIRST_PART = 40.0  # The first part has so many pairs. Later ones stay near the size for which the nodes suffice.
+PART_SHRINKING = 0.9  # After a part that was too large, the next is smaller by this factor.
+PART_GROWTH = 1.3  # After any other, it is larger by this factor.
 NOISE_LEVELS = (0.5, 2.0)  # Of the random order in which pairs enter a part.
 NEAR_SWITCHING = 0.03  # Pairs with less than this share of a typical slack are equally near to switching.
 
@@ -98,7 +98,7 @@ class PairSearches:
             searches.append(_ExactParts(state, annealing))
         state.idleness = [0.0] * len(searches)
 
-        last_turn = 1 if pool.structure.has_few_leaders else FIRST_TURNS * len(searches)
+        last_turn = 1 if pool.structure.has_few_leader_variables else FIRST_TURNS * len(searches)
         turn = 0
         current = 0
         while turn < min(last_turn, MOST_TURNS) and min(state.idleness) < 1:

@@ -18,12 +18,13 @@ from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT
 from sensbilevel.stages.polish import polish
 
 PERTURBED_OPTIMA = 4  # A symmetric problem has several equal ones, of which some may be saddles.
-FIRST_HIGH_POINTS = 4  # So many starts lead to a high point in any case,
-MORE_HIGH_POINTS = 16  # and so many more if they failed or the best value is in doubt.
+FIRST_HIGH_POINTS = 4  # So many starts lead to a high point in any case.
+MORE_HIGH_POINTS = 16  # So many more do if they failed, or if the best value is in doubt.
+SPARE_FAILURES = 2  # The descents end once their failures exceed half of all by more than this.
 EXPLORED_OPTIMA = 3
-PATIENCE = 24  # The pieces that are tried around an optimum without a gain:
-SHORT_PATIENCE = 4  # where each needs a global search of a large follower,
-LONG_PATIENCE = 120  # and around a best point that is in doubt.
+PATIENCE = 24  # So many pieces are tried around an optimum without a gain.
+SHORT_PATIENCE = 4  # It is so many where each needs a global search of a large follower.
+LONG_PATIENCE = 120  # It is so many around a best point that is in doubt.
 
 
 def perturbation(pool: Pool) -> Findings:
@@ -73,7 +74,7 @@ def _descend_to_high_points(pool: Pool) -> list[HighPoint]:
     for start in starts[:FIRST_HIGH_POINTS] + more[:MORE_HIGH_POINTS]:
         values = [point.value for point in found]
         first_two_agree = len(values) == 2 and abs(values[0] - values[1]) < IMPROVEMENT
-        most_have_failed = values.count(-math.inf) > 2 + len(values) / 2
+        most_have_failed = values.count(-math.inf) > len(values) / 2 + SPARE_FAILURES
         if (first_two_agree and pool.structure.is_convex and not more) or most_have_failed:
             break
         solution = pool.space.pieces.high_point(*pool.scaled.from_user(start.x0, start.y0))

@@ -74,7 +74,7 @@ def _around_the_start(pool: Pool, x: Array, y: Array, start: Start) -> Iterator[
 def first_reply(pool: Pool) -> Findings:
     """Let the judge solve the follower at each start. It succeeds where the runs cannot, as at the apex of a cone."""
     for start in pool.starts:
-        yield from _with_exact_reply(pool, *_within_bounds(pool, start.x0, start.y0), start)
+        yield from _with_verified_reply(pool, *_within_bounds(pool, start.x0, start.y0), start)
 
 
 def given_start(pool: Pool) -> Findings:
@@ -87,8 +87,8 @@ def with_optimal_reply(pool: Pool, x: Array, y: Array, start: Start | None = Non
     structure = pool.structure
     follower = pool.space.follower
     # A local solve says nothing where the leader has a wide choice of replies or prices, nor does it solve a game.
-    has_a_choice = structure.has_prices or (follower.linear and structure.is_convex)
-    if structure.follower.minimises and not has_a_choice:
+    has_a_choice = structure.has_prices or (follower.has_linear_objective and structure.is_convex)
+    if structure.kind.minimises and not has_a_choice:
         local = _promising_local_reply(pool, x, y)
         if local is None:
             return
@@ -97,7 +97,7 @@ def with_optimal_reply(pool: Pool, x: Array, y: Array, start: Start | None = Non
         if not is_exact_reply_cheap and pool.verifier.passes(x, y):
             yield from _if_verified(pool, x, y, start)
             return
-    yield from _with_exact_reply(pool, x, y, start)
+    yield from _with_verified_reply(pool, x, y, start)
 
 
 def _promising_local_reply(pool: Pool, x: Array, y: Array) -> Array | None:
@@ -113,7 +113,7 @@ def _promising_local_reply(pool: Pool, x: Array, y: Array) -> Array | None:
     return reply.y * scaled.units.y
 
 
-def _with_exact_reply(pool: Pool, x: Array, y: Array, start: Start | None) -> Iterator[Proposal]:
+def _with_verified_reply(pool: Pool, x: Array, y: Array, start: Start | None) -> Iterator[Proposal]:
     reply = optimal_reply(pool.problem, x, y)
     if reply.optimal:
         yield from _if_verified(pool, reply.site.x, reply.site.y, start)

@@ -9,8 +9,8 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import X_RADIUS, Y_RADIUS
 
 CAPACITY = 256  # Beyond so many marks, looking through them costs more than they save.
-APPROACH = 0.2  # A run that comes down towards a mark may stop with this share of its way left,
-WIDEST_APPROACH = 60.0  # but with no more than so many radii.
+APPROACH = 0.2  # A run that comes down towards a mark may stop with this share of its way left.
+WIDEST_APPROACH = 60.0  # It may never stop further away than so many radii.
 
 Owner = TypeVar("Owner")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sensbilevel.follower.piece_search import PieceMinimum
 from sensbilevel.loop.findings import EndOfRun, Findings, Finds, Spent
-from sensbilevel.loop.points import FINISHED, Candidate, Iterate, Proposal, Start
+from sensbilevel.loop.points import FINISHED, Candidate, PassedPoint, Proposal, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.lower.prices import best_prices
 from sensbilevel.methods.base import Outcome, Policy
@@ -98,13 +98,13 @@ class Multistart:
                 memo[key] = replayed
         return memo.once(key, partial(self.runs, x0, y0, self.basins, policy))
 
-    def _best_iterates(self, run: Trajectory) -> list[Iterate]:
+    def _best_iterates(self, run: Trajectory) -> list[PassedPoint]:
         if not run.outcomes:
             return []
         iterates = [] if run.best is None else [run.best]
         for outcome in run.outcomes:
             if outcome.status.success:
-                iterates.append(Iterate(self._pool.value(outcome.x, outcome.y), outcome.x, outcome.y))
+                iterates.append(PassedPoint(self._pool.value(outcome.x, outcome.y), outcome.x, outcome.y))
         return iterates
 
     def _end_of(self, run: Trajectory) -> Finds[Candidate | None]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensbilevel.errors import OptionError
-from sensbilevel.loop.points import Iterate
+from sensbilevel.loop.points import PassedPoint
 from sensbilevel.methods.base import Method, Outcome, Policy, Runner
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
@@ -55,7 +55,7 @@ class Trajectory:
     basin: int | None = None
     provisional: bool = False
     known_marks: Array | None = None
-    best: Iterate | None = None
+    best: PassedPoint | None = None
 
     @property
     def iterations(self) -> int:
@@ -103,7 +103,7 @@ class _Monitor:
         value = mark[-1]
         self._recent.append((x, y))
         if suits_leader and (trajectory.best is None or value < trajectory.best.value):
-            trajectory.best = Iterate(value, x, y)
+            trajectory.best = PassedPoint(value, x, y)
         trajectory.visits.append(Visit(mark, evaluations, settled))
         trajectory.basin = self._basins.find(mark, trajectory.visits[0].mark)
         if trajectory.basin is not None:
