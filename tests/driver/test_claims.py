@@ -188,6 +188,7 @@ def test_a_reply_at_the_apex_of_a_cone():
     )
     result = solve(given)
     assert result.success and result.objective == pytest.approx(0, abs=1e-7)
+    assert not solve(given, skip=["first reply"]).success
 
 
 def test_an_unproved_result_says_so_and_how_to_ask():

@@ -4,6 +4,7 @@ import logging
 import math
 import pickle
 
+import casadi as ca
 import enumerable
 import middle_sizes
 import numpy as np
@@ -187,3 +188,12 @@ def test_the_log_follows_a_solve(caplog, capfd):
     for name in result.stages["stage"]:
         assert any(line.startswith((f"Ran {name} in", f"Skipped {name}:")) for line in lines)
     assert capfd.readouterr() == ("", "")
+
+
+def test_samples_find_a_first_point_where_no_engine_can():
+    """The reply is floor(x), which must be 2 or more. SCIP cannot take the table, which rises with x."""
+    table = ca.interpolant("table", "bspline", [np.arange(6.0)], np.arange(6.0) ** 2)
+    parts = {"F": lambda x, y: table(x) + y, "f": lambda x, y: -y, "g": lambda x, y: y - x, "G": lambda x, y: 2 - y}
+    given = problem(symbol=ca.MX, **parts, x_bounds=(0, 5), y_bounds=(0, 5), y_integer=True)
+    assert solve(given).objective == pytest.approx(6, abs=1e-3)
+    assert not solve(given, skip=["samples"]).success

@@ -98,3 +98,9 @@ def test_a_pessimist_need_not_run_off_with_the_optimist(cost):
 def test_a_step_runs_off_if_it_is_long_and_meets_no_limit(rows, step, expected):
     statement = statement_of(problem(F=both, f=lambda x, y: (y - x) ** 2, G=rows))
     assert runs_off(statement, np.full(2, step), np.full(2, 2 * step)) == expected
+
+
+def test_only_the_stage_horizon_tells_a_far_optimum_from_a_ray():
+    given = problem(F=lambda x, y: 1e-34 * x**3 - y, f=lambda x, y: (y - x) ** 2, x_bounds=(0, None))
+    assert solve(given).objective == pytest.approx(-2 / 3 * (1e34 / 3) ** 0.5)
+    assert solve(given, skip=["horizon"]).status == "unbounded"
