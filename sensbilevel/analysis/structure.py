@@ -233,6 +233,9 @@ class Structure:
             leader += f", {problem.x_integer.sum()} of them integer"
         if self.has_prices:
             leader += f", and uses {counted(len(problem._carried), 'shadow price')}"
+        if self.has_integer_follower:
+            size = f"{counted(problem.m, 'variable')}, {problem.y_integer.sum()} of them integer"
+            return f"The leader has {leader}. The follower is a {self.kind.name} with {size}."
         size = f"{counted(problem.m, 'variable')} and {counted(self.pair_count, 'complementarity pair')}"
         convexity = "It seems convex." if self.is_convex else "It is not known to be convex."
         return f"The leader has {leader}. The follower is a {self.kind.name} with {size}. {convexity}"

@@ -55,6 +55,17 @@ def _log(row: StageRow) -> None:
         logger.info("Ran %s in %.3f s.", row.stage, row.seconds)
 
 
+def _without_idle_repeats(rows: list[StageRow]) -> list[StageRow]:
+    """A plan may come back to a stage. Keep a row for each time that it ran or, if it never did, its first row."""
+    listed = {row.stage for row in rows if row.ran}
+    kept = []
+    for row in rows:
+        if row.ran or row.stage not in listed:
+            kept.append(row)
+            listed.add(row.stage)
+    return kept
+
+
 class Journal(Observer):
     """Keeps a row for each step of a plan, followed by one for each part of that step's stage."""
 
@@ -68,7 +79,10 @@ class Journal(Observer):
         self._logged_bound = -math.inf
         if logger.isEnabledFor(logging.INFO):
             logger.info("%s: %s", plan.structure.problem.name, plan.structure.describe())
-            logger.info("The plan: %s.", ", ".join(row.stage for rows in self._rows.values() for row in rows))
+            logger.info("The plan: %s.", ", ".join(dict.fromkeys(row.stage for row in self._all_rows())))
+
+    def _all_rows(self) -> list[StageRow]:
+        return [row for rows in self._rows.values() for row in rows]
 
     def _new_rows(self, step: Step) -> list[StageRow]:
         # A part that has become a stage of its own, as the polish does without a method, has its row there.
@@ -164,4 +178,7 @@ class Journal(Observer):
             if own.note == NOT_REACHED:
                 own.note = NOT_NEEDED
             _log(own)
-        return [dict(vars(row)) for rows in self._rows.values() for row in rows]
+        table = _without_idle_repeats(self._all_rows())
+        table[-1].objective = objective
+        table[-1].bound = bound
+        return [dict(vars(row)) for row in table]

@@ -76,9 +76,8 @@ def open_because(plan: Plan, pool: Pool, cut_short: Status | None) -> str | None
         return f"{cause}, and {pool.obstacle}" if pool.obstacle else f"{cause}. Allow more time, or a larger gap"
     if pool.obstacle:
         return pool.obstacle
-    left_out = sorted(plan.settings.skip & {step.stage.name for step in plan.steps})
-    if left_out:
-        return f"these stages were left out: {', '.join(left_out)}"
+    if plan.left_out:
+        return f"these stages were left out: {', '.join(plan.left_out)}"
     if plan.weakness and not pool.was_hurried:
         return plan.weakness
     return _SHARE_RAN_OUT
@@ -97,6 +96,13 @@ def with_remark(result: Result, pool: Pool) -> Result:
     else:
         return result
     return replace(result, message=f"{result.message} {remark}")
+
+
+def with_omissions(result: Result, plan: Plan) -> Result:
+    """If no point was verified, add that stages were left out on request. That may be the whole cause."""
+    if result.certificate.feasible or result.proved or not plan.left_out:
+        return result
+    return replace(result, message=f"{result.message} Try it with {', '.join(plan.left_out)}, which skip left out.")
 
 
 def with_proof(result: Result, pool: Pool, obstacle: str | None) -> Result:

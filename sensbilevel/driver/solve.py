@@ -153,4 +153,7 @@ def solve(
         return assembler.without_a_point(cut_short)
     if cut_short is not None:
         loop.salvage()
-    return assembler.final(loop, audience, cut_short, end - time.perf_counter())
+    try:
+        return assembler.final(loop, audience, cut_short, end - time.perf_counter())
+    except KeyboardInterrupt:  # It came while the result was being assembled, and must not cost that.
+        return assembler.final(loop, audience, Status.INTERRUPTED, 0.0)

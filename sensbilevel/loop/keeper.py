@@ -39,6 +39,7 @@ class Keeper:
         self._claimed: set[Candidate] = set()
         self._unclaimed: list[Candidate] = []
         self._closest = NearMiss(Proposal(*start), math.inf)
+        self._finder_of_closest = "given start"
         self._is_undecided = False
         self._nested_iterations = 0
         self._nested_evaluations = 0
@@ -215,10 +216,11 @@ class Keeper:
         if name and name not in self._contents.methods:
             self._contents.methods.append(name)
 
-    def note_miss(self, miss: NearMiss) -> None:
+    def note_miss(self, miss: NearMiss, stage: str) -> None:
         """Keep the point that comes closest, to report should none be verified."""
         if miss.excess < self._closest.excess:
             self._closest = miss
+            self._finder_of_closest = stage
 
     def note_undecided(self) -> None:
         """Note that an engine failed at some x."""
@@ -244,7 +246,7 @@ class Keeper:
         point = self._closest.point
         claim = Status.FAILED if self._is_undecided else Status.INFEASIBLE
         outcome = Outcome(point.x, point.y, claim, _UNDECIDED if self._is_undecided else "")
-        self._unclaimed.append(self.judge(point._replace(claim=claim), "method", outcome))
+        self._unclaimed.append(self.judge(point._replace(claim=claim), self._finder_of_closest, outcome))
         self._rank()
 
     def credit_best(self) -> None:

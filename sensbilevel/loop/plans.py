@@ -21,7 +21,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A stage at its place in a plan. It has one row in `result.stages`.
+    """A stage at its place in a plan.
 
     Attributes:
         unless: it is skipped if one of these holds when its turn comes. They are tested in order.
@@ -63,6 +63,12 @@ class Plan:
     def steps(self) -> list[Step]:
         """All steps in order, with the watchers last."""
         return [*(step for phase in self.phases for step in phase.steps), *self.watchers]
+
+    @property
+    def left_out(self) -> list[str]:
+        """The names of its stages, and of their parts, that the settings leave out."""
+        names = (name for step in self.steps for name in (step.stage.name, *step.stage.parts))
+        return [name for name in dict.fromkeys(names) if name in self.settings.skip]
 
 
 Planner = Callable[[Structure, Settings], Plan]

@@ -166,7 +166,7 @@ class Loop:
             case findings.RunningBound():
                 keeper.set_running_bound(finding.bound)
             case findings.NearMiss():
-                keeper.note_miss(finding)
+                keeper.note_miss(finding, stage)
             case findings.Undecided():
                 keeper.note_undecided()
             case findings.Infimum():

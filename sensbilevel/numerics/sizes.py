@@ -107,6 +107,12 @@ SWEPT_VARIABLES = 100
 DENSE_NODES_PER_VARIABLE = 60
 """An expression with more nodes than this for each variable holds dense data, so its Jacobian may be a constant."""
 
+LARGEST_SHARED_SWEEPS = 200_000
+"""Dense data keep their parameters symbolic only while the nodes times the variables and rows stay below this.
+
+That product is the work of writing out a Hessian. Most of it folds to constants, but only if the data are numbers.
+"""
+
 LARGEST_DENSE_GRAPH = 5000
 """With more variables, so many nodes come from long sparse rows, and no constant Jacobian is looked for."""
 

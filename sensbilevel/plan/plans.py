@@ -69,7 +69,9 @@ def _then_a_proof(steps: Sequence[Step], settings: Settings, proofs: Proofs) -> 
     proof = proofs.proof()
     if not settings.timed:
         return [Phase([*steps, Step(proof)])]
-    no_news = Rule("there is no better point", lambda pool: not pool.objective < proof.final_objective)
+    no_news = Rule(
+        "no better point has come up since the first proof", lambda pool: not pool.objective < proof.final_objective
+    )
     resumed = [replace(step, unless=(rules.SOLVED, *step.unless)) for step in steps]
     return [Phase(steps, SEARCH_SHARE), Phase([Step(proof), *resumed, Step(proofs.proof(), [no_news])])]
 

@@ -24,7 +24,7 @@ def rule(reason: str) -> Callable[[Callable[[Pool], bool]], Rule]:
 
 # What has been found so far
 
-SOLVED = Rule("the best point meets the bound", lambda pool: pool.is_solved)
+SOLVED = Rule("the gap is closed", lambda pool: pool.is_solved)
 GAP_CLOSED = Rule("the gap is closed", lambda pool: pool.gap_is_closed)
 NO_STARTS = Rule("no start has run", lambda pool: not pool.starts)
 NO_POINT = Rule("there is no point to go on from", lambda pool: pool.incumbent is None)
@@ -69,7 +69,7 @@ def STARTS_ARE_QUICK(pool: Pool) -> bool:
 
 FEW_PAIRS = Rule("the pairs are few", lambda pool: pool.structure.pair_count <= sizes.FEW_PAIRS)
 NO_MATRICES = Rule("the KKT conditions are not linear, or too large", lambda pool: not pool.structure.has_pair_matrices)
-HAS_MATRICES = Rule("the searches over the pairs have done this", lambda pool: pool.structure.has_pair_matrices)
+HAS_MATRICES = Rule("the searches over the pairs take its place", lambda pool: pool.structure.has_pair_matrices)
 
 
 @rule("the pairs are few, and the starts have seen every piece or could not solve the follower")

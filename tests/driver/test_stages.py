@@ -44,6 +44,7 @@ def test_the_table_leads_to_the_result(case):
     assert (sign * table["bound"]).is_monotonic_increasing
     assert (table["note"][~table["ran"]] != "").all() and (table["seconds"][~table["ran"]] == 0).all()
     assert (table["seconds"] >= 0).all() and 0 < table["seconds"].sum() <= result.time
+    assert table["stage"][~table["ran"]].is_unique and table.groupby("stage")["ran"].nunique().max() == 1
     assert result.stage in set(table["stage"][table["ran"]])
 
 
@@ -51,7 +52,7 @@ def test_it_shows_which_stage_gained():
     table = CASES["continuous"]().stages.set_index("stage")
     assert table.loc["polish", "objective"] == pytest.approx(9.8)
     assert table.loc["exact search", ["objective", "bound"]].tolist() == pytest.approx([5, 5], rel=1e-5)
-    assert table.loc["seen", "note"] == "the best point meets the bound"
+    assert table.loc["seen", "note"] == "the gap is closed"
 
 
 def test_it_is_saved_and_pickled(tmp_path):
@@ -171,6 +172,21 @@ def test_an_unfinished_optimistic_solve_does_not_end_a_pessimists_search(monkeyp
     result = solve(NAME, x0=[5], pessimistic=True, time_limit=600)
     assert result.stages.set_index("stage").loc["optimistic solve", "objective"] == pytest.approx(9.8)
     assert result.objective == pytest.approx(5, abs=1e-3)
+
+
+def test_a_failure_names_the_stages_that_were_left_out():
+    result = solve("Mirrlees1999", skip=["method", "polish"])
+    assert not result.success and result.stage == "given start" and "Try it with method, polish" in result.message
+
+
+def test_ctrl_c_while_the_result_is_assembled_keeps_the_point(monkeypatch):
+    def interrupt_once(*arguments):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("sensbilevel.driver.assembly.binding", interrupt_once)
+    result = solve(NAME)
+    assert (result.status, result.objective) == ("interrupted", pytest.approx(5))
 
 
 def test_the_log_follows_a_solve(caplog, capfd):

@@ -120,8 +120,8 @@ def test_a_table_is_written_in_and_the_other_parameters_are_not(symbol, monkeypa
     assert list(statement_at(other_table, 3).expand(np.zeros(3)).follower_slope) == [12, 15, 18]
 
 
-def test_dense_data_keeps_constant_derivatives():
-    size = 110
+@pytest.mark.parametrize("size", [60, 110])
+def test_dense_data_keeps_constant_derivatives(size):
     model = Model()
     y = model.follower.variable("y", size=size)
     model.leader.minimize(y[0])

@@ -20,7 +20,7 @@ import numpy as np
 from sensbilevel.model.checks import Expression, expanded
 from sensbilevel.model.compiled.levels import Levels, checked_leader, compile_levels, plain_levels
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE, SWEPT_VARIABLES, TABLE_ENTRIES
+from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE, LARGEST_SHARED_SWEEPS, TABLE_ENTRIES
 from sensbilevel.symbolic.coefficients import NO_VALUES, with_coefficients
 from sensbilevel.symbolic.evaluation import Buffered
 from sensbilevel.symbolic.tape import exponents_and_conditions
@@ -174,7 +174,7 @@ def _has_dense_data(leader: ca.Function, follower: ca.Function) -> bool:
     variables = follower.size1_in(0) + follower.size1_in(1)
     rows = follower.size1_out(1) + follower.size1_out(2)
     nodes = leader.n_instructions() + follower.n_instructions()
-    return bool(variables + rows > SWEPT_VARIABLES and nodes > DENSE_NODES_PER_VARIABLE * variables)
+    return bool(nodes > DENSE_NODES_PER_VARIABLE * variables and nodes * (variables + rows) > LARGEST_SHARED_SWEEPS)
 
 
 def _with_some_numbers(general: _GeneralLevels, values: Array, is_number: Array) -> Levels:
