@@ -257,7 +257,7 @@ def _integer_searches(structure: Structure, settings: Settings, assignments: Ass
             return [search]
         return [
             search,
-            Step(Search("samples", polished_samples), [rules.HAS_POINT]),
+            Step(Search("samples", polished_samples), [rules.ENGINE_HAS_A_POINT]),
             Step(Search("compass", direct.compass), [rules.NO_POINT]),
         ]
     solves = ContinuousSolves(_screening, _thorough)

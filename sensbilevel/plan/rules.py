@@ -3,6 +3,7 @@
 The facts that they ask for are in `analysis/structure.py`, and the sizes behind those in `numerics/sizes.py`.
 """
 
+import math
 from collections.abc import Callable
 
 from sensbilevel.loop.plans import Rule
@@ -28,12 +29,16 @@ SOLVED = Rule("the gap is closed", lambda pool: pool.is_solved)
 GAP_CLOSED = Rule("the gap is closed", lambda pool: pool.gap_is_closed)
 NO_STARTS = Rule("no start has run", lambda pool: not pool.starts)
 NO_POINT = Rule("there is no point to go on from", lambda pool: pool.incumbent is None)
-HAS_POINT = Rule("there is a verified point already", lambda pool: pool.has_verified_point)
 NO_REPLY = Rule("no run could solve the follower", lambda pool: not pool.best.has_reply)
 UNBOUNDED = Rule("the problem seems unbounded", lambda pool: pool.best.status == Status.UNBOUNDED)
 BOUNDED = Rule("no point runs off", lambda pool: not pool.best.runs_off)
 NOT_STATIONARY = Rule("the best point is not stationary", lambda pool: pool.best.status != Status.CONVERGED)
 PROOF_BEGUN = Rule("a proof has been tried", lambda pool: pool.obstacle is not None)
+
+
+@rule("branch and cut has a point and a bound, and finds better points by itself")
+def ENGINE_HAS_A_POINT(pool: Pool) -> bool:
+    return pool.has_verified_point and pool.bound > -math.inf
 
 
 @rule("the runs did not fail for want of a reply")
