@@ -27,6 +27,7 @@ HIGHEST_WHEN_STALLED = 1e3  # A path whose value stands still is given up at thi
 NUDGE = 1e-3  # A weight on the smaller slack of each pair, so that none is ever free of cost.
 CROSSINGS = 2  # A descent ends after so many crossings to other pieces without a gain.
 OTHER_MULTIPLIERS = 4  # So many other multipliers of one reply are tried without a gain.
+MOST_PROXIMAL_GAINS = 50  # An LP has finitely many gains, but the proximal steps of a QP can gain a little for ever.
 REPLY_WORK = 8.0  # A solve of the follower is counted as this much of the engine's work.
 
 
@@ -144,13 +145,15 @@ class Penalty:
         generator = np.random.default_rng(0)
         point = self.descend(point, generator)
         failures = 0
-        while failures < OTHER_MULTIPLIERS and self._space.follower.has_linear_objective:
+        gains_left = np.inf if self._problem.program.is_linear else MOST_PROXIMAL_GAINS
+        while failures < OTHER_MULTIPLIERS and gains_left and self._space.follower.has_linear_objective:
             other = self._with_other_multipliers(point, failures)
             if other is not None and other.complementary:
                 other = self.descend(other, generator)
                 if other.beats(point):
                     point = other
                     failures = 0
+                    gains_left -= 1
                     continue
             failures += 1
         return self._exact(point)

@@ -135,7 +135,8 @@ class Loop:
                     answer = self._act_on(finding, stage)
                     if self._keeper.has_news:
                         self._spread_news(finding)
-                        if until is not None and self._holds(until):
+                        # A nested bound may close the gap before the stage has proposed that solve's better point.
+                        if until is not None and not isinstance(finding, Subsolve) and self._holds(until):
                             return until.reason
                 except clock.TimeUp as time_up:  # The deadline may be one that the stage has set for itself.
                     finding = _resumed(source.throw, time_up)

@@ -73,6 +73,16 @@ def test_a_bound_carries_over_by_the_relation_and_a_point_never_does(relation, b
     assert (pool.bound, pool.incumbent) == (bound, None)
 
 
+def test_a_nested_bound_does_not_end_a_stage_before_it_has_proposed_the_nested_point():
+    def nest(pool):
+        nested_plan = planner(yielding(BEST, Bound(5.0, "test")))
+        nested = yield Subsolve(Unchanged(pool.problem), nested_plan, pool.settings, pool.start)
+        yield point(nested.best.x, nested.best.y)
+
+    step = Step(Search("nest", nest), until=Rule("closed", lambda pool: pool.is_solved))
+    assert pool_after(NAME, yielding(SECOND), step, gap=0.5).objective == pytest.approx(5)
+
+
 def test_ctrl_c_in_a_nested_solve_keeps_its_point():
     def interrupted(pool):
         yield SECOND

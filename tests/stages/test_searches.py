@@ -1,6 +1,7 @@
 """One small problem for each kind of miss, with the right value from a closed form or from SCIP."""
 
 import casadi as ca
+import hard_models
 import middle_sizes
 import numpy as np
 import pytest
@@ -127,3 +128,10 @@ def test_a_loose_bound_on_the_follower_does_not_mislead_the_searches():
     instance = middle_sizes.charging(np.random.default_rng(3), 3)
     result = solve(instance.problem(y_top=1e9))
     assert result.objective == pytest.approx(middle_sizes.kkt_and_scip(instance, 60)[0], rel=1e-4)
+
+
+def test_a_crawl_of_proximal_steps_ends():
+    """Near a value of zero, each step of this dispatch model gains more than the relative tolerance."""
+    case = hard_models.draw(2248)[1]
+    result = solve(case.model)
+    assert result.success and result.objective == pytest.approx(case.objective(case.x, case.reply(case.x)), rel=1e-5)
