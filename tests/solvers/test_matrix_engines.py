@@ -143,5 +143,5 @@ def test_a_warm_qp_is_exact_along_a_flat_direction():
     engine = warm_engine(program)
     assert isinstance(engine, WarmQP)
     assert_allclose(engine.minimise(np.array([0.0, -4])), [2, 2], rtol=1e-4)
-    assert_allclose(engine.minimise_exactly(program.limits), [0.5, 0.5], rtol=1e-12)
+    assert_allclose(engine.minimise_exactly(program.limits), [0.5, 0.5], rtol=1e-10)  # DAQP 0.10 is off by 3e-12.
     assert engine.minimise_exactly(program.limits.holding(np.array([0, 1]), np.array([0.0, 1]))) is None
