@@ -20,13 +20,13 @@ from sensbilevel.loop.points import Candidate, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.run import Loop
 from sensbilevel.loop.settings import Settings
-from sensbilevel.loop.stage import GRACE
+from sensbilevel.loop.stage import GRACE, PROOF
 from sensbilevel.lower.verification import certify
 from sensbilevel.methods.base import Outcome
 from sensbilevel.methods.registry import BRANCH_AND_CUT
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.plan.methods import NO_METHOD, PROOF
+from sensbilevel.plan.methods import NO_METHOD
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock

@@ -14,6 +14,7 @@ from sensbilevel.errors import OptionError
 from sensbilevel.loop.attitudes import OPTIMIST, PESSIMIST
 from sensbilevel.loop.run import Loop
 from sensbilevel.loop.settings import USUAL_GAP, Settings
+from sensbilevel.loop.stage import POLISH
 from sensbilevel.methods.base import Method
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import carrying_prices, padded
@@ -26,7 +27,6 @@ from sensbilevel.runtime import clock
 from sensbilevel.runtime.progress import Progress, reporter
 from sensbilevel.runtime.signals import saving_on_sigterm
 from sensbilevel.runtime.threads import numerics, one_thread
-from sensbilevel.stages.starts.multistart import POLISH
 from sensbilevel.status import Status
 
 

@@ -12,12 +12,13 @@ from sensbilevel.loop.findings import NearMiss
 from sensbilevel.loop.points import FAILURES, Candidate, Proposal, Start
 from sensbilevel.loop.pool import Contents, Pool
 from sensbilevel.loop.settings import Settings
+from sensbilevel.loop.stage import METHOD, POLISH
 from sensbilevel.methods.base import Outcome
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
 from sensbilevel.status import Status
 
-STAGES_OF_A_START = ("method", "polish")  # Their optima stay on the list when a search finds a better one.
+STAGES_OF_A_START = (METHOD, POLISH)  # Their optima stay on the list when a search finds a better one.
 _UNSOLVED = "The method could not solve the follower at any x that it tried."
 _UNDECIDED = "No point was verified, and at some x the follower's reply could not be determined."
 

@@ -39,19 +39,22 @@ class Loop:
 
     Attributes:
         pool: what it has found so far.
-        has_begun_a_proof: whether a stage that `proves` has begun.
     """
 
     def __init__(self, plan: Plan, start: tuple[Array, Array], observer: Observer | None = None) -> None:
         self.plan = plan
         self._keeper = Keeper(plan.structure, plan.settings, start)
         self.pool = self._keeper.pool
-        self.has_begun_a_proof = False
         self._observer = observer or Observer()
         self._finished: set[Stage] = set()
         self._unfinished: list[Stage] = []
         self._unfinished_subsolve: tuple[Reformulation, Loop, str] | None = None  # With the stage that asked.
         self._watched: Candidate | None = None
+
+    @property
+    def has_begun_a_proof(self) -> bool:
+        """Whether a stage that `proves` has begun."""
+        return any(stage.proves for stage in (*self._finished, *self._unfinished))
 
     @property
     def has_finished_a_search(self) -> bool:
@@ -109,7 +112,6 @@ class Loop:
     def _run_step(self, step: Step) -> None:
         stage = step.stage
         self._keeper.note_method(stage.method)
-        self.has_begun_a_proof |= stage.proves
         if stage not in self._unfinished:
             self._unfinished.append(stage)
         self._observer.began(step)

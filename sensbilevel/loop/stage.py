@@ -7,6 +7,11 @@ from sensbilevel.loop.pool import Pool
 
 GRACE = 0.4  # The seconds for verifying what a stage had reached when the solve was cut short.
 
+# The names of the stages that other layers refer to
+METHOD = "method"
+POLISH = "polish"
+PROOF = "proof"
+
 
 class Stage:
     """It reads the pool, and yields `findings`. The loop acts on each before the stage goes on.

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.errors import OptionError
+from sensbilevel.loop.stage import POLISH, PROOF
 from sensbilevel.methods.base import Method
 from sensbilevel.methods.registry import (
     BRANCH_AND_CUT,
@@ -17,10 +18,8 @@ from sensbilevel.methods.registry import (
 )
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.stages.integer.search import IntegerSearch
-from sensbilevel.stages.starts.multistart import POLISH
 
 NO_METHOD = "none"
-PROOF = "proof"
 _IN_PLACE_OF_A_METHOD = (IntegerSearch.method, "exact search", PROOF, POLISH, NO_METHOD)
 """What `result.method` may say if no method ran."""
 

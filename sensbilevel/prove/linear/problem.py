@@ -58,10 +58,12 @@ class LinearBilevel:
         return linear_program(self.follower_cost, own.A, own.limits, own.integer)
 
     def is_bounded(self) -> bool:
-        """Return whether the continuous relaxation of `program` is bounded below.
+        """Return whether the continuous relaxation of `program` is bounded below. Its LP is solved only once."""
+        return self._is_bounded
 
-        A convex quadratic falls without end only along a ray d of the feasible set with Qd = 0 and c . d < 0.
-        """
+    @cached_property
+    def _is_bounded(self) -> bool:
+        """A convex quadratic falls without end only along a ray d of the feasible set with Qd = 0 and c . d < 0."""
         program = self.program
         rays = program.within(program.limits.of_rays())
         lower, upper = rays.bounds

@@ -7,6 +7,7 @@ from sensbilevel.certify.ties.base import Target
 from sensbilevel.loop.findings import Findings, NearMiss, Undecided
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
+from sensbilevel.lower.base import WORST_FOR_LEADER
 from sensbilevel.lower.replies import worst_reply
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
@@ -25,7 +26,7 @@ class Trials:
         optimistic_point: the (x, y) at which it found that.
     """
 
-    targets: list[Target] = field(default_factory=lambda: [Target(0)])
+    targets: list[Target] = field(default_factory=lambda: [WORST_FOR_LEADER])
     optimistic_objective: float = -math.inf
     optimistic_point: Array | None = None
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from sensbilevel.loop.findings import Findings, Obstacle
 from sensbilevel.loop.pool import Pool
-from sensbilevel.loop.stage import Stage
+from sensbilevel.loop.stage import PROOF, Stage
 from sensbilevel.runtime import clock
 from sensbilevel.stages.proof.engines import ProofEngine
-from sensbilevel.stages.proof.prover import PROOF, NodeLimitReached, Prover
+from sensbilevel.stages.proof.prover import NodeLimitReached, Prover
 
 CONFIRMATION_SHARE = 0.3  # Of the time left, for a global solve of the follower before the leader has a bound.
 _OUT_OF_NODES = "the usual amount of work did not close it. Ask for a proof, or give a time limit, to go on"

@@ -9,6 +9,7 @@ from sensbilevel.loop.bounds import NO_BOUND, Bound
 from sensbilevel.loop.findings import Finds, FinerUnit, GlobalCheck, RunningBound
 from sensbilevel.loop.points import Candidate, Proposal
 from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.stage import PROOF
 from sensbilevel.lower.replies import optimal_reply
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FAR, INFINITE
@@ -18,7 +19,6 @@ from sensbilevel.stages.proof.separation import LEAST_GAIN, Separator
 from sensbilevel.stages.proof.tracks import ROUND_WORK, Pace, RunVerdict, Track
 from sensbilevel.status import Status
 
-PROOF = "proof"
 AIM = 0.9  # The bound has to get to within this share of the gap below the best point.
 HEADROOM = 3.0  # SCIP looks so many gaps above the best point, so that a run which loses that point gives itself away.
 YOUNG = 500  # A run that has taken fewer nodes starts again from a better point.

@@ -11,6 +11,7 @@ from sensbilevel.follower.piece_search import PieceMinimum
 from sensbilevel.loop.findings import EndOfRun, Findings, Finds, Spent
 from sensbilevel.loop.points import FINISHED, Candidate, PassedPoint, Proposal, Start
 from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.stage import METHOD, POLISH
 from sensbilevel.lower.prices import best_prices
 from sensbilevel.methods.base import Outcome, Policy
 from sensbilevel.numerics.arrays import Array
@@ -20,8 +21,6 @@ from sensbilevel.stages.starts.basins import Basins
 from sensbilevel.stages.starts.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
 from sensbilevel.status import Status
 
-METHOD = "method"
-POLISH = "polish"
 UNCONVERGED_OUTCOMES = 2  # So many of one run's are worth a polish although the method does not vouch for them.
 FULL_POLISHES = 3  # Where the polish is expensive, so many starts get all of it, and the later ones only in the lead.
 

@@ -18,11 +18,11 @@ from sensbilevel.loop.plans import Phase, Plan, Step
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.run import Loop
 from sensbilevel.loop.settings import Settings
-from sensbilevel.loop.stage import Search
+from sensbilevel.loop.stage import METHOD, Search
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
-from sensbilevel.stages.starts.multistart import METHOD, Multistart, take_each
+from sensbilevel.stages.starts.multistart import Multistart, take_each
 from sensbilevel.stages.starts.runs import Runs
 
 CHUNKS_PER_WORKER = 25  # Fewer would leave workers idle at the end, and more would cost too many messages.

@@ -5,13 +5,13 @@ from contextlib import closing, suppress
 
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.pool import Pool
-from sensbilevel.loop.stage import GRACE, Stage
+from sensbilevel.loop.stage import GRACE, METHOD, POLISH, Stage
 from sensbilevel.methods.base import Method, Monitor, Outcome, Runner
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
-from sensbilevel.stages.starts.multistart import METHOD, POLISH, Multistart, take_each
+from sensbilevel.stages.starts.multistart import Multistart, take_each
 from sensbilevel.stages.starts.parallel import computed_ahead
 from sensbilevel.stages.starts.runs import Runs
 from sensbilevel.stages.starts.sampling import starting_points
