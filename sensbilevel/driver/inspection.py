@@ -20,8 +20,9 @@ from sensbilevel.lower.prices import best_prices
 from sensbilevel.lower.replies import optimal_reply, worst_reply
 from sensbilevel.lower.verification import certify
 from sensbilevel.model.files.loading import Source, load
-from sensbilevel.model.prices import carrying_prices, padded
+from sensbilevel.model.prices import padded
 from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.plan.refusals import check_class
@@ -75,10 +76,10 @@ def respond(
 
 
 def _loaded(problem: Source, parameters: Mapping[str, Any] | None, pessimistic: bool) -> tuple[Problem, Problem]:
-    """Return the problem as the user has it, and with its shadow prices as further entries of x."""
+    """Return the problem as the user has it, and as it is solved, with its shadow prices as further entries of x."""
     check_switch("pessimistic", pessimistic)
     loaded = load(problem, parameters)
-    carrying = carrying_prices(loaded)
+    carrying = as_solved(loaded)
     check_class(Structure(carrying), bool(pessimistic))
     return loaded, carrying
 

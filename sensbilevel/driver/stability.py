@@ -13,6 +13,7 @@ from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import without_prices
+from sensbilevel.model.several.forms import arranged
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.tables import vector
@@ -28,7 +29,7 @@ def stability(problem: Source, x: Point, y: Point = None, *, parameters: Mapping
     """
     loaded = load(problem, parameters)
     with numerics():
-        lower = lower_level(without_prices(loaded))
+        lower = lower_level(without_prices(arranged(loaded)))
     if not lower.has_slopes:
         raise ModelError("The stability of an integer follower is not supported: its reply moves by jumps.")
     x = as_point(x, loaded, "x")

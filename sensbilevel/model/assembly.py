@@ -20,6 +20,8 @@ from sensbilevel.model.pairing import check_pairing
 from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.qvi import linear_objective
+from sensbilevel.model.several.dependence import Ownership, order_of_replies, predecessors
+from sensbilevel.model.several.links import Links, cut_into_links
 from sensbilevel.model.symbols import Symbols, in_multipliers, placed_constraints, price_names, price_symbols
 from sensbilevel.numerics.arrays import Array
 
@@ -66,7 +68,7 @@ def assemble(
     )
     constraints = placed_constraints(followers)
     prices = price_symbols(constraints, symbol)
-    _check_supported(followers, prices.symbols)
+    _check_prices_unused(followers, prices.symbols)
 
     leader_inputs = [x, y, _Input(prices.symbols, price_names(constraints)), p]
     upper = _compile_level("GH", leader_inputs, leader.sign * leader.objective, leader.rows)
@@ -79,7 +81,10 @@ def assemble(
         s = _Input(_column(symbol, test_points), _test_point_names(declared_by_followers, follower_variables))
         lower = _compile_level("gh", [x, y, s, p], sum(objectives), [block for rows in row_lists for block in rows])
 
+    is_game, links = _dependence(x.symbols, p.symbols, followers)
     y_integer = _integer_flags(declared_by_followers)
+    if is_game and y_integer.any():
+        _check_integers(followers)
     if priced.size and y_integer.any():
         raise ModelError(
             "The leader uses a shadow price of an integer follower, which has none: its optimal value has no "
@@ -108,8 +113,24 @@ def assemble(
         priced=priced,
         symbols=Symbols(x.symbols, y.symbols, p.symbols, (), constraints),
         sides=Sides(upper.sides, lower.sides, (), prices.rows, prices.factors, _equality_senses(followers)),
+        is_game=is_game,
+        links=links,
     )
     return template({})
+
+
+def _dependence(x: Expression, p: Expression, followers: Sequence[Player]) -> tuple[bool, Links | None]:
+    """Return whether the followers have to be solved together, and their links if they form a chain."""
+    if len(followers) == 1 or any(follower.operator is not None for follower in followers):
+        return True, None
+    ownership = Ownership(followers)
+    uses = predecessors(followers, ownership)
+    if not any(uses):
+        return False, None
+    order = order_of_replies(uses)
+    if order is None:
+        return True, None
+    return False, cut_into_links(x, p, followers, order, ownership)
 
 
 def _column(symbol: Any, matrices: Iterable[Expression]) -> Expression:
@@ -152,21 +173,31 @@ def _stretches(followers: Sequence[Player]) -> tuple[tuple[str, slice], ...]:
     return tuple(stretches)
 
 
-def _check_supported(followers: Sequence[Player], prices: Expression) -> None:
-    """Refuse integers in a variational inequality, and shadow prices in a follower's own problem."""
+def _check_integers(followers: Sequence[Player]) -> None:
+    """Refuse integers among followers that have to be solved together, unless there is only one, with an objective."""
     for follower in followers:
         is_variational = len(followers) > 1 or follower.operator is not None
         if is_variational and _integer_flags(follower.variables).any():
             raise ModelError(
                 f"Integer variables in a game or a variational inequality are not supported, and {follower.title} "
-                "has some. Use a single follower with an objective, or make them continuous."
+                "has some. Use followers with objectives that do not depend on each other in a cycle, or make them "
+                "continuous."
             )
+
+
+def _check_prices_unused(followers: Sequence[Player], prices: Expression) -> None:
+    """Refuse shadow prices in a follower's own problem."""
+    if not prices.numel():
+        return
+    price_nodes = set(map(hash, ca.symvar(prices)))
+    for follower in followers:
         own = [
             follower.objective,
             follower.operator,
             *(side for one in follower.rows for side in (one.left, one.right)),
         ]
-        if prices.numel() and ca.depends_on(ca.veccat(*(part for part in own if part is not None)), prices):
+        used = ca.symvar(ca.veccat(*(part for part in own if part is not None)))
+        if not price_nodes.isdisjoint(map(hash, used)):
             raise ModelError(
                 f"A shadow price appears in the problem of {follower.title}. Only the leader's objective and "
                 "constraints can use one."
@@ -216,11 +247,12 @@ def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression,
     rows = []
     for block in player.rows:
         left, right = ca.substitute([block.left, block.right], own, tests)
-        explicit = np.flatnonzero(ca.which_depends(ca.vertcat(block.left, block.right), s, 1, True))
-        if explicit.size:  # A row that names the test point stays as it was written.
+        if player.operator is not None:  # A row that names the test point stays as it was written.
+            explicit = np.flatnonzero(ca.which_depends(ca.vertcat(block.left, block.right), s, 1, True))
             kept = np.unique(explicit % left.size1()).tolist()
-            left[kept] = block.left[kept]
-            right[kept] = block.right[kept]
+            if kept:
+                left[kept] = block.left[kept]
+                right[kept] = block.right[kept]
         rows.append(replace(block, left=left, right=right))
     return s, objective, rows
 

@@ -9,6 +9,7 @@ import casadi as ca
 from sensbilevel.errors import ModelError
 from sensbilevel.model.checks import Expression, as_column, as_rows, as_symbols, compile_function, symbol_type
 from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.links import Links
 
 
 class QVIProblem(Problem):
@@ -31,6 +32,10 @@ class QVIProblem(Problem):
     Raises:
         ModelError: If the problem is faulty.
     """
+
+    # What a model with several followers knows of their dependence; see `model/several/forms.py`.
+    _followers_form_a_game: bool = True
+    _links: Links | None = None
 
     def __init__(
         self,

@@ -16,6 +16,9 @@ from sensbilevel.methods.registry import (
     method_names,
     methods_that_take,
 )
+from sensbilevel.model.prices import carrying_prices
+from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.forms import as_solved
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.stages.integer.search import IntegerSearch
 
@@ -29,6 +32,17 @@ def named_method(method: str | Method | None) -> str | Method | None:
     if isinstance(method, str) and method in _IN_PLACE_OF_A_METHOD and method not in method_names():
         return None
     return method
+
+
+def form_for(method: str | Method | BranchAndCut | None, problem: Problem) -> Problem:
+    """Return the form in which the problem is solved. A method that takes only games gets several followers as one."""
+    solved = as_solved(problem)
+    if method is None:
+        return solved
+    accepts = find_method(method).accepts
+    if isinstance(problem, accepts) and not isinstance(solved, accepts):
+        return carrying_prices(problem)
+    return solved
 
 
 class Choice(NamedTuple):

@@ -10,8 +10,8 @@ from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.driver.inspection import respond
 from sensbilevel.follower.response import Response
-from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.report.canvas import ROUNDED
@@ -142,7 +142,7 @@ class Slice:
         count = len(problem.labels.H)
         if not reply.success or reply.leader_violation == 0:
             return frozenset(), np.full(count, 0.0 if reply.success else np.nan)
-        statement = statement_of(carrying_prices(problem))
+        statement = statement_of(as_solved(problem))
         prices = np.append(reply.multipliers.inequalities, reply.multipliers.equalities)[problem.priced]
         with np.errstate(all="ignore"):
             at = statement.expand(np.concatenate([reply.x, prices, reply.y]))

@@ -14,6 +14,7 @@ from sensbilevel.model.numbers import as_parameter, check_parameter_names
 from sensbilevel.model.printing import Sides
 from sensbilevel.model.problem import BilevelProblem, Problem, checked_variables
 from sensbilevel.model.qvi import QVIProblem
+from sensbilevel.model.several.links import Links
 from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array
 
@@ -28,6 +29,7 @@ class Template:
         values: The present value of each parameter, in the order in which their entries are stacked.
         axes: The labels of each parameter's first value.
         signs, integers: For the leader and for the follower, -1 if it maximises, and which entries are whole numbers.
+        is_game, links: Whether the followers have to be solved together, and their links if they form a chain.
         family: What has been compiled for the present values, and may serve the next ones too.
     """
 
@@ -42,6 +44,8 @@ class Template:
     priced: Array
     symbols: Symbols
     sides: Sides
+    is_game: bool = True
+    links: Links | None = None
     family: Family | None = None
 
     def __call__(self, changed: Mapping[str, Any]) -> Problem:
@@ -78,6 +82,9 @@ class Template:
             _sides=self.sides._replace(parameters=parameters.tolist()),
             _parameters=values,
         )
+        if not self.is_game:
+            links = None if self.links is None else replace(self.links, parameters=parameters)
+            vars(problem).update(_followers_form_a_game=False, _links=links)
         if values:
             recipe = replace(self, values=values, family=family)
             vars(problem).update(_member=Member(self.parametric, parameters), _recipe=recipe)

@@ -1,0 +1,1 @@
+"""Several followers: who depends on whom, and the forms in which independent followers and chains are solved."""
