@@ -24,9 +24,8 @@ from sensbilevel.model.builder import Model
 from sensbilevel.model.files.catalogue import find_file
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.numbers import check_parameter_names
-from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem
-from sensbilevel.plan.methods import check_accepts
+from sensbilevel.plan.methods import check_accepts, form_for
 from sensbilevel.plan.refusals import check_class
 from sensbilevel.results.ledger import COLUMNS, Ledger, Row, fingerprint, same_run
 from sensbilevel.runtime.clock import interruptible
@@ -247,7 +246,7 @@ def _execute(run: _Run) -> Row:
     if not isinstance(run.problem, Problem):
         return _row(run, Status.FAILED, str(run.problem))
     try:
-        structure = Structure(carrying_prices(run.problem))
+        structure = Structure(form_for(run.method, run.problem))
         check_class(structure, pessimistic=False)
         check_accepts(run.method, structure)
     except (ModelError, OptionError) as error:

@@ -17,8 +17,8 @@ from sensbilevel.loop.settings import USUAL_GAP, Settings
 from sensbilevel.loop.stage import POLISH
 from sensbilevel.methods.base import Method
 from sensbilevel.model.files.loading import Source, load
-from sensbilevel.model.prices import carrying_prices, padded
-from sensbilevel.plan.methods import choose, named_method
+from sensbilevel.model.prices import padded
+from sensbilevel.plan.methods import choose, form_for, named_method
 from sensbilevel.plan.plans import plan
 from sensbilevel.plan.refusals import check_class
 from sensbilevel.plan.skipping import as_stage_names, check_skipped
@@ -97,7 +97,7 @@ def solve(
     skipped = as_stage_names(skip)
 
     loaded = load(problem, parameters)
-    structure = Structure(carrying_prices(loaded))
+    structure = Structure(form_for(method, loaded))
     check_class(structure, bool(pessimistic))
     choice = choose(structure, method, options, bool(pessimistic))
     settings = Settings(
