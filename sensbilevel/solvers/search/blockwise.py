@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
@@ -16,7 +17,7 @@ from sensbilevel.solvers.search.samples import THOROUGH, BlockSearch, Coverage, 
 from sensbilevel.solvers.search.subdivision import Subdivision
 from sensbilevel.solvers.search.zoom import Minima, zoomed
 from sensbilevel.solvers.solution import Solution
-from sensbilevel.symbolic.blocks import independent_parts
+from sensbilevel.symbolic.blocks import independent_blocks
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
 
 CLEAR_GAIN = 1e3  # Times a negligible one. A smaller gain would keep the subdivision busy around each known minimum.
@@ -61,18 +62,22 @@ def _symbolic_blocks(
     whole: SymbolicProgram, inequality_count: int
 ) -> list[tuple[Array, SymbolicProgram, SymbolicConvexity]]:
     """Each block's entries, program and test of convexity. The list is empty if the program does not split."""
-    parts = independent_parts(whole.v, whole.objective, whole.rows)
-    if len(parts) == 1:
+    data = ca.vertcat(whole.p, whole.coefficients)
+    split = independent_blocks(whole.v, data, whole.objective, whole.rows, np.arange(whole.k) < inequality_count)
+    if split is None:
         return []
-    blocks = []
-    for variables, rows, objective in parts:
-        v = whole.v[variables.tolist()]
-        own_rows = whole.rows[rows.tolist(), 0]
-        program = SymbolicProgram(v, whole.p, objective, own_rows, whole.coefficients)
-        own_inequalities = int((rows < inequality_count).sum())
-        convexity = SymbolicConvexity(v, whole.p, objective, own_rows, own_inequalities, whole.coefficients)
-        blocks.append((np.concatenate([variables, whole.n + rows]), program, convexity))
-    return blocks
+    blocks = {}
+    for prototype in split.prototypes:
+        function = ca.Function("block", [prototype.v, prototype.inputs], [prototype.expressions])
+        for index, places in zip(prototype.members, prototype.input_places):
+            v = whole.v[split.variables[index].tolist()]
+            rows = split.rows[index]
+            own = function(v, split.inputs[places.tolist(), 0])
+            program = SymbolicProgram(v, whole.p, own[0], own[1:, 0], whole.coefficients)
+            own_inequalities = int((rows < inequality_count).sum())
+            convexity = SymbolicConvexity(v, whole.p, own[0], own[1:, 0], own_inequalities, whole.coefficients)
+            blocks[index] = (np.concatenate([split.variables[index], whole.n + rows]), program, convexity)
+    return [blocks[index] for index in range(len(blocks))]
 
 
 class SearchedBlock(NamedTuple):
