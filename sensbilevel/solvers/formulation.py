@@ -14,6 +14,7 @@ import numpy as np
 
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.gram.point import BoundGram, GramFunctions
 from sensbilevel.solvers.interior_point import BoundIpopt, ipopt_in_any_units
 from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.solvers.sparse import BoundSparse, SparseFunctions
@@ -21,6 +22,7 @@ from sensbilevel.solvers.sqp.point import BoundDense, DenseFunctions
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, compiled, with_values, written_in
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
+from sensbilevel.symbolic.products.lifting import lift
 
 NEAR_ZERO = 1e-3  # A variable can come near zero if its lower bound is below this share of its start.
 TRACE = 1e-30  # The curvature is taken with such variables at this value, where a pole outweighs all else.
@@ -90,6 +92,13 @@ class SymbolicProgram(Shared):
         """The derivatives for the engines that work on sparse matrices."""
         return SparseFunctions(self.v, self.p, self.objective, self.rows, self.coefficients)
 
+    @cached_property
+    def gram(self) -> GramFunctions | None:
+        """The derivatives by way of products with dense data. None if the program has no such products."""
+        program = self.v, self.p, self.objective, self.rows, self.coefficients
+        lifting = lift(*program)
+        return None if lifting is None else GramFunctions(*program, lifting)
+
 
 class Formulation:
     """A program at one problem's values of the coefficients.
@@ -100,6 +109,7 @@ class Formulation:
         symbolic: The expressions and derivatives that it shares with the same model at other parameter values.
         convex, linear: What the caller knows of the program. They only choose the engine.
         small: Whether the engines for dense arrays suit it.
+        gram: What a `GramPoint` evaluates, if that suits it, and otherwise None.
         logarithmic: The variables at whose zero the objective's curvature has a pole, as for y log y.
     """
 
@@ -127,6 +137,11 @@ class Formulation:
         suits_newton = convex and self.n > sizes.CURVED_VARIABLES and (self.linear or symbolic.curved_in_all)
         fits_dense_arrays = self.n <= sizes.LARGEST_DENSE_MATRIX and self.n * self.k <= sizes.DENSE_ENTRIES
         self.small = fits_dense_arrays and not suits_newton
+        self.gram: BoundGram | None = None
+        # For a small program with rows, SQP is the safer engine.
+        if convex and not self.linear and not (self.small and self.k) and symbolic.gram is not None:
+            self.gram = BoundGram(symbolic.gram, coefficients)
+            self.small = False
         self._evaluators: dict[Callable[[SymbolicProgram], Signature], Buffered] = {}
 
     @cached_property
@@ -184,7 +199,7 @@ class Formulation:
     @cached_property
     def ipopt(self) -> BoundIpopt:
         """What an `InteriorPoint` runs."""
-        has_dense_data = not self.small and self.symbolic.sparse.derivatives.dense
+        has_dense_data = not self.small and self.gram is None and self.symbolic.sparse.derivatives.dense
         return BoundIpopt(self.symbolic.once(_ipopt, has_dense_data), self.coefficients)
 
     @cached_property
@@ -195,7 +210,7 @@ class Formulation:
     @property
     def heavy(self) -> bool:
         """Whether its second derivatives are expensive, as for a loss over dense data."""
-        if self.iterates:
+        if self.iterates or self.gram is not None:
             return True
         return self.symbolic.dense.heavy if self.small else self.symbolic.sparse.heavy
 

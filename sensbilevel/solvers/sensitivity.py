@@ -33,6 +33,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE
 from sensbilevel.solvers.formulation import Formulation, Signature, SymbolicProgram
+from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.solution import Scale, Solution
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.point import DensePoint
@@ -91,7 +92,7 @@ class SensitivitySystem:
         That is the solution itself, except at a minimum like that of (v - p)^4. There both K and B vanish, but their
         ratio has a limit, so they are taken a little to one side.
         """
-        L_vv, _ = self._point.linearise(solution.v, p, solution.multipliers)
+        L_vv, _ = derivatives_at(self._point, solution.v, p, solution.multipliers)
         if not (self._may_be_flat and max_norm(L_vv.diagonal()) < FLAT):
             return solution.v
         beside = solution.v + BESIDE * (solution.multipliers[: self._n] == 0)
@@ -128,7 +129,7 @@ class SensitivitySystem:
         """Return the multipliers (42) of a function with this gradient in all of z."""
         self.assemble(solution, p)
         nu, pi = np.split(self._solve_adjoint(solution, limits, gradient), [self._n])
-        L_vv, g_v = self._point.linearise(solution.v, p, solution.multipliers)
+        L_vv, g_v = derivatives_at(self._point, solution.v, p, solution.multipliers)
         xi = gradient[self._n :] + g_v @ nu
         bounds = -(gradient[: self._n] + L_vv @ nu + g_v.T @ pi)
         return KKTMultipliers(nu, pi, xi, bounds)

@@ -13,6 +13,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered, inline
+from sensbilevel.symbolic.products.staged import evaluator_of
 
 Built = TypeVar("Built")
 
@@ -52,8 +53,8 @@ def with_coefficients(arguments: Sequence[Any], coefficients: Any) -> list[Any]:
 def with_values(function: ca.Function, values: Array) -> Buffered:
     """A function that `compiled` has made, with new buffers in which its coefficients keep these values."""
     if values.size:
-        return Buffered(function, {function.n_in() - 1: values.copy()})
-    return Buffered(function)
+        return evaluator_of(function, {function.n_in() - 1: values.copy()})
+    return evaluator_of(function)
 
 
 def function_with_numbers(function: ca.Function, values: Array) -> ca.Function:

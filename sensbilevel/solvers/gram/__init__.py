@@ -1,0 +1,1 @@
+"""Programs over dense data, whose Hessians are weighted Gram matrices; see `symbolic/products/lifting.py`."""

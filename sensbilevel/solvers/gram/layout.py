@@ -1,0 +1,197 @@
+"""Where the dense parts of M' D M and of C M lie, and what it costs to form them. It holds no values.
+
+The entries of z that belong to one column of a product form a *channel*, which is A times a few entries of u. The
+entries of D between two channels give one dense *tile* of the Hessian, A' D A. So do those between a channel and v.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.symbolic.evaluation import Pattern
+from sensbilevel.symbolic.products.lifting import Lifting
+
+MOST_HESSIAN_ENTRIES = 10_000_000  # A Hessian with more is never formed. It and its factors would take over 200 MB.
+MOST_BLOCK_FILL = 50  # Dense blocks may hold so many times the entries of the tiles before sparse factors are faster.
+MOST_BLOCKS = 500  # Each block is a call of LAPACK from Python, so more are left to a sparse factorisation.
+
+# Costs are counted in the multiplications of a product of two dense matrices.
+VECTOR_COST = 4  # A multiplication costs this in the product of a dense matrix with a vector, which waits for memory.
+SPARSE_COST = 30  # It costs this in the product of a sparse matrix.
+CALL_COST = 300_000  # A few calls of NumPy from Python cost this.
+
+
+class Channel(NamedTuple):
+    """The entries `z` of w, which are `matrix` times the entries `u` of u.
+
+    Attributes:
+        variables: The entries of v that it depends on.
+        slope_varies: Whether its part of S may depend on p.
+    """
+
+    matrix: Array
+    z: slice
+    u: slice
+    variables: Array
+    slope_varies: bool
+
+
+class Tile(NamedTuple):
+    """The entries of D or C in the columns of the channel `right`, and in the rows of the channel `left`.
+
+    If `left` is None, the rows are the `rows` of v or of C instead.
+
+    Attributes:
+        rows: The rows of the Hessian or Jacobian that the tile adds to. Its columns are the variables of `right`.
+        places: The sparse matrix that holds the places of the entries among the nonzeros of D or C.
+        varies: Whether the tile may depend on v, p or the multipliers.
+    """
+
+    left: int | None
+    right: int
+    rows: Array
+    places: sp.csr_matrix
+    varies: bool
+
+
+class Layout:
+    """The structure of one lifted program.
+
+    Attributes:
+        hessian_tiles: Those on and above the diagonal of D. One that is off it counts with its transpose.
+        sparse_entries: The places among the nonzeros of D of its part in v alone.
+        blocks, singles: The variables of each diagonal block of the Hessian, and those that are coupled to no other.
+        can_form, has_dense_blocks: Whether the Hessian fits in memory, and whether its blocks suit LAPACK.
+        product_cost, factor_cost, solve_cost: Those of a product with the Hessian, of forming and factorising it, and
+            of a solve with the factors.
+    """
+
+    def __init__(self, lifting: Lifting) -> None:
+        self.lifting = lifting
+        D, C, S = lifting.patterns
+        n = self.n = S.shape[1]
+        self.channels = _channels(lifting, n)
+        lengths = [n, *(len(channel.matrix) for channel in self.channels)]
+        self._channel_of = np.repeat(np.arange(-1, len(self.channels)), lengths)  # It is -1 for an entry of v.
+
+        self.hessian_tiles = self._tiles(D, self._channel_of[D.rows], lifting.varies[0])
+        self.jacobian_tiles = self._tiles(C, np.full(len(C.rows), -1), lifting.varies[1])
+        self.sparse_entries = np.flatnonzero((D.rows < n) & (D.columns < n))
+        self.blocks, self.singles = self._diagonal_blocks()
+
+        in_tiles = sum(self._entries(tile) for tile in self.hessian_tiles) + len(self.sparse_entries)
+        in_blocks = sum(len(block) ** 2 for block in self.blocks)
+        self.can_form = in_tiles <= MOST_HESSIAN_ENTRIES
+        self.has_dense_blocks = (
+            in_blocks <= min(MOST_HESSIAN_ENTRIES, MOST_BLOCK_FILL * in_tiles) and len(self.blocks) <= MOST_BLOCKS
+        )
+        if self.has_dense_blocks:
+            self._locate_in_blocks()
+        self._count_costs(in_blocks if self.has_dense_blocks else in_tiles)
+
+    def _tiles(self, pattern: Pattern, lefts: Array, varies: Array) -> list[Tile]:
+        """Group a matrix's nonzeros by the channels of their rows, which are `lefts`, and of their columns."""
+        rights = self._channel_of[pattern.columns]
+        keys = (lefts + 1) * len(self.channels) + rights
+        # A column of a product that is free of v has no part in any derivative.
+        moves = np.array([*(channel.variables.size > 0 for channel in self.channels), True])
+        entries = np.flatnonzero((rights >= 0) & (lefts <= rights) & moves[lefts] & moves[rights])
+        entries = entries[np.argsort(keys[entries], kind="stable")]
+        starts = np.flatnonzero(np.diff(keys[entries], prepend=-1))
+        tiles = []
+        for first, last in pairwise([*starts, len(entries)]):
+            own = entries[first:last]
+            left = int(lefts[own[0]])
+            right = int(rights[own[0]])
+            channel = self.channels[right]
+            tile_varies = bool(varies[own].any()) or channel.slope_varies
+            if left < 0:
+                rows, local_rows = np.unique(pattern.rows[own], return_inverse=True)
+                height = len(rows)
+            else:
+                rows = self.channels[left].variables
+                local_rows = pattern.rows[own] - self.channels[left].z.start
+                height = len(self.channels[left].matrix)
+                tile_varies |= self.channels[left].slope_varies
+            local_columns = pattern.columns[own] - channel.z.start
+            places = sp.csr_matrix((own, (local_rows, local_columns)), (height, len(channel.matrix)))
+            tiles.append(Tile(None if left < 0 else left, right, rows, places, tile_varies))
+        return tiles
+
+    def _entries(self, tile: Tile) -> int:
+        """The number of the Hessian's entries that a tile adds to."""
+        count = len(tile.rows) * len(self.channels[tile.right].variables)
+        return count if tile.left == tile.right else 2 * count
+
+    def _diagonal_blocks(self) -> tuple[list[Array], Array]:
+        D = self.lifting.patterns[0]
+        heads = [D.rows[self.sparse_entries]]
+        tails = [D.columns[self.sparse_entries]]
+        for tile in self.hessian_tiles:  # A star links the variables of a tile with few edges.
+            members = np.append(tile.rows, self.channels[tile.right].variables)
+            heads.append(np.full(len(members), members[0]))
+            tails.append(members)
+        edges = np.concatenate(heads), np.concatenate(tails)
+        _, labels = connected_components(sp.coo_matrix((np.ones(len(edges[0])), edges), (self.n, self.n)), False)
+        is_single = np.bincount(labels)[labels] == 1
+        is_single[np.concatenate([np.zeros(0, int), *tails[1:]])] = False
+        coupled = np.flatnonzero(~is_single)
+        coupled = coupled[np.argsort(labels[coupled], kind="stable")]
+        blocks = np.split(coupled, np.flatnonzero(np.diff(labels[coupled])) + 1) if coupled.size else []
+        return blocks, np.flatnonzero(is_single)
+
+    def _locate_in_blocks(self) -> None:
+        """Lay the blocks out in one array, each row by row, and the singles' diagonal after them."""
+        D = self.lifting.patterns[0]
+        self.block_ends = np.cumsum([0, *(len(block) ** 2 for block in self.blocks)])
+        self.block_of = np.zeros(self.n, int)
+        self.position = np.zeros(self.n, int)  # of each variable within its block
+        row_starts = np.zeros(self.n, int)
+        for index, block in enumerate(self.blocks):
+            self.block_of[block] = index
+            self.position[block] = np.arange(len(block))
+            row_starts[block] = self.block_ends[index] + len(block) * self.position[block]
+        row_starts[self.singles] = self.block_ends[-1] + np.arange(len(self.singles))
+        self.sparse_places = row_starts[D.rows[self.sparse_entries]] + self.position[D.columns[self.sparse_entries]]
+
+    def _count_costs(self, factor_entries: int) -> None:
+        D, _, S = self.lifting.patterns
+        self.product_cost = CALL_COST + SPARSE_COST * (len(D.rows) + 2 * len(S.rows))
+        for product in self.lifting.products:  # The matrix is read once for all columns of the operand.
+            self.product_cost += CALL_COST + 2 * product.matrix.size * (VECTOR_COST + product.operand.size2())
+        self.solve_cost = CALL_COST * len(self.blocks) + 2 * VECTOR_COST * factor_entries
+
+        self.factor_cost = SPARSE_COST * factor_entries
+        if self.has_dense_blocks:
+            self.factor_cost += sum(CALL_COST + len(block) ** 3 // 3 for block in self.blocks)
+        else:
+            self.factor_cost *= SPARSE_COST
+        for tile in self.hessian_tiles:
+            if tile.varies:  # The others are formed once.
+                width = self.channels[tile.right].matrix.shape[1]
+                left_size = 0 if tile.left is None else self.channels[tile.left].matrix.size
+                self.factor_cost += CALL_COST + width * (SPARSE_COST * tile.places.nnz + left_size)
+
+
+def _channels(lifting: Lifting, n: int) -> list[Channel]:
+    S = lifting.patterns[2]
+    by_row = np.argsort(S.rows, kind="stable")
+    row_starts = np.searchsorted(S.rows[by_row], np.arange(S.shape[0] + 1))
+    channels = []
+    z_start = n
+    u_start = 0
+    for product in lifting.products:
+        height, width = product.matrix.shape
+        for _ in range(product.operand.size2()):
+            entries = by_row[row_starts[u_start] : row_starts[u_start + width]]
+            z = slice(z_start, z_start + height)
+            u = slice(u_start, u_start + width)
+            varies = bool(lifting.varies[2][entries].any())
+            channels.append(Channel(product.matrix, z, u, np.unique(S.columns[entries]), varies))
+            z_start = z.stop
+            u_start = u.stop
+    return channels

@@ -1,0 +1,148 @@
+"""The values and derivatives of a program over dense data, at one point."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.saddle import dense_solve, sparse_solver
+from sensbilevel.solvers.gram.layout import Layout
+from sensbilevel.solvers.gram.matrices import Hessian, Slopes, jacobian
+from sensbilevel.solvers.gram.systems import NewtonSystems
+from sensbilevel.solvers.solution import Scale
+from sensbilevel.solvers.sparse import SparsePoint
+from sensbilevel.solvers.sqp.point import DensePoint
+from sensbilevel.symbolic.coefficients import compiled, with_values
+from sensbilevel.symbolic.products.lifting import Lifting
+
+ACCURACY = 1e-9  # Iterations leave this relative residual in an adjoint, which is below what any test of it can see.
+MOST_ELIMINATED_ROWS = 200  # Each active row costs a solve with the Hessian, so more go to a sparse factorisation.
+
+
+class GramFunctions:
+    """What is compiled once for a program, whatever its units and the values of its coefficients.
+
+    Attributes:
+        values: The function (v, p, lam) -> the objective, the rows and the gradient of the Lagrangian.
+    """
+
+    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, lifting: Lifting) -> None:
+        lam = ca.MX.sym("lam", rows.numel())
+        dual = ca.gradient(objective + ca.dot(lam, rows), v)
+        self.values = compiled("values", [v, p, lam], list(map(ca.densify, (objective, rows, dual))), coefficients)
+        self.layout = Layout(lifting)
+
+
+class BoundGram:
+    """A program's functions, one problem's values of their coefficients, and the tiles that depend on those alone."""
+
+    def __init__(self, functions: GramFunctions, coefficients: Array) -> None:
+        self.functions = functions
+        self.coefficients = coefficients
+        self.constant_tiles: dict[int, Array] = {}
+
+
+class GramPoint(SparsePoint):
+    """Evaluates a program in given units. Its Hessian is written out only for those who call `linearise`.
+
+    Attributes:
+        hessian, J: The derivatives of the last linearisation.
+        systems: The solver of systems with that Hessian.
+    """
+
+    def __init__(self, program: BoundGram, scale: Scale, remembers: bool = False) -> None:
+        """`remembers` is as for `NewtonSystems`."""
+        self._program = program
+        self._layout = program.functions.layout
+        self._values = with_values(program.functions.values, program.coefficients)
+        self._matrices = with_values(self._layout.lifting.function, program.coefficients)
+        self._scale = scale
+        self.n = self._layout.n
+        self._v_units, self._row_units = np.split(scale.entries, [self.n])
+        self._hessian_units = self._v_units / np.sqrt(scale.objective)
+        self._nonzeros: list[Array] = []
+        self._saddle: tuple[Hessian, sp.csc_matrix, Array, Any] | None = None  # a KKT system, and its solver
+        self.systems = NewtonSystems(remembers)
+
+    def differentiate(self, v: Array, p: Array, lam: Array) -> tuple[Hessian, sp.csc_matrix]:
+        """The Hessian as an operator, and the rows' Jacobian. They are the same objects while they do not change."""
+        nonzeros = self._matrices(*self._unscaled(v, p, lam))
+        is_same = [False] * len(nonzeros)
+        if self._nonzeros:
+            is_same = list(map(np.array_equal, nonzeros, self._nonzeros))
+        same_D, same_C, same_S = is_same
+        D, C, S = self._nonzeros = [array.copy() for array in nonzeros]
+        if not same_S:
+            self._slopes = Slopes(self._layout, S)
+        if not (same_S and same_D):
+            self.hessian = Hessian(self._slopes, D, self._hessian_units, self._program.constant_tiles)
+        if not (same_S and same_C):
+            self.J = jacobian(self._slopes, C, self._row_units, self._v_units)
+        return self.hessian, self.J
+
+    def linearise(self, v: Array, p: Array, lam: Array) -> tuple[sp.csc_matrix, sp.csc_matrix]:
+        hessian, J = self.differentiate(v, p, lam)
+        return hessian.explicit, J
+
+    def back_solve(self, free: Array, right: Array) -> Array:
+        n = self.n
+        answer = np.zeros(right.shape)
+        solution = None
+        if not free[n:].any():
+            solution = self.systems.solve(self.hessian, free[:n], right[:n], ACCURACY)
+            if solution is not None:
+                answer[:n] = solution
+                return answer
+        elif free[n:].sum() <= MOST_ELIMINATED_ROWS:
+            solution = self._by_elimination(free, right)
+        if solution is not None:
+            return solution
+        if not self._layout.can_form:
+            return answer + np.nan
+        answer[free] = self._saddle_solver(free)(right[free])
+        return answer
+
+    def _by_elimination(self, free: Array, right: Array) -> Array | None:
+        """Solve for the multipliers by the Schur complement A H^-1 A'. None unless H is definite where v is free."""
+        n = self.n
+        layout = self._layout
+        if layout.can_form and not (
+            layout.has_dense_blocks and self.systems.factors(self.hessian, free[:n]).is_regular
+        ):
+            return None
+        rows = n + np.flatnonzero(free[n:])
+        A = self.J[rows - n].toarray()
+        columns = np.column_stack([A.T, right[:n]])
+        if layout.can_form:
+            factors = self.systems.factors(self.hessian, free[:n])
+            solved = factors.solve(columns) if factors.exist else None
+        else:
+            solved = self.systems.solve(self.hessian, free[:n], columns, ACCURACY)
+        if solved is None:
+            return None
+        of_rows = solved[:, : len(rows)]
+        unconstrained = solved[:, len(rows) :].reshape(right[:n].shape)
+        answer = np.zeros(right.shape)
+        answer[rows] = dense_solve(A @ of_rows, A @ unconstrained - right[rows], np.ones(len(rows), bool))
+        answer[:n] = unconstrained - of_rows @ answer[rows]
+        return answer
+
+    def _saddle_solver(self, free: Array) -> Any:
+        """The solver of the whole KKT system, written out as a sparse matrix."""
+        if self._saddle is not None:
+            hessian, J, last_free, solver = self._saddle
+            if hessian is self.hessian and J is self.J and np.array_equal(free, last_free):
+                return solver
+        columns = free[: self.n]
+        solver = sparse_solver(self.hessian.explicit[:, columns][columns], self.J[:, columns][free[self.n :]])
+        self._saddle = self.hessian, self.J, free.copy(), solver
+        return solver
+
+
+def derivatives_at(point: DensePoint | SparsePoint, v: Array, p: Array, lam: Array) -> tuple[Any, Any]:
+    """Linearise a point of any kind, for a caller that needs the Hessian only in products and in `back_solve`."""
+    if isinstance(point, GramPoint):
+        return point.differentiate(v, p, lam)
+    return point.linearise(v, p, lam)
