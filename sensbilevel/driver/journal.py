@@ -130,6 +130,11 @@ class Journal(Observer):
                 row.seconds += seconds
                 own.seconds -= seconds
 
+    def spared(self, part: str, reason: str) -> None:
+        for row in self._rows[self._running[-1]][1:]:
+            if row.stage == part and not row.ran:
+                row.note = reason
+
     def changed(self, pool: Pool) -> None:
         if not logger.isEnabledFor(logging.INFO):
             return

@@ -76,8 +76,8 @@ def solve(
         time_limit: seconds after which the best verified point so far is returned. A limit that ends only the
             proof leaves that point a success, with an open gap.
         progress: True draws a bar on standard error; a function is called with (finished, total).
-        callback: called with each finished start's `Result`; for an integer or pessimistic problem, with each new best
-            point's. A true return value ends the run as `interrupted`.
+        callback: called with the `Result` of each finished start, and with that of each better point that any other
+            stage finds. A true return value ends the run as `interrupted`.
         options: the method's options object, or a dict of its fields.
         skip: stages to leave out, by their names in `result.stages`. Verification is no stage, and is never left out.
 

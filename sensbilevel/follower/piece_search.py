@@ -7,6 +7,7 @@ The KKT conditions of a nonconvex follower also hold at replies that are not opt
 rival, and the piece is solved again under f(x, y) <= f(x, rival). Everything here is in scaled units.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -80,14 +81,22 @@ class PieceSearch:
     """A local search over pieces.
 
     `leader` replaces the limits on x and on the leader's rows. `replies` are further starts in the search for rivals.
+    All its searches together move to at most `most_moves` pieces.
     """
 
-    def __init__(self, space: Workspace, leader: Limits | None = None, replies: Sequence[Array] = ()) -> None:
+    def __init__(
+        self,
+        space: Workspace,
+        leader: Limits | None = None,
+        replies: Sequence[Array] = (),
+        most_moves: float = math.inf,
+    ) -> None:
         self.scaled = space.scaled
         self.follower = space.follower
         self.pieces = space.pieces
         self._leader = leader
         self._replies = list(replies)
+        self._moves_left = most_moves
         self._explored: set[bytes] = set()
 
     def enter(self, x: Array, y: Array) -> PieceMinimum | None:
@@ -223,8 +232,9 @@ class PieceSearch:
             for move in self._moves(current, far and current.value <= best.value + GAIN):
                 if move.is_flip and move.sides.tobytes() in seen:
                     continue
-                if tries_without_gain >= patience:
+                if tries_without_gain >= patience or self._moves_left <= 0:
                     return best
+                self._moves_left -= 1
                 seen.add(move.sides.tobytes())
                 tries_without_gain += 1
                 cutoff = np.inf if may_go_uphill else best.value + GAIN

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sensbilevel.certify.statement import statement_of
+from sensbilevel.follower.costs import Costs
 from sensbilevel.follower.follower import ScaledFollower
 from sensbilevel.follower.pieces import Pieces
 from sensbilevel.follower.quadratic import Complementarity, as_complementarity
@@ -36,6 +37,11 @@ class Workspace:
     def follower(self) -> ScaledFollower:
         """The follower's programs."""
         return ScaledFollower(self.scaled) if self._wider is None else self._wider.follower
+
+    @cached_property
+    def costs(self) -> Costs:
+        """Estimates of the work that its programs take."""
+        return Costs(self.statement)
 
     @cached_property
     def pieces(self) -> Pieces:

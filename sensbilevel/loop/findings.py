@@ -31,6 +31,17 @@ class EndOfRun(NamedTuple):
     outcome: Outcome
 
 
+class Provisional(NamedTuple):
+    """The end of a run that is about to be polished. If it is verified, it is ranked until its start has finished.
+
+    So a solve that is cut short in the polish still has the method's point.
+    """
+
+    point: Proposal
+    stage: str
+    outcome: Outcome
+
+
 class NearMiss(NamedTuple):
     """A point that may fail by this much, in scaled units. The closest is reported if no point is verified."""
 
@@ -88,3 +99,10 @@ class Spent(NamedTuple):
 
     part: str
     seconds: float
+
+
+class Spared(NamedTuple):
+    """One of the stage's `parts` was not run, for this reason."""
+
+    part: str
+    reason: str

@@ -27,7 +27,8 @@ class Keeper:
     """Owns the contents of one pool.
 
     A judged point is *ranked* while a start ends at it, or while it is one of the `_unclaimed`: the best point of the
-    searches, and the local optima from which a search has moved a start on.
+    searches, and the local optima from which a search has moved a start on. The `_provisional` point of a start
+    that is not finished is ranked too.
 
     Attributes:
         has_news: whether a start, a better point or a bound has come in. The loop resets it.
@@ -39,6 +40,7 @@ class Keeper:
         self.has_news = False
         self._claimed: set[Candidate] = set()
         self._unclaimed: list[Candidate] = []
+        self._provisional: list[Candidate] = []
         self._closest = NearMiss(Proposal(*start), math.inf)
         self._finder_of_closest = "given start"
         self._is_undecided = False
@@ -56,19 +58,32 @@ class Keeper:
         if known and proposal.minimum:
             return known
 
-        certificate = pool.verifier.certificate(x, y)
-        found = Candidate(x, y, certificate, proposal.claim, pool.value(x, y), stage, outcome, proposal.minimum)
-        if certificate.feasible:
-            self._classify_verified(found)
-        else:
-            self._classify_refused(found)
-
+        found = self._examine(proposal, stage, outcome)
         if known and found.status.success:
             is_more_accurate = known.status == Status.STALLED and found.status == Status.CONVERGED
             if not is_more_accurate:
                 return known
         self._contents.candidates.append(found)
         return found
+
+    def _examine(self, proposal: Proposal, stage: str, outcome: Outcome) -> Candidate:
+        pool = self.pool
+        x = proposal.x
+        y = proposal.y
+        certificate = pool.verifier.certificate(x, y)
+        found = Candidate(x, y, certificate, proposal.claim, pool.value(x, y), stage, outcome, proposal.minimum)
+        if certificate.feasible:
+            self._classify_verified(found)
+        else:
+            self._classify_refused(found)
+        return found
+
+    def hold(self, proposal: Proposal, stage: str, outcome: Outcome) -> None:
+        """If the point is verified, rank it until the next start is finished. It does not become a known point."""
+        if self.pool.verifier.passes(proposal.x, proposal.y):
+            self._provisional = [self._examine(proposal, stage, outcome)]
+            self._rank()
+            self.has_news = False  # No watcher may end the start on its account.
 
     def _classify_verified(self, found: Candidate) -> None:
         """Replace the finder's claim by what the certificate shows. An unfinished run keeps its own status."""
@@ -127,7 +142,8 @@ class Keeper:
         """Record a finished start."""
         self._contents.starts.append(start)
         self.has_news = True
-        if start.candidate not in self._claimed:
+        if self._provisional or start.candidate not in self._claimed:
+            self._provisional = []
             self._claimed.add(start.candidate)
             self._rank()
 
@@ -141,7 +157,7 @@ class Keeper:
         """Sort the points anew, and check the bounds against the best."""
         contents = self._contents
         ranked = [one for one in contents.candidates if one in self._claimed or one in self._unclaimed]
-        contents.ranked = tuple(sorted(ranked, key=lambda one: one.rank))
+        contents.ranked = tuple(sorted([*ranked, *self._provisional], key=lambda one: one.rank))
         self._check_bounds()
 
     # Second looks at a point
@@ -260,6 +276,9 @@ class Keeper:
             self._move(pool.starts[-1], best)
         else:
             start = Start(0, *pool.start, best, self._nested_iterations, self._nested_evaluations)
+            if best in self._provisional:
+                start.iterations += best.outcome.iterations
+                start.evaluations += best.outcome.evaluations
             self._contents.starts.append(start)
         self._claimed = {start.candidate for start in pool.starts}
         self._rank()

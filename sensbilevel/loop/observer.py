@@ -20,6 +20,9 @@ class Observer:
     def spent(self, part: str, seconds: float) -> None:
         """So many seconds of the running step went to one of its parts."""
 
+    def spared(self, part: str, reason: str) -> None:
+        """One of the parts of the running step was not run."""
+
     def finished_start(self, start: Start, pool: Pool) -> None:
         """A start has ended, and the pool has it."""
 

@@ -158,10 +158,15 @@ class Loop:
                 keeper.offer(finding, stage)
             case findings.EndOfRun():
                 return keeper.judge(*finding)
+            case findings.Provisional():
+                keeper.hold(*finding)
+                self._observer.changed(self.pool)
             case Start():
                 keeper.add_start(finding)
             case findings.Spent():
                 self._observer.spent(*finding)
+            case findings.Spared():
+                self._observer.spared(*finding)
             case Subsolve():
                 return self._solve_nested(finding, stage)
             case Bound():

@@ -6,6 +6,7 @@ from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.pool import Pool
 
 GRACE = 0.4  # The seconds for verifying what a stage had reached when the solve was cut short.
+LONG_GRACE = 1.0  # It gets so many if that would be the first verified point.
 
 # The names of the stages that other layers refer to
 METHOD = "method"

@@ -87,6 +87,7 @@ def _search(name: str, function: Callable[[Pool], Findings], *unless: Rule, meth
 _ON_PIECES = (
     rules.NO_STARTS,
     rules.COMBINATORIAL,
+    rules.PIECES_BEYOND_THE_BUDGET,
     rules.EXPENSIVE_PIECES,
     rules.ITERATES,
     rules.LARGE_PIECES,
@@ -124,6 +125,7 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
             rules.NO_REPLY,
             rules.UNBOUNDED,
             rules.STARTS_SUFFICE,
+            rules.PATH_BEYOND_THE_BUDGET,
             rules.TOO_HARD_FOR_IPOPT,
             rules.HAS_MATRICES,
             rules.DENSE,
@@ -154,8 +156,8 @@ def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list
         return [], later
     first = []
     if settings.timed:
-        first.append(_search("given start", seen.given_start, rules.STARTS_ARE_QUICK))
-    if not structure.is_combinatorial or structure.favours_gradients:
+        first.append(_search("given start", seen.given_start, rules.ITERATES_ARE_KEPT, rules.STARTS_ARE_QUICK))
+    if structure.favours_gradients or not structure.is_combinatorial:
         return first, later
     if structure.has_few_leader_variables:  # The starts cover x well, so only the cheapest search goes ahead.
         return first + later[:1], later[1:]
@@ -195,6 +197,7 @@ def _watchers(settings: Settings) -> list[Step]:
         rules.NOT_STATIONARY,
         rules.VARIATIONAL,
         rules.OPTIMALITY_BINDS,
+        rules.BOUND_BEYOND_THE_BUDGET,
         rules.NONCONVEX_RELAXATION,
     )
     return [Step(Search("high-point relaxation", relaxations.high_point_bound), unless)]

@@ -6,12 +6,14 @@ The facts that they ask for are in `analysis/structure.py`, and the sizes behind
 import math
 from collections.abc import Callable
 
+from sensbilevel.loop.budget import joint_solves
 from sensbilevel.loop.plans import Rule
 from sensbilevel.loop.pool import Pool
+from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.numerics import sizes
 from sensbilevel.stages.searches.again import RESTARTS, is_on_a_plateau
 from sensbilevel.stages.searches.pieces import high_points_are_no_better
-from sensbilevel.stages.searches.relaxations import optimality_binds
+from sensbilevel.stages.searches.relaxations import KKT_SOLVES, optimality_binds
 from sensbilevel.status import Status
 
 AT_REST = 3  # A run that begins at a stationary point takes at most so many evaluations.
@@ -58,6 +60,27 @@ def DESCENDED(pool: Pool) -> bool:
     return has_moved and pool.structure.favours_gradients
 
 
+# Budgets
+
+
+def beyond_the_budget(solves: int) -> Rule:
+    """Return the rule for a stage that needs so many solves of a program in x, y and the multipliers."""
+
+    def holds(pool: Pool) -> bool:
+        return joint_solves(pool, is_a_rescue=not pool.has_verified_point) < solves
+
+    return Rule("it would cost more than the method did", holds)
+
+
+PIECES_BEYOND_THE_BUDGET = beyond_the_budget(2)
+PATH_BEYOND_THE_BUDGET = beyond_the_budget(KKT_SOLVES)
+
+
+@rule("it would cost more than the method did")
+def BOUND_BEYOND_THE_BUDGET(pool: Pool) -> bool:
+    return not (joint_solves(pool) or pool.structure.has_pair_matrices)
+
+
 # The kind of follower
 
 VARIATIONAL = Rule("the follower is a game or a variational inequality", lambda pool: pool.structure.is_variational)
@@ -68,6 +91,9 @@ ITERATES = Rule("the follower calls an integrator or a rootfinder", lambda pool:
 @rule("the starts will bring a point as soon")
 def STARTS_ARE_QUICK(pool: Pool) -> bool:
     return pool.structure.is_combinatorial or pool.structure.has_light_follower
+
+
+ITERATES_ARE_KEPT = Rule("the method's iterates serve as well", lambda pool: pool.settings.method is ALM)
 
 
 # Searches over the pairs

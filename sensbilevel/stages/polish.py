@@ -10,6 +10,7 @@ import numpy as np
 
 from sensbilevel.follower.penalty import Penalty
 from sensbilevel.follower.piece_search import PieceMinimum, PieceSearch
+from sensbilevel.loop.budget import joint_solves
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array
@@ -18,6 +19,8 @@ from sensbilevel.status import Status
 
 MOST_RIVALS = 2  # A polish that a better reply refutes is repeated so often, each time told of that reply.
 POLE = 1e6  # Only a pole of f explains a scaled gap of this size, and then the better reply is no reply either.
+MOVES_PER_SOLVE = 4  # A move to an adjoining piece starts warm, so several cost as much as one cold solve.
+LEAST_MOVES = 4  # Once a piece has been paid for, so many moves add little.
 
 
 def polish(pool: Pool, point: Proposal) -> Iterator[Proposal]:
@@ -26,6 +29,26 @@ def polish(pool: Pool, point: Proposal) -> Iterator[Proposal]:
     if structure.is_combinatorial and not (structure.favours_gradients and needs_no_polish(pool, point.x, point.y)):
         return _by_warm_programs(pool, point)
     return _by_pieces(pool, point)
+
+
+def piece_search(pool: Pool, rivals: Sequence[Array] = ()) -> PieceSearch:
+    """Return a search over the pieces that keeps within the budget of one stage."""
+    replies = [rival / pool.scaled.units.y for rival in rivals]
+    return PieceSearch(pool.space, replies=replies, most_moves=_most_moves(pool))
+
+
+def _most_moves(pool: Pool) -> float:
+    return max(LEAST_MOVES, MOVES_PER_SOLVE * joint_solves(pool))
+
+
+def is_too_expensive(pool: Pool, x: Array, y: Array, evaluations: int = 0) -> bool:
+    """Return whether the polish of this point would pass its budget, which is larger if the point is not verified.
+
+    `evaluations` are those of the run that has just ended there.
+    """
+    if joint_solves(pool, evaluations) or pool.structure.is_combinatorial:
+        return False
+    return pool.verifier.passes(x, y) or not joint_solves(pool, evaluations, is_a_rescue=True)
 
 
 def needs_no_polish(pool: Pool, x: Array, y: Array) -> bool:
@@ -46,17 +69,14 @@ def nearest_minimum(pool: Pool, x: Array, y: Array, rivals: Sequence[Array] = ()
     `rivals` are other replies, which the minimum must not be worse than for the follower.
     """
     key = "nearest minimum", np.concatenate([x, y, *rivals]).tobytes()
-    return pool.memo.once(key, lambda: _piece_search(pool, rivals).enter(*pool.scaled.from_user(x, y)))
+    return pool.memo.once(key, lambda: piece_search(pool, rivals).enter(*pool.scaled.from_user(x, y)))
 
 
 def _descended(pool: Pool, minimum: PieceMinimum, rivals: Sequence[Array]) -> PieceMinimum:
     """Cross to adjoining pieces for as long as that lowers F. That is the second half."""
-    key = "descent", minimum.sides.tobytes(), np.concatenate([minimum.solution.v, *rivals]).tobytes()
-    return pool.memo.once(key, lambda: _piece_search(pool, rivals).descend(minimum))
-
-
-def _piece_search(pool: Pool, rivals: Sequence[Array]) -> PieceSearch:
-    return PieceSearch(pool.space, replies=[rival / pool.scaled.units.y for rival in rivals])
+    start = np.concatenate([minimum.solution.v, *rivals])
+    key = "descent", minimum.sides.tobytes(), start.tobytes(), _most_moves(pool)
+    return pool.memo.once(key, lambda: piece_search(pool, rivals).descend(minimum))
 
 
 def _by_pieces(pool: Pool, point: Proposal) -> Iterator[Proposal]:

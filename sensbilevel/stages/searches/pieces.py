@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensbilevel.follower.piece_search import PieceMinimum, PieceSearch
+from sensbilevel.follower.piece_search import PieceMinimum
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.points import Proposal, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT
-from sensbilevel.stages.polish import polish
+from sensbilevel.stages.polish import piece_search, polish
 
 PERTURBED_OPTIMA = 4  # A symmetric problem has several equal ones, of which some may be saddles.
 FIRST_HIGH_POINTS = 4  # So many starts lead to a high point in any case.
@@ -31,9 +31,7 @@ def perturbation(pool: Pool) -> Findings:
     """Minimise again from beside each of the best points. A stationary point may be a saddle."""
     for candidate in pool.ranked[:PERTURBED_OPTIMA]:
         if candidate.minimum is not None and candidate.value < pool.cutoff(-IMPROVEMENT):
-            yield from _proposals(
-                pool, pool.last_start_at(candidate), PieceSearch(pool.space).perturb(candidate.minimum)
-            )
+            yield from _proposals(pool, pool.last_start_at(candidate), piece_search(pool).perturb(candidate.minimum))
 
 
 class HighPoint(NamedTuple):
@@ -56,7 +54,7 @@ def high_point_search(pool: Pool) -> Findings:
     for start, w, value in high_points(pool):
         if -math.inf < value < pool.cutoff() and all(max_norm(w - other) > DISTINCT for other in tried):
             tried.append(w)
-            yield from _proposals(pool, start, PieceSearch(pool.space).from_high_point(w))
+            yield from _proposals(pool, start, piece_search(pool).from_high_point(w))
 
 
 def high_points(pool: Pool) -> Sequence[HighPoint]:
@@ -90,7 +88,7 @@ def high_points_are_no_better(pool: Pool) -> bool:
 
 def neighbouring_pieces(pool: Pool) -> Findings:
     """Flip pairs from the best few optima, also uphill, to cross plateaus and ridges."""
-    search = PieceSearch(pool.space)
+    search = piece_search(pool)
     most = 1 if pool.structure.has_large_nonconvex_follower else EXPLORED_OPTIMA
     explored: list[float] = []
     for candidate in pool.ranked:

@@ -15,6 +15,7 @@ from sensbilevel.stages.polish import polish
 from sensbilevel.stages.searches.seen import with_optimal_reply
 
 RELAXATIONS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9)  # The values of t. Once the pieces are chosen, it can fall faster.
+KKT_SOLVES = 2 * len(RELAXATIONS)  # The path is followed from the start, and from the best point.
 
 
 def kkt_relaxation(pool: Pool) -> Findings:

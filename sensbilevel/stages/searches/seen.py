@@ -6,6 +6,7 @@ import numpy as np
 
 from sensbilevel.follower.piece_search import PieceSearch
 from sensbilevel.follower.tracking import Tracker
+from sensbilevel.loop.budget import joint_solves
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.points import Proposal, Start
 from sensbilevel.loop.pool import Pool
@@ -129,7 +130,7 @@ def _if_verified(pool: Pool, x: Array, y: Array, start: Start | None) -> Iterato
 
 
 def _polishes_cheaply(pool: Pool) -> bool:
-    return pool.settings.polish and pool.structure.has_light_follower
+    return pool.settings.polish and joint_solves(pool) > 0 and pool.structure.has_light_follower
 
 
 def _within_bounds(pool: Pool, x: Array, y: Array) -> tuple[Array, Array]:

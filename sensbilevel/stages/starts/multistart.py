@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from sensbilevel.follower.piece_search import PieceMinimum
-from sensbilevel.loop.findings import EndOfRun, Findings, Finds, Spent
+from sensbilevel.loop.budget import joint_solves
+from sensbilevel.loop.findings import EndOfRun, Findings, Finds, Provisional, Spared, Spent
 from sensbilevel.loop.points import FINISHED, Candidate, PassedPoint, Proposal, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import METHOD, POLISH
@@ -16,20 +17,22 @@ from sensbilevel.lower.prices import best_prices
 from sensbilevel.methods.base import Outcome, Policy
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT
-from sensbilevel.stages.polish import nearest_minimum, needs_no_polish, polish
+from sensbilevel.stages.polish import is_too_expensive, nearest_minimum, needs_no_polish, polish
 from sensbilevel.stages.starts.basins import Basins
 from sensbilevel.stages.starts.runs import FIRST_TRY, ONLY_TRY, SECOND_TRY, Runs, Trajectory
 from sensbilevel.status import Status
 
 UNCONVERGED_OUTCOMES = 2  # So many of one run's are worth a polish although the method does not vouch for them.
 FULL_POLISHES = 3  # Where the polish is expensive, so many starts get all of it, and the later ones only in the lead.
+TOO_EXPENSIVE = "its set-up alone would cost more than the method did"
 
 
 def _policies(pool: Pool) -> list[Policy]:
     """Return those of the runs that one start may get, in order."""
     if not pool.settings.polish:
         return [ONLY_TRY]
-    if pool.structure.polish_takes_kinks:
+    structure = pool.structure
+    if structure.polish_takes_kinks and (structure.is_combinatorial or joint_solves(pool)):
         return [FIRST_TRY, SECOND_TRY]
     return [policy._replace(kink_patience=math.inf) for policy in (FIRST_TRY, SECOND_TRY)]
 
@@ -126,12 +129,16 @@ class Multistart:
         structure = self._pool.structure
         if not run.provisional or structure.is_combinatorial:
             return False
-        return structure.has_light_follower or not end.status.success
+        return self._has_cheap_polish or not end.status.success
+
+    @property
+    def _has_cheap_polish(self) -> bool:
+        return joint_solves(self._pool) > 0 and self._pool.structure.has_light_follower
 
     def _from_the_start_itself(self, x0: Array, y0: Array, end: Candidate) -> Finds[Candidate | None]:
         """A weak penalty draws the method away from its start, whose own piece may hold a feasible point."""
         pool = self._pool
-        if end.certificate.feasible or not pool.structure.has_light_follower or not nearest_minimum(pool, x0, y0):
+        if end.certificate.feasible or not self._has_cheap_polish or not nearest_minimum(pool, x0, y0):
             return None
         return (yield from self._settle(replace(end.outcome, x=x0, y=y0, status=Status.STALLED)))
 
@@ -150,7 +157,12 @@ class Multistart:
         marks = [mark]
         if self._is_not_worth_a_polish(point):
             end = yield EndOfRun(point, METHOD, outcome)
+        elif is_too_expensive(pool, point.x, point.y, outcome.evaluations):
+            yield Spared(POLISH, TOO_EXPENSIVE)
+            end = yield EndOfRun(point, METHOD, outcome)
         else:
+            if not pool.has_verified_point and joint_solves(pool) < math.inf:
+                yield Provisional(point, METHOD, outcome)
             end = yield from self._timed_polish(point, outcome, marks)
         for mark in marks:
             self.basins.add(mark, end)

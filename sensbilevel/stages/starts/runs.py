@@ -1,7 +1,7 @@
 """Run the method from one start, under a monitor that ends the run in a known basin."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -91,17 +91,17 @@ class _Monitor:
 
     check = staticmethod(clock.check)
 
-    def __init__(self, basins: Basins[Any], recent: deque[tuple[Array, Array]], policy: Policy) -> None:
+    def __init__(self, basins: Basins[Any], note: Callable[[Array, Array, bool], None], policy: Policy) -> None:
         self.trajectory = Trajectory(known_marks=basins.marks)
         self._basins = basins
-        self._recent = recent
+        self._note = note
         self._policy = policy
 
     def visit(self, x: Array, y: Array, evaluations: int, settled: bool = False) -> None:
         trajectory = self.trajectory
         mark, suits_leader = self._basins.mark(x, y)
         value = mark[-1]
-        self._recent.append((x, y))
+        self._note(x, y, suits_leader)
         if suits_leader and (trajectory.best is None or value < trajectory.best.value):
             trajectory.best = PassedPoint(value, x, y)
         trajectory.visits.append(Visit(mark, evaluations, settled))
@@ -122,6 +122,7 @@ class Runs:
 
     Attributes:
         recent: the last iterates, in the user's units.
+        watch: hears of each iterate, and whether the leader's rows hold there. It must not alter the run.
     """
 
     def __init__(self, problem: Problem, method: Method, options: Any) -> None:
@@ -129,13 +130,14 @@ class Runs:
         self.method = method
         self.options = options
         self.recent: deque[tuple[Array, Array]] = deque(maxlen=RECENT_ITERATES)
+        self.watch: Callable[[Array, Array, bool], None] | None = None
 
     @cached_property
     def _runner(self) -> Runner:
         return self.method.prepare(self.problem, self.options)
 
     def __call__(self, x0: Array, y0: Array, basins: Basins[Any], policy: Policy) -> Trajectory:
-        monitor = _Monitor(basins, self.recent, policy)
+        monitor = _Monitor(basins, self._note, policy)
         self.recent.append((x0, y0))
         try:
             found = self._runner(x0.copy(), y0.copy(), monitor)
@@ -148,6 +150,11 @@ class Runs:
         outcomes = found if isinstance(found, Sequence) and found else [found]
         monitor.trajectory.outcomes = [self._checked(outcome) for outcome in outcomes]
         return monitor.trajectory
+
+    def _note(self, x: Array, y: Array, suits_leader: bool) -> None:
+        self.recent.append((x, y))
+        if self.watch is not None:
+            self.watch(x, y, suits_leader)
 
     def failure(self, x0: Array, message: str) -> Outcome:
         """Return the outcome of a run that has left no point."""

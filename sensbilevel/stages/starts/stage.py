@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.pool import Pool
-from sensbilevel.loop.stage import GRACE, METHOD, POLISH, Stage
+from sensbilevel.loop.stage import GRACE, LONG_GRACE, METHOD, POLISH, Stage
 from sensbilevel.methods.base import Method, Monitor, Outcome, Runner
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
@@ -13,6 +13,7 @@ from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.stages.starts.multistart import Multistart, take_each
 from sensbilevel.stages.starts.parallel import computed_ahead
+from sensbilevel.stages.starts.reserve import Reserve
 from sensbilevel.stages.starts.runs import Runs
 from sensbilevel.stages.starts.sampling import starting_points
 from sensbilevel.status import Status
@@ -34,6 +35,7 @@ class Starts(Stage):
         self._options = options
         self._with_given = with_given
         self._multistart: Multistart | None = None
+        self._reserve: Reserve | None = None
         self._points: list[tuple[Array, Array]] = []
 
     def run(self, pool: Pool) -> Findings:
@@ -57,6 +59,9 @@ class Starts(Stage):
             if not self._with_given:
                 del self._points[0]
             self._multistart = Multistart(pool, Runs(pool.problem, self._method, self._options))
+        if settings.timed:
+            self._reserve = Reserve(pool)
+            self._multistart.runs.watch = self._reserve.watch
         return self._multistart
 
     def _turns(self, pool: Pool, multistart: Multistart) -> Generator[tuple[int, BaseException | None], None, None]:
@@ -78,11 +83,24 @@ class Starts(Stage):
                 yield from take_each(multistart, [(index, *self._points[index])])
         if any(start.index == current for start in pool.starts):
             return
-        with clock.deadline(GRACE):
+        point = self._best_verified_iterate(pool, multistart)
+        if point is not None:
+            with clock.deadline(GRACE):
+                yield (yield from multistart.end_at(current, *self._points[current], Outcome(*point, Status.STALLED)))
+
+    def _best_verified_iterate(self, pool: Pool, multistart: Multistart) -> tuple[Array, Array] | None:
+        """Return the best of the last iterates that can be verified in a moment, or else the point in reserve."""
+        reserved = None if self._reserve is None else self._reserve.point
+        cutoff = pool.cutoff(0)
+        if reserved is not None and pool.value(*reserved) < cutoff:
+            cutoff = pool.value(*reserved)
+        else:
+            reserved = None
+        with suppress(clock.TimeUp), clock.deadline(GRACE if pool.has_verified_point else LONG_GRACE):
             for x, y in sorted(multistart.runs.recent, key=lambda point: pool.value(*point)):
-                if pool.value(x, y) < pool.cutoff(0) and pool.verifier.passes(x, y):
-                    yield (yield from multistart.end_at(current, *self._points[current], Outcome(x, y, Status.STALLED)))
-                    return
+                if pool.value(x, y) < cutoff and pool.verifier.passes(x, y):
+                    return x, y
+        return reserved
 
 
 def _prepare_to_stay(problem: Problem, options: None) -> Runner:
