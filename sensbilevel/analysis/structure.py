@@ -214,6 +214,8 @@ class Structure:
         """Whether the follower is large, and its derivatives have many nonzeros."""
         if self.has_small_follower:
             return False
+        if self.statement.form.gram is not None:
+            return True
         nonzeros = sum(len(pattern.rows) for pattern in self.statement.form.sparse.patterns)
         return nonzeros > sizes.DENSE_FOLLOWER * self.follower_size
 
