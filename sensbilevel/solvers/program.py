@@ -9,6 +9,8 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED, TOKEN
 from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.gram.newton import ProjectedNewton
+from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.solvers.highs import Simplex
 from sensbilevel.solvers.interior_point import NEARLY_FEASIBLE, InteriorPoint
 from sensbilevel.solvers.proximal import ProximalNewton
@@ -49,7 +51,20 @@ class Program:
         """The object that evaluates and linearises the program, and solves its KKT system."""
         if self.small:
             return DensePoint(self.form.dense, self.scale, self._is_scaled)
+        if self.form.gram is not None:
+            return GramPoint(self.form.gram, self.scale)
         return SparsePoint(self.form.sparse, self.scale)
+
+    def for_one_run(self) -> "Program":
+        """Return the program for a sequence of nearby solves, which no other solves may come between.
+
+        Over dense data that is a new one, which keeps the factors of one solve as the preconditioner of the next.
+        """
+        if self.form.gram is None:
+            return self
+        program = Program(self.form, self.scale)
+        program.point = GramPoint(self.form.gram, self.scale, remembers=True)
+        return program
 
     @cached_property
     def sensitivity(self) -> SensitivitySystem:
@@ -58,6 +73,8 @@ class Program:
 
     @cached_property
     def newton(self) -> Engine:
+        if isinstance(self.point, GramPoint) and not (self.k or self.form.logarithmic.size):
+            return ProjectedNewton(self.point)
         return ActiveSetNewton(self.point, self.form.logarithmic)
 
     @cached_property
