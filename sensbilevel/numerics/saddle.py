@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SparseLU
+from sensbilevel.numerics.singletons import Singletons
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 
 LEAST_PIVOT = 1e-10  # Below this, LU is not trusted to have found the rank.
@@ -50,6 +51,27 @@ def _row_weights(largest: Array) -> Array:
 
 def sparse_solver(H: Any, A: Any) -> Callable[[Array], Array]:
     """Return the map from a right-hand side to the solution, which is NaN if the matrix could not be factorised."""
+    singletons = Singletons(A)
+    if len(singletons.columns) <= A.shape[1] / 4:
+        return _whole_solver(H, A)
+    size = A.shape[1]
+    columns = singletons.other_columns
+    rows = singletons.other_rows
+    solve_rest = _whole_solver(H[:, columns][columns], A[:, columns][rows]) if columns.size else None
+
+    def solve(right: Array) -> Array:
+        d = singletons.variables(right[size:])
+        lam = np.zeros(right[size:].shape)
+        if solve_rest is not None:
+            rest = solve_rest(np.concatenate([(right[:size] - H @ d)[columns], (right[size:] - A @ d)[rows]]))
+            d[columns], lam[rows] = np.split(rest, [len(columns)])
+        lam += singletons.multipliers(right[:size] - H @ d - A.T @ lam)
+        return np.concatenate([d, lam])
+
+    return solve
+
+
+def _whole_solver(H: Any, A: Any) -> Callable[[Array], Array]:
     rows, columns = A.shape
     K = sp.bmat([[H, A.T], [A, None]], "csc")
     places = np.repeat(np.arange(rows + columns), np.diff(K.indptr))  # The column of each entry of K.

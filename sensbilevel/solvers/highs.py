@@ -55,7 +55,7 @@ class MixedSolution(NamedTuple):
     bound: float
 
 
-class _HighsModel:
+class HighsModel:
     """One instance of HiGHS, which keeps its basis from run to run.
 
     HiGHS would call a program optimal that has NaN in its cost or its matrix, and it keeps its old data where it
@@ -139,7 +139,7 @@ class LinearSolver:
     """
 
     def __init__(self) -> None:
-        self._model = _HighsModel()
+        self._model = HighsModel()
 
     def solve(self, program: QuadraticProgram) -> Solution:
         """Return the solution to full precision. Each constraint in the basis's active set has a nonzero multiplier."""
@@ -246,7 +246,7 @@ class MixedLinearSolver:
     """Branch and bound to a gap of zero, for linear programs with integer variables. It does not read Q."""
 
     def __init__(self) -> None:
-        self._model = _HighsModel()
+        self._model = HighsModel()
         self._integer: Array | None = None
 
     def solve(self, program: QuadraticProgram) -> MixedSolution:

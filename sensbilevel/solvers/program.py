@@ -1,5 +1,6 @@
 """A parametric program in chosen units, and the rule that picks the engines that solve it."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,13 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED, TOKEN
 from sensbilevel.solvers.active_set import ActiveSetNewton
+from sensbilevel.solvers.degenerate.proximal import ProximalNewton
+from sensbilevel.solvers.degenerate.reduced import ReducedNewton
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.gram.newton import ProjectedNewton
 from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.solvers.highs import Simplex
 from sensbilevel.solvers.interior_point import NEARLY_FEASIBLE, InteriorPoint
-from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.solvers.sensitivity import SensitivitySystem
 from sensbilevel.solvers.solution import Effort, Engine, Scale, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
@@ -78,6 +80,15 @@ class Program:
         return ActiveSetNewton(self.point, self.form.logarithmic)
 
     @cached_property
+    def reduced(self) -> ReducedNewton | None:
+        """The reduced-space method, if the program is large, sparse and convex, with affine rows."""
+        form = self.form
+        if form.small or form.gram is not None or form.linear or form.logarithmic.size:
+            return None
+        assert isinstance(self.point, SparsePoint)
+        return ReducedNewton(self.point) if form.convex and self.k and form.affine else None
+
+    @cached_property
     def ipopt(self) -> Engine:
         return InteriorPoint(self.form.ipopt, self.scale)
 
@@ -112,7 +123,7 @@ class Program:
             # Newton's method finds any KKT point, so it needs convexity or a guess of the active set.
             if self.form.convex or lam is not None:
                 solution = self._warm_solve(start, p, limits, lam, effort)
-                if solution.optimal:
+                if solution.status != "failed":
                     return solution
             return self.interior_point(start, p, limits)
         solution = self.engine(start, p, limits, lam, effort)
@@ -137,16 +148,36 @@ class Program:
         return solution
 
     def _warm_solve(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
-        """Run the chosen engine. Where Newton's active sets fail near a solution, proximal steps find the right one."""
-        solution = self.engine(start, p, limits, lam, effort)
-        if solution.optimal or self.engine is not self.newton or not isinstance(self.point, SparsePoint):
-            return solution
+        """Try the engines that can use a start, until one of them reaches a verdict."""
+        if self.engine is not self.newton:
+            return self.engine(start, p, limits, lam, effort)
+        for engine in self._warm_engines(limits, lam):
+            solution = engine(start, p, limits, lam, effort)
+            if solution.status != "failed":
+                break
+        return solution
+
+    def _warm_engines(self, limits: Limits, lam: Array | None) -> Iterator[Engine]:
+        """Yield Newton's method and those for degenerate programs, in the order in which they promise most."""
+        reduced = self.reduced
         has_multipliers = lam is not None and max_norm(lam) > TOKEN
-        if not (has_multipliers and self.form.convex and not self.form.logarithmic.size):
-            return solution
+        if reduced is None:
+            yield self.newton
+        elif reduced.is_warm_for(lam) or (not has_multipliers and reduced.has_flat_directions(limits)):
+            yield reduced
+            yield self.newton
+        else:
+            yield self.newton
+            yield reduced
+        if has_multipliers and self.form.convex and not (self.small or self.form.logarithmic.size):
+            yield self._proximal
+
+    def _proximal(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        """Find the active set by proximal steps, and finish on it with Newton's method."""
+        assert isinstance(self.point, SparsePoint)
         rough = ProximalNewton(self.point)(start, p, limits, lam, effort)
         if not rough.optimal:
-            return solution
+            return rough
         return self.newton(rough.v, p, limits, rough.multipliers, FINISHING)
 
     def values(self, v: Array, p: Array) -> tuple[float, Array]:

@@ -1,6 +1,7 @@
 """A large program's values and derivatives at one point, as sparse matrices."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -74,6 +75,11 @@ class SparsePoint:
         self._nonzeros: list[Array] = []
         self._factored: tuple[Array, Callable[[Array], Array]] | None = None  # the free entries, and their solver
         self.factorisations = 0
+
+    @cached_property
+    def is_curved(self) -> Array:
+        """For each variable, whether the Hessian has an entry in its column."""
+        return np.bincount(self._H_pattern.columns, minlength=self.n) > 0
 
     def _unscaled(self, v: Array, p: Array, lam: Array) -> tuple[Array, Array, Array]:
         """The arguments of the compiled functions, which take the multipliers of the rows only."""

@@ -8,9 +8,9 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from sensbilevel.numerics.limits import Limits
+from sensbilevel.solvers.degenerate.proximal import ProximalNewton
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.proximal import ProximalNewton
 from sensbilevel.solvers.search.hopping import hop
 from sensbilevel.solvers.search.samples import BlockSearch, Sampler
 from sensbilevel.solvers.solution import Effort, Scale

@@ -1,0 +1,225 @@
+"""The reduced-space Newton method, for large convex programs with affine rows in which most variables end on a bound.
+
+The flows of many commodities are such a program. Neither they nor their multipliers are unique, so Newton's active sets
+cycle. The KKT matrix of the whole program fills in, so an interior point is slow. Here each round has two parts:
+
+1. The simplex method minimises the objective's linearisation at v. If the multipliers of that LP are complementary to
+   v, they are multipliers of the program too, and v is optimal.
+2. Otherwise v differs from the LP's vertex in a few nonbasic entries, the superbasic ones of Murtagh and Saunders
+   (1978). Newton's steps minimise over those, within all the limits. The vertex is in that subspace, so they gain at
+   least as much as a step of Frank and Wolfe.
+
+So the LP chooses among the many multipliers, and the rest of the work is on small dense matrices.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import linear_program
+from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, ROUNDING, TOKEN
+from sensbilevel.runtime import clock
+from sensbilevel.solvers.degenerate.basis import Basis
+from sensbilevel.solvers.degenerate.subspace import Subspace
+from sensbilevel.solvers.solution import Effort, Solution, no_solution
+from sensbilevel.solvers.sparse import SparsePoint
+
+LARGEST_SUBSPACE = 600  # A dense QP of this size takes about as long as a cold LP, so a round moves no more entries.
+MOST_SUPERBASICS = 4 * LARGEST_SUBSPACE  # With more of them, rounds that move only a part converge too slowly.
+
+MOST_ROUNDS = 60  # A cold solve takes six to twenty.
+MOST_NEWTON_STEPS = 8  # By then the subspace is out of date.
+ON_LIMIT = 1e-11  # An entry within this of a limit is on it.
+STALLED = 1e-9  # This error, relative to the gradient, still counts as solved once rounds no longer halve it.
+REACH = 1e4  # The LP lacks the curvature that bounds a variable, so it confines such a variable to so many units.
+DAMPING = 1e-2  # This share of the residual is added to the curvature, which keeps a step within a hundred units.
+SUFFICIENT = 1e-4  # A step must gain this share of what its slope promises.
+MOST_HALVINGS = 40  # These take a step down to rounding.
+
+
+class ReducedNewton:
+    """Finds a minimum at which every active constraint has a nonzero multiplier, if only a token.
+
+    System (14) then holds each unused variable at its bound. To free one whose multiplier just happens to be zero would
+    let flow run round cycles that can carry none.
+
+    A solve is warm only if it is given the multipliers of the last solve or of a cold one, which any run may start
+    from. So no result depends on an earlier run.
+    """
+
+    def __init__(self, point: SparsePoint) -> None:
+        self._point = point
+        self._basis = Basis()
+        self._last_multipliers: Array | None = None
+        self._cold_multipliers: Array | None = None
+        self._cold_basis: Any = None
+
+    def is_warm_for(self, lam: Array | None) -> bool:
+        """Whether this engine has the basis that belongs to these multipliers."""
+        return lam is not None and (lam is self._last_multipliers or lam is self._cold_multipliers)
+
+    def has_flat_directions(self, limits: Limits) -> bool:
+        """Whether the variables without curvature outnumber the equalities, so that only the limits can settle them."""
+        n = self._point.n
+        is_fixed = limits.lower == limits.upper
+        return bool((~self._point.is_curved & ~is_fixed[:n]).sum() > is_fixed[n:].sum())
+
+    def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
+        if not self.is_warm_for(lam):
+            self._basis = Basis()
+        elif lam is self._cold_multipliers:
+            self._basis = Basis(self._cold_basis)
+        self._last_multipliers = None
+        solution = _Solve(self._point, self._basis, p, limits.with_infinities()).run(start, is_cold=lam is None)
+        if solution.optimal and lam is None:
+            self._cold_multipliers = solution.multipliers
+            self._cold_basis = self._basis.save()
+        elif solution.optimal:
+            self._last_multipliers = solution.multipliers
+        return solution
+
+
+class _Iterate(NamedTuple):
+    """A point, the objective's value and gradient there, and the variables followed by the rows."""
+
+    v: Array
+    value: float
+    gradient: Array
+    entries: Array
+
+    @property
+    def is_defined(self) -> bool:
+        return math.isfinite(self.value + self.gradient.sum())
+
+
+class _Solve:
+    """One solve, at one value of the parameter."""
+
+    def __init__(self, point: SparsePoint, basis: Basis, p: Array, limits: Limits) -> None:
+        self._point = point
+        self._basis = basis
+        self._p = p
+        self._limits = limits
+        self._n = point.n
+        self._no_multipliers = np.zeros(len(limits.lower))
+        origin = self._at(np.zeros(point.n))
+        self._offsets = origin.entries
+        _, self._J = point.linearise(origin.v, p, self._no_multipliers)
+
+        is_curved = np.append(point.is_curved, np.zeros(self._J.shape[0], bool))
+        self._box = Limits(
+            np.where(is_curved & (limits.lower == -np.inf), np.minimum(limits.upper, 0) - REACH, limits.lower),
+            np.where(is_curved & (limits.upper == np.inf), np.maximum(limits.lower, 0) + REACH, limits.upper),
+        )
+
+    def run(self, start: Array, is_cold: bool) -> Solution:
+        limits = self._limits
+        at: _Iterate | None = self._at(self._onto_bounds(start))
+        linearised = linear_program(np.zeros(self._n), self._J, self._box.minus(self._offsets))
+        last_error = math.inf
+        for rounds in range(MOST_ROUNDS):
+            clock.check()
+            if at is None or not at.is_defined:
+                break
+            vertex = self._basis.optimise(linearised.with_cost(at.gradient))
+            if not vertex.optimal:
+                is_empty = rounds == 0 and Basis.is_infeasible(linearised.within(limits.minus(self._offsets)))
+                return no_solution(start, limits, "infeasible" if is_empty else "failed")
+
+            sides = self._sides(at.entries)
+            is_wrong = (sides * vertex.multipliers <= 0) & (limits.lower < limits.upper)
+            errors = np.abs(vertex.multipliers) * is_wrong
+            error = max_norm(errors)
+            violation = float(limits.excess(at.entries).max())
+            has_stalled = last_error / 2 <= error <= STALLED * max_norm(at.gradient)
+            is_exact = violation <= ON_LIMIT and self._is_rounding(errors, at.gradient, vertex.multipliers)
+            if is_exact or (has_stalled and violation <= FEASIBLE):
+                multipliers = np.where(is_wrong, TOKEN * sides, vertex.multipliers)
+                return Solution(at.v, at.value, multipliers, violation, "optimal")
+            last_error = error
+
+            is_outside = violation > FEASIBLE
+            superbasics = self._superbasics(at, vertex)
+            if is_outside and (is_cold or len(superbasics) > LARGEST_SUBSPACE):
+                at = self._at(self._onto_bounds(vertex.v))
+            elif len(superbasics) > MOST_SUPERBASICS and (rounds > 3 or not is_cold):
+                break
+            else:
+                at = self._minimise_over(np.sort(superbasics[:LARGEST_SUBSPACE]), at, vertex.multipliers, error)
+        return no_solution(start, limits)
+
+    def _at(self, v: Array) -> _Iterate:
+        value, rows, gradient = self._point.evaluate(v, self._p, self._no_multipliers)
+        return _Iterate(v, value, gradient, np.append(v, rows))
+
+    def _onto_bounds(self, v: Array) -> Array:
+        lower, upper = self._limits.at(slice(self._n))
+        v = np.where(v <= lower + ON_LIMIT, lower, v)
+        return np.where(v >= upper - ON_LIMIT, upper, v)
+
+    def _sides(self, entries: Array) -> Array:
+        """Return -1 for each entry at its lower limit, 1 at its upper limit, and 0 between them."""
+        lower, upper = self._limits
+        return np.where(entries <= lower + ON_LIMIT, -1.0, entries >= upper - ON_LIMIT)
+
+    def _is_rounding(self, errors: Array, gradient: Array, multipliers: Array) -> bool:
+        """Whether dropping the multipliers of these sizes leaves each variable's stationarity within its rounding."""
+        n = self._n
+        normals = abs(self._J).T
+        terms = np.abs(gradient) + normals @ np.abs(multipliers[n:])
+        return bool((errors[:n] + normals @ errors[n:] <= EXACT * terms + ROUNDING / 10 * max_norm(gradient)).all())
+
+    def _superbasics(self, at: _Iterate, vertex: Solution) -> Array:
+        """List the nonbasic entries in which the point differs from the vertex, those that gain most by it first."""
+        distances = np.abs(at.entries - self._offsets - np.append(vertex.v, self._J @ vertex.v))
+        is_superbasic = (distances > ON_LIMIT) & (self._limits.lower < self._limits.upper)
+        is_superbasic[self._basis.entries] = False
+        entries = np.flatnonzero(is_superbasic)
+        return entries[np.argsort(-np.abs(vertex.multipliers * distances)[entries], kind="stable")]
+
+    def _minimise_over(self, superbasics: Array, at: _Iterate, multipliers: Array, error: float) -> _Iterate | None:
+        """Take Newton's steps in these entries, until the residual in them is about the square of the round's error."""
+        # The basic variables first make up for what the rows miss, which may take them outside their bounds.
+        misses = (np.clip(at.entries, *self._limits) - at.entries)[self._n :]
+        correction = self._basis.shift(misses)
+        if not superbasics.size:
+            return self._at(self._onto_bounds(at.v + correction))
+        subspace = Subspace(self._basis.edges(superbasics), self._n, self._box)
+        unit = max_norm(at.gradient) or 1.0
+        goal = max(min(error / unit, 1 / 2) * error, ROUNDING / 10 * unit)
+        residual = max(error, goal)
+        for _ in range(MOST_NEWTON_STEPS):
+            clock.check()
+            H, _ = self._point.linearise(at.v, self._p, self._no_multipliers)
+            entries = at.entries + np.append(correction, self._J @ correction)
+            found = subspace.step(H, at.gradient + H @ correction, entries, DAMPING * residual)
+            if found is None:
+                return None
+            moved = self._line_search(at, correction + found.change, multipliers)
+            if moved is None:
+                return None
+            at = moved
+            correction = np.zeros(self._n)
+            last_residual = residual
+            residual = subspace.residual(at.gradient, found)
+            if residual <= goal or last_residual / 2 < residual <= EXACT * unit:
+                break
+        return at
+
+    def _line_search(self, at: _Iterate, step: Array, multipliers: Array) -> _Iterate | None:
+        """Backtrack until the objective has fallen enough. A step from outside the limits has only to be defined."""
+        violations = self._limits.excess(at.entries)
+        is_outside = violations.max() > FEASIBLE
+        roundoff = CANCELLED * (abs(at.value) + np.abs(at.gradient) @ np.abs(at.v))
+        level = at.value + roundoff + 2 * np.abs(multipliers) @ violations
+        slope = min(at.gradient @ step, 0.0)
+        share = 1.0
+        for _ in range(MOST_HALVINGS):
+            moved = self._at(self._onto_bounds(at.v + share * step))
+            if moved.is_defined and (is_outside or moved.value <= level + SUFFICIENT * share * slope):
+                return moved
+            share /= 2
+        return None
