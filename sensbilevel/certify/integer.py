@@ -17,6 +17,7 @@ from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import AGREEMENT, CANCELLED, EXACT, FEASIBLE, TIED
 from sensbilevel.solvers.highs import MixedLinearSolver
 from sensbilevel.solvers.matrix.mixed import solve_mixed
+from sensbilevel.solvers.matrix.parts import solve_by_parts
 from sensbilevel.solvers.matrix.tilting import furthest_optimum, tie_tolerance, without_roundoff
 from sensbilevel.solvers.scip import objective_unit
 from sensbilevel.solvers.solution import Solution, Verdict, no_solution
@@ -81,12 +82,12 @@ def _excusable(site: Site, worse: Solution, better: Solution) -> float:
         scaled = program.scaled(reply)
         return program.sensitivity.value_gradient(scaled.v, site.p, scaled.multipliers)
 
-    loss_by_x = slope_in_x(worse) - slope_in_x(better)
+    loss_by_x = (slope_in_x(worse) - slope_in_x(better))[:n]
     lower, upper = site.statement.limits.at(slice(n))
     room = np.where(loss_by_x > 0, site.x - lower, upper - site.x)  # That direction favours the worse reply.
     error = np.clip(room, 0, site.tolerance * np.abs(site.x))
     error[site.statement.integer[:n]] = 0.0
-    from_x = site.units.f * finite(loss_by_x * error / program.scale.p).sum()
+    from_x = site.units.f * finite(loss_by_x * error / site.units.x).sum()
     differing_terms = finite(site.at.follower_slope * (worse.v - better.v)).sum()
     return float(TIED * differing_terms + from_x + site.objective_roundoff)
 
@@ -142,7 +143,7 @@ class IntegerFollower:
             if not pending:
                 return self._concluded(best)
             program = pending.pop()
-            found = solve_mixed(program)
+            found = solve_by_parts(program, solve_mixed)
             if found.status == "infeasible":
                 continue
             if found.status == "unbounded":
@@ -180,7 +181,7 @@ class IntegerFollower:
         solver = MixedLinearSolver()
 
         def solve(tilted: QuadraticProgram) -> tuple[Verdict, Array]:
-            found = solver.solve(tilted)
+            found = solve_by_parts(tilted, solver.solve)
             return found.status, rounded(found.v, tilted.integer)
 
         v = best / self._units

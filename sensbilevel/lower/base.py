@@ -13,6 +13,8 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.certify.ties.base import Extreme, Target, Ties
 from sensbilevel.certify.ties.face import Face
+from sensbilevel.follower.tracking import Tracker
+from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED, POLISHED_TOLERANCE, TOLERANCE
@@ -79,13 +81,21 @@ class LowerLevel(Judge):
 
     def solve(self, x: Array, y: Array, tolerance: float = POLISHED_TOLERANCE) -> Reply:
         """Find one optimal reply at x, starting from y. Any prices in x are replaced by that reply's multipliers."""
-        reply = self._find_reply(x, np.clip(y, *self.problem.y_bounds), tolerance)
+        return self.with_prices(self._find_reply(x, np.clip(y, *self.problem.y_bounds), tolerance))
+
+    def with_prices(self, reply: Reply) -> Reply:
+        """Replace any prices in the x of an optimal reply by that reply's multipliers."""
         if not (reply.optimal and self.statement.priced_rows.size):
             return reply
         if reply.optimality.refined is None:
             return replace(reply, status="failed", undecided=reply.optimality.best.feasible)
-        priced_x = reply.site.point_with(reply.optimality.refined)[: len(x)]
-        return replace(reply, site=Site(self.statement, np.append(priced_x, reply.site.y), tolerance))
+        site = reply.site
+        priced_x = site.point_with(reply.optimality.refined)[: len(site.x)]
+        return replace(reply, site=Site(self.statement, np.append(priced_x, site.y), site.tolerance))
+
+    def tracker(self, y: Array, warm_path: bool = True) -> Tracker:
+        """Return the function y(x) for one run of a method. It starts from y, and works in the methods' units."""
+        return Tracker(workspace(self.problem).follower, y, warm_path)
 
     def adjoint(self, reply: Reply, seed: Array) -> Array:
         """Return the total derivative of a function phi(x, y(x)) in the leader's decisions.
@@ -158,6 +168,13 @@ class LowerLevel(Judge):
     def regularity_of(self, reply: Reply) -> Regularity:
         """Test the follower's regularity at an optimal reply."""
         return self.regularity(reply.site, reply.kkt_point())
+
+    def _seed_in_z(self, site: Site, seed: Array) -> Array:
+        """Turn a gradient in the point into one in y and the follower's multipliers, in the site's units."""
+        statement = self.statement
+        in_z = np.append(seed[statement.n :] * site.units.y, np.zeros(statement.form.k))
+        in_z[statement.m + statement.priced_rows] = seed[statement.decisions : statement.n] * site.price_units
+        return in_z
 
     def _point_to_differentiate(self, reply: Reply) -> Solution | None:
         """Return the KKT point at which system (14) is set up. A solution at a kink does without multipliers."""

@@ -10,6 +10,7 @@ from sensbilevel.lower.nonsmooth import Nonsmooth
 from sensbilevel.lower.quadratic import Quadratic
 from sensbilevel.lower.variational import Variational
 from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.forms import ChainProblem
 
 KINDS: tuple[type[LowerLevel], ...] = (Integer, Variational, Nonsmooth, Quadratic, Nonlinear)
 """The first kind that accepts a statement stands for its follower. The last one accepts all."""
@@ -18,7 +19,15 @@ _chosen: WeakKeyDictionary[Statement, type[LowerLevel]] = WeakKeyDictionary()
 
 
 def lower_level(problem: Problem) -> LowerLevel:
-    """Return the problem's follower. Its kind is chosen once, and the object itself costs nothing to make."""
+    """Return the problem's follower. Its kind is chosen once, and the object itself costs nothing to make.
+
+    A chain is made of steps, each of which is of a kind in the table.
+    """
+    if isinstance(problem, ChainProblem):
+        from sensbilevel.lower.chain.kinds import Chain, IntegerChain
+
+        chain = IntegerChain if problem.y_integer.any() else Chain
+        return chain(problem, lower_level)
     statement = statement_of(problem)
     if statement not in _chosen:
         _chosen[statement] = next(kind for kind in KINDS if kind.accepts(statement))

@@ -81,9 +81,9 @@ def assemble(
         s = _Input(_column(symbol, test_points), _test_point_names(declared_by_followers, follower_variables))
         lower = _compile_level("gh", [x, y, s, p], sum(objectives), [block for rows in row_lists for block in rows])
 
-    is_game, links = _dependence(x.symbols, p.symbols, followers)
+    is_acyclic, links = _dependence(x.symbols, p.symbols, followers)
     y_integer = _integer_flags(declared_by_followers)
-    if is_game and y_integer.any():
+    if not is_acyclic and y_integer.any():
         _check_integers(followers)
     if priced.size and y_integer.any():
         raise ModelError(
@@ -113,24 +113,24 @@ def assemble(
         priced=priced,
         symbols=Symbols(x.symbols, y.symbols, p.symbols, (), constraints),
         sides=Sides(upper.sides, lower.sides, (), prices.rows, prices.factors, _equality_senses(followers)),
-        is_game=is_game,
+        is_acyclic=is_acyclic,
         links=links,
     )
     return template({})
 
 
 def _dependence(x: Expression, p: Expression, followers: Sequence[Player]) -> tuple[bool, Links | None]:
-    """Return whether the followers have to be solved together, and their links if they form a chain."""
+    """Return whether there are several followers and no cycle among them, and their links if they form a chain."""
     if len(followers) == 1 or any(follower.operator is not None for follower in followers):
-        return True, None
+        return False, None
     ownership = Ownership(followers)
     uses = predecessors(followers, ownership)
     if not any(uses):
-        return False, None
+        return True, None
     order = order_of_replies(uses)
     if order is None:
-        return True, None
-    return False, cut_into_links(x, p, followers, order, ownership)
+        return False, None
+    return True, cut_into_links(x, p, followers, order, ownership)
 
 
 def _column(symbol: Any, matrices: Iterable[Expression]) -> Expression:

@@ -33,8 +33,8 @@ class QVIProblem(Problem):
         ModelError: If the problem is faulty.
     """
 
-    # What a model with several followers knows of their dependence; see `model/several/forms.py`.
-    _followers_form_a_game: bool = True
+    # Whether it has several followers whose dependence has no cycle, and their links if they form a chain.
+    _is_acyclic: bool = False
     _links: Links | None = None
 
     def __init__(

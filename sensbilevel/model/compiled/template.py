@@ -29,7 +29,7 @@ class Template:
         values: The present value of each parameter, in the order in which their entries are stacked.
         axes: The labels of each parameter's first value.
         signs, integers: For the leader and for the follower, -1 if it maximises, and which entries are whole numbers.
-        is_game, links: Whether the followers have to be solved together, and their links if they form a chain.
+        is_acyclic, links: Whether there are several followers and no cycle among them, and the links of a chain.
         family: What has been compiled for the present values, and may serve the next ones too.
     """
 
@@ -44,7 +44,7 @@ class Template:
     priced: Array
     symbols: Symbols
     sides: Sides
-    is_game: bool = True
+    is_acyclic: bool = False
     links: Links | None = None
     family: Family | None = None
 
@@ -82,9 +82,9 @@ class Template:
             _sides=self.sides._replace(parameters=parameters.tolist()),
             _parameters=values,
         )
-        if not self.is_game:
+        if self.is_acyclic:
             links = None if self.links is None else replace(self.links, parameters=parameters)
-            vars(problem).update(_followers_form_a_game=False, _links=links)
+            vars(problem).update(_is_acyclic=True, _links=links)
         if values:
             recipe = replace(self, values=values, family=family)
             vars(problem).update(_member=Member(self.parametric, parameters), _recipe=recipe)

@@ -30,18 +30,22 @@ def as_solved(problem: Problem) -> Problem:
 
 def arranged(problem: Problem) -> Problem:
     """Return the problem in the form that suits its followers. It has the same variables and rows."""
-    if type(problem) is not QVIProblem or problem._followers_form_a_game:
+    if type(problem) is not QVIProblem or not problem._is_acyclic:
         return problem
     if problem not in _arranged:
         if problem._links is None:
-            kind: type[Problem] = BilevelProblem
-            changed = problem._replace(_levels=problem._levels.once(_as_one_follower), _recipe=None)
+            summed = problem._replace(_levels=problem._levels.once(_as_one_follower))
+            _arranged[problem] = recast(summed, BilevelProblem)
         else:
-            kind = ChainProblem
-            changed = problem._replace(_recipe=None)
-        _arranged[problem] = object.__new__(kind)
-        vars(_arranged[problem]).update(vars(changed))
+            _arranged[problem] = recast(problem, ChainProblem)
     return _arranged[problem]
+
+
+def recast(problem: Problem, kind: type[Problem]) -> Problem:
+    """Return a problem of this class with the same attributes. It takes no other values of the parameters."""
+    copy = object.__new__(kind)
+    vars(copy).update(vars(problem), _recipe=None)
+    return copy
 
 
 def _as_one_follower(levels: Levels) -> Levels:

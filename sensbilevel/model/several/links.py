@@ -36,6 +36,11 @@ class Fragment(Shared):
     def __reduce__(self) -> Any:
         return Fragment, (self.function,)
 
+    def new_symbols(self) -> list[Expression]:
+        """Return symbols for the function's two arguments."""
+        symbol = ca.SX if self.function.is_a("SXFunction") else ca.MX
+        return [symbol.sym(name, self.function.size1_in(place)) for place, name in enumerate(("inputs", "own"))]
+
 
 class Link(NamedTuple):
     """A function with one output, the registers that it reads as its first input, and those that it fills."""
@@ -54,6 +59,7 @@ class Step(NamedTuple):
         variables: The places of y_t in y.
         rows: The places of its rows in the column (g, h) of all followers.
         link: What follows from its reply. It is None if no later step uses that.
+        passed_on: The entries of y_t that the link reads.
     """
 
     program: Fragment
@@ -61,6 +67,7 @@ class Step(NamedTuple):
     variables: Array
     rows: Array
     link: Link | None
+    passed_on: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -98,11 +105,17 @@ def cut_into_links(
         link = cutter.link_after(position, own)
         program, reads = cutter.cut(programs[index], position, own)
         own_rows = np.append(rows[index], rows[len(followers) + index])
-        steps.append(Step(program, reads, variables[index], own_rows, link))
+        passed_on = () if link is None else link.fragment.once(_variables_read)
+        steps.append(Step(program, reads, variables[index], own_rows, link, passed_on))
 
     values, writes = cutter.needed_from(_SOURCE)
     source = Link(Fragment(ca.Function("source", [parameters, x], [values])), np.zeros(0, int), writes)
     return Links(tuple(reversed(steps)), source, cutter.size, np.zeros(0))
+
+
+def _variables_read(link: Fragment) -> tuple[int, ...]:
+    """CasADi's sparsity follows every operand, so it also sees a variable that only a step function holds."""
+    return tuple(sorted(set(link.function.jac_sparsity(0, 1).get_col())))
 
 
 def _places(sizes: Sequence[int]) -> list[Array]:
@@ -172,9 +185,7 @@ class _Cutter:
         parts = [ca.reshape(part, shape.shape) for part, shape in zip(ca.vertsplit(inputs, ends), shapes)]
         outputs = [ca.densify(output) for output in inline(function, own, *parts)]
         fragment = Fragment(ca.Function("fragment", [inputs, own], outputs))
-        if (
-            self._symbol is ca.MX and fragment.function.find_functions()
-        ):  # A callback has no text, and a table a long one.
+        if fragment.function.find_functions():  # A callback has no text, and a table has a long one.
             return fragment
         return self._fragments.setdefault(fragment.function.serialize(), fragment)
 

@@ -1,0 +1,1 @@
+"""A chain of followers as a kind: its replies, their derivatives, and their ties."""
