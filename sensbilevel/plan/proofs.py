@@ -50,7 +50,7 @@ class Proofs:
         from sensbilevel.prove.linear.problem import as_linear
 
         structure = self._structure
-        if not structure.has_integers or structure.is_variational or structure.has_prices:
+        if not structure.has_integers or structure.is_variational or structure.is_chain or structure.has_prices:
             return None
         form = as_linear(structure.workspace.scaled)
         if form is None or not (structure.has_integer_follower or form.binary.all()):

@@ -2,9 +2,10 @@
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.certify.ties.worst import has_one_equilibrium
 from sensbilevel.errors import ModelError
+from sensbilevel.model.several.decoupled import decoupled
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.symbolic.derivatives import is_affine
@@ -23,8 +24,9 @@ def check_class(structure: Structure, pessimistic: bool) -> None:
 
 def _check_integer_follower(structure: Structure) -> None:
     """An integer follower's reply is verified by solving its program in matrix form, so it must have that form."""
+    problem = decoupled(structure.problem) if structure.is_chain else structure.problem
     with numerics():
-        feature = _beyond_matrix_form(structure.statement)
+        feature = _beyond_matrix_form(statement_of(problem))
     if feature:
         raise ModelError(
             f"An integer follower with {feature} is not supported. Its constraints must be linear in its "

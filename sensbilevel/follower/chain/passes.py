@@ -34,9 +34,8 @@ class Passes:
         """Return new registers, in which those that depend on no follower are filled."""
         source = self._links.source
         registers = np.full(self._links.size, np.nan)
-        registers[source.writes] = self._function(source.fragment, _values)(
-            self._links.parameters, x[: self.decisions]
-        )[0]
+        evaluate = self._function(source.fragment, _values)
+        registers[source.writes] = evaluate(self._links.parameters, x[: self.decisions])[0]
         return registers
 
     def advance(self, step: Step, own: Array, registers: Array) -> None:
