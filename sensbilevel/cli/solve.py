@@ -1,9 +1,7 @@
 """The commands that give a verdict on one problem: solve and verify."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -79,8 +77,9 @@ def solve_command(
             _check_length("--x0", settings["x0"], loaded, "leader")
     with saving_on_sigterm():
         with results_only(), cluster_executor(scheduler, settings["workers"]) as executor:
-            callback = _start_logger(settings["multistart"]) if verbose else None
-            progress = is_terminal(sys.stderr) and not verbose
+            log = _PointLog()
+            callback = log.point if verbose else None
+            progress = log.count if verbose else is_terminal(sys.stderr)
             result = solve(loaded, executor=executor, progress=progress, callback=callback, **settings)
         try:
             if output is not None:
@@ -110,13 +109,18 @@ def print_result(result: "Result", as_json: bool, verbose: bool) -> None:
         print_tables(result_tables(result, verbose=verbose), verdict=result.success)
 
 
-def _start_logger(total: int) -> Callable[["Result"], None]:
-    finished = count(1)
+class _PointLog:
+    """Prints a line for each finished start, with its count, and for each better point, with its stage."""
 
-    def log(result: "Result") -> None:
-        note(f"[{next(finished)}/{total}] {result.status}, objective {number(result.objective)}")
+    def __init__(self) -> None:
+        self._count = ""
 
-    return log
+    def count(self, finished: int, total: int) -> None:
+        self._count = f"{finished}/{total}"
+
+    def point(self, result: "Result") -> None:
+        note(f"[{self._count or result.stage}] {result.status}, objective {number(result.objective)}")
+        self._count = ""
 
 
 def _check_length(flag: str, values: list[float] | dict[str, Any], problem: "Problem", level: str) -> None:

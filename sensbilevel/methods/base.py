@@ -35,11 +35,13 @@ class Policy(NamedTuple):
         first_try: what `Monitor.first_try` answers.
         kink_patience: rejected trial points at a kink, after which a polish is to take over.
         least_penalty: the penalty to begin with at least, as a share of the largest.
+        follows_gains: whether the run goes on while F falls, and no longer, since no polish may come to finish it.
     """
 
     first_try: bool | None = None
     kink_patience: float = math.inf
     least_penalty: float = 0.0
+    follows_gains: bool = False
 
 
 class Monitor(Protocol):

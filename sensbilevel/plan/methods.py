@@ -77,7 +77,7 @@ def _default(structure: Structure, options: Any) -> Method | BranchAndCut:
 
 
 def _for_continuous(structure: Structure) -> Method:
-    """`alm` differentiates the solution of a follower that minimises, or of a chain of such. A game needs another method."""
+    """`alm` differentiates the solution of one program or of a chain of them, so a game needs another method."""
     if not structure.is_variational:
         return built_in("alm")
     with numerics():
