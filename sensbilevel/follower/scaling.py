@@ -16,6 +16,7 @@ from sensbilevel.certify.units import LOOSE, Units, finite, local_units, power_o
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
+from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, buffered, passing_jacobian
 
 PROBES = 5  # The slopes are read at so many points around the start, and their median counts.
@@ -38,7 +39,7 @@ class Scaling(NamedTuple):
 
     Attributes:
         steep_rows: The leader's rows that are far larger over the box than near the start.
-        x0, y0: The start, in the user's units. For an equilibrium, y0 is the reply at x0.
+        x0, y0: The start, in the user's units. For an equilibrium and over dense data, y0 is the reply at x0.
     """
 
     units: Units
@@ -56,6 +57,10 @@ def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | No
     if statement.has_traces:  # Amounts can end many orders of magnitude from where they start.
         start = _with_reply(statement, start)
     lengths_are_given = lengths is not None
+    has_dense_data = statement.form.gram is not None
+    if has_dense_data:
+        start, fitted_lengths = _start_over_dense_data(statement, start)
+        lengths = fitted_lengths if lengths is None else lengths
     lengths = power_of_two(_box_lengths(statement, start) if lengths is None else lengths)
 
     low = np.maximum(lower, start - lengths)
@@ -72,6 +77,8 @@ def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | No
         points = [start, low, high, *(at.values for at in probes[:2])]
         least = np.fmin(least, _least_sizes_at_replies(statement, points, start[n:]))
     is_steep = sizes > (MISFIT if statement.has_traces else FAR_OFF) * least
+    if has_dense_data:  # A probe moves all weights of a fit at once, to a loss that no reply comes near.
+        is_steep[[_F, _f]] = (sizes > least)[[_F, _f]]
     sizes[is_steep] = least[is_steep]
 
     # A penalty is far above what the other variables cost, and they are the ones that have to be told apart.
@@ -137,6 +144,34 @@ def _with_reply(statement: Statement, point: Array) -> Array:
     """The point with the convex follower's reply in place of y, if one is found."""
     reply = convex_reply(Site(statement, point, TOLERANCE)).best
     return np.append(point[: statement.n], reply.v) if reply.optimal else point
+
+
+def _start_over_dense_data(statement: Statement, start: Array) -> tuple[Array, Array]:
+    """The start with the follower's reply in place of y, and the variables' lengths there.
+
+    They take one solve, which the methods need anyway, whereas `_box_lengths` would differentiate in every variable.
+    Along its length, each of the follower's variables meets as much curvature as a typical one does along its value.
+    """
+    n = statement.n
+    site = Site(statement, start, TOLERANCE)
+    program = site.program
+    reply = program.solve(site.v, site.p, statement.follower_limits.over(program.scale.entries))
+    lengths = site.units.entries[: len(start)].copy()
+    if reply.optimal:
+        start = np.append(site.x, reply.v * site.units.y)
+        assert isinstance(program.point, GramPoint)
+        hessian, _ = program.point.differentiate(reply.v, site.p, reply.multipliers)
+        roots = np.sqrt(finite(hessian.rough_diagonal))
+        typical = np.sqrt(np.mean((roots * reply.v) ** 2))
+        is_curved = (roots > 0) & (typical > NEGLIGIBLE * roots.max())
+        of_curved = np.minimum(typical / roots, LOOSE * np.maximum(np.abs(reply.v), 1))
+        lengths[n:] *= np.maximum(np.abs(reply.v), np.where(is_curved, of_curved, 1.0))
+
+    lower, upper = statement.limits.at(slice(n))
+    room = np.minimum(start[:n] - lower, upper - start[:n])
+    lengths[:n] = np.where(room > 0, np.minimum(lengths[:n], 2 * room), lengths[:n])
+    has_range = (statement.widths > 0) & (statement.widths <= LOOSE * np.maximum(1, np.abs(start)))
+    return start, np.where(has_range, statement.widths, lengths)
 
 
 def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, settled: bool) -> Array | None:
