@@ -8,8 +8,12 @@ import numpy as np
 
 from sensbilevel.model.checks import Expression, as_objective, as_rows, check_data, compile_function, expanded
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, function_with_numbers, with_coefficients
 from sensbilevel.symbolic.evaluation import inline
+from sensbilevel.symbolic.products.vectors import in_vectors
+
+LEAST_VECTORISED_OPERATIONS = 60_000  # The derivatives of a smaller scalar graph take less than a second to write out.
 
 LEADER_PARTS = ("The leader's objective F", "A leader's inequality (G)", "A leader's equality (H)")
 FOLLOWER_PARTS = ("The follower's objective f", "A follower's inequality (g)", "A follower's equality (h)")
@@ -27,6 +31,7 @@ class Levels(Shared):
         coefficient_count: If it is not zero, both functions take a column of so many coefficients as their last input.
         is_reused: Whether it serves several values of a model's parameters. Whatever is derived from it should then
             keep symbols for the numbers that follow from those values, such as units.
+        dense_scalar_operations: If the user wrote a large SX graph in few variables, its size, and otherwise 0.
     """
 
     def __init__(
@@ -37,6 +42,7 @@ class Levels(Shared):
         self.follower = follower
         self.coefficient_count = coefficient_count
         self.is_reused = is_reused
+        self.dense_scalar_operations = 0
 
     def __reduce__(self) -> Any:
         return Levels, (self.leader, self.follower, self.coefficient_count, self.is_reused)
@@ -121,5 +127,21 @@ def plain_levels(
     of_follower: Sequence[Expression],
     follower: Sequence[Expression],
 ) -> Levels:
-    """The levels of expressions without coefficients. MX becomes SX where that is faster."""
-    return Levels(*expanded(compile_levels(of_leader, leader, of_follower, follower)))
+    """The levels of expressions without coefficients. They are SX or MX, whichever is faster."""
+    return in_faster_form(compile_levels(of_leader, leader, of_follower, follower))
+
+
+def in_faster_form(written: Sequence[ca.Function]) -> Levels:
+    """The levels of the leader's and the follower's function: MX if they hold dense data, and else SX if possible."""
+    leader, follower = expanded(written)
+    if not follower.is_a("SXFunction"):
+        return Levels(leader, follower)
+    operations = leader.n_instructions() + follower.n_instructions()
+    if operations < max(LEAST_VECTORISED_OPERATIONS, DENSE_NODES_PER_VARIABLE * leader.nnz_in()):
+        return Levels(leader, follower)
+    vector_follower = in_vectors(follower, needs_data=True)
+    vector_leader = None if vector_follower is None else in_vectors(leader, needs_data=False)
+    levels = Levels(leader, follower) if vector_leader is None else Levels(vector_leader, vector_follower)
+    if written[0].is_a("SXFunction"):
+        levels.dense_scalar_operations = operations
+    return levels

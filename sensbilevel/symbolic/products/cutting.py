@@ -58,6 +58,12 @@ class Product(NamedTuple):
         return ca.vec(ca.mtimes(node.T if self.is_transposed else node, self.operand))
 
 
+def is_data(shape: tuple[int, int], nonzeros: int) -> bool:
+    """Whether a matrix is so large and dense that its products are left to BLAS."""
+    least_nonzeros = max(LEAST_DATA_ENTRIES, LEAST_DATA_DENSITY * shape[0] * shape[1])
+    return bool(min(shape) >= LEAST_DATA_WIDTH and nonzeros >= least_nonzeros)
+
+
 def may_hold_data(function: ca.Function) -> bool:
     """A test that takes no time, and rules out most functions without a large matrix."""
     return function.is_a("MXFunction") and function.sz_w() >= LEAST_DATA_ENTRIES
@@ -122,9 +128,7 @@ def _as_product(node: Any, varies: list[bool]) -> tuple[Product, Any] | None:
 
 def _product(matrix: Any, is_transposed: bool, operand: Any) -> Product | None:
     """The product of the constant matrix, or its transpose, with the operand. None unless it is large and dense."""
-    if min(matrix.shape) < LEAST_DATA_WIDTH or matrix.nnz() < max(
-        LEAST_DATA_ENTRIES, LEAST_DATA_DENSITY * matrix.numel()
-    ):
+    if not is_data(matrix.shape, matrix.nnz()):
         return None
     while matrix.op() == ca.OP_TRANSPOSE:
         matrix = matrix.dep(0)
