@@ -26,12 +26,12 @@ def suits_adjoint(site: Site) -> bool:
     return unknowns > sizes.FEW_KKT_UNKNOWNS or not program.small or bool(site.statement.form.logarithmic.size)
 
 
-def by_adjoint(site: Site, kkt_point: Solution) -> Stationarity:
-    """Test for strong stationarity, on the follower's active set at this KKT point."""
+def by_adjoint(site: Site, kkt_point: Solution, leader: LinearisedLeader | None = None) -> Stationarity:
+    """Test for strong stationarity, on the follower's active set at this KKT point. `leader` replaces the site's."""
     program = site.program
     n = len(site.x)
     m = len(site.y)
-    leader = linearise_leader(site)
+    leader = leader or linearise_leader(site)
     found = _implicit_multipliers(site, kkt_point, leader)
     if found is None:
         return Stationarity()
@@ -63,7 +63,7 @@ def _implicit_multipliers(site: Site, kkt_point: Solution, leader: LinearisedLea
 
     def total_derivative(partial: Array) -> Array:
         through_reply = site.program.sensitivity.adjoint(kkt_point, site.p, site.limits, partial[n:])
-        return (partial[:n] + through_reply) * is_continuous
+        return (partial[:n] + through_reply[:n]) * is_continuous
 
     rows = n + np.flatnonzero(leader.active[n:])
     gradient = total_derivative(leader.gradient)
