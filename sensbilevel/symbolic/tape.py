@@ -1,7 +1,7 @@
 """The one walker over CasADi's instructions, and the list of operations whose derivatives can be trusted."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
 
 import casadi as ca
 
@@ -11,20 +11,20 @@ from sensbilevel.symbolic.evaluation import buffered
 Value = TypeVar("Value")
 
 
-def _named(names: str) -> frozenset[int]:
+def named(names: str) -> frozenset[int]:
     """CasADi's codes for those of these operations that its version has."""
     return frozenset(getattr(ca, f"OP_{name}") for name in names.split() if hasattr(ca, f"OP_{name}"))
 
 
 # Only with these does a zero second derivative mean "affine". Steps, kinks, tables and calls have one too, and so may
 # whatever CasADi adds next, which is why this lists what is allowed.
-SMOOTH = _named(
+SMOOTH = named(
     """INPUT OUTPUT CONST ASSIGN ADD SUB NEG TWICE MUL DIV INV SQ SQRT POW CONSTPOW HYPOT EXP EXPM1 LOG LOG1P LOGSUMEXP
     SIN COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH ERF ERFINV
     MTIMES DOT BILIN RANK1 EINSTEIN KRON SOLVE INVERSE DETERMINANT NORM2 NORMF TRANSPOSE RESHAPE PROJECT SPARSITY_CAST
     VERTCAT HORZCAT DIAGCAT VERTSPLIT HORZSPLIT DIAGSPLIT HORZREPMAT HORZREPSUM GETNONZEROS SETNONZEROS ADDNONZEROS"""
 )
-KINKS = _named("FABS FMAX FMIN")
+KINKS = named("FABS FMAX FMIN")
 
 # For the operations whose nature depends on the value of one operand, the position of that operand.
 _DECISIVE_OPERAND = {ca.OP_POW: 1, ca.OP_CONSTPOW: 1, ca.OP_IF_ELSE_ZERO: 0}
@@ -75,9 +75,9 @@ class Tape:
     def __init__(self, expressions: Any, v: Any, p: Any) -> None:
         function, self.parts = _split(expressions, v, p)
         self._numbers = buffered([p], [ca.densify(self.parts)])
-        self._count = expressions.numel()
+        self.count = expressions.numel()
         # A step is an operation, its constant or the places that it reads, and the places that it writes.
-        self._steps = [
+        self.steps = [
             (
                 operation,
                 function.instruction_constant(k) if operation == ca.OP_CONST else function.instruction_input(k),
@@ -102,9 +102,9 @@ class Tape:
         `constant` converts a number, and `apply(operation, *arguments)` carries out one operation. If that is a call
         with several results, its one value stands for all of them.
         """
-        found: list[Any] = [None] * self._count
+        found: list[Any] = [None] * self.count
         work: dict[int, Value] = {}
-        for operation, arguments, places in self._steps:
+        for operation, arguments, places in self.steps:
             if operation == ca.OP_OUTPUT:
                 found[places[1]] = work[arguments[0]]
             elif operation == ca.OP_INPUT:
@@ -116,3 +116,71 @@ class Tape:
             else:
                 work.update(dict.fromkeys(places, apply(operation, *[work[i] for i in arguments])))
         return found
+
+
+class Replay(Generic[Value]):
+    """A tape in another arithmetic, for many values of p. A call repeats only the steps that depend on p.
+
+    A subexpression that is written twice has one value, so that the arithmetic can tell that the two are the same.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        variable: Callable[[int], Value],
+        constant: Callable[[float], Value],
+        apply: Callable[..., Value],
+    ) -> None:
+        """`variable` gives the value of the variable with this index. The others are as for `Tape.replay`."""
+        self._tape = tape
+        self._constant = constant
+        self._apply = apply
+        self._values: list[Any] = []  # one for each distinct step, and None where that depends on p
+        self._parts: list[tuple[int, int]] = []  # the slot of each part among the values, and its index
+        self._moving: list[tuple[int, int, Sequence[int]]] = []  # each step's slot, operation and operands' slots
+        self._outputs = [0] * tape.count
+
+        values = self._values
+        slots: dict[Hashable, int] = {}
+        work: dict[int, int] = {}
+        for operation, arguments, places in tape.steps:
+            if operation == ca.OP_OUTPUT:
+                self._outputs[places[1]] = work[arguments[0]]
+                continue
+            if operation == ca.OP_CONST:
+                arguments = [arguments]
+            elif operation != ca.OP_INPUT:
+                arguments = [work[i] for i in arguments]
+            # The tape does not say which function a call runs, so no two calls count as the same.
+            key = len(values) if operation == ca.OP_CALL else (operation, *arguments)
+            slot = slots.setdefault(key, len(values))
+            if slot == len(values):
+                values.append(self._first_value(operation, arguments, variable))
+            for place in places:
+                work[place] = slot
+
+    def _first_value(self, operation: int, arguments: Sequence[Any], variable: Callable[[int], Value]) -> Value | None:
+        """The value of a new step. If that depends on p, the step is noted for later instead."""
+        slot = len(self._values)
+        if operation == ca.OP_CONST:
+            return self._constant(arguments[0])
+        if operation == ca.OP_INPUT:
+            if arguments[0] == 0:
+                return variable(arguments[1])
+            self._parts.append((slot, arguments[1]))
+            return None
+        operands = [self._values[i] for i in arguments]
+        if None in operands:
+            self._moving.append((slot, operation, arguments))
+            return None
+        return self._apply(operation, *operands)
+
+    def __call__(self, p: Array) -> list[Value]:
+        """Each expression's value at this p."""
+        values = self._values
+        numbers = self._tape.numbers(p).tolist()
+        for slot, index in self._parts:
+            values[slot] = self._constant(numbers[index])
+        for slot, operation, operands in self._moving:
+            values[slot] = self._apply(operation, *[values[i] for i in operands])
+        return [values[slot] for slot in self._outputs]

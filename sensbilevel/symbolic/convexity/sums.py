@@ -1,43 +1,100 @@
-"""Sums that are convex although some of their terms are not: quadratic forms, and entropies of mixing."""
+"""Sums that are convex although some of their terms are not: quadratic forms, entropies, and guarded losses."""
 
 from collections.abc import Mapping
 
+import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
 
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import CANCELLED
+from sensbilevel.symbolic.convexity.curves import without_convex_curves
 from sensbilevel.symbolic.curvature import ONE, Shape, expansion
 
 Form = dict[Shape, float]  # an affine function: the weights of variables and of ONE
 Key = frozenset[tuple[Shape, float]]  # a form up to a positive factor
 
 
-def is_convex(shape: Shape) -> bool:
-    """Whether the shape is convex by the composition rules, or as a sum of three parts that are each convex.
+def unproved_term(shape: Shape) -> Shape | None:
+    """None if the shape is proved convex, and otherwise a term of it that stands in the way."""
+    if shape.convex:
+        return None
+    terms = _without_guarded_losses(expansion(shape))
+    obstacle = _unproved_in_parts(terms)
+    if obstacle is None:
+        return None
+    rest = without_convex_curves(terms)
+    return obstacle if len(rest) == len(terms) else _unproved_in_parts(rest)
+
+
+def _without_guarded_losses(terms: Form) -> Form:
+    """A sum without the log-sum-exps that are written so as not to overflow, each of which is two of its terms.
+
+    These are m + log(sum of exp(z_i - m)) for a maximum m, and max(z, 0) + log(1 + exp(-|z|)), with affine z.
+    """
+    maxima = [atom for atom, weight in terms.items() if atom.operation == ca.OP_FMAX and weight > 0]
+    if not maxima:
+        return terms
+    ramps = {}
+    for atom in maxima:
+        zero, z = sorted(atom.operands, key=lambda operand: operand.degree)
+        if z.affine and zero.degree == 0 and zero.low == 0:
+            ramps[_up_to_sign(z)] = atom
+    rest = dict(terms)
+    for atom, weight in terms.items():
+        if atom.operation != ca.OP_LOG or weight < 0 or atom.convex:
+            continue
+        summands = expansion(atom.operands[0])
+        exponents = [expansion(summand.operands[0]) for summand in summands if summand.operation == ca.OP_EXP]
+        curved = [{part: share for part, share in one.items() if not part.affine} for one in exponents]
+        if not curved or list(curved[0].values()) != [-1] or min(summands.values()) < 0:
+            continue
+        (guard,) = curved[0]
+        if len(exponents) == len(summands) and all(one == curved[0] for one in curved):
+            maximum = guard
+        elif guard.operation == ca.OP_FABS and exponents == [{guard: -1}] and list(summands.values()) == [1, 1]:
+            maximum = ramps.get(_up_to_sign(guard.operands[0])) if ONE in summands else None
+        else:
+            continue
+        if maximum in rest and rest[maximum] >= weight * (1 - CANCELLED):
+            del rest[atom]
+            rest[maximum] -= weight
+            if rest[maximum] <= weight * CANCELLED:
+                del rest[maximum]
+    return rest
+
+
+def _up_to_sign(shape: Shape) -> frozenset[Key]:
+    """A key that is the same for a sum and for its negative."""
+    form = expansion(shape)
+    return frozenset(frozenset((atom, sign * weight) for atom, weight in form.items()) for sign in (1, -1))
+
+
+def _unproved_in_parts(terms: Form) -> Shape | None:
+    """Test a sum in three parts, each of which must be convex, and return a term of one that is not.
 
     These are its products of two affine functions, its products of an affine function with logarithms, and the rest,
     in which every term must be convex by itself.
     """
-    if shape.convex:
-        return True
     quadratic: Form = {}
     logarithms: dict[Key, Form] = {}
-    for atom, weight in expansion(shape).items():
+    entropy = None
+    for atom, weight in terms.items():
         if atom.degree == 2:
             quadratic[atom] = weight
-            continue
-        is_convex_alone = atom.convex if weight > 0 else atom.concave
-        if not (is_convex_alone or _collect(atom, weight, logarithms)):
-            return False
-    return _entropies_are_convex(logarithms) and _quadratic_is_convex(quadratic)
+        elif not atom.is_convex_times(weight):
+            if not _collect(atom, weight, logarithms):
+                return atom
+            entropy = atom
+    if not _entropies_are_convex(logarithms):
+        return entropy
+    suspect = next((atom for atom, weight in quadratic.items() if not atom.is_convex_times(weight)), None)
+    return None if suspect is None or _quadratic_is_convex(quadratic) else suspect
 
 
 def _quadratic_is_convex(products: Form) -> bool:
     """Whether the sum of w_i (a_i . v) (b_i . v) is convex, that is, A' W B + B' W A positive semidefinite."""
-    if all(atom.convex and weight > 0 for atom, weight in products.items()):
-        return True
     columns: dict[Shape, int] = {}
     # A square has one factor, which is then both the first and the last.
     first = _matrix_entries([atom.factors[0][1] for atom in products], columns)
@@ -86,9 +143,9 @@ def _collect(atom: Shape, weight: float, logarithms: dict[Key, Form]) -> bool:
     for term, share in expansion(potential).items():
         if term is ONE:
             continue
-        if term.logarithm_of is None:
+        if term.operation != ca.OP_LOG:
             return False
-        for exponent, base in _monomial(term.logarithm_of):
+        for exponent, base in _monomial(term.operands[0]):
             argument = expansion(base) if base.affine else {}
             if not argument:
                 return False
