@@ -94,7 +94,7 @@ def expansion(shape: Shape) -> dict[Shape, float]:
 
 def _constant(value: float) -> Shape:
     if not math.isfinite(value):
-        return Shape()
+        return Shape(partial=True)
     shape = Shape(0, convex=True, concave=True, low=value, high=value)
     shape.log_convex = shape.log_concave = shape.root_convex = value >= 0
     return shape
@@ -127,6 +127,7 @@ def _multiple(factor: float, a: Shape) -> Shape:
         concave=a.concave if factor >= 0 else a.convex,
         low=low,
         high=high,
+        partial=a.partial,
         log_convex=factor > 0 and a.log_convex,
         log_concave=factor > 0 and a.log_concave,
         root_convex=factor >= 0 and a.root_convex,
@@ -237,9 +238,11 @@ def _raised(value: float, exponent: float) -> float:
 
 def _power(a: Shape, exponent: float) -> Shape:
     if a.degree == 0:
-        return _constant(_raised(a.low, exponent)) if a.low >= 0 or exponent % 1 == 0 else Shape()
+        return _constant(_raised(a.low, exponent)) if a.low >= 0 or exponent % 1 == 0 else Shape(partial=True)
     if exponent == 1:
         return a
+    if exponent < 0 and a.low == a.high == 0:  # A zero of either sign has an infinite inverse of that sign.
+        return Shape(partial=True)
     if exponent > 0 and exponent % 2 == 0:
         ends = sorted(_raised(abs(end), exponent) for end in (a.low, a.high))
         shape = _compose(a, 1, _trend(a), ends[0] if _trend(a) else 0.0, ends[1])

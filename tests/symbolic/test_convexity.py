@@ -151,6 +151,15 @@ def test_the_term_at_fault_is_named(symbol):
     assert test.explain(WEIGHTS, names) == "no rule covers the term exp(c) in its inequality number 2"
 
 
+@pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
+def test_a_minimum_that_drops_an_undefined_operand_is_not_concave(symbol):
+    def objective(v, p):
+        return -ca.fmin(v[0], ca.log1p(v[0]))
+
+    assert convexity(objective, symbol, (0, 3)).at(WEIGHTS)
+    assert not convexity(objective, symbol, (-3, 3)).at(WEIGHTS)
+
+
 def test_a_guess_does_not_trust_one_value_of_the_parameter():
     test = convexity(lambda v, p: ca.sum1((v - p[0]) ** 3), ca.SX, (2, 4))
     assert test.likely(np.ones(12))
@@ -206,7 +215,7 @@ def check_claims(function, points, p, low, high, convex):
 
 
 @pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
-def test_no_claim_about_a_random_expression_is_refuted(symbol, count=250, seed=0):
+def test_no_claim_about_a_random_expression_is_refuted(symbol, count=500, seed=0):
     random = np.random.default_rng(seed)
     proved = 0
     for _ in range(count):

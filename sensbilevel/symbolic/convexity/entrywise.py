@@ -77,6 +77,7 @@ def numbers(values: Array) -> Shapes:
     finite = np.isfinite(values)
     shapes = curved(np.where(finite, values, -INF), np.where(finite, values, INF), finite, finite)
     shapes.degree[finite] = 0
+    shapes.partial = ~finite
     shapes.log_convex = shapes.log_concave = shapes.root_convex = shapes.low >= 0
     return shapes
 
@@ -212,7 +213,8 @@ def power(a: Shapes, exponent: float) -> Shapes:
     """Each entry to this power."""
     if exponent == 1:
         return a
-    is_nonnegative = a.low >= 0
+    # The inverse of a zero is infinite, with the sign of that zero.
+    is_nonnegative = (a.low >= 0) & ((a.high > 0) | (exponent > 0))
     if exponent > 0 and exponent % 2 == 0:
         shapes = _even(a, lambda end: end**exponent)
         shapes.root_convex = shapes.convex
@@ -226,7 +228,7 @@ def power(a: Shapes, exponent: float) -> Shapes:
             shapes.convex = a.root_convex & (exponent >= 0.5)
         else:
             shapes.convex = is_nonnegative & (a.convex if exponent > 0 else a.concave)
-        shapes.partial = ~is_nonnegative & (exponent % 1 != 0)
+        shapes.partial = ~is_nonnegative & ((exponent % 1 != 0) | (a.low == a.high))
     shapes.log_convex = is_nonnegative & (a.log_convex if exponent > 0 else _is_log_concave(a))
     shapes.log_concave = is_nonnegative & (_is_log_concave(a) if exponent > 0 else a.log_convex)
     shapes.convex = shapes.convex | shapes.log_convex

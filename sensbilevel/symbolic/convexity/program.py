@@ -25,6 +25,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared
+from sensbilevel.symbolic.convexity.entrywise import Shapes
 from sensbilevel.symbolic.convexity.matrices import MatrixShapes, MatrixTape, Node
 from sensbilevel.symbolic.convexity.naming import written
 from sensbilevel.symbolic.convexity.sums import unproved_term
@@ -36,7 +37,7 @@ from sensbilevel.symbolic.tape import SMOOTH, Replay, Tape, operations_on
 ROUNDOFF = CANCELLED / 10  # A proof allows a Hessian this much negative curvature, relative to its size.
 ROUNDED_DATA = 1e-5  # A singular matrix gets this much negative curvature from being printed with seven digits.
 TRUSTED_AFTER = 7  # Once the rules have held at so many values of p with the same signs, a guess relies on the signs.
-MOST_EXPANDED_ENTRIES = 200_000  # The rules for scalars take about a second for so many entries of MX nodes.
+MOST_EXPANDED_ENTRIES = 100_000  # The rules for scalars take half a second for so many entries of MX nodes.
 
 
 class Obstacle(NamedTuple):
@@ -68,13 +69,6 @@ class _Hessian:
         is_large = self._pattern.shape[0] > sizes.LARGEST_DENSE_MATRIX
         matrix = self._pattern(entries) if is_large else self._pattern.dense(entries)
         return not len(entries) or is_semidefinite(matrix, margin)
-
-
-class _Expanded(NamedTuple):
-    """MX expressions as SX ones, whose variables are v and then the entries of these matrix products."""
-
-    tape: Tape
-    products: list[Node]
 
 
 class SymbolicConvexity(Shared):
@@ -185,7 +179,7 @@ def _is_quadratic(program: SymbolicConvexity, term: int) -> bool:
 
 def _expanded(
     program: SymbolicConvexity, terms: tuple[int, ...], places: tuple[int, ...], products: tuple[Node, ...]
-) -> _Expanded | None:
+) -> Tape | None:
     """The column `selected` in SX, with new variables for these affine products. None if it is too large for that."""
     column = program.selected(terms, places)
     symbols = [ca.MX.sym("product", node.expression.sparsity()) for node in products]
@@ -200,7 +194,7 @@ def _expanded(
         return None
     v, data, *scalars = function.sx_in()
     variables = ca.vertcat(v, *(ca.vec(symbol.nz[:]) for symbol in scalars))
-    return _Expanded(Tape(function(v, data, *scalars), variables, data), list(products))
+    return Tape(function(v, data, *scalars), variables, data)
 
 
 def _expanded_size(function: ca.Function) -> float:
@@ -346,36 +340,49 @@ class Convexity:
         return MatrixShapes(self._symbolic.matrix_tape, *self._box)
 
     def _by_matrix_rules(self, data: Array, margin: float) -> Obstacle | None:
-        symbolic = self._symbolic
         terms, rows = self._matrix_shapes(data)
-        row_places = np.array([place for place in symbolic.for_rules if place], int)
-        rows_hold = np.where(row_places > symbolic.inequality_count, rows.affine, rows.convex)
-        other_terms = np.flatnonzero(~terms.convex).tolist()
-        other_places = []
+        return self._in_terms(terms, data, margin) or self._in_rows(rows, data, margin)
 
-        quadratic_terms = [term for term in other_terms if symbolic.once(_is_quadratic, term)]
-        if quadratic_terms:
-            other_terms = [term for term in other_terms if term not in quadratic_terms]
+    def _in_terms(self, terms: Shapes, data: Array, margin: float) -> Obstacle | None:
+        """Test what the rules for matrices leave of the objective: first by itself, and then with the other terms."""
+        unproved = np.flatnonzero(~terms.convex).tolist()
+        if not unproved:
+            return None
+        symbolic = self._symbolic
+        quadratics = [term for term in unproved if symbolic.once(_is_quadratic, term)]
+        others = [term for term in unproved if term not in quadratics]
+        if quadratics:
             helpers = np.flatnonzero(terms.convex & (terms.degree == 2)).tolist()  # as a ridge helps a Gram matrix
-            sums = dict.fromkeys([tuple(quadratic_terms), tuple(quadratic_terms + helpers)])
+            sums = dict.fromkeys([tuple(quadratics), tuple(quadratics + helpers)])
             hessians = (symbolic.once(_quadratic_hessian, selection, 0) for selection in sums)
             if not any(hessian and self._is_semidefinite(hessian, data, margin) for hessian in hessians):
-                return Obstacle(0, is_quadratic=True)
-        for place in row_places[~rows_hold].tolist():
-            # One row that is no quadratic takes the later ones to the rules for scalars, which test them all at once.
-            is_worth_trying = not other_places and place <= symbolic.inequality_count
-            hessian = symbolic.once(_quadratic_hessian, (), place) if is_worth_trying else None
-            if hessian is None:
-                other_places.append(place)
-            elif not self._is_semidefinite(hessian, data, margin):
-                return Obstacle(place, is_quadratic=True)
-        if not (other_terms or other_places):
+                is_proved = (terms.degree > 2).any() and not self._as_scalars(range(len(symbolic.terms)), [], data)
+                return None if is_proved else Obstacle(0, is_quadratic=True)
+        obstacle = self._as_scalars(others, [], data) if others else None
+        if obstacle is None or not self._as_scalars(range(len(symbolic.terms)), [], data):
             return None
+        return obstacle
 
-        expanded = symbolic.once(_expanded, tuple(other_terms), tuple(other_places), self._affine_products())
-        if expanded is None:
-            return Obstacle(0 if other_terms else other_places[0])
-        return self._by_scalar_rules(expanded.tape, [0, *other_places], data, lambda: self._box_with(expanded.products))
+    def _in_rows(self, rows: Shapes, data: Array, margin: float) -> Obstacle | None:
+        """Test the rows that the rules for matrices leave, one by one for as long as they are quadratics."""
+        symbolic = self._symbolic
+        places = np.array([place for place in symbolic.for_rules if place], int)
+        unproved = places[~np.where(places > symbolic.inequality_count, rows.affine, rows.convex)].tolist()
+        for index, place in enumerate(unproved):
+            hessian = symbolic.once(_quadratic_hessian, (), place) if place <= symbolic.inequality_count else None
+            if hessian is None:
+                return self._as_scalars([], unproved[index:], data)
+            if not self._is_semidefinite(hessian, data, margin):
+                return Obstacle(place, is_quadratic=True)
+        return None
+
+    def _as_scalars(self, terms: Sequence[int], places: Sequence[int], data: Array) -> Obstacle | None:
+        """Test the sum of these terms of an MX objective, and the rows at these places, by the rules for scalars."""
+        products = self._affine_products()
+        tape = self._symbolic.once(_expanded, tuple(terms), tuple(places), products)
+        if tape is None:
+            return Obstacle(0 if terms else places[0])
+        return self._by_scalar_rules(tape, [0, *places], data, lambda: self._box_with(products))
 
     def _affine_products(self) -> tuple[Node, ...]:
         """The matrix products that are affine in v, and much longer to write out than their results."""
@@ -386,7 +393,7 @@ class Convexity:
                 products.append(node)
         return tuple(products)
 
-    def _box_with(self, products: list[Node]) -> tuple[Array, Array]:
+    def _box_with(self, products: Sequence[Node]) -> tuple[Array, Array]:
         """The box of v followed by that of these products, for all values of p."""
         lower = [self._box[0]]
         upper = [self._box[1]]
