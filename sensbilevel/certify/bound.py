@@ -16,6 +16,8 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import dense
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
+from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Solution
@@ -45,17 +47,17 @@ def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solut
     active_limits = np.where(lam > 0, limits.upper, limits.lower)
     lam[~np.isfinite(active_limits)] = 0.0
     value, rows, gradient = program.point.evaluate(v, p, lam)
-    H, J = program.point.linearise(v, p, lam)
+    H, J = derivatives_at(program.point, v, p, lam)
     if not math.isfinite(value + rows.sum() + gradient.sum()):
         return LagrangianBound(-math.inf, False)
 
     of_rows = lam[n:]
     is_active = of_rows != 0
-    curvatures = abs(H)
+    curvature_along = H.magnitudes_times if isinstance(H, Hessian) else abs(H).dot
     normals = abs(J).T
     terms = np.abs(gradient - J.T @ of_rows) + normals @ np.abs(of_rows)
     # Rounding in v and in the multipliers moves the gradient in proportion to this.
-    sensitivity = finite(curvatures @ np.abs(v)) + np.minimum(finite(curvatures @ np.ones(n)), 1)
+    sensitivity = finite(curvature_along(np.abs(v))) + np.minimum(finite(curvature_along(np.ones(n))), 1)
     sensitivity = sensitivity + normals @ (1.0 * is_active) + slopes
     gradient[np.abs(gradient) <= CANCELLED * terms + ROUNDING * sensitivity] = 0.0
 
@@ -83,7 +85,7 @@ def cutting_plane_bound(program: Program, p: Array, limits: Limits, v: Array, ta
     radius = FIRST_RADIUS
     for _ in range(CUTS_PER_VARIABLE * n + EXTRA_CUTS):
         value, rows, gradient = program.point.evaluate(v + step, p, no_multipliers)
-        _, J = program.point.linearise(v + step, p, no_multipliers)
+        _, J = derivatives_at(program.point, v + step, p, no_multipliers)
         slopes = np.vstack([gradient, dense(J)])
         if not np.isfinite(slopes.sum() + value + rows.sum()):
             if not step.any():

@@ -11,6 +11,9 @@ from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import is_positive, rows_independent, unit_rows
 from sensbilevel.numerics.tolerances import ACTIVE
+from sensbilevel.solvers.gram.definiteness import exceeds
+from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.solution import Solution
 
 SINGULAR = 1e-8  # A curvature or a singular value below this is none.
@@ -42,8 +45,9 @@ def regularity(site: Site, kkt_point: Solution | None) -> Regularity:
     strong = active & ~weak
     is_strict = kkt_point is not None and not weak.any()
 
-    H, J = program.point.linearise(site.v, site.p, multipliers)
-    if not np.isfinite(H.sum() + J.sum()):
+    H, J = derivatives_at(program.point, site.v, site.p, multipliers)
+    curvatures = H.nonzeros if isinstance(H, Hessian) else H
+    if not np.isfinite(curvatures.sum() + J.sum()):
         return Regularity(strict_complementarity=is_strict)
     licq = rows_independent(J[:, ~active[:m]][active[m:]], ACTIVE if program.small else SINGULAR)
     if kkt_point is None:
@@ -51,9 +55,13 @@ def regularity(site: Site, kkt_point: Solution | None) -> Regularity:
     if licq and strong.sum() == m:  # At a vertex, no direction is left.
         return Regularity(licq, is_strict, True)
 
-    # Each variable's curvature is measured against its own slope, so that a stiff one does not drown a weak one.
-    sizes = np.maximum(np.abs(H.diagonal()), site.slopes)
-    diagonal = np.where(sizes > 0, sizes, 1.0) ** -0.5
+    if isinstance(H, Hessian):  # It is written out only if the active rows may make up for a lack of curvature.
+        is_definite = exceeds(H, SINGULAR * _curvature_sizes(site, H.rough_diagonal), ~strong[:m])
+        if is_definite or not H.layout.can_form:
+            return Regularity(licq, is_strict, is_definite)
+        H = H.explicit
+
+    diagonal = _curvature_sizes(site, H.diagonal()) ** -0.5
     weights = np.diag(diagonal) if program.small else sp.diags(diagonal)
     H = weights @ H @ weights
     if program.small:
@@ -67,6 +75,12 @@ def regularity(site: Site, kkt_point: Solution | None) -> Regularity:
         return Regularity(licq, is_strict, True)
     strong_rows = sp.csc_matrix(J @ weights)[:, free][strong[m:]]
     return Regularity(licq, is_strict, is_positive(sp.csc_matrix(H)[:, free][free], SINGULAR, strong_rows))
+
+
+def _curvature_sizes(site: Site, diagonal: Array) -> Array:
+    """Each variable's curvature is measured against its own slope, so that a stiff one does not drown a weak one."""
+    sizes = np.maximum(np.abs(diagonal), site.slopes)
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def _positive_on_cone(H: Array, equalities: Array, inequalities: Array) -> bool:

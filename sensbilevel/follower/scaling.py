@@ -17,6 +17,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
 from sensbilevel.solvers.gram.point import GramPoint
+from sensbilevel.symbolic.derivatives import estimated_fill
 from sensbilevel.symbolic.evaluation import Buffered, Pattern, buffered, passing_jacobian
 
 PROBES = 5  # The slopes are read at so many points around the start, and their median counts.
@@ -26,6 +27,7 @@ FAR_OFF = 2.0**10  # A unit that is too large by this much costs the methods thr
 MISFIT = 2.0**6  # A unit that is too large by this much is a reason to look again where a run did not end well.
 LEAN = 8  # A length leans from the mean distance towards the shortest one by at most this factor.
 ASIDE = 0.37  # A step of this share of a length is unlikely to land on a point where a slope vanishes.
+MOST_CURVATURES = 400_000  # A dense Hessian with more entries takes CasADi seconds, and cannot be interrupted.
 NEGLIGIBLE = ACTIVE**1.5  # A variable below this share of its length is zero, and its value shows no size.
 
 # In an array of the units or sizes of (F, f, G, H, g, h), these are the places of the objectives and of the rows.
@@ -272,7 +274,14 @@ def _distances(statement: Statement, start: Array, point: Array, lengths: Array)
 
 
 def _rows_and_gradients(statement: SymbolicStatement) -> tuple[Buffered, Buffered, Pattern]:
-    """For the rows stacked on both objectives' gradients: their values, their Jacobian's nonzeros, and its sparsity."""
+    """For the rows stacked on both objectives' gradients: their values, their Jacobian's nonzeros, and its sparsity.
+
+    A gradient is left out if its Jacobian is large and dense. Its variables then take their own sizes as lengths.
+    """
     inputs = [statement.point, statement.coefficients]
-    stacked = ca.vertcat(statement.rows, *statement.slopes)
+    size = statement.point.numel()
+    gradients = list(statement.slopes)
+    if size**2 > MOST_CURVATURES:
+        gradients = [slope for slope in gradients if estimated_fill(slope, statement.point) <= MOST_CURVATURES]
+    stacked = ca.vertcat(statement.rows, *gradients)
     return buffered(inputs, [ca.densify(stacked)]), *passing_jacobian(stacked, statement.point, inputs)

@@ -14,6 +14,7 @@ import numpy as np
 
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.gram.callback import GramDerivatives
 from sensbilevel.solvers.gram.point import BoundGram, GramFunctions
 from sensbilevel.solvers.interior_point import BoundIpopt, ipopt_in_any_units
 from sensbilevel.solvers.ipopt import Ipopt
@@ -199,8 +200,18 @@ class Formulation:
     @cached_property
     def ipopt(self) -> BoundIpopt:
         """What an `InteriorPoint` runs."""
-        has_dense_data = not self.small and self.gram is None and self.symbolic.sparse.derivatives.dense
+        if self.gram is not None and self.gram.functions.layout.can_form:
+            symbolic = self.symbolic
+            p = ca.vertcat(self.p, symbolic.coefficients)
+            solver = ipopt_in_any_units(self.v, p, symbolic.objective, symbolic.rows, self._gram_derivatives)
+            return BoundIpopt(solver, self.coefficients)
+        has_dense_data = not self.small and self.symbolic.sparse.derivatives.dense
         return BoundIpopt(self.symbolic.once(_ipopt, has_dense_data), self.coefficients)
+
+    @cached_property
+    def _gram_derivatives(self) -> GramDerivatives:
+        assert self.gram is not None
+        return GramDerivatives(self.gram, self.v, self.p, self.symbolic.rows, self.symbolic.coefficients)
 
     @cached_property
     def iterates(self) -> bool:

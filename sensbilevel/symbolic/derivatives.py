@@ -3,14 +3,27 @@
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from sensbilevel.numerics import sizes
 from sensbilevel.symbolic.evaluation import passing_jacobian
+
+SAMPLED_ROWS = 60  # One sweep of CasADi's finds the sparsity of so many rows of a Jacobian.
+STRAY_ROWS = 3  # The longest of them are left out, since a sparse matrix may have a few full rows.
 
 
 def is_affine(expression: Any, v: Any) -> bool:
     """Whether the expression is affine in v according to its derivatives, which do not see steps or kinks."""
     return not expression.numel() or not any(ca.which_depends(expression, v, 2, True))
+
+
+def estimated_fill(expressions: Any, v: Any) -> float:
+    """Estimate the nonzeros of a Jacobian from a sample of its rows. That takes one sweep."""
+    count = expressions.numel()
+    sample = np.unique(np.linspace(0, count - 1, SAMPLED_ROWS).astype(int))
+    sparsity = ca.jacobian_sparsity(expressions[sample.tolist()], v)
+    lengths = np.sort(np.bincount(sparsity.row(), minlength=len(sample)))
+    return count * float(lengths[: max(len(lengths) - STRAY_ROWS, 1)].mean())
 
 
 def _is_dense(expression: Any, v: Any) -> bool:

@@ -4,6 +4,7 @@ The entries of z that belong to one column of a product form a *channel*, which 
 entries of D between two channels give one dense *tile* of the Hessian, A' D A. So do those between a channel and v.
 """
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from sensbilevel.symbolic.products.lifting import Lifting
 
 MOST_HESSIAN_ENTRIES = 10_000_000  # A Hessian with more is never formed. It and its factors would take over 200 MB.
 MOST_BLOCK_FILL = 50  # Dense blocks may hold so many times the entries of the tiles before sparse factors are faster.
+LARGEST_FACE = 1000  # Up to so many free variables, the Hessian is formed on those alone if it is too large in all.
 MOST_BLOCKS = 500  # Each block is a call of LAPACK from Python, so more are left to a sparse factorisation.
 
 # Costs are counted in the multiplications of a product of two dense matrices.
@@ -66,8 +68,7 @@ class Layout:
         sparse_entries: The places among the nonzeros of D of its part in v alone.
         blocks, singles: The variables of each diagonal block of the Hessian, and those that are coupled to no other.
         can_form, has_dense_blocks: Whether the Hessian fits in memory, and whether its blocks suit LAPACK.
-        product_cost, factor_cost, solve_cost: Those of a product with the Hessian, of forming and factorising it, and
-            of a solve with the factors.
+        product_cost: The cost of a product with the Hessian.
     """
 
     def __init__(self, lifting: Lifting) -> None:
@@ -92,6 +93,20 @@ class Layout:
         if self.has_dense_blocks:
             self._locate_in_blocks()
         self._count_costs(in_blocks if self.has_dense_blocks else in_tiles)
+
+    def suits_face(self, free: Array) -> bool:
+        """Whether the Hessian is best formed on these free variables alone, as for a lasso of thousands of features."""
+        count = int(free.sum())
+        fits = count <= LARGEST_FACE and count * len(self._channel_of) <= MOST_HESSIAN_ENTRIES
+        return fits and not self.has_dense_blocks
+
+    def factor_costs(self, free: Array) -> tuple[float, float]:
+        """The costs of factors on the free variables and of a solve with them. The first may be infinite."""
+        if self.suits_face(free):
+            count = int(free.sum())
+            forming = count * (SPARSE_COST * len(self.lifting.patterns[0].rows) + count * len(self._channel_of))
+            return self.product_cost + forming + count**3 / 3, CALL_COST + 2 * VECTOR_COST * count**2
+        return self._factor_cost if self.can_form else math.inf, self._solve_cost
 
     def _tiles(self, pattern: Pattern, lefts: Array, varies: Array) -> list[Tile]:
         """Group a matrix's nonzeros by the channels of their rows, which are `lefts`, and of their columns."""
@@ -163,18 +178,18 @@ class Layout:
         self.product_cost = CALL_COST + SPARSE_COST * (len(D.rows) + 2 * len(S.rows))
         for product in self.lifting.products:  # The matrix is read once for all columns of the operand.
             self.product_cost += CALL_COST + 2 * product.matrix.size * (VECTOR_COST + product.operand.size2())
-        self.solve_cost = CALL_COST * len(self.blocks) + 2 * VECTOR_COST * factor_entries
+        self._solve_cost = CALL_COST * len(self.blocks) + 2 * VECTOR_COST * factor_entries
 
-        self.factor_cost = SPARSE_COST * factor_entries
+        self._factor_cost = SPARSE_COST * factor_entries
         if self.has_dense_blocks:
-            self.factor_cost += sum(CALL_COST + len(block) ** 3 // 3 for block in self.blocks)
+            self._factor_cost += sum(CALL_COST + len(block) ** 3 // 3 for block in self.blocks)
         else:
-            self.factor_cost *= SPARSE_COST
+            self._factor_cost *= SPARSE_COST
         for tile in self.hessian_tiles:
             if tile.varies:  # The others are formed once.
                 width = self.channels[tile.right].matrix.shape[1]
                 left_size = 0 if tile.left is None else self.channels[tile.left].matrix.size
-                self.factor_cost += CALL_COST + width * (SPARSE_COST * tile.places.nnz + left_size)
+                self._factor_cost += CALL_COST + width * (SPARSE_COST * tile.places.nnz + left_size)
 
 
 def _channels(lifting: Lifting, n: int) -> list[Channel]:

@@ -10,6 +10,8 @@ from sensbilevel.runtime import clock
 from sensbilevel.solvers.gram.layout import Layout, Tile
 from sensbilevel.symbolic.evaluation import Pattern
 
+CHEAP = 200  # The solve that a test of one point needs takes up to about so many products.
+
 
 class Slopes:
     """The matrix M = dw/dv, for given nonzeros of S."""
@@ -42,6 +44,17 @@ class Slopes:
             parts.append((weights[first:last].reshape(columns, -1) @ matrix).ravel())
             first = last
         return weights[:n] + self._S_transpose @ np.concatenate(parts)
+
+    def columns(self, variables: Array) -> Array:
+        """Return these columns of M."""
+        M = np.zeros((self.layout.lifting.patterns[0].shape[0], len(variables)))
+        M[variables, np.arange(len(variables))] = 1.0
+        S = self._S[:, variables]
+        for channel in self.layout.channels:
+            slope = S[channel.u]
+            used = np.flatnonzero(np.diff(slope.indptr))
+            M[channel.z] = channel.matrix[:, used] @ slope[used]
+        return M
 
     def squares_times(self, weights: Array) -> Array:
         """Return the diagonal of M' diag(weights) M, as if each variable entered one entry of each channel's u."""
@@ -132,6 +145,31 @@ class Hessian:
         for rows, columns, values in self._tiles:
             blocks[layout.block_of[rows[0]]][_grid(layout.position[rows], layout.position[columns])] += values
         return blocks, singles
+
+    def on_face(self, variables: Array) -> Array:
+        """The dense matrix of these rows and columns, without the units."""
+        M = self.slopes.columns(variables)
+        return M.T @ (self.lifted @ M)
+
+    @property
+    def has_cheap_blocks(self) -> bool:
+        """Whether a test of one point can afford to form and factorise the blocks."""
+        layout = self.layout
+        cost, _ = layout.factor_costs(np.ones(layout.n, bool))
+        return layout.has_dense_blocks and cost <= CHEAP * layout.product_cost
+
+    def magnitudes_times(self, sizes: Array) -> Array:
+        """Return |H| sizes for nonnegative sizes or, where the entries of H are expensive, an estimate from below."""
+        if not self.has_cheap_blocks:
+            return np.maximum(np.abs(self @ sizes), self.rough_diagonal * sizes)
+        blocks, diagonal = self.blocks
+        singles = self.layout.singles
+        sizes = self.units * sizes
+        product = np.zeros(len(sizes))
+        product[singles] = np.abs(diagonal) * sizes[singles]
+        for variables, block in zip(self.layout.blocks, blocks):
+            product[variables] = np.abs(block) @ sizes[variables]
+        return self.units * product
 
     @cached_property
     def explicit(self) -> sp.csc_matrix:

@@ -108,16 +108,15 @@ class GramPoint(SparsePoint):
         """Solve for the multipliers by the Schur complement A H^-1 A'. None unless H is definite where v is free."""
         n = self.n
         layout = self._layout
-        if layout.can_form and not (
-            layout.has_dense_blocks and self.systems.factors(self.hessian, free[:n]).is_regular
-        ):
+        has_cholesky = layout.has_dense_blocks or layout.suits_face(free[:n])
+        if layout.can_form and not has_cholesky:
             return None
         rows = n + np.flatnonzero(free[n:])
         A = self.J[rows - n].toarray()
         columns = np.column_stack([A.T, right[:n]])
-        if layout.can_form:
+        if has_cholesky:
             factors = self.systems.factors(self.hessian, free[:n])
-            solved = factors.solve(columns) if factors.exist else None
+            solved = factors.solve(columns) if factors.exist and factors.is_regular else None
         else:
             solved = self.systems.solve(self.hessian, free[:n], columns, ACCURACY)
         if solved is None:

@@ -49,15 +49,24 @@ class BlockFactors:
         self.free = free.copy()
         self.exist = True
         self._blocks: list[_Cholesky] = []
-        blocks, diagonal = hessian.blocks
-        for index, (variables, block) in enumerate(zip(layout.blocks, blocks)):
+        if layout.has_dense_blocks:
+            members = layout.blocks
+            singles = layout.singles
+            blocks, diagonal = hessian.blocks
+        else:
+            members = [np.flatnonzero(free)]
+            singles = np.zeros(0, int)
+            blocks = [hessian.on_face(members[0])]
+            diagonal = np.zeros(0)
+            earlier = None
+        for index, (variables, block) in enumerate(zip(members, blocks)):
             if earlier is not None and earlier.serves_block(hessian, free, index):
                 self._blocks.append(earlier._blocks[index])
             else:
                 self._blocks.append(self._factorise(variables, block, damping))
 
-        is_free = free[layout.singles]
-        self._singles = layout.singles[is_free]
+        is_free = free[singles]
+        self._singles = singles[is_free]
         diagonal = diagonal[is_free]
         self.exist &= bool((diagonal >= 0).all())
         self.is_regular = bool(diagonal.all()) and not any(block.is_damped for block in self._blocks)
@@ -133,7 +142,7 @@ class NewtonSystems:
         self.factorisations = 0
         self.iterations = 0
         self._factors: BlockFactors | SparseFactors | None = None
-        self._spent = 0  # on iterations, since the last factorisation
+        self._spent = 0.0  # on iterations, since the last factorisation
 
     def solve(self, hessian: Hessian, free: Array, right: Array, accuracy: float, damping: float = 0.0) -> Array | None:
         """Solve for a vector or for the columns of a matrix. The result is None if H seems not to be semidefinite.
@@ -144,13 +153,14 @@ class NewtonSystems:
         columns = right.reshape(len(right), -1).T
         if not self.remembers:
             self._spent = 0
-        is_cheap = layout.factor_cost <= FEW_ITERATIONS * len(columns) * (layout.product_cost + layout.solve_cost)
+        factor_cost, solve_cost = layout.factor_costs(free)
+        is_cheap = factor_cost <= FEW_ITERATIONS * len(columns) * (layout.product_cost + solve_cost)
         is_factorised = self.remembers and self._has_factors_of(hessian, free)
-        if not (layout.can_form and (is_cheap or is_factorised)):
+        if not (is_cheap or is_factorised):
             solutions = []
             for column in columns:
                 solution, converged = self._iterate(hessian, free, column, accuracy)
-                if not converged and layout.can_form:
+                if not converged and factor_cost < math.inf:
                     break
                 if not converged:
                     return None
@@ -166,9 +176,9 @@ class NewtonSystems:
         if earlier is not None and self._has_factors_of(hessian, free):
             return earlier
         factors: BlockFactors | SparseFactors
-        if hessian.layout.has_dense_blocks:
-            assert not isinstance(earlier, SparseFactors)
-            factors = BlockFactors(hessian, free, max(damping, LEAST_DAMPING), earlier)
+        if hessian.layout.has_dense_blocks or hessian.layout.suits_face(free):
+            earlier_blocks = earlier if isinstance(earlier, BlockFactors) else None
+            factors = BlockFactors(hessian, free, max(damping, LEAST_DAMPING), earlier_blocks)
         else:
             factors = SparseFactors(hessian, free)
         self._factors = factors if factors.exist else None
@@ -186,11 +196,10 @@ class NewtonSystems:
         """Run conjugate gradients for as long as they are worth it, and say whether they have converged."""
         layout = hessian.layout
         factors = self._factors if self.remembers else None
-        cost = layout.product_cost if factors is None else layout.product_cost + layout.solve_cost
-        most_iterations = MOST_ITERATIONS
-        if layout.can_form:
-            budget = layout.factor_cost * (1 if factors is None else PATIENCE) - self._spent
-            most_iterations = min(budget // cost, MOST_ITERATIONS)
+        factor_cost, solve_cost = layout.factor_costs(free)
+        cost = layout.product_cost if factors is None else layout.product_cost + solve_cost
+        budget = factor_cost * (1 if factors is None else PATIENCE) - self._spent
+        most_iterations = int(min(budget / cost, MOST_ITERATIONS))
         if most_iterations < 1:
             return right, False
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.coefficients import compiled
+from sensbilevel.symbolic.derivatives import estimated_fill
 from sensbilevel.symbolic.evaluation import Pattern, calls_out
 from sensbilevel.symbolic.products.cutting import Product, cut_innermost
 
-SAMPLED_COLUMNS = 60  # One sweep of CasADi's finds the sparsity of so many columns of D.
-LONGEST_LIFTED_COLUMN = 150  # With more entries in a column of D, on average, the samples are not independent.
+LONGEST_LIFTED_COLUMN = 150  # With more entries in a typical column of D, the samples are not independent.
 
 
 class Lifting(NamedTuple):
@@ -59,7 +59,8 @@ def lift(v: Any, p: Any, objective: Any, rows: Any, coefficients: Any) -> Liftin
         return None
     lam = ca.MX.sym("lam", rows.numel())
     gradient = ca.densify(ca.gradient(objective + ca.dot(lam, rows), w))
-    if _fills_in(gradient, w, v.numel()):
+    in_z = gradient[v.numel() :]
+    if estimated_fill(in_z, w) > LONGEST_LIFTED_COLUMN * in_z.numel():  # as for the norm of a residual
         return None
 
     D = ca.jacobian(gradient, w, {"symmetric": True})
@@ -71,10 +72,3 @@ def lift(v: Any, p: Any, objective: Any, rows: Any, coefficients: Any) -> Liftin
     outputs = ca.substitute(nonzeros, symbols, [product.definition for product in products])
     function = compiled("lifted", [v, p, lam], outputs, coefficients)
     return Lifting(products, function, [Pattern(matrix) for matrix in (D, C, S)], varies)
-
-
-def _fills_in(gradient: Any, w: Any, n: int) -> bool:
-    """Whether a sample of the columns of D that belong to z is long, as for the norm of a residual."""
-    sample = np.unique(np.linspace(n, w.numel() - 1, SAMPLED_COLUMNS).astype(int))
-    entries = ca.jacobian_sparsity(gradient[sample.tolist()], w).nnz()
-    return bool(entries > LONGEST_LIFTED_COLUMN * len(sample))
