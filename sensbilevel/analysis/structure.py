@@ -169,11 +169,6 @@ class Structure:
         return self.workspace.follower.light
 
     @property
-    def polish_takes_kinks(self) -> bool:
-        """Whether the polish passes a kink of the reply faster than a method that crawls along it."""
-        return (self.has_light_follower and not self.statement.kinked) or self.is_combinatorial
-
-    @property
     def has_small_pieces(self) -> bool:
         """Whether the follower, and the program on one of its pieces, are both solved with dense matrices."""
         return self.has_small_follower and self.workspace.pieces.program.small

@@ -13,6 +13,7 @@ from sensbilevel.loop.points import FAILURES, Candidate, Proposal, Start
 from sensbilevel.loop.pool import Contents, Pool
 from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import METHOD, POLISH
+from sensbilevel.methods.alm.gains import FURTHER_GAIN
 from sensbilevel.methods.base import Outcome
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
@@ -92,7 +93,9 @@ class Keeper:
             found.has_open_prices = True
             found.status = Status.UNBOUNDED
         elif found.status.success or found.status == Status.INFEASIBLE:
-            found.status = Status.STALLED if found.certificate.stationarity == "none" else Status.CONVERGED
+            is_short = found.stage == METHOD and FURTHER_GAIN in found.outcome.details
+            is_stationary = found.certificate.stationarity != "none"
+            found.status = Status.CONVERGED if is_stationary and not is_short else Status.STALLED
 
     def _classify_refused(self, found: Candidate) -> None:
         """Replace the finder's claim, unless it is a failure that verification bears out."""

@@ -42,11 +42,18 @@ def leave_kink(merit: Merit, start: Iterate) -> Iterate:
     return best
 
 
-def sample_gradients(merit: Merit, best: Iterate, seen: Sequence[Iterate], visit: Callable[[Iterate], None]) -> Iterate:
+def sample_gradients(
+    merit: Merit,
+    best: Iterate,
+    seen: Sequence[Iterate],
+    visit: Callable[[Iterate], None],
+    is_enough: Callable[[Iterate], bool] = lambda best: False,
+) -> Iterate:
     """Descend along a kink on which L-BFGS-B is stuck, by gradient sampling (Burke, Lewis and Overton).
 
     Each direction descends for the gradients at all points `seen` within a radius of the best. A step that fails adds
     its own gradient to those. `visit` is called with each new best point, and the last of them is returned.
+    `is_enough` is asked after each direction whether to end there.
     """
     if len(best.x) <= 1:  # In one dimension there is no direction along a kink.
         return best
@@ -71,7 +78,7 @@ def sample_gradients(merit: Merit, best: Iterate, seen: Sequence[Iterate], visit
                 return best
             length *= STEP_GROWTH
             trial = _step(merit, best, direction, length)
-        if trial is None or length > LONG_STEP:
+        if trial is None or length > LONG_STEP or is_enough(best):
             break
         seen.append(trial)
     return best

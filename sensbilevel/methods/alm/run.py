@@ -5,6 +5,7 @@ weight |y - y0|^2, and the weight falls from one outer iteration to the next.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,26 @@ import numpy as np
 from sensbilevel.follower.tracking import Tracker
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.methods.alm.entry import nearest_defined, onto_domain
+from sensbilevel.methods.alm.gains import FURTHER_GAIN, NOTABLE_GAIN, Gains
 from sensbilevel.methods.alm.kinks import leave_kink
 from sensbilevel.methods.alm.merit import RUNAWAY, Iterate, Merit, Residuals
 from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.methods.alm.restoration import NEARLY_FEASIBLE, Restoration
-from sensbilevel.methods.alm.subproblem import Subproblem
+from sensbilevel.methods.alm.subproblem import GainingSubproblem, Subproblem
 from sensbilevel.methods.base import Monitor, Outcome
 from sensbilevel.model.problem import BilevelProblem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import GAIN
 from sensbilevel.status import Status
+from sensbilevel.tables import number
 
 WEIGHT_REDUCTION = 1e-2  # With the default options, two reductions reach the final weight.
 NEARLY_FINAL = 1.5  # A weight within this factor of the final one is not worth an outer iteration of its own.
 UNBOUNDED_BELOW = -RUNAWAY / 100  # An F that has not fallen to this while x ran away may have a finite infimum.
 STEPS_PER_STALL = 10  # A subproblem resolves x so many times as finely as the stall test, so as not to trigger it.
+RESTORABLE = 1e-4  # From within this violation, the steps onto the leader's rows do not fail.
+SEEMS_STATIONARY = 1e-3  # Beyond this gradient a point is not called stationary, so no look ahead is needed.
+LOOK_AHEAD = 20  # So many more evaluations show whether the paper's tests have ended a run early.
 
 
 class Run:
@@ -55,7 +61,12 @@ class Run:
         self._kink_patience = policy.kink_patience
         # A provisional run skips its safeguards, because it is repeated if the polish gets nothing from it.
         self._provisional = bool(policy.first_try) and self._kink_patience < math.inf
+        self._resolution = options.stall_tolerance / STEPS_PER_STALL
+        self._follows_gains = policy.follows_gains
+        self._is_alone = policy.first_try is None
         self._jammed = False
+        self._is_level = False
+        self._gains: Gains | None = None
         self._history: list[dict[str, Any]] = []
 
     def start_at(self, x: Array) -> Iterate | None:
@@ -72,10 +83,24 @@ class Run:
     def minimise(self, start: Iterate) -> Iterate:
         """Solve subproblem (28)."""
         self._visit(start)
-        resolution = self.options.stall_tolerance / STEPS_PER_STALL
-        subproblem = Subproblem(self.merit, start, self._visit, resolution, self._kink_patience)
+        self._gains = self._gains or Gains(self.merit, start)
+        if self._follows_gains:
+            return self._follow_gains(start, self._gains)
+        subproblem = Subproblem(self.merit, start, self._visit, self._resolution, self._kink_patience)
         iterate = subproblem.solve(self.options.tolerance, self.options.max_inner_evaluations)
         self._jammed = subproblem.jammed
+        return iterate
+
+    def _follow_gains(self, start: Iterate, gains: Gains) -> Iterate:
+        """Solve the subproblem for as long as that gains, and note whether the whole run has levelled off."""
+        options = self.options
+        subproblem = GainingSubproblem(self.merit, start, self._visit, self._resolution, gains)
+        if not self._history:
+            subproblem.magnify()
+        iterate = subproblem.solve(options.tolerance, options.max_inner_evaluations)
+        # To first order, this is what F changes by when the rows that have a multiplier are put on their limits.
+        owed = float(np.abs(iterate.multipliers * iterate.rows).sum())
+        self._is_level = subproblem.is_level and owed <= gains.small_gain(iterate)
         return iterate
 
     def record(self, iterate: Iterate, residuals: Residuals) -> None:
@@ -103,7 +128,7 @@ class Run:
         self._monitor.visit(x, y, self.merit.evaluations, settled)
 
     def early_end(self, iterate: Iterate) -> Outcome | None:
-        """Apply the two stopping tests that the paper lacks: for divergence, and for a kink left to the polish."""
+        """Apply the stopping tests that the paper lacks: for divergence, a kink left to the polish, and no gain."""
         violation = self.merit.violation(iterate)
         tolerance = self.options.tolerance
         if iterate.diverged:
@@ -114,7 +139,13 @@ class Run:
                 return self.outcome(iterate, Status.STALLED, "divergence", "The iterates grew without bound.")
         elif self._jammed and violation <= NEARLY_FEASIBLE:
             return self.outcome(iterate, Status.STALLED, "kink", "The run stalled at a kink.")
+        elif self._is_level and violation <= RESTORABLE and self._has_final_reply(iterate):
+            return self.outcome(iterate, Status.STALLED, "level", "The run ended when the objective levelled off.")
         return None
+
+    def _has_final_reply(self, iterate: Iterate) -> bool:
+        is_final = self.tracker.weight <= self.options.regularization and not iterate.reply.shortfall
+        return is_final and self.confirms_reply(iterate)
 
     def confirms_reply(self, iterate: Iterate) -> bool:
         """Tell whether a fresh search of a nonconvex follower finds no better reply than the one being followed."""
@@ -141,6 +172,7 @@ class Run:
 
     def outcome(self, iterate: Iterate, status: Status, stop: str, message: str) -> Outcome:
         """End the run at the iterate, made exactly feasible where possible. `stop` names the test that ended it."""
+        last = iterate
         left_to_polish = stop == "kink" and self._provisional
         if status.success and not left_to_polish:
             iterate = self._restoration.finish(iterate)
@@ -153,7 +185,28 @@ class Run:
             _, x, y = self._restoration.best_projection()
             if status == Status.INFEASIBLE:
                 status = Status.STALLED
-        return self._in_user_units(x, y, status, stop, message)
+        outcome = self._in_user_units(x, y, status, stop, message)
+        if status.success and stop in ("kkt", "stall") and self._is_alone:
+            return self._with_look_ahead(outcome, last)
+        return outcome
+
+    def _with_look_ahead(self, outcome: Outcome, last: Iterate) -> Outcome:
+        """Withdraw the claim of convergence if a few more steps gain much. The point stays that of the paper."""
+        gains = self._gains
+        assert gains is not None
+        magnitude = gains.magnitude(last)
+        notable = max(NOTABLE_GAIN * magnitude, GAIN)
+        if gains.promised(last) <= notable or self.merit.stationarity(last) > SEEMS_STATIONARY:
+            return outcome
+        ahead = GainingSubproblem(self.merit, last, lambda best: None, self._resolution, gains)
+        ahead.magnify()
+        gain = last.merit - ahead.solve(self.options.tolerance, LOOK_AHEAD).merit
+        if gain <= notable:
+            return outcome
+        gain *= self._scaled.units.F
+        message = f"{outcome.message} But a few more steps gain {number(gain, 2)}, which a default solve takes."
+        details = {**outcome.details, FURTHER_GAIN: gain}
+        return replace(outcome, status=Status.STALLED, message=message, details=details)
 
     def undefined(self, x: Array) -> Outcome:
         """End a run that found no point at which to evaluate the merit."""

@@ -2,9 +2,11 @@
 
 L-BFGS-B is given the variable u = x / FIRST_STEP, because its first step has unit length, and the function
 (merit - merit at the start) / FIRST_STEP, because its test for a small decrease is relative to the value.
-The gradient in u of that function is the merit's gradient in x.
+The gradient in u of that function is the merit's gradient in x. Both are multiplied by a `_weight`, which
+is 1 in the paper's algorithm.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,14 +14,19 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import fmin_l_bfgs_b
 
+from sensbilevel.methods.alm.gains import Gains
 from sensbilevel.methods.alm.kinks import sample_gradients
 from sensbilevel.methods.alm.merit import FIRST_STEP, Iterate, Merit
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 
 LEAST_DECREASE = 10  # L-BFGS-B's `factr`, in machine epsilons. It is so small that the gradient test ends a smooth run.
 REMEMBERED = 10  # The last so many trial points lend their gradients to gradient sampling.
 MOST_TINY_STEPS = 2  # One more in a row shows that the line search has closed in on a kink.
 JAMMED_SHARE = 0.25  # A run whose rejected trials at kinks are fewer than this share of all is still making progress.
+LEAST_SLOPE = (
+    0.1  # A flatter merit is magnified to this slope, or its first step would be lost in the follower's error.
+)
 
 
 class _StopMinimising(Exception):
@@ -33,6 +40,9 @@ class Subproblem:
         best: the lowest point seen, which at a kink is often not the last.
         jammed: whether the minimisation gave up at a kink.
     """
+
+    _pairs = 10  # L-BFGS-B models the curvature by so many of its last steps.
+    _weight = 1.0
 
     def __init__(
         self, merit: Merit, start: Iterate, visit: Callable[[Iterate], None], resolution: float, patience: float
@@ -71,8 +81,9 @@ class Subproblem:
         fmin_l_bfgs_b(
             self._value,
             self._start.x / FIRST_STEP,
-            lambda u: self._gradient,
+            lambda u: self._weight * self._gradient,
             bounds=list(zip(lower.tolist(), upper.tolist())),
+            m=self._pairs,
             factr=LEAST_DECREASE,
             pgtol=tolerance,
             maxfun=max_evaluations,
@@ -85,7 +96,7 @@ class Subproblem:
         if self._trials:
             value, self._gradient = self._try(u * FIRST_STEP)
         self._trials += 1
-        return (value - self._start.merit) / FIRST_STEP
+        return self._weight * (value - self._start.merit) / FIRST_STEP
 
     def _try(self, x: Array) -> tuple[float, Array]:
         """Return the merit and its gradient at a trial point, or stop the minimisation."""
@@ -116,6 +127,62 @@ class Subproblem:
         self.jammed = self._rejected_at_kinks >= max(self._patience, JAMMED_SHARE * self._trials)
         if self.jammed:
             raise _StopMinimising
+
+
+class GainingSubproblem(Subproblem):
+    """A minimisation that goes on for as long as it gains, whatever the size of its gradient, and no longer.
+
+    Attributes:
+        is_level: whether it ended because its last evaluations had gained little.
+    """
+
+    _pairs = 30  # Its evaluations are expensive, so a better model is worth its algebra.
+
+    def __init__(
+        self, merit: Merit, start: Iterate, visit: Callable[[Iterate], None], resolution: float, gains: Gains
+    ) -> None:
+        super().__init__(merit, start, self._note, resolution, math.inf)
+        self.is_level = False
+        self._report = visit
+        self._gains = gains
+        self._tolerance = 0.0
+        gains.restart(start)
+
+    def magnify(self) -> None:
+        """See that the first step is not tiny. That suits a start that may be far from a minimum."""
+        slope = self._merit.stationarity(self._start)
+        if 0 < slope < LEAST_SLOPE:
+            self._weight = LEAST_SLOPE / slope
+
+    def solve(self, tolerance: float, max_evaluations: int) -> Iterate:
+        """Descend until the gains level off, or the gradient is within `tolerance` and promises little."""
+        self._tolerance = tolerance
+        with suppress(_StopMinimising):
+            self._stop_if_done()
+            self._run_lbfgsb(0.0, max_evaluations)
+        is_stuck = not (self.is_level or self.best.diverged) and self._merit.stationarity(self.best) > tolerance
+        if is_stuck and len(self.best.x) <= sizes.LARGEST_DENSE_MATRIX:
+            self.best = sample_gradients(self._merit, self.best, self._recent, self._note, self._has_levelled_off)
+        return self.best
+
+    def _note(self, best: Iterate) -> None:
+        self._gains.note(best)
+        self._report(best)
+
+    def _try(self, x: Array) -> tuple[float, Array]:
+        found = super()._try(x)
+        self._stop_if_done()
+        return found
+
+    def _stop_if_done(self) -> None:
+        best = self.best
+        is_flat = self._merit.stationarity(best) <= self._tolerance
+        if (is_flat and self._gains.promised(best) <= self._gains.small_gain(best)) or self._has_levelled_off(best):
+            raise _StopMinimising
+
+    def _has_levelled_off(self, best: Iterate) -> bool:
+        self.is_level = self._gains.have_levelled_off(best)
+        return self.is_level
 
 
 def _cone(apex: Iterate, x: Array) -> tuple[float, Array]:

@@ -32,9 +32,15 @@ def _policies(pool: Pool) -> list[Policy]:
     if not pool.settings.polish:
         return [ONLY_TRY]
     structure = pool.structure
-    if structure.polish_takes_kinks and (structure.is_combinatorial or joint_solves(pool)):
-        return [FIRST_TRY, SECOND_TRY]
-    return [policy._replace(kink_patience=math.inf) for policy in (FIRST_TRY, SECOND_TRY)]
+    tries = [FIRST_TRY, SECOND_TRY]
+    has_cheap_polish = _has_cheap_polish(pool)
+    if (has_cheap_polish and not structure.statement.kinked) or structure.is_combinatorial:
+        return tries
+    return [policy._replace(kink_patience=math.inf, follows_gains=not has_cheap_polish) for policy in tries]
+
+
+def _has_cheap_polish(pool: Pool) -> bool:
+    return joint_solves(pool) > 0 and pool.structure.has_light_follower
 
 
 class Multistart:
@@ -129,16 +135,12 @@ class Multistart:
         structure = self._pool.structure
         if not run.provisional or structure.is_combinatorial:
             return False
-        return self._has_cheap_polish or not end.status.success
-
-    @property
-    def _has_cheap_polish(self) -> bool:
-        return joint_solves(self._pool) > 0 and self._pool.structure.has_light_follower
+        return _has_cheap_polish(self._pool) or not end.status.success
 
     def _from_the_start_itself(self, x0: Array, y0: Array, end: Candidate) -> Finds[Candidate | None]:
         """A weak penalty draws the method away from its start, whose own piece may hold a feasible point."""
         pool = self._pool
-        if end.certificate.feasible or not self._has_cheap_polish or not nearest_minimum(pool, x0, y0):
+        if end.certificate.feasible or not _has_cheap_polish(pool) or not nearest_minimum(pool, x0, y0):
             return None
         return (yield from self._settle(replace(end.outcome, x=x0, y=y0, status=Status.STALLED)))
 

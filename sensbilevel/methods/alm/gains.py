@@ -1,0 +1,71 @@
+"""Judge the progress of a run by what the leader's objective does along it.
+
+The paper's tests measure the gradient in F's unit, which is inferred from slopes over the box. Near the replies F can
+be a thousand times flatter than that, and the tests then end a run early. Among many mild kinks the gradient never
+vanishes, and they end it late. The gains of the last evaluations, relative to F itself, have neither fault.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from sensbilevel.methods.alm.merit import Iterate, Merit
+from sensbilevel.numerics.tolerances import EXACT
+
+SMALL_GAIN = 1e-4  # Relative to the size of F. A run that gains no more in a whole window has levelled off.
+NOTABLE_GAIN = 1e-3  # A point from which a few more steps gain this much has not converged.
+LEAST_WINDOW = 5  # A window holds so many evaluations, and one more for each variable of the leader,
+MOST_WINDOW = 10  # up to this many.
+DESCENTS = 10  # F counts as no larger than so many times its descent, since the rest may be a cost that x cannot alter.
+LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run may begin where there is little to gain.
+
+FURTHER_GAIN = "further_gain"
+"""The key in an outcome's details under which a run says that its point is notably short of a minimum."""
+
+
+class Gains:
+    """The recent gains of one run, in scaled units."""
+
+    def __init__(self, merit: Merit, first: Iterate) -> None:
+        self._merit = merit
+        self._first_value = first.F
+        self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
+        self._records: deque[tuple[int, float]] = deque()  # The evaluations so far and the merit, at each best point.
+        self._has_gained = False
+
+    def magnitude(self, iterate: Iterate) -> float:
+        """Return |F|, without any constant that would inflate it."""
+        scaled = self._merit.scaled
+        return scaled.statement.leader_size(iterate.F * scaled.units.F) / scaled.units.F
+
+    def small_gain(self, iterate: Iterate) -> float:
+        """Return the gain that is not worth more evaluations at this iterate."""
+        magnitude = self.magnitude(iterate)
+        descent = abs(self._first_value - iterate.F)
+        size = min(magnitude, max(DESCENTS * descent, LEAST_SHARE * magnitude))
+        return max(SMALL_GAIN * size, EXACT)
+
+    def promised(self, iterate: Iterate) -> float:
+        """Return what the gradient promises within one unit of x and the bounds. A convex merit can gain no more."""
+        scaled = self._merit.scaled
+        room = np.where(iterate.gradient > 0, iterate.x - scaled.x_lower, scaled.x_upper - iterate.x)
+        return float(np.abs(iterate.gradient) @ np.minimum(room, 1.0))
+
+    def restart(self, start: Iterate) -> None:
+        """Begin a subproblem, whose merit cannot be compared with that of the last."""
+        self._records = deque([(self._merit.evaluations, start.merit)])
+        self._has_gained = False
+
+    def note(self, best: Iterate) -> None:
+        """Record a new best point."""
+        self._records.append((self._merit.evaluations, best.merit))
+        self._has_gained = True
+
+    def have_levelled_off(self, best: Iterate) -> bool:
+        """Return whether the last window of evaluations has gained little. A first line search is given its time."""
+        opening = self._merit.evaluations - self._window
+        records = self._records
+        while len(records) > 1 and records[1][0] <= opening:
+            records.popleft()
+        evaluations, merit_then = records[0]
+        return self._has_gained and evaluations <= opening and merit_then - best.merit <= self.small_gain(best)
