@@ -9,6 +9,7 @@ from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.follower.workspace import Workspace, workspace
 from sensbilevel.lower.kinds import LowerLevel, lower_level
 from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.numerics import sizes
 from sensbilevel.tables import counted
 
@@ -50,7 +51,12 @@ class Structure:
     @property
     def is_variational(self) -> bool:
         """Whether the follower is a game or a variational inequality, and so has no objective of its own."""
-        return not isinstance(self.problem, BilevelProblem)
+        return not isinstance(self.problem, BilevelProblem | ChainProblem)
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether several followers reply one after the other, each taking the earlier replies as given."""
+        return isinstance(self.problem, ChainProblem)
 
     @cached_property
     def has_integer_leader(self) -> bool:

@@ -19,7 +19,9 @@ from sensbilevel.loop.stage import Search
 from sensbilevel.plan import rules
 from sensbilevel.plan.methods import choose
 from sensbilevel.plan.proofs import Proofs
+from sensbilevel.reformulations.chain import WithCopies, WithCopiesForAPessimist
 from sensbilevel.reformulations.pessimistic import WithWitness
+from sensbilevel.stages.copies import SolveWithCopies
 from sensbilevel.stages.integer.assignments import Assignments
 from sensbilevel.stages.integer.rounding import polished_samples, rounded_start
 from sensbilevel.stages.integer.scoring import ContinuousSolves, by_the_reply
@@ -51,8 +53,10 @@ def plan(structure: Structure, settings: Settings) -> Plan:
     if settings.attitude is PESSIMIST:
         # The exact engine has cuts of its own for an integer follower, and for a linear one under binary switches.
         has_own_cuts = settings.branch_and_cut and (structure.has_integer_follower or proofs.linear_form is not None)
-        if not has_own_cuts:
+        if structure.is_chain or not has_own_cuts:
             return _pessimistic_plan(structure, settings, proofs)
+    if structure.is_chain and structure.has_integer_follower:
+        return _integer_chain_plan(structure, settings)
     if settings.branch_and_cut:
         return _branch_and_cut_plan(structure, settings, proofs)
     if structure.has_integers:
@@ -304,6 +308,17 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
     return Plan(structure, settings, phases, seeks_stationarity=False)
 
 
+def _integer_chain_plan(structure: Structure, settings: Settings) -> Plan:
+    """Branch and cut needs one follower, so it gets the chain with copies. The searches follow if a gap is left."""
+    searches = _integer_searches(structure, settings, _assignments(structure, settings))
+    steps = [
+        Step(Search("given start", rounded_start)),
+        Step(SolveWithCopies(WithCopies, _with_own_method)),
+        *(replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in searches),
+    ]
+    return Plan(structure, settings, [Phase(steps)], seeks_stationarity=False)
+
+
 # A pessimist, where the exact engine does not serve
 
 
@@ -329,6 +344,11 @@ def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) 
         Step(Search("samples", trials.samples), [over]),
         Step(Search("compass", direct.compass), [rules.NO_POINT, over, at_a_minimum]),
     ]
+    if structure.is_chain:  # A witness and a tilt need one follower.
+        rest[:2] = [Step(SolveWithCopies(WithCopiesForAPessimist, _with_own_method), [over])]
+        if structure.has_integer_leader:
+            assignments = _assignments(structure, settings)
+            rest.insert(1, Step(IntegerSearch(assignments, by_the_reply, False, None, None), [over]))
     if structure.is_variational:  # A game is taken only if it has one equilibrium, so there is no tie to fear.
         rest = []
     phases = [Phase(first), Phase(rest)]
@@ -343,8 +363,12 @@ def _is_at_a_minimum(pool: Pool) -> bool:
 
 
 def _optimistic(structure: Structure, settings: Settings) -> Plan:
-    """Return the plan for a problem that stands in for a pessimistic one. Unless a method was named, it has its own."""
-    settings = replace(settings, attitude=OPTIMIST)
+    """Return the plan for an optimistic problem that stands in for a pessimistic one."""
+    return _with_own_method(structure, replace(settings, attitude=OPTIMIST))
+
+
+def _with_own_method(structure: Structure, settings: Settings) -> Plan:
+    """Return the plan for a problem that stands in for another. Unless a method was named, it has its own."""
     if settings.method_is_optional or settings.branch_and_cut:
         method, options, branch_and_cut = choose(structure, None, None, pessimistic=False)
         if method is settings.method:

@@ -28,6 +28,7 @@ STAGE_NAMES = (
     "samples",
     "compass",
     "limit",
+    "copies",
     "optimistic solve",
     "witness",
     "tilt",

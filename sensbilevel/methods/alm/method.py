@@ -16,6 +16,7 @@ from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.methods.alm.run import Run
 from sensbilevel.methods.base import Method, Monitor, Outcome, Runner
 from sensbilevel.model.problem import BilevelProblem
+from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.status import Status
 
@@ -82,4 +83,4 @@ def _prepare(problem: BilevelProblem, options: AlmOptions) -> Runner:
     return run
 
 
-METHOD = Method("alm", _prepare, AlmOptions)
+METHOD = Method("alm", _prepare, AlmOptions, (BilevelProblem, ChainProblem))

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sensbilevel.follower.tracking import Tracker
 from sensbilevel.follower.workspace import workspace
+from sensbilevel.lower.kinds import lower_level
 from sensbilevel.methods.alm.entry import nearest_defined, onto_domain
 from sensbilevel.methods.alm.gains import FURTHER_GAIN, NOTABLE_GAIN, Gains
 from sensbilevel.methods.alm.kinks import leave_kink
@@ -51,7 +51,7 @@ class Run:
         follower = self._space.follower
         policy = monitor.policy()
 
-        self.tracker = Tracker(follower, y0, options.warm_path)
+        self.tracker = lower_level(problem).tracker(y0, options.warm_path)
         if follower.needs_regularising:
             self.tracker.weight = max(options.initial_regularization, options.regularization)
         penalty = max(options.penalty, policy.least_penalty * options.max_penalty)

@@ -8,7 +8,6 @@ import numpy as np
 
 from sensbilevel.follower.piece_search import OFFSET
 from sensbilevel.follower.scaling import revised_lengths
-from sensbilevel.follower.tracking import Tracker
 from sensbilevel.loop.findings import FarOptimum, Findings, FinerUnit
 from sensbilevel.loop.plans import Planner, Rule, Subsolve
 from sensbilevel.loop.points import Proposal
@@ -42,7 +41,7 @@ def is_on_a_plateau(pool: Pool) -> bool:
     if not pool.structure.has_cheap_smooth_replies:
         return False
     x, y = scaled.from_user(pool.best.x, pool.best.y)
-    tracker = Tracker(pool.space.follower, y)
+    tracker = pool.structure.kind.tracker(y)
 
     def value(at: Array) -> float:
         reply = tracker.reply(at)

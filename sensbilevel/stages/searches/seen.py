@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from sensbilevel.follower.piece_search import PieceSearch
-from sensbilevel.follower.tracking import Tracker
 from sensbilevel.loop.budget import joint_solves
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.points import Proposal, Start
@@ -89,7 +88,7 @@ def with_optimal_reply(pool: Pool, x: Array, y: Array, start: Start | None = Non
     follower = pool.space.follower
     # A local solve says nothing where the leader has a wide choice of replies or prices, nor does it solve a game.
     has_a_choice = structure.has_prices or (follower.has_linear_objective and structure.is_convex)
-    if structure.kind.minimises and not has_a_choice:
+    if not structure.is_variational and not has_a_choice:
         local = _promising_local_reply(pool, x, y)
         if local is None:
             return
@@ -105,7 +104,7 @@ def _promising_local_reply(pool: Pool, x: Array, y: Array) -> Array | None:
     """Return the reply that a local solve reaches from y, if it suits the leader and would give the best point."""
     scaled = pool.scaled
     scaled_x, scaled_y = scaled.from_user(x, y)
-    reply = Tracker(pool.space.follower, scaled_y).reply(scaled_x)
+    reply = pool.structure.kind.tracker(scaled_y).reply(scaled_x)
     if reply is None or reply.shortfall > TOLERANCE:
         return None
     value, violations = scaled.leader_values(scaled_x, reply.y)
