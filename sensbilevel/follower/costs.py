@@ -17,7 +17,7 @@ from sensbilevel.certify.statement import Statement, SymbolicStatement
 from sensbilevel.numerics import sizes
 
 # One evaluation of a method, which is a warm solve of the follower and an adjoint
-REPLY_OVERHEAD = 150.0
+REPLY_OVERHEAD = 200.0
 REPLY_PER_UNKNOWN = 1.5
 REPLY_PER_OPERATION = 0.02
 
@@ -39,7 +39,9 @@ class Costs:
     levels, which a method that only follows the reply never needs.
     """
 
-    def __init__(self, statement: Statement) -> None:
+    def __init__(self, statement: Statement, steps: int = 1) -> None:
+        """A reply takes so many `steps`, each with a solve of its own, as in a chain of followers."""
+        self._steps = steps
         self._statement = statement
         self._follower_size = statement.m + sum(statement.counts[2:])
         self._unknowns = statement.n + self._follower_size
@@ -48,7 +50,8 @@ class Costs:
     def reply(self) -> float:
         """The work of one evaluation of a method."""
         operations = self._statement.symbolic.once(_operation_count)
-        return REPLY_OVERHEAD + REPLY_PER_UNKNOWN * self._follower_size + REPLY_PER_OPERATION * operations
+        overhead = REPLY_OVERHEAD * self._steps
+        return overhead + REPLY_PER_UNKNOWN * self._follower_size + REPLY_PER_OPERATION * operations
 
     def joint_solves_within(self, budget: float) -> float:
         """Return how many solves of a joint program this much work pays for, after its set-up.

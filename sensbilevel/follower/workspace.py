@@ -13,6 +13,7 @@ from sensbilevel.follower.quadratic import Complementarity, as_complementarity
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.follower.scaling import find_scaling
 from sensbilevel.model.problem import Origin, Problem
+from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.runtime.threads import exclusive
@@ -23,6 +24,7 @@ class Workspace:
 
     def __init__(self, problem: Problem) -> None:
         self.statement = statement_of(problem)
+        self.costs = Costs(self.statement, len(problem._links.steps) if isinstance(problem, ChainProblem) else 1)
         origin = problem._origin
         # The workspace of the same problem within wider bounds on x, whose units and solvers serve this one too.
         self._wider: Workspace | None = None
@@ -37,11 +39,6 @@ class Workspace:
     def follower(self) -> ScaledFollower:
         """The follower's programs."""
         return ScaledFollower(self.scaled) if self._wider is None else self._wider.follower
-
-    @cached_property
-    def costs(self) -> Costs:
-        """Estimates of the work that its programs take."""
-        return Costs(self.statement)
 
     @cached_property
     def pieces(self) -> Pieces:

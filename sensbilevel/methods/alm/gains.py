@@ -16,6 +16,7 @@ SMALL_GAIN = 1e-4  # Relative to the size of F. A run that gains no more in a wh
 NOTABLE_GAIN = 1e-3  # A point from which a few more steps gain this much has not converged.
 LEAST_WINDOW = 5  # A window holds so many evaluations, and one more for each variable of the leader,
 MOST_WINDOW = 10  # up to this many.
+PATIENT_WORK = 100_000.0  # A run is not ended for its small gains before it has taken this work, which nobody misses.
 DESCENTS = 10  # F counts as no larger than so many times its descent, since the rest may be a cost that x cannot alter.
 LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run may begin where there is little to gain.
 
@@ -26,7 +27,9 @@ FURTHER_GAIN = "further_gain"
 class Gains:
     """The recent gains of one run, in scaled units."""
 
-    def __init__(self, merit: Merit, first: Iterate) -> None:
+    def __init__(self, merit: Merit, first: Iterate, reply_work: float) -> None:
+        """`reply_work` is that of one evaluation, in the units of `follower/costs.py`."""
+        self._least_evaluations = PATIENT_WORK / reply_work
         self._merit = merit
         self._first_value = first.F
         self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
@@ -63,6 +66,8 @@ class Gains:
 
     def have_levelled_off(self, best: Iterate) -> bool:
         """Return whether the last window of evaluations has gained little. A first line search is given its time."""
+        if self._merit.evaluations < self._least_evaluations:
+            return False
         opening = self._merit.evaluations - self._window
         records = self._records
         while len(records) > 1 and records[1][0] <= opening:

@@ -83,7 +83,7 @@ class Run:
     def minimise(self, start: Iterate) -> Iterate:
         """Solve subproblem (28)."""
         self._visit(start)
-        self._gains = self._gains or Gains(self.merit, start)
+        self._gains = self._gains or Gains(self.merit, start, self._space.costs.reply)
         if self._follows_gains:
             return self._follow_gains(start, self._gains)
         subproblem = Subproblem(self.merit, start, self._visit, self._resolution, self._kink_patience)
