@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.singletons import Singletons
 from sensbilevel.numerics.tolerances import CANCELLED
 
 ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
@@ -117,9 +118,16 @@ def is_positive(H: Any, margin: float, A: Any = None) -> bool:
     column_sums = np.asarray(abs(H).sum(axis=0)).ravel()
     if (2 * H.diagonal() - column_sums > margin).all():  # Each of Gershgorin's discs lies above the margin.
         return True
+    singletons = Singletons(A)  # The variables that substitution determines are zero in every d.
+    left = singletons.other_columns
+    size = len(left)
+    if not size:
+        return True
+    H = H[:, left][left]
+    A = sp.csc_matrix(A)[:, left][singletons.other_rows]
     # K has `size` positive eigenvalues exactly when H - margin + A'A / delta is positive definite,
     # and unlike that sum it stays sparse when A has a dense row. Without pivoting, its LU is LDL'.
-    A = unit_rows(A)
+    A = sp.csr_matrix(unit_rows(A))
     delta = ROW_REGULARISATION / np.abs(H.data).max(initial=abs(margin))
     K = sp.bmat([[H - margin * sp.identity(size), A.T], [A, -delta * sp.identity(A.shape[0])]], "csc")
     order, _ = _ordering(K)

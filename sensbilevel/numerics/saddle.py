@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from sensbilevel.numerics import sizes
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.matrices import SparseLU
 from sensbilevel.numerics.singletons import Singletons
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
@@ -17,6 +17,8 @@ from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 LEAST_PIVOT = 1e-10  # Below this, LU is not trusted to have found the rank.
 SHIFT = 1e-12  # It keeps a sparse matrix regular where rows are dependent. Refinement takes its bias out again.
 REFINEMENTS = 4  # A regular system needs one step, and a singular one gains little from more than these.
+STABLE = 1e-10  # The normal equations square the condition number, and are used only if their residual is below this.
+MANY_SINGLETONS = 0.25  # To substitute for a smaller share of the variables saves less than it costs.
 
 
 def dense_solve(K: Array, right: Array, primal: Array) -> Array:
@@ -50,14 +52,17 @@ def _row_weights(largest: Array) -> Array:
 
 
 def sparse_solver(H: Any, A: Any) -> Callable[[Array], Array]:
-    """Return the map from a right-hand side to the solution, which is NaN if the matrix could not be factorised."""
+    """Return the map from a right-hand side to the solution, which is NaN if the matrix could not be factorised.
+
+    The variables that substitution determines are kept out of the factorisation, if they are many.
+    """
     singletons = Singletons(A)
-    if len(singletons.columns) <= A.shape[1] / 4:
-        return _whole_solver(H, A)
     size = A.shape[1]
+    if len(singletons.columns) <= MANY_SINGLETONS * size:
+        return _factored_solver(H, A)
     columns = singletons.other_columns
     rows = singletons.other_rows
-    solve_rest = _whole_solver(H[:, columns][columns], A[:, columns][rows]) if columns.size else None
+    solve_rest = _factored_solver(H[:, columns][columns], A[:, columns][rows]) if columns.size else None
 
     def solve(right: Array) -> Array:
         d = singletons.variables(right[size:])
@@ -71,16 +76,27 @@ def sparse_solver(H: Any, A: Any) -> Callable[[Array], Array]:
     return solve
 
 
-def _whole_solver(H: Any, A: Any) -> Callable[[Array], Array]:
+def _factored_solver(H: Any, A: Any) -> Callable[[Array], Array]:
+    """Balance the KKT matrix, factorise it with a small shift, and refine each solution."""
     rows, columns = A.shape
-    K = sp.bmat([[H, A.T], [A, None]], "csc")
-    places = np.repeat(np.arange(rows + columns), np.diff(K.indptr))  # The column of each entry of K.
-    balance = np.append(_variable_weights(H.diagonal()), np.ones(rows))
-    largest = np.zeros(rows + columns)
-    np.maximum.at(largest, K.indices, np.abs(K.data) * balance[places])
-    balance[columns:] = _row_weights(largest[columns:])
-    K.data *= balance[K.indices] * balance[places]
-    solve = _factorise((K + sp.diags(np.repeat([SHIFT, -SHIFT], [columns, rows]))).tocsc())
+    size = rows + columns
+    curvatures = H.diagonal()
+    H = H.tocoo()
+    A = A.tocoo()
+    weights = _variable_weights(curvatures)
+    largest = np.zeros(rows)
+    np.maximum.at(largest, A.row, np.abs(A.data) * weights[A.col])
+    balance = np.append(weights, _row_weights(largest))
+
+    diagonal = np.arange(size)
+    shift = np.repeat([SHIFT, -SHIFT], [columns, rows])
+    i = np.concatenate([H.row, A.col, columns + A.row])
+    j = np.concatenate([H.col, columns + A.row, A.col])
+    entries = np.concatenate([H.data, A.data, A.data]) * balance[i] * balance[j]
+    K = sp.csc_matrix((np.append(entries, shift), (np.append(i, diagonal), np.append(j, diagonal))), (size, size))
+    K.eliminate_zeros()
+    is_separable = np.count_nonzero(H.data) == columns and (curvatures > 0).all()
+    solve = (_by_normal_equations(K, columns) if is_separable else None) or _factorise(K)
 
     def refined(right: Array) -> Array:
         if solve is None:
@@ -88,13 +104,36 @@ def _whole_solver(H: Any, A: Any) -> Callable[[Array], Array]:
         right = (balance * right.T).T
         solved = solve(right)
         for _ in range(REFINEMENTS):
-            correction = solve(right - K @ solved)
+            correction = solve(right - K @ solved + (shift * solved.T).T)
             solved += correction
             if not np.abs(correction).max(initial=0) > SHIFT**0.5 * np.abs(solved).max(initial=0):
                 break
         return (balance * solved.T).T
 
     return refined
+
+
+def _by_normal_equations(K: sp.csc_matrix, columns: int) -> Callable[[Array], Array] | None:
+    """Solve [[D, A'], [A, -shift]], for a positive diagonal D, through A D^-1 A' + shift.
+
+    That matrix is definite, so its factors are far sparser than K's. Return None if it is dense or loses accuracy.
+    """
+    diagonal = K.diagonal()
+    inverse = sp.diags(1 / diagonal[:columns])
+    A = K[:, :columns][columns:]
+    counts = np.diff(A.indptr).astype(float)
+    if not A.shape[0] or counts @ counts > sizes.SPARSE_COLUMN * K.nnz or not np.isfinite(K.data).all():
+        return None
+    solve_rows = _without_pivoting((A @ inverse @ A.T - sp.diags(diagonal[columns:])).tocsc())
+    if solve_rows is None:
+        return None
+
+    def solve(right: Array) -> Array:
+        lam = solve_rows(A @ (inverse @ right[:columns]) - right[columns:])
+        return np.concatenate([inverse @ (right[:columns] - A.T @ lam), lam])
+
+    probe = K @ np.cos(np.arange(K.shape[0]))
+    return solve if max_norm(K @ solve(probe) - probe) <= STABLE * max_norm(probe) else None
 
 
 def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
@@ -104,22 +143,30 @@ def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
     counts = np.diff(K.indptr)
     # A budget row makes a dense column, and so does a leader's variable that is in every row.
     if counts.max() > max(sizes.DENSE_KKT_COLUMN, 20 * np.median(counts)):
-        solve = SparseLU(K)(K)
-        if solve is None:
+        solve_one = SparseLU(K)(K)
+        if solve_one is None:
             return None
-        return lambda right: np.apply_along_axis(solve, 0, right)
+        return lambda right: np.apply_along_axis(solve_one, 0, right)
     try:
         return splu(K, relax=4, panel_size=4).solve
     except RuntimeError:
         return None
 
 
-def quasidefinite_solver(H: Any, A: Any, shift: float) -> Callable[[Array], Array]:
-    """Return the solver for [[H, A'], [A, -shift]]. For a definite H no pivoting is needed (Vanderbei, 1995)."""
-    K = sp.bmat([[H, A.T], [A, -shift * sp.identity(A.shape[0])]], "csc")
+def _without_pivoting(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
+    """Factorise a definite or quasidefinite matrix, for which any symmetric order will do (Vanderbei, 1995)."""
+    options = {"SymmetricMode": True}
     try:
-        solve = splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        return splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=4, options=options).solve
     except RuntimeError:
+        return None
+
+
+def quasidefinite_solver(H: Any, A: Any, shift: float) -> Callable[[Array], Array]:
+    """Return the solver for [[H, A'], [A, -shift]]. H must be positive definite."""
+    K = sp.bmat([[H, A.T], [A, -shift * sp.identity(A.shape[0])]], "csc")
+    solve = _without_pivoting(K)
+    if solve is None:
         return lambda right: right * np.nan
 
     def refined(right: Array) -> Array:

@@ -34,6 +34,7 @@ MIXED_OPTIONS = {
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
+PRESOLVED_ROWS = 2000  # With more rows, a presolve makes the first solve of a sparse LP several times faster.
 SETUP_NODES = 10.0  # To begin a branch and bound costs as much as so many of its nodes.
 REFINEMENTS = 3  # Each round gains about six digits.
 MAGNIFICATION = 2.0**20  # A round of refinement multiplies the errors by this, a power of two.
@@ -143,9 +144,11 @@ class LinearSolver:
 
     def solve(self, program: QuadraticProgram) -> Solution:
         """Return the solution to full precision. Each constraint in the basis's active set has a nonzero multiplier."""
+        is_cold = self._model.A is None
         self._load(program)
         limits = program.limits.with_infinities()
-        status, v, lam = self._run(program.c, limits)
+        presolves = is_cold and program.A.shape[0] > PRESOLVED_ROWS
+        status, v, lam = self._run(program.c, limits, presolves)
         if status == "failed":  # A warm basis can be too ill-conditioned to go on from.
             self._model.highs.clearSolver()
             status, v, lam = self._run(program.c, limits)
@@ -217,13 +220,15 @@ class LinearSolver:
         value = float(program.c @ v) + program.constant
         return Solution(v, value, np.where(is_slack, 0.0, lam), float(outside.max()), "optimal")
 
-    def _run(self, cost: Array, limits: Limits) -> tuple[Verdict, Array, Array]:
-        """Return the verdict, the point and the multipliers of one run."""
+    def _run(self, cost: Array, limits: Limits, presolves: bool = False) -> tuple[Verdict, Array, Array]:
+        """Return the verdict, the point and the multipliers of one run. A presolve only finds a basis to start from."""
         model = self._model
         size = len(cost)
         lower, upper = limits
         model.set_cost(cost)
         model.set_limits(limits)
+        if presolves:
+            model.run_with("presolve", "on", "off")
         status = STATUSES.get(model.run(), "failed")
         found = model.highs.getSolution()
         v = np.array(found.col_value) if found.value_valid else np.clip(0, lower[:size], upper[:size])

@@ -107,6 +107,7 @@ class SparsePoint:
         if not free.any():
             return answer
         if self._factored is None or not np.array_equal(free, self._factored[0]):
+            self._factored = None  # The old factors make room for the new.
             columns = free[: self.n]
             rows = free[self.n :]
             self._factored = free.copy(), sparse_solver(self.H[:, columns][columns], self.J[:, columns][rows])
