@@ -17,6 +17,7 @@ from sensbilevel.numerics.tolerances import CANCELLED
 ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
 LAST_RESORT = 2.0**-27  # A dense row gets this weight, so that it is a pivot only where no other row will do.
 PIVOT_THRESHOLD = 0.1  # A diagonal entry is kept as the pivot down to this share of its column, which limits the fill.
+CLEAR_MARGIN = 1e-6  # The square of this singular value is still well above the rounding of A A'.
 POWER_STEPS = 4  # The power method only has to tell a singular value near zero from one well above the margin.
 
 
@@ -64,6 +65,25 @@ class SparseLU:
         return solve
 
 
+def symmetric_factors(matrix: Any) -> Any:
+    """Return SuperLU's factors of a symmetric matrix without pivoting, or None at a zero pivot.
+
+    They exist in any order if the matrix is definite or quasidefinite (Vanderbei, 1995).
+    """
+    options = {"SymmetricMode": True}
+    try:
+        return splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options=options)
+    except RuntimeError:
+        return None
+
+
+def has_sparse_product(A: Any) -> bool:
+    """Whether A A' is about as sparse as A, which one long column prevents. A long row is slow to order."""
+    counts = A.getnnz(axis=0).astype(float)
+    has_long_row = A.getnnz(axis=1).max(initial=0) > sizes.DENSE_KKT_COLUMN
+    return bool(counts @ counts <= sizes.SPARSE_COLUMN * A.nnz) and not has_long_row
+
+
 def dense(A: Any) -> Array:
     """Return a sparse or dense matrix as a dense one."""
     return A.toarray() if sp.issparse(A) else A
@@ -90,6 +110,10 @@ def rows_independent(A: Any, margin: float) -> bool:
     A = unit_rows(A)
     if columns <= sizes.LARGEST_DENSE_MATRIX:
         return bool(np.linalg.svd(A, compute_uv=False)[-1] > margin)
+    if margin <= CLEAR_MARGIN and has_sparse_product(A):  # Most matrices pass this cheaper test.
+        factors = symmetric_factors(A @ A.T - CLEAR_MARGIN**2 * sp.identity(rows))
+        if _positive_pivots(factors) == rows:
+            return True
     # The lower right block of this matrix's inverse is -margin (AA' + margin^2)^-1. Its norm, found by the power
     # method, is 1 / (2 margin) when the least singular value equals the margin.
     augmented = sp.bmat([[margin * sp.identity(columns), A.T], [A, -margin * sp.identity(rows)]], "csc")
@@ -135,7 +159,14 @@ def is_positive(H: Any, margin: float, A: Any = None) -> bool:
         factor = splu(K[:, order][order], "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return False
-    return bool(np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).sum() == size)
+    return _positive_pivots(factor) == size
+
+
+def _positive_pivots(factors: Any) -> int | None:
+    """Count a symmetric matrix's positive eigenvalues from its LU factors, unless it has none or they were pivoted."""
+    if factors is None or not np.array_equal(factors.perm_r, factors.perm_c):
+        return None
+    return int((factors.U.diagonal() > 0).sum())
 
 
 def is_semidefinite(matrix: Any, margin: float = CANCELLED / 10) -> bool:

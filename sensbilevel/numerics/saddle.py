@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.matrices import SparseLU
+from sensbilevel.numerics.matrices import SparseLU, has_sparse_product, symmetric_factors
 from sensbilevel.numerics.singletons import Singletons
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 
@@ -121,15 +121,14 @@ def _by_normal_equations(K: sp.csc_matrix, columns: int) -> Callable[[Array], Ar
     diagonal = K.diagonal()
     inverse = sp.diags(1 / diagonal[:columns])
     A = K[:, :columns][columns:]
-    counts = np.diff(A.indptr).astype(float)
-    if not A.shape[0] or counts @ counts > sizes.SPARSE_COLUMN * K.nnz or not np.isfinite(K.data).all():
+    if not (A.shape[0] and has_sparse_product(A) and np.isfinite(K.data).all()):
         return None
-    solve_rows = _without_pivoting((A @ inverse @ A.T - sp.diags(diagonal[columns:])).tocsc())
-    if solve_rows is None:
+    factors = symmetric_factors(A @ inverse @ A.T - sp.diags(diagonal[columns:]))
+    if factors is None:
         return None
 
     def solve(right: Array) -> Array:
-        lam = solve_rows(A @ (inverse @ right[:columns]) - right[columns:])
+        lam = factors.solve(A @ (inverse @ right[:columns]) - right[columns:])
         return np.concatenate([inverse @ (right[:columns] - A.T @ lam), lam])
 
     probe = K @ np.cos(np.arange(K.shape[0]))
@@ -153,24 +152,15 @@ def _factorise(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
         return None
 
 
-def _without_pivoting(K: sp.csc_matrix) -> Callable[[Array], Array] | None:
-    """Factorise a definite or quasidefinite matrix, for which any symmetric order will do (Vanderbei, 1995)."""
-    options = {"SymmetricMode": True}
-    try:
-        return splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=4, options=options).solve
-    except RuntimeError:
-        return None
-
-
 def quasidefinite_solver(H: Any, A: Any, shift: float) -> Callable[[Array], Array]:
     """Return the solver for [[H, A'], [A, -shift]]. H must be positive definite."""
     K = sp.bmat([[H, A.T], [A, -shift * sp.identity(A.shape[0])]], "csc")
-    solve = _without_pivoting(K)
-    if solve is None:
+    factors = symmetric_factors(K)
+    if factors is None:
         return lambda right: right * np.nan
 
     def refined(right: Array) -> Array:
-        first = solve(right)
-        return first + solve(right - K @ first)
+        first = factors.solve(right)
+        return first + factors.solve(right - K @ first)
 
     return refined

@@ -9,8 +9,10 @@ import numpy as np
 
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import SymbolicStatement
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import inline
 from sensbilevel.symbolic.tape import SMOOTH, operations
 
@@ -101,6 +103,9 @@ class Ties(ABC):
 
     def _curved(self, moving: Array) -> Array:
         """Mark the entries of (F, G, H) that are not affine in the `moving` entries of (x, y)."""
+        statement = self._statement
+        if statement.symbolic.once(_is_affine_in_replies, statement.decisions):
+            return np.zeros(1 + statement.leader_row_count, bool)
         key = moving.tobytes()
         if key not in self._curvatures:
             places = np.flatnonzero(moving).tolist()
@@ -110,6 +115,15 @@ class Ties(ABC):
             is_smooth = operations(ca.Function("leader", [step], [values])) <= SMOOTH
             self._curvatures[key] = np.array(ca.which_depends(values, step, 2, True), bool) | (not is_smooth)
         return self._curvatures[key]
+
+
+def _is_affine_in_replies(statement: SymbolicStatement, decisions: int) -> bool:
+    """Whether (F, G, H) is affine in the prices and y together, at every x."""
+    if not operations(statement.leader_function) <= SMOOTH:
+        return False
+    values = ca.vertcat(statement.F, statement.leader_rows)
+    has_prices = decisions < statement.x.numel()
+    return is_affine(values, statement.point if has_prices else statement.y)
 
 
 def global_minimum(*arguments: Any) -> tuple[Array | None, bool]:

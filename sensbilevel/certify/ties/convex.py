@@ -9,7 +9,7 @@ from sensbilevel.certify.ties.base import Extreme, Target, Ties, global_minimum
 from sensbilevel.certify.ties.face import REACH, Face
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import FEASIBLE
+from sensbilevel.numerics.tolerances import FEASIBLE, GAIN
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
 from sensbilevel.symbolic.derivatives import is_affine
@@ -17,6 +17,10 @@ from sensbilevel.symbolic.tape import SMOOTH, operations
 
 CUTS = 12  # A face that is a superset of the ties loses a dimension with each cut, and gets this many.
 CORNER_PAIRS = 12  # Where the global solver gives up, descents start from so many pairs of opposite corners.
+LARGE_FACE = 1000  # With more entries, a nonlinear solve on a face costs many times the follower's own.
+QUICK_CLIMB = 5  # A convex target stops rising after about so many vertices.
+THOROUGH_CLIMB = 200  # A concave one converges slowly, and gets so many steps where a verdict depends on it.
+SHARES = 0.5 ** np.arange(12)  # These shares of the way to a vertex are tried.
 
 
 class FaceTies(Ties):
@@ -28,8 +32,11 @@ class FaceTies(Ties):
             varies, corners = face.extent
             if not varies.any():
                 return self._extreme_at(target, face.origin, exact=True)
-            if self._statement.form.affine and not (within_rows or self._curved(varies)[target.entry]):
+            is_polyhedron = self._statement.form.affine and not within_rows
+            if is_polyhedron and not self._curved(varies)[target.entry]:
                 found = self._by_simplex(face, target)
+            elif is_polyhedron and face.size > LARGE_FACE:
+                found = self._by_vertices(face, target, corners)
             else:
                 found = self._by_descents(face, target, corners, within_rows)
             if found is None or self._is_tie(found.point):
@@ -45,6 +52,27 @@ class FaceTies(Ties):
         if found.status == "unbounded":
             return _along_ray(face, slope, exact=True)
         return self._extreme_at(target, face.point(found.v), exact=True) if found.optimal else None
+
+    def _by_vertices(self, face: Face, target: Target, corners: list[Array]) -> Extreme:
+        """Climb a curved target by the steps of Frank and Wolfe, each of which is one warm LP."""
+        origin = np.zeros(face.size)
+        steps = [origin, *corners]
+        if self._thorough:
+            steps += face.corners(CORNER_PAIRS)
+
+        def value(d: Array) -> float:
+            return self.value(target, face.point(d))
+
+        best = max(steps, key=value)
+        for _ in range(THOROUGH_CLIMB if self._thorough else QUICK_CLIMB):
+            vertex = face.vertex(self._slope(target, face.point(best)), REACH)
+            if not vertex.optimal:
+                break
+            higher = max((best + share * (vertex.v - best) for share in SHARES), key=value)
+            if not value(higher) > value(best) + GAIN * self.unit(target):
+                break
+            best = higher
+        return self._extreme_at(target, face.point(best), exact=False)
 
     def _by_descents(self, face: Face, target: Target, corners: list[Array], within_rows: bool) -> Extreme | None:
         """Maximise any target, by local solves from the global solver's point or else from corners of the face."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.base import Extreme, Target
-from sensbilevel.certify.ties.convex import FaceTies
+from sensbilevel.certify.ties.convex import LARGE_FACE, FaceTies
 from sensbilevel.certify.ties.face import Face
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube, spread
@@ -30,6 +30,8 @@ class SmoothTies(FaceTies):
             found = self._on_face(self._face, target, within_rows)
             if found is not None:
                 return found
+            if self._face.size > LARGE_FACE and not self._thorough:  # A mere remark is not worth IPOPT's time.
+                return None
         reply = self._by_search(target)
         point = self.site.point_with(reply)
         if self._statement.priced_rows.size and reply.optimal:
@@ -76,8 +78,11 @@ class SmoothTies(FaceTies):
         tilted = Program(self._statement.tilted, scale._replace(p=np.append(scale.p, np.ones(len(weights)))))
         p = np.append(site.p, weights)
         scaled_known = [y / site.units.y for y in known]
-        for start in (*scaled_known, *self._samples()):
-            leaning = tilted.descend(start, p, site.limits)
+        starts: list[tuple[Array, Array | None]] = [(start, None) for start in (*scaled_known, *self._samples())]
+        if not (site.program.small or self._thorough):  # With the multipliers, Newton's method spares IPOPT.
+            starts = [(scaled_known[0], site.program.scaled(self._optimum).multipliers)]
+        for start, lam in starts:
+            leaning = tilted.descend(start, p, site.limits, lam)
             if not (leaning.feasible and max_norm(leaning.v) < INFINITE):
                 continue
             reply = site.program.descend(leaning.v, site.p, site.limits, leaning.multipliers, CAUTIOUS)
