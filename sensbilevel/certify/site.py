@@ -11,6 +11,7 @@ from sensbilevel.certify.units import finite, local_units
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, ROUNDING, TOLERANCE
+from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Solution
 
@@ -213,7 +214,7 @@ class Site:
             gain = min(gain, 2 * np.abs(rival.multipliers) @ with_roundoff)
 
         # At a double root Newton's step is half the way to it, whatever the row's unit.
-        _, J = program.point.linearise(rival.v, self.p, rival.multipliers)
+        _, J = derivatives_at(program.point, rival.v, self.p, rival.multipliers)
         row_slopes = abs(J) @ np.ones(program.n)
         distances = DOUBLE_ROOT_STEPS * violations[program.n :] / row_slopes
         is_double_root = (distances > DISTINCT * row_slopes) & (distances < DISTINCT)
@@ -248,7 +249,7 @@ class Site:
         """Mark the multipliers at v that matter in some variable's stationarity condition. The others count as zero."""
         n = self.program.n
         sizes = np.abs(multipliers)
-        J = abs(self.program.point.linearise(v, self.p, multipliers)[1])
+        J = abs(derivatives_at(self.program.point, v, self.p, multipliers)[1])
         terms = self.slopes + finite(J.T @ sizes[n:]) + ROUNDING / ACTIVE
         shares = np.append(sizes[:n] / terms, sizes[n:] * finite(J @ (1 / terms)))
         return shares > max(self.tolerance, ACTIVE / 10)

@@ -12,6 +12,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.runtime import clock
+from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.point import DensePoint
@@ -107,7 +108,7 @@ class ActiveSetNewton:
             last_residuals[active_set] = residual
 
             # The Newton step takes the held entries to their limits, and the free rows' multipliers to zero.
-            H, J = point.linearise(v, p, lam)
+            H, J = derivatives_at(point, v, p, lam)
             released = np.where(held[n:], 0.0, lam[n:])
             right = np.concatenate([-dual - H @ gaps[:n] + J.T @ released, gaps[n:] - J @ gaps[:n]])
             step = point.back_solve(np.concatenate([~held[:n], held[n:]]), right)

@@ -1,7 +1,7 @@
 """IPOPT as an engine: the solver of record for nonlinear programs."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
@@ -11,7 +11,6 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import FAR, FEASIBLE
 from sensbilevel.solvers.ipopt import Ipopt, IpoptRun
 from sensbilevel.solvers.solution import Effort, Scale, Solution, Verdict, no_solution
-from sensbilevel.symbolic.derivatives import Derivatives
 from sensbilevel.symbolic.evaluation import inline
 
 OPTIONS = {"tol": 1e-9, "max_iter": 300, "diverging_iterates_tol": FAR, "mu_strategy": "adaptive"}
@@ -21,7 +20,13 @@ VERDICTS: dict[str, Verdict] = {"solved": "optimal", "infeasible": "infeasible",
 LARGEST_VIOLATION = {"optimal": NEARLY_FEASIBLE, "unbounded": FEASIBLE * FAR}  # A verdict with more is not believed.
 
 
-def ipopt_in_any_units(v: Any, p: Any, objective: Any, rows: Any, derivatives: Derivatives | None) -> Ipopt:
+class GivenDerivatives(Protocol):
+    """Gives the rows' Jacobian and the Hessian of weight * objective + lam . rows, as expressions."""
+
+    def at(self, v: Any, p: Any, weight: Any, lam: Any) -> list[Any]: ...
+
+
+def ipopt_in_any_units(v: Any, p: Any, objective: Any, rows: Any, derivatives: GivenDerivatives | None) -> Ipopt:
     """One solver for the program in all units.
 
     Its parameter is p, then the units of v, then the weights of the objective and of the rows. The `derivatives` of a
