@@ -57,13 +57,13 @@ class _InOrder(LowerLevel):
 
         forks = Forks(steps_of(self.problem), self._kind_of, thorough=False)
         tried = 0
-        for fork in islice(forks.along(x, course.y, before=course.length), MOST_DETOURS):
+        for fork in islice(forks.along(x, course.y, slice(course.length)), MOST_DETOURS):
             tried += 1
-            detour = in_order(self.problem, self._kind_of, x, fork.y, tolerance, keep=fork.position + 1)
+            detour = in_order(self.problem, self._kind_of, x, fork.y, tolerance, keeps_replies=True)
             if detour.failure is None:
                 return self.judged(site.moved(detour.y))
 
-        is_final = not tried and forks.is_exact and not forks.has_failed
+        is_final = not tried and forks.is_complete
         status = failure.status if is_final else "failed"
         optimality = Optimality(no_solution(site.y, site.rival_limits, status))
         return Reply(status, site, optimality, undecided=failure.undecided or bool(tried))

@@ -23,8 +23,10 @@ class Course(NamedTuple):
     failure: Reply | None = None
 
 
-def in_order(problem: Problem, kind_of: KindOf, x: Array, y: Array, tolerance: float, keep: int = 0) -> Course:
-    """Solve each step from its part of y. The first `keep` steps keep that part if it is optimal as it is."""
+def in_order(
+    problem: Problem, kind_of: KindOf, x: Array, y: Array, tolerance: float, keeps_replies: bool = False
+) -> Course:
+    """Solve each step from its part of y. With `keeps_replies`, a step keeps that part if it is optimal as it is."""
     chain = steps_of(problem)
     passes = chain.passes
     y = y.copy()
@@ -35,7 +37,7 @@ def in_order(problem: Problem, kind_of: KindOf, x: Array, y: Array, tolerance: f
         inputs = registers[step.reads]
         own = y[step.variables]
         reply = None
-        if position < keep:
+        if keeps_replies:
             reply = lower.judged(Site(lower.statement, np.append(inputs, own), tolerance))
         if reply is None or not reply.optimal:
             reply = lower.solve(inputs, own, tolerance)

@@ -1,10 +1,11 @@
 """The ties of a chain. Another optimal reply of one step may change the problems of all later steps.
 
 As a rule it does not: the tied replies agree in the variables that are passed on. Then each step's problem is fixed,
-and the ties are those of one follower, whose extremes may be exact. Otherwise a search replays the chain from each
-extreme of a variable that is passed on. That is evidence, and no proof.
+and the ties are those of one follower. Otherwise the chain forks. Where it does so in integers alone, and not too
+often, all its courses are listed. Elsewhere a local search over the forks gives evidence, and no proof.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
@@ -16,14 +17,14 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.base import Extreme, Target, Ties
 from sensbilevel.follower.chain.steps import steps_of
 from sensbilevel.lower.base import LowerLevel
-from sensbilevel.lower.chain.forks import Forks
+from sensbilevel.lower.chain.forks import Fork, Forks
 from sensbilevel.lower.chain.replies import KindOf, in_order
 from sensbilevel.model.several.decoupled import decoupled, passed_on
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.numerics.tolerances import CANCELLED
 
-THOROUGH_STEPS = 2000  # A search on which a verdict depends may solve so many steps in its replays.
-QUICK_STEPS = 200  # Any other may solve so many.
+THOROUGH_STEPS = 600  # Where a verdict depends on it, the list of courses and the search may each solve so many steps.
+QUICK_STEPS = 60  # Where it only adds a remark to a certificate, they may solve so many.
 
 
 class ChainTies(Ties):
@@ -35,29 +36,76 @@ class ChainTies(Ties):
         self._kind_of = kind_of
         self._steps = steps_of(chain.problem)
         self._forks = Forks(self._steps, kind_of, thorough)
+        self._most_replays = 1 + (THOROUGH_STEPS if thorough else QUICK_STEPS) // len(self._steps.problems)
 
     def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
-        if self._is_forked:
-            return self._by_search(target, within_rows)
+        courses, is_complete = self._courses
         if self._forks.has_failed:
             return None
-        found = self._with_inputs_held(self.site, target, within_rows)
-        self.decided &= self._forks.is_exact
-        if found is None:
+        is_forked = len(courses) > 1
+        extremes = []
+        for course in courses:
+            found = self._with_inputs_held(course, target, within_rows, holds_outputs=is_forked)
+            if found is not None:
+                extremes.append(found)
+            elif not within_rows:
+                return None
+        best = max(extremes, key=lambda found: found.value, default=None)
+
+        self.decided &= is_complete
+        if is_forked and not is_complete and (best is None or np.isfinite(best.value)):
+            start = self.site if best is None else Site(self._statement, best.point, self.site.tolerance)
+            return self._by_search(start, target, within_rows)
+        if best is None:
             return None
-        return found._replace(exact=found.exact and self._forks.is_exact)
+        return best._replace(exact=is_complete and all(found.exact for found in extremes))
 
     @cached_property
-    def _is_forked(self) -> bool:
-        return any(True for _ in self._forks.along(self.site.x, self.site.y))
+    def _courses(self) -> tuple[list[Site], bool]:
+        """Courses that differ in what is passed on, those with the fewest forks first, and whether they are all."""
+        courses = [self.site]
+        pending = deque([self._forks.along(self.site.x, self.site.y)])
+        replays = 0
+        while pending:
+            for fork in pending.popleft():
+                replays += 1
+                if replays > self._most_replays:
+                    return courses, False
+                y, length, site = self._replayed(fork)
+                if site is not None:
+                    courses.append(site)
+                pending.append(self._forks.along(self.site.x, y, slice(fork.position + 1, length)))
+        return courses, self._forks.is_complete
 
-    def _with_inputs_held(self, site: Site, target: Target, within_rows: bool) -> Extreme | None:
-        """Maximise the target over the replies that are optimal if every step sees the site's earlier replies."""
-        problem = self._chain.problem
-        copies = site.y[passed_on(problem)]
-        lower = self._kind_of(decoupled(problem, ties_copies=False))
-        reply = lower.judged(Site(lower.statement, np.append(copies, site.point), site.tolerance))
+    def _replayed(self, fork: Fork) -> tuple[Array, int, Site | None]:
+        """Go on from the fork. Return the replies, how many steps have one, and the course if all of them do."""
+        site = self.site
+        course = in_order(self._chain.problem, self._kind_of, site.x, fork.y, site.tolerance, keeps_replies=True)
+        if course.failure is not None:
+            self._forks.is_complete &= course.failure.status == "infeasible"
+            return course.y, course.length, None
+        reply = self._chain.with_prices(self._chain.judged(site.moved(course.y)))
+        self._forks.is_complete &= reply.optimal
+        return course.y, course.length, reply.site if reply.optimal else None
+
+    def _with_inputs_held(self, course: Site, target: Target, within_rows: bool, holds_outputs: bool) -> Extreme | None:
+        """Maximise the target over the replies that are optimal if every step sees the course's earlier replies.
+
+        With `holds_outputs`, the variables that are passed on keep their values, so the result is a course too.
+        """
+        places = passed_on(self._chain.problem)
+        copies = course.y[places]
+        problem = decoupled(self._chain.problem, ties_copies=False)
+        if holds_outputs:
+            bounds = [side.copy() for side in problem.y_bounds]
+            for side in bounds:
+                side[places] = copies
+            problem = problem._replace(y_bounds=tuple(map(frozen, bounds)))
+
+        lower = self._kind_of(problem)
+        reply = lower.judged(Site(lower.statement, np.append(copies, course.point), course.tolerance))
         if not reply.optimal:
+            self.decided = False
             return None
         is_isolated = lower.is_isolated(lower.regularity_of(reply))
         ties = lower.optimal_set(reply.site, reply.optimality, is_isolated, self._thorough)
@@ -65,17 +113,15 @@ class ChainTies(Ties):
         self.decided &= ties.decided
         return None if found is None else found._replace(point=found.point[len(copies) :])
 
-    def _by_search(self, target: Target, within_rows: bool) -> Extreme | None:
+    def _by_search(self, best: Site, target: Target, within_rows: bool) -> Extreme | None:
         """Move to the first replayed course that is better, and begin again there, until none is."""
-        replays = (THOROUGH_STEPS if self._thorough else QUICK_STEPS) // len(self._steps.problems)
-        self.decided = False
-        best = self.site
+        replays = self._most_replays
         has_improved = True
         while has_improved and replays > 0:
             has_improved = False
-            for y in islice(self._proposals(best, target, within_rows), replays):
+            for fork in islice(self._promising_forks(best, target, within_rows), replays):
                 replays -= 1
-                course = self._replayed(y)
+                _, _, course = self._replayed(fork)
                 if course is not None and self._is_better(course, best, target, within_rows):
                     best = course
                     has_improved = True
@@ -84,23 +130,12 @@ class ChainTies(Ties):
             return None
         return self._extreme_at(target, best.point, exact=False)
 
-    def _proposals(self, site: Site, target: Target, within_rows: bool) -> Iterator[Array]:
-        """Yield replies that are optimal as far as some step, and from which the later steps can go on."""
-        found = self._with_inputs_held(site, target, within_rows)
-        if found is not None and found.value > self.value(target, site.point):
-            yield found.point[len(site.x) :]
-        for fork in self._forks.along(site.x, site.y):
-            yield fork.y
-
-    def _replayed(self, y: Array) -> Site | None:
-        """Return the course in which each step keeps its part of y while that is optimal, if every step has a reply."""
-        site = self.site
-        steps = len(self._steps.problems)
-        course = in_order(self._chain.problem, self._kind_of, site.x, y, site.tolerance, keep=steps)
-        if course.failure is not None:
-            return None
-        reply = self._chain.with_prices(self._chain.judged(site.moved(course.y)))
-        return reply.site if reply.optimal else None
+    def _promising_forks(self, course: Site, target: Target, within_rows: bool) -> Iterator[Fork]:
+        """Yield first the ties that would be best if they did not change the later steps, and then each single fork."""
+        found = self._with_inputs_held(course, target, within_rows, holds_outputs=False)
+        if found is not None and found.value > self.value(target, course.point):
+            yield Fork(0, found.point[len(course.x) :])
+        yield from self._forks.along(course.x, course.y)
 
     def _is_better(self, course: Site, best: Site, target: Target, within_rows: bool) -> bool:
         if within_rows and _breaks_a_row(course) != _breaks_a_row(best):
