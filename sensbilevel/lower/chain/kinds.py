@@ -25,10 +25,11 @@ from sensbilevel.lower.base import LowerLevel, Reply
 from sensbilevel.lower.chain.derivatives import ChainSystem
 from sensbilevel.lower.chain.forks import Forks
 from sensbilevel.lower.chain.replies import KindOf, in_order
-from sensbilevel.lower.chain.ties import ChainTies
+from sensbilevel.lower.chain.ties import ChainTies, ConvexChainTies
 from sensbilevel.lower.integer import Integer
 from sensbilevel.lower.nonlinear import Nonlinear
 from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.decoupled import passed_on
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.solution import Solution, no_solution
 
@@ -78,9 +79,13 @@ class Chain(_InOrder, Nonlinear):
         return ChainTracker(self.problem, y, warm_path)
 
     def optimal_set(self, site: Site, optimality: Optimality, isolated: bool, thorough: bool) -> Ties:
-        """If each reply is the only one, given the earlier ones, then only the prices can vary."""
+        """Two cheap tests show that the chain does not fork: no step has a second reply, or none passes one on."""
         if isolated and not optimality.ties:
             return Nonlinear.optimal_set(self, site, optimality, isolated, thorough)
+        if optimality.proof and optimality.refined is not None:
+            on_one_face = ConvexChainTies(site, optimality, isolated, thorough)
+            if on_one_face.keeps(passed_on(self.problem)):
+                return on_one_face
         return super().optimal_set(site, optimality, isolated, thorough)
 
     def sensitivity(self, site: Site, kkt_point: Solution) -> Array:

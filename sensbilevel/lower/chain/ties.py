@@ -15,16 +15,44 @@ import numpy as np
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.base import Extreme, Target, Ties
+from sensbilevel.certify.ties.convex import FaceTies
+from sensbilevel.certify.ties.face import REACH, Face
 from sensbilevel.follower.chain.steps import steps_of
 from sensbilevel.lower.base import LowerLevel
 from sensbilevel.lower.chain.forks import Fork, Forks
 from sensbilevel.lower.chain.replies import KindOf, in_order
 from sensbilevel.model.several.decoupled import decoupled, passed_on
-from sensbilevel.numerics.arrays import Array, frozen
-from sensbilevel.numerics.tolerances import CANCELLED
+from sensbilevel.numerics.arrays import Array, frozen, max_norm
+from sensbilevel.numerics.tolerances import CANCELLED, TOLERANCE
 
 THOROUGH_STEPS = 600  # Where a verdict depends on it, the list of courses and the search may each solve so many steps.
 QUICK_STEPS = 60  # Where it only adds a remark to a certificate, they may solve so many.
+
+
+class ConvexChainTies(FaceTies):
+    """The ties of a convex chain that does not fork. They lie on one face, as those of one follower do."""
+
+    def extreme(self, target: Target, within_rows: bool = False) -> Extreme | None:
+        return self._on_face(self._whole_face, target, within_rows)
+
+    def keeps(self, places: Array) -> bool:
+        """Return whether these entries of y are the same all over the face, as its ends in a random direction show."""
+        site = self.site
+        face = self._whole_face
+        places = len(site.x) + places
+        units = site.units.entries[places]
+        slope = np.zeros(len(site.point))
+        slope[places] = np.random.default_rng(0).normal(size=len(places)) / units
+        for sign in (1, -1):
+            corner = face.vertex(sign * slope, REACH)
+            if not corner.optimal or max_norm((face.point(corner.v) - site.point)[places] / units) > TOLERANCE:
+                return False
+        return True
+
+    @cached_property
+    def _whole_face(self) -> Face:
+        assert self.optimality.refined is not None
+        return Face(self.site, self.optimality.refined, replies_move=not self._isolated)
 
 
 class ChainTies(Ties):
