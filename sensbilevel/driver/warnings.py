@@ -10,6 +10,8 @@ from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.tables import counted, number
 
+SLOW_SCALAR_OPERATIONS = 500_000  # Even reading so large an SX graph takes about a second.
+
 
 def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
     """Return warnings for the entries of the first start that are outside their bounds."""
@@ -27,8 +29,19 @@ def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
 
 
 def solve_warnings(problem: Problem, pool: Pool) -> tuple[str, ...]:
-    """Return warnings for a follower with nothing to gain, and for bounds that turned out to be wrong."""
-    return (*_indifferent_followers(problem, pool.structure.statement), *_refuted_bounds(pool))
+    """Return warnings for a follower with nothing to gain, a slow spelling, and bounds that turned out to be wrong."""
+    indifferent = _indifferent_followers(problem, pool.structure.statement)
+    return (*indifferent, *_scalar_data(problem), *_refuted_bounds(pool))
+
+
+def _scalar_data(problem: Problem) -> Iterator[str]:
+    operations = problem._levels.dense_scalar_operations
+    if operations > SLOW_SCALAR_OPERATIONS:
+        yield (
+            f"The model is {operations:,} scalar operations on {counted(problem.n + problem.m, 'variable')}, which "
+            "take long to set up. If they come from products with matrices of data, it is much faster with "
+            "Model(symbol=casadi.MX), or with variables made by casadi.MX.sym, and each product written as A @ y."
+        )
 
 
 def _indifferent_followers(problem: Problem, statement: Statement) -> Iterator[str]:
