@@ -29,6 +29,7 @@ from sensbilevel.stages.integer.search import IntegerSearch
 from sensbilevel.stages.pessimistic.solves import OptimisticSolve, TiltedSolves, WitnessSolve
 from sensbilevel.stages.pessimistic.trials import Trials
 from sensbilevel.stages.searches import again, direct, pieces, relaxations, seen
+from sensbilevel.stages.searches.overshoot import overshoot
 from sensbilevel.stages.searches.pairs import PairSearches
 from sensbilevel.stages.starts.stage import PolishedStarts, Starts
 from sensbilevel.status import Status
@@ -120,6 +121,7 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
             rules.UNBOUNDED,
             rules.ON_A_SLOPE,
         ),
+        _search("overshoot", overshoot, *_WITH_ALM, rules.ENOUGH_STARTS, rules.UNBOUNDED, rules.SMOOTH_DESCENT),
         *_piece_searches(),
         _search(
             "KKT relaxation",

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from sensbilevel.loop.budget import joint_solves
 from sensbilevel.loop.plans import Rule
 from sensbilevel.loop.pool import Pool
+from sensbilevel.methods.alm.gains import RUGGED
 from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.numerics import sizes
 from sensbilevel.stages.searches.again import RESTARTS, is_on_a_plateau
@@ -118,6 +119,11 @@ ENOUGH_STARTS = Rule("there were enough starts", lambda pool: len(pool.starts) >
 ON_A_SLOPE = Rule(
     "the best point is on no plateau", lambda pool: pool.best.status.success and not is_on_a_plateau(pool)
 )
+
+
+@rule("neither kinks nor a plateau stopped the run that found the best point")
+def SMOOTH_DESCENT(pool: Pool) -> bool:
+    return not (pool.has_verified_point and pool.best.outcome.details.get(RUGGED) and pool.structure.pair_count)
 
 
 # Searches on pieces

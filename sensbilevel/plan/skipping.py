@@ -16,6 +16,7 @@ STAGE_NAMES = (
     "exact search",
     "neighbourhood search",
     "restart",
+    "overshoot",
     "perturbation",
     "high point",
     "neighbouring pieces",

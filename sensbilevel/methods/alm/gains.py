@@ -10,7 +10,8 @@ from collections import deque
 import numpy as np
 
 from sensbilevel.methods.alm.merit import Iterate, Merit
-from sensbilevel.numerics.tolerances import EXACT
+from sensbilevel.numerics.arrays import max_norm
+from sensbilevel.numerics.tolerances import CANCELLED, DISTINCT, EXACT
 
 SMALL_GAIN = 1e-4  # Relative to the size of F. A run that gains no more in a whole window has levelled off.
 NOTABLE_GAIN = 1e-3  # A point from which a few more steps gain this much has not converged.
@@ -23,6 +24,9 @@ LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run ma
 FURTHER_GAIN = "further_gain"
 """The key in an outcome's details under which a run says that its point is notably short of a minimum."""
 
+RUGGED = "rugged"
+"""The key under which it says that kinks or a plateau have stopped it, so that a better minimum may well be near."""
+
 
 class Gains:
     """The recent gains of one run, in scaled units."""
@@ -31,7 +35,7 @@ class Gains:
         """`reply_work` is that of one evaluation, in the units of `follower/costs.py`."""
         self._least_evaluations = PATIENT_WORK / reply_work
         self._merit = merit
-        self._first_value = first.F
+        self._first = first
         self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
         self._records: deque[tuple[int, float]] = deque()  # The evaluations so far and the merit, at each best point.
         self._has_gained = False
@@ -44,7 +48,7 @@ class Gains:
     def small_gain(self, iterate: Iterate) -> float:
         """Return the gain that is not worth more evaluations at this iterate."""
         magnitude = self.magnitude(iterate)
-        descent = abs(self._first_value - iterate.F)
+        descent = abs(self._first.F - iterate.F)
         size = min(magnitude, max(DESCENTS * descent, LEAST_SHARE * magnitude))
         return max(SMALL_GAIN * size, EXACT)
 
@@ -53,6 +57,13 @@ class Gains:
         scaled = self._merit.scaled
         room = np.where(iterate.gradient > 0, iterate.x - scaled.x_lower, scaled.x_upper - iterate.x)
         return float(np.abs(iterate.gradient) @ np.minimum(room, 1.0))
+
+    def is_on_a_plateau(self, iterate: Iterate) -> bool:
+        """Return whether a variable that has moved no longer has any effect, as a toll on a road that nobody takes."""
+        first = self._first
+        has_moved = np.abs(iterate.x - first.x) > DISTINCT
+        is_flat = np.abs(iterate.gradient) <= CANCELLED * max_norm(first.gradient)
+        return bool((has_moved & is_flat)[: self._merit.decisions].any())
 
     def restart(self, start: Iterate) -> None:
         """Begin a subproblem, whose merit cannot be compared with that of the last."""

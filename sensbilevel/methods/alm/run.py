@@ -13,7 +13,7 @@ import numpy as np
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.methods.alm.entry import nearest_defined, onto_domain
-from sensbilevel.methods.alm.gains import FURTHER_GAIN, NOTABLE_GAIN, Gains
+from sensbilevel.methods.alm.gains import FURTHER_GAIN, NOTABLE_GAIN, RUGGED, Gains
 from sensbilevel.methods.alm.kinks import leave_kink
 from sensbilevel.methods.alm.merit import RUNAWAY, Iterate, Merit, Residuals
 from sensbilevel.methods.alm.options import AlmOptions
@@ -66,6 +66,7 @@ class Run:
         self._is_alone = policy.first_try is None
         self._jammed = False
         self._is_level = False
+        self._is_rugged = False
         self._gains: Gains | None = None
         self._history: list[dict[str, Any]] = []
 
@@ -101,6 +102,8 @@ class Run:
         # To first order, this is what F changes by when the rows that have a multiplier are put on their limits.
         owed = float(np.abs(iterate.multipliers * iterate.rows).sum())
         self._is_level = subproblem.is_level and owed <= gains.small_gain(iterate)
+        if not self._history and self._space.follower.seems_convex:  # Any other reply may seem to have kinks.
+            self._is_rugged = subproblem.was_hindered or gains.is_on_a_plateau(iterate)
         return iterate
 
     def record(self, iterate: Iterate, residuals: Residuals) -> None:
@@ -219,4 +222,7 @@ class Run:
 
     def _in_user_units(self, x: Array, y: Array, status: Status, stop: str, message: str) -> Outcome:
         x, y = self._scaled.to_user(x, y)
-        return Outcome(x, y, status, message, len(self._history), self.merit.evaluations, self._history, {"stop": stop})
+        details: dict[str, Any] = {"stop": stop}
+        if self._is_rugged:
+            details[RUGGED] = True
+        return Outcome(x, y, status, message, len(self._history), self.merit.evaluations, self._history, details)

@@ -24,6 +24,7 @@ LEAST_DECREASE = 10  # L-BFGS-B's `factr`, in machine epsilons. It is so small t
 REMEMBERED = 10  # The last so many trial points lend their gradients to gradient sampling.
 MOST_TINY_STEPS = 2  # One more in a row shows that the line search has closed in on a kink.
 JAMMED_SHARE = 0.25  # A run whose rejected trials at kinks are fewer than this share of all is still making progress.
+LEAST_REJECTED = 4  # A smooth function too rejects a few trials, until its curvature is known.
 LEAST_SLOPE = (
     0.1  # A flatter merit is magnified to this slope, or its first step would be lost in the follower's error.
 )
@@ -147,6 +148,11 @@ class GainingSubproblem(Subproblem):
         self._gains = gains
         self._tolerance = 0.0
         gains.restart(start)
+
+    @property
+    def was_hindered(self) -> bool:
+        """Whether kinks have turned back a large share of its trials."""
+        return self._rejected_at_kinks >= max(LEAST_REJECTED, JAMMED_SHARE * self._trials)
 
     def magnify(self) -> None:
         """See that the first step is not tiny. That suits a start that may be far from a minimum."""

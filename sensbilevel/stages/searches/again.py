@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sensbilevel.follower.piece_search import OFFSET
-from sensbilevel.follower.scaling import revised_lengths
+from sensbilevel.follower.scaling import FAR_OFF, revised_lengths
+from sensbilevel.loop.budget import joint_solves
 from sensbilevel.loop.findings import FarOptimum, Findings, FinerUnit
 from sensbilevel.loop.plans import Planner, Rule, Subsolve
 from sensbilevel.loop.points import Proposal
@@ -79,7 +80,7 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
         # Among many pairs, a minimum is often too degenerate to be shown stationary.
         is_a_minimum = best.status == Status.CONVERGED or (best.status.success and latest.structure.is_combinatorial)
         lengths = revised_lengths(latest.scaled.statement, latest.scaled.units, best.x, best.y, is_a_minimum)
-        if lengths is None:
+        if lengths is None or not _can_gain_by(latest, lengths):
             return
         settings = _with_alm(pool, min(len(pool.starts), REVISED_STARTS))
         latest = yield Subsolve(
@@ -87,6 +88,18 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
         )
         yield FinerUnit(latest.scaled.units.F)
         yield Proposal(latest.best.x, latest.best.y)
+
+
+def _can_gain_by(pool: Pool, lengths: Array) -> bool:
+    """Return whether these units could lead further than the present ones did, at a cost in proportion.
+
+    Without a polish it is a run that follows its gains which ends at the best point. That does not feel the unit of F.
+    """
+    if joint_solves(pool) or not pool.best.status.success:
+        return True
+    units = pool.scaled.units.x
+    factors = (lengths[: len(units)] / units)[: pool.structure.statement.decisions]
+    return max_norm(np.log(factors)) > np.log(FAR_OFF)
 
 
 def horizon(pool: Pool, planner: Planner) -> Findings:

@@ -1,5 +1,6 @@
 """Run the method from one start, under a monitor that ends the run in a known basin."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,6 +28,7 @@ ONLY_TRY = Policy()
 """The published method, when no polish follows."""
 
 RECENT_ITERATES = 30  # So many are kept, for the case that a run is cut short.
+TREND = 8  # So many evaluations show whether a run is on its way to a target.
 QUOTED_CHARACTERS = 300  # So much of the end of a method's error goes into the message.
 
 
@@ -43,7 +45,7 @@ class Trajectory:
     """The course of one run.
 
     Attributes:
-        outcomes: where it ended. There is none if it stopped in a known basin.
+        outcomes: where it ended. There is none if it stopped in a known basin, or missed its target.
         basin: the index of that basin.
         provisional: whether the method asked, and was told, that it is a first try.
         known_marks: those of the basins that it knew of.
@@ -82,8 +84,8 @@ class Trajectory:
         return self if self.outcomes else None
 
 
-class _KnownBasin(clock.Halt):
-    """The run has entered the basin of an earlier one."""
+class _NothingNew(clock.Halt):
+    """The run has entered the basin of an earlier one, or has missed its target."""
 
 
 class _Monitor:
@@ -91,11 +93,14 @@ class _Monitor:
 
     check = staticmethod(clock.check)
 
-    def __init__(self, basins: Basins[Any], note: Callable[[Array, Array, bool], None], policy: Policy) -> None:
+    def __init__(
+        self, basins: Basins[Any], note: Callable[[Array, Array, bool], None], policy: Policy, target: float
+    ) -> None:
         self.trajectory = Trajectory(known_marks=basins.marks)
         self._basins = basins
         self._note = note
         self._policy = policy
+        self._target = target
 
     def visit(self, x: Array, y: Array, evaluations: int, settled: bool = False) -> None:
         trajectory = self.trajectory
@@ -106,8 +111,16 @@ class _Monitor:
             trajectory.best = PassedPoint(value, x, y)
         trajectory.visits.append(Visit(mark, evaluations, settled))
         trajectory.basin = self._basins.find(mark, trajectory.visits[0].mark)
-        if trajectory.basin is not None:
-            raise _KnownBasin
+        if value < self._target:
+            self._target = math.inf
+        if trajectory.basin is not None or (self._target < math.inf and self._falls_short()):
+            raise _NothingNew
+
+    def _falls_short(self) -> bool:
+        """Return whether the last evaluations have gained less than is still missing to the target."""
+        *earlier, last = self.trajectory.visits
+        before = [visit for visit in earlier if visit.evaluations <= last.evaluations - TREND]
+        return bool(before) and before[-1].mark[-1] - last.mark[-1] < last.mark[-1] - self._target
 
     def policy(self) -> Policy:
         self.trajectory.provisional = bool(self._policy.first_try)
@@ -136,12 +149,15 @@ class Runs:
     def _runner(self) -> Runner:
         return self.method.prepare(self.problem, self.options)
 
-    def __call__(self, x0: Array, y0: Array, basins: Basins[Any], policy: Policy) -> Trajectory:
-        monitor = _Monitor(basins, self._note, policy)
+    def __call__(
+        self, x0: Array, y0: Array, basins: Basins[Any], policy: Policy, target: float = math.inf
+    ) -> Trajectory:
+        """Run the method. It is given up once it seems unable to bring F, in scaled units, below `target`."""
+        monitor = _Monitor(basins, self._note, policy, target)
         self.recent.append((x0, y0))
         try:
             found = self._runner(x0.copy(), y0.copy(), monitor)
-        except _KnownBasin:
+        except _NothingNew:
             return monitor.trajectory
         except (ArithmeticError, RuntimeError, np.linalg.LinAlgError) as error:
             clock.check()  # CasADi turns a Ctrl-C into a RuntimeError.
