@@ -240,5 +240,11 @@ class Structure:
             size = f"{counted(problem.m, 'variable')}, {problem.y_integer.sum()} of them integer"
             return f"The leader has {leader}. The follower is a {self.kind.name} with {size}."
         size = f"{counted(problem.m, 'variable')} and {counted(self.pair_count, 'complementarity pair')}"
-        convexity = "It seems convex." if self.is_convex else "It is not known to be convex."
-        return f"The leader has {leader}. The follower is a {self.kind.name} with {size}. {convexity}"
+        return f"The leader has {leader}. The follower is a {self.kind.name} with {size}. {self._describe_convexity()}"
+
+    def _describe_convexity(self) -> str:
+        if self.is_convex:
+            return "It seems convex."
+        statement = self.statement
+        obstacle = statement.convexity.explain(statement.parameter(statement.start), self.problem.labels.y)
+        return f"It is not known to be convex: {obstacle or 'the proof holds at the start, but not at every x'}."
