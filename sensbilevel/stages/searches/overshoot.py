@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from sensbilevel.loop.findings import Findings
+from sensbilevel.loop.budget import budget
+from sensbilevel.loop.findings import Findings, Finds
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.methods.alm.gains import SMALL_GAIN
@@ -19,30 +20,38 @@ from sensbilevel.stages.polish import is_too_expensive, polish
 from sensbilevel.stages.starts.basins import Basins
 from sensbilevel.stages.starts.runs import FIRST_TRY, Runs
 
+REACHES = (1.0, 0.5, 2.0)  # A run begins so far beyond the best point, in multiples of the way from the start to it.
 MOST_ROUNDS = 6  # Only a round that gains is followed by another.
 _POLICY = FIRST_TRY._replace(kink_patience=math.inf, follows_gains=True)
 
 
 def overshoot(pool: Pool) -> Findings:
-    """Run the method from the mirror image of the start in the best point, and repeat that while it gains."""
-    start = pool.last_start_at(pool.best)
+    """Run the method from beyond the best point, as seen from its start, and repeat that while it gains."""
+    origin = pool.last_start_at(pool.best).x0
     runs = Runs(pool.problem, pool.settings.method, pool.settings.options)
     for _ in range(MOST_ROUNDS):
-        best = pool.best
-        mirrored = np.clip(2 * best.x - start.x0, *pool.problem.x_bounds)
-        for outcome in _run(pool, runs, mirrored):
-            yield from _proposals(pool, outcome)
-        magnitude = pool.structure.statement.leader_size(pool.objective) / pool.scaled.units.F
-        if not pool.best.value < best.value - SMALL_GAIN * magnitude:
+        if not (yield from _round(pool, runs, origin)):
             return
 
 
-def _run(pool: Pool, runs: Runs, x: Array) -> list[Outcome]:
-    """Return where a run from x ends. It has no end if it falls short of the best point, or comes back to it."""
+def _round(pool: Pool, runs: Runs, origin: Array) -> Finds[bool]:
+    """Try one reach after another, for as long as the budget lasts. Return whether one has gained."""
     best = pool.best
+    magnitude = pool.structure.statement.leader_size(pool.objective) / pool.scaled.units.F
     basins: Basins[None] = Basins(pool.structure)
     basins.add(basins.mark(best.x, best.y)[0], None)
-    return list(runs(x, best.y, basins, _POLICY, pool.cutoff()).outcomes)
+    evaluations_left = budget(pool) / pool.space.costs.reply
+    for reach in REACHES:
+        x = np.clip(best.x + reach * (best.x - origin), *pool.problem.x_bounds)
+        run = runs(x, best.y, basins, _POLICY, target=pool.cutoff())
+        for outcome in run.outcomes:
+            yield from _proposals(pool, outcome)
+        if pool.best.value < best.value - SMALL_GAIN * magnitude:
+            return True
+        evaluations_left -= run.evaluations
+        if evaluations_left < run.evaluations:
+            break
+    return False
 
 
 def _proposals(pool: Pool, outcome: Outcome) -> Findings:
