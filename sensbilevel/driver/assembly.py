@@ -16,6 +16,7 @@ from sensbilevel.driver.messages import CUT_SHORT, describe, open_because, with_
 from sensbilevel.driver.optima import local_optima
 from sensbilevel.driver.warnings import solve_warnings, start_warnings
 from sensbilevel.loop.attitudes import PESSIMIST
+from sensbilevel.loop.budget import budget
 from sensbilevel.loop.points import Candidate, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.run import Loop
@@ -33,6 +34,8 @@ from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.status import Status
 from sensbilevel.tables import counted
+
+WORST_CASE_REPLIES = 15  # The search of the optimal set costs about as much as so many warm replies.
 
 
 class Assembler:
@@ -81,7 +84,7 @@ class Assembler:
             result = with_remark(with_proof(result, pool, obstacle), pool)
             result = with_omissions(result, loop.plan)
             if result.certificate.feasible:
-                result = self._with_worst_case(result, pool.best, max(seconds_left, GRACE))
+                result = self._with_worst_case(result, pool, max(seconds_left, GRACE))
                 rows = binding(pool.scaled, pool.problem, pool.best.x, result.y, result.certificate)
                 result = replace(result, binding=rows)
             return replace(
@@ -123,10 +126,15 @@ class Assembler:
             best = replace(best, certificate=certificate)
         return self._result(best, pool, hits=reached, **totals)
 
-    def _with_worst_case(self, result: Result, best: Candidate, seconds: float) -> Result:
-        """Add what the leader stands to lose from ties, where that was too expensive to work out for every point."""
+    def _with_worst_case(self, result: Result, pool: Pool, seconds: float) -> Result:
+        """Add what the leader stands to lose from ties, where that was too expensive to work out for every point.
+
+        It stays unknown if even this one point would pass the budget of a stage.
+        """
+        best = pool.best
         certificate = result.certificate
-        if math.isnan(certificate.worst_objective):
+        is_affordable = WORST_CASE_REPLIES * pool.space.costs.reply <= budget(pool)
+        if math.isnan(certificate.worst_objective) and is_affordable:
             with suppress(clock.TimeUp, KeyboardInterrupt), clock.interruptible(), clock.deadline(seconds):
                 found = certify(self._carrying, best.x, best.y, certificate.tolerance, stance="optimistic")
                 certificate = replace(certificate, worst_objective=found.worst_objective, at_risk=found.at_risk)

@@ -138,12 +138,17 @@ class PieceSearch:
         """Yield points w to start from, with their pieces: y as it is, and then the follower's own reply."""
         follower = self.follower
         pieces = self.pieces
-        if self.scaled.is_qvi:
-            w, _ = equilibrium(pieces, x, y)
-            yield w, pieces.sides(w)
-            return
         program = follower.program
-        reply = program.descend(y, x, follower.limits, program.active_at(y, x, follower.limits), CAUTIOUS)
+        p = self.scaled.parameter(x, y)
+        reply = program.descend(y, p, follower.limits, program.active_at(y, p, follower.limits), CAUTIOUS)
+        if self.scaled.is_qvi:
+            is_a_best_reply = program.values(y, p)[0] <= reply.value + GAIN and follower.violation(p, y) <= FEASIBLE
+            if reply.optimal and is_a_best_reply:  # Then y is an equilibrium, with the multipliers of that reply.
+                yield pieces.entry(x, y, reply)
+            else:
+                w, _ = equilibrium(pieces, x, y)
+                yield w, pieces.sides(w)
+            return
         if reply.feasible:
             yield pieces.entry(x, y, reply)
             yield pieces.entry(x, reply.v, reply)

@@ -31,6 +31,7 @@ from sensbilevel.stages.pessimistic.trials import Trials
 from sensbilevel.stages.searches import again, direct, pieces, relaxations, seen
 from sensbilevel.stages.searches.overshoot import overshoot
 from sensbilevel.stages.searches.pairs import PairSearches
+from sensbilevel.stages.searches.survey import survey
 from sensbilevel.stages.starts.stage import PolishedStarts, Starts
 from sensbilevel.status import Status
 
@@ -110,6 +111,7 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
         *opening,
         *_starts(settings),
         _search("first reply", seen.first_reply, rules.NO_STARTS, rules.FOLLOWER_WAS_SOLVED),
+        *_survey(structure),
         *later_pair_searches,
         _search(
             "restart",
@@ -176,6 +178,12 @@ def _starts(settings: Settings) -> list[Step]:
     if Starts.name in settings.skip:
         steps.append(Step(PolishedStarts(), until=until))
     return steps
+
+
+def _survey(structure: Structure) -> list[Step]:
+    if not structure.is_chain:
+        return []
+    return [_search("survey", survey, rules.NO_STARTS, rules.NO_REPLY, rules.UNBOUNDED)]
 
 
 def _piece_searches() -> list[Step]:
@@ -350,7 +358,9 @@ def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) 
         rest[:2] = [Step(SolveWithCopies(WithCopiesForAPessimist, _with_own_method), [over])]
         if structure.has_integer_leader:
             assignments = _assignments(structure, settings)
-            rest.insert(1, Step(IntegerSearch(assignments, by_the_reply, False, None, None), [over]))
+            rest.insert(
+                1, Step(IntegerSearch(assignments, by_the_reply, structure.list_is_a_proof, None, None), [over])
+            )
     if structure.is_variational:  # A game is taken only if it has one equilibrium, so there is no tie to fear.
         rest = []
     phases = [Phase(first), Phase(rest)]

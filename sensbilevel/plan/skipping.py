@@ -12,6 +12,7 @@ STAGE_NAMES = (
     "method",
     "polish",
     "first reply",
+    "survey",
     "penalty path",
     "exact search",
     "neighbourhood search",

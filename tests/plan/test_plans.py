@@ -10,10 +10,11 @@ import pytest
 from pools import settings
 from small_problems import problem
 
-from sensbilevel import QVIProblem, load
+from sensbilevel import Model, QVIProblem, load
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.loop.attitudes import OPTIMIST, PESSIMIST
 from sensbilevel.model.prices import carrying_prices
+from sensbilevel.model.several.forms import as_solved
 from sensbilevel.plan.methods import choose
 from sensbilevel.plan.plans import plan
 from sensbilevel.plan.skipping import STAGE_NAMES
@@ -33,7 +34,21 @@ def jumping():
     return problem(**parts, x_bounds=(0, 3), y_bounds=(0, 3), y_integer=True)
 
 
+def chain():
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=1)
+    passed = x
+    for name in ("first", "second"):
+        step = model.add_follower(name)
+        y = step.variable(name, lower=0, upper=2)
+        step.minimize((y - passed) ** 2)
+        passed = y
+    model.leader.minimize((passed - 0.5) ** 2)
+    return as_solved(model.build())
+
+
 PROBLEMS["jumping"] = jumping
+PROBLEMS["chain"] = chain
 
 
 def stages_for(name, pessimistic=False, **changes):

@@ -17,7 +17,7 @@ SMALL_GAIN = 1e-4  # Relative to the size of F. A run that gains no more in a wh
 NOTABLE_GAIN = 1e-3  # A point from which a few more steps gain this much has not converged.
 LEAST_WINDOW = 5  # A window holds so many evaluations, and one more for each variable of the leader,
 MOST_WINDOW = 10  # up to this many.
-PATIENT_WORK = 100_000.0  # A run is not ended for its small gains before it has taken this work, which nobody misses.
+PATIENT_WORK = 100_000.0  # A run is not ended for its small gains before it has taken this work.
 DESCENTS = 10  # F counts as no larger than so many times its descent, since the rest may be a cost that x cannot alter.
 LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run may begin where there is little to gain.
 
@@ -39,6 +39,11 @@ class Gains:
         self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
         self._records: deque[tuple[int, float]] = deque()  # The evaluations so far and the merit, at each best point.
         self._has_gained = False
+
+    @property
+    def came_cheap(self) -> bool:
+        """Whether the run has taken so little work that nobody would miss as much again."""
+        return self._merit.evaluations < self._least_evaluations
 
     def magnitude(self, iterate: Iterate) -> float:
         """Return |F|, without any constant that would inflate it."""
@@ -77,7 +82,7 @@ class Gains:
 
     def have_levelled_off(self, best: Iterate) -> bool:
         """Return whether the last window of evaluations has gained little. A first line search is given its time."""
-        if self._merit.evaluations < self._least_evaluations:
+        if self.came_cheap:
             return False
         opening = self._merit.evaluations - self._window
         records = self._records

@@ -103,7 +103,9 @@ class Run:
         owed = float(np.abs(iterate.multipliers * iterate.rows).sum())
         self._is_level = subproblem.is_level and owed <= gains.small_gain(iterate)
         if not self._history and self._space.follower.seems_convex:  # Any other reply may seem to have kinks.
-            self._is_rugged = subproblem.was_hindered or gains.is_on_a_plateau(iterate)
+            # A run may also end smoothly in a dent, but that suspicion is only worth a little work.
+            may_be_in_a_dent = gains.came_cheap and self.tracker.may_kink(start.reply, iterate.reply)
+            self._is_rugged = subproblem.was_hindered or gains.is_on_a_plateau(iterate) or may_be_in_a_dent
         return iterate
 
     def record(self, iterate: Iterate, residuals: Residuals) -> None:

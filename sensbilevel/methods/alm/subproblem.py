@@ -25,9 +25,7 @@ REMEMBERED = 10  # The last so many trial points lend their gradients to gradien
 MOST_TINY_STEPS = 2  # One more in a row shows that the line search has closed in on a kink.
 JAMMED_SHARE = 0.25  # A run whose rejected trials at kinks are fewer than this share of all is still making progress.
 LEAST_REJECTED = 4  # A smooth function too rejects a few trials, until its curvature is known.
-LEAST_SLOPE = (
-    0.1  # A flatter merit is magnified to this slope, or its first step would be lost in the follower's error.
-)
+LEAST_SLOPE = 0.3  # A flatter merit is magnified to this slope, or its first step would be lost in the reply's error.
 
 
 class _StopMinimising(Exception):
