@@ -20,8 +20,9 @@ from sensbilevel.model.pairing import check_pairing
 from sensbilevel.model.printing import RowText, Sides
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.qvi import linear_objective
-from sensbilevel.model.several.dependence import Ownership, order_of_replies, predecessors
-from sensbilevel.model.several.links import Links, cut_into_links
+from sensbilevel.model.several.cutting import cut_into_links
+from sensbilevel.model.several.dependence import order_of_replies, predecessors
+from sensbilevel.model.several.links import Links
 from sensbilevel.model.symbols import Symbols, in_multipliers, placed_constraints, price_names, price_symbols
 from sensbilevel.numerics.arrays import Array
 
@@ -81,7 +82,7 @@ def assemble(
         s = _Input(_column(symbol, test_points), _test_point_names(declared_by_followers, follower_variables))
         lower = _compile_level("gh", [x, y, s, p], sum(objectives), [block for rows in row_lists for block in rows])
 
-    is_acyclic, links = _dependence(x.symbols, p.symbols, followers)
+    is_acyclic, links = _dependence(x.symbols, p.symbols, followers, lower.function)
     y_integer = _integer_flags(declared_by_followers)
     if not is_acyclic and y_integer.any():
         _check_integers(followers)
@@ -119,18 +120,23 @@ def assemble(
     return template({})
 
 
-def _dependence(x: Expression, p: Expression, followers: Sequence[Player]) -> tuple[bool, Links | None]:
-    """Return whether there are several followers and no cycle among them, and their links if they form a chain."""
+def _dependence(
+    x: Expression, p: Expression, followers: Sequence[Player], level: ca.Function
+) -> tuple[bool, Links | None]:
+    """Return whether there are several followers and no cycle among them, and their links if they form a chain.
+
+    `level` is the function of all followers together.
+    """
     if len(followers) == 1 or any(follower.operator is not None for follower in followers):
         return False, None
-    ownership = Ownership(followers)
-    uses = predecessors(followers, ownership)
+    uses = predecessors(followers)
     if not any(uses):
         return True, None
     order = order_of_replies(uses)
     if order is None:
         return False, None
-    return True, cut_into_links(x, p, followers, order, ownership)
+    is_plain_sx = level.is_a("SXFunction") and not level.find_functions()
+    return True, cut_into_links(x, p, followers, order, is_plain_sx)
 
 
 def _column(symbol: Any, matrices: Iterable[Expression]) -> Expression:

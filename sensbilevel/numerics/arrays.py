@@ -27,3 +27,8 @@ def max_norm(vector: Array) -> float:
 def rounded(values: Array, integer: Array) -> Array:
     """Return the values with the nearest whole number, and never -0.0, in each of the `integer` entries."""
     return np.where(integer, np.round(values) + 0.0, values)
+
+
+def stretches(sizes: list[int]) -> list[Array]:
+    """Return the places of consecutive stretches of these sizes."""
+    return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])

@@ -12,10 +12,11 @@ from sensbilevel.model.declared import Player
 class Ownership:
     """Knows, for each symbol of the followers' variables, the index of the follower that chooses it."""
 
-    def __init__(self, followers: Sequence[Player]) -> None:
+    def __init__(self, variables: Sequence[Expression]) -> None:
+        """`variables` has a column of symbols for each follower."""
         self._owners: dict[int, int] = {}
-        for index, follower in enumerate(followers):
-            for symbol in ca.symvar(own_variables(follower)):
+        for index, own in enumerate(variables):
+            for symbol in ca.symvar(own):
                 self._owners[hash(symbol)] = index
 
     def owner(self, symbol: Expression) -> int | None:
@@ -42,8 +43,9 @@ def own_program(follower: Player) -> list[Expression]:
     return [ca.densify(ca.veccat(symbol(0, 1), *part)) for part in parts]
 
 
-def predecessors(followers: Sequence[Player], ownership: Ownership) -> list[set[int]]:
+def predecessors(followers: Sequence[Player]) -> list[set[int]]:
     """Return for each follower the others whose variables appear in its objective or its constraints."""
+    ownership = Ownership([own_variables(follower) for follower in followers])
     found = []
     for index, follower in enumerate(followers):
         sides = [side for block in follower.rows for side in (block.left, block.right)]
