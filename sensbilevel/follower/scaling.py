@@ -59,7 +59,7 @@ def find_scaling(statement: Statement, x0: Array, y0: Array, lengths: Array | No
     if statement.has_traces:  # Amounts can end many orders of magnitude from where they start.
         start = _with_reply(statement, start)
     lengths_are_given = lengths is not None
-    has_dense_data = statement.form.gram is not None
+    has_dense_data = statement.form.gram is not None and statement.form.convex
     if has_dense_data:
         start, fitted_lengths = _start_over_dense_data(statement, start)
         lengths = fitted_lengths if lengths is None else lengths

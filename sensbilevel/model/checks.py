@@ -178,14 +178,19 @@ def expanded(functions: Sequence[ca.Function], parameter_count: int = 0) -> list
     """
     if functions[0].is_a("SXFunction"):
         return list(functions)
-    variables = functions[0].nnz_in() - parameter_count
-    limit = max(sizes.EXPANDED_PRODUCTS, sizes.EXPANDED_PRODUCTS_PER_VARIABLE * variables)
-    if sum(map(_multiplications, functions)) > limit:
+    if not has_few_products(functions, parameter_count):
         return list(functions)
     try:
         return [function.expand() for function in functions]
     except RuntimeError:
         return list(functions)
+
+
+def has_few_products(functions: Sequence[ca.Function], parameter_count: int) -> bool:
+    """Whether these MX functions would stay small as SX. `parameter_count` is as for `expanded`."""
+    variables = functions[0].nnz_in() - parameter_count
+    limit = max(sizes.EXPANDED_PRODUCTS, sizes.EXPANDED_PRODUCTS_PER_VARIABLE * variables)
+    return sum(map(_multiplications, functions)) <= limit
 
 
 def _multiplications(function: ca.Function) -> float:

@@ -139,8 +139,9 @@ class Formulation:
         fits_dense_arrays = self.n <= sizes.LARGEST_DENSE_MATRIX and self.n * self.k <= sizes.DENSE_ENTRIES
         self.small = fits_dense_arrays and not suits_newton
         self.gram: BoundGram | None = None
-        # For a small program with rows, SQP is the safer engine.
-        if convex and not self.linear and not (self.small and self.k) and symbolic.gram is not None:
+        # The searches of a small nonconvex program rely on SQP. It is also the safer engine if only rows hold data.
+        may_suit_gram = not self.linear and (convex or not self.small)
+        if may_suit_gram and symbolic.gram is not None and (symbolic.gram.layout.hessian_tiles or not self.small):
             self.gram = BoundGram(symbolic.gram, coefficients)
             self.small = False
         self._evaluators: dict[Callable[[SymbolicProgram], Signature], Buffered] = {}

@@ -6,9 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.gram import layout, matrices, systems
+from sensbilevel.solvers.gram.barrier import PredictorCorrector
 from sensbilevel.solvers.gram.definiteness import exceeds
 from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.solvers.program import USUAL, Program
@@ -47,6 +49,12 @@ PROGRAMS = {
         ca.vertcat(ca.sum1(v), ca.sumsqr(A @ v) - v[0], (A[:20, :] @ v)[:3] * p[1]),
     ),
 }
+
+
+@pytest.fixture(autouse=True)
+def large(monkeypatch):
+    """Without this, a program as small as these would be left to SQP if only its rows held data."""
+    monkeypatch.setattr(sizes, "LARGEST_DENSE_MATRIX", N - 1)
 
 
 def program_of(expressions, scaled=False):
@@ -201,3 +209,81 @@ def test_definiteness_agrees_with_the_least_eigenvalue(cheap, monkeypatch):
             hessian, _ = program.point.differentiate(np.zeros(N), p, np.zeros(N))
             assert exceeds(hessian, np.full(N, max(least / 4, 1e-9)), free) == (least > 1e-9)
             assert not exceeds(hessian, np.full(N, 1.01 * least + 1e-9), free)
+
+
+def support_vectors(v, p):
+    """A soft-margin classifier of 30 features on 60 samples, with a slack for each."""
+    margins = ca.DM(np.sign(TARGET[:60])) * (9 * A[:60, :30] @ v[:30])
+    return p[0] * ca.sumsqr(v[:30]) + ca.sum1(v[30:]), 1 - v[30:] - margins
+
+
+def with_rows(bounds, lower, upper):
+    return bounds.followed_by(Limits(np.array(lower, float), np.array(upper, float)))
+
+
+SLACKS = Limits(np.repeat([-np.inf, 0.0], [30, 60]), np.full(N, np.inf))
+FIXED_FIRST = Limits(np.append(0.25, np.zeros(N - 1)), np.append(0.25, np.ones(N - 1)))
+CONSTRAINED = {
+    "support vectors": (support_vectors, with_rows(SLACKS, [-np.inf] * 60, [0] * 60)),
+    "a simplex, twice, with a fixed variable": (
+        lambda v, p: (logistic(v, p), ca.vertcat(ca.sum1(v), 2 * ca.sum1(v))),
+        with_rows(FIXED_FIRST, [1, 2], [1, 2]),
+    ),
+    "a ball, a range and a free row": (
+        lambda v, p: (logistic(v, p), ca.vertcat(ca.sumsqr(v), v[0] + v[1], v[2])),
+        with_rows(box(-np.inf, np.inf), [-np.inf, 0.2, -np.inf], [0.5, 0.3, np.inf]),
+    ),
+    "an epigraph": (
+        lambda v, p: (
+            ca.sumsqr(A[:, :45] @ v[:45] - TARGET) + p[1] * ca.sum1(v[45:]),
+            ca.vertcat(v[:45] - v[45:], -v[:45] - v[45:]),
+        ),
+        with_rows(box(-np.inf, np.inf), [-np.inf] * N, [0] * N),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_the_interior_path_ends_where_ipopt_does(name):
+    expressions, limits = CONSTRAINED[name]
+    program = program_of(expressions)
+    expected = program.ipopt(np.zeros(N), P, limits, None, USUAL)
+    solution = PredictorCorrector(program.point)(np.zeros(N), P, limits, None, USUAL)
+    assert solution.optimal
+    assert solution.value == pytest.approx(expected.value, abs=1e-6)
+    assert_allclose(solution.v, expected.v, atol=1e-4)
+    assert_allclose(
+        program.point.evaluate(solution.v, P, solution.multipliers)[2], -solution.multipliers[:N], atol=1e-6
+    )
+
+
+def test_the_interior_path_gives_no_verdict_on_rows_that_conflict():
+    program = program_of(lambda v, p: (logistic(v, p), ca.sum1(v)))
+    limits = with_rows(box(0, 1), [N + 1], [np.inf])
+    assert PredictorCorrector(program.point)(np.zeros(N), P, limits, None, USUAL).status == "failed"
+    assert program.solve(np.zeros(N), P, limits).status == "infeasible"
+
+
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_normal_equations_agree_with_a_dense_solve(name):
+    program = program_of(CONSTRAINED[name][0], scaled=True)
+    k = program.k
+    H, J = program.point.linearise(RNG.normal(size=N), P, np.ones(N + k))
+    theta, d = np.split(RNG.uniform(0.1, 2, N + k), [N])
+    K = np.block([[H.toarray() + np.diag(theta), J.T.toarray()], [J.toarray(), -np.diag(d)]])
+    right = RNG.normal(size=N + k)
+    found = program.point.normal_equations().factorise(H, theta, d)(right[:N], right[N:])
+    assert_allclose(np.concatenate(found), np.linalg.solve(K, right), atol=1e-9)
+
+
+def test_normal_equations_solve_the_system_of_an_active_set():
+    program = program_of(support_vectors)
+    H, J = program.point.linearise(np.zeros(N), P, np.zeros(N + 60))
+    # Ten samples are on the margin, twenty beyond it, and the rest on its good side.
+    state = np.repeat([0, 1, 2], [10, 20, 30])
+    free = np.concatenate([np.ones(30, bool), state == 1, state < 2])
+    K = np.block([[H.toarray(), J.T.toarray()], [J.toarray(), np.zeros((60, 60))]])
+    right = RNG.normal(size=(N + 60, 2))
+    found = program.point.normal_equations().on_active_set(H, free)(right)
+    assert_allclose(found[free], np.linalg.solve(K[free][:, free], right[free]), atol=1e-10)
+    assert not found[~free].any()

@@ -17,12 +17,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from sensbilevel.model.checks import Expression, expanded
+from sensbilevel.model.checks import Expression, expanded, has_few_products
 from sensbilevel.model.compiled.levels import Levels, checked_leader, compile_levels, plain_levels
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE, LARGEST_SHARED_SWEEPS, TABLE_ENTRIES
 from sensbilevel.symbolic.coefficients import NO_VALUES, with_coefficients
 from sensbilevel.symbolic.evaluation import Buffered
+from sensbilevel.symbolic.products.cutting import LEAST_DATA_ENTRIES
 from sensbilevel.symbolic.tape import exponents_and_conditions
 
 KEPT_LEVELS = 4  # Each holds its derivatives and solvers, and a sweep over an exponent makes one for every value.
@@ -85,10 +86,11 @@ class Family:
 
     def __init__(self, parametric: ParametricLevels, sizes: Sequence[int], parameters: Array) -> None:
         """`parameters` are the values of any one of the problems, and `sizes` the numbers of each one's entries."""
-        self._is_table = np.repeat(np.array(sizes) > TABLE_ENTRIES, np.array(sizes, int))
+        is_table = _tables(parametric, np.array(sizes, int))
+        self._is_table = np.repeat(is_table, np.array(sizes, int))
         self._general = None
         if not self._is_table.all() and not _has_dense_data(parametric.leader, parametric.follower):
-            self._general = _general_levels(parametric, sizes, parameters)
+            self._general = _general_levels(parametric, sizes, parameters, is_table)
         if self._general is None:
             self._is_table[:] = True
             self._plain = plain_levels(*parametric.at(ca.DM(parameters)))
@@ -128,9 +130,22 @@ class _GeneralLevels(NamedTuple):
     is_structural: Array
 
 
-def _general_levels(parametric: ParametricLevels, sizes: Sequence[int], values: Array) -> _GeneralLevels | None:
+def _tables(parametric: ParametricLevels, sizes: Array) -> Array:
+    """Mark the parameters that are always written in as numbers.
+
+    In a model that stays MX, those include all that may be matrices of data, since only constant ones go to BLAS.
+    """
+    may_be_data = sizes >= LEAST_DATA_ENTRIES
+    functions = [parametric.leader, parametric.follower]
+    if parametric.symbol is ca.MX and may_be_data.any() and not has_few_products(functions, int(sizes.sum())):
+        return may_be_data
+    return sizes > TABLE_ENTRIES
+
+
+def _general_levels(
+    parametric: ParametricLevels, sizes: Sequence[int], values: Array, is_table: Array
+) -> _GeneralLevels | None:
     """None if the model is better served with all its numbers written in."""
-    is_table = np.array(sizes, int) > TABLE_ENTRIES
     parameters, mixture = _symbols_among_numbers(parametric.symbol, values, np.array(sizes, int), is_table)
     of_leader, leader, of_follower, follower = parametric.at(mixture)
     if parametric.symbol is ca.MX:

@@ -1,5 +1,6 @@
 """The values and derivatives of a program over dense data, at one point."""
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -10,6 +11,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import dense_solve, sparse_solver
 from sensbilevel.solvers.gram.layout import Layout
 from sensbilevel.solvers.gram.matrices import Hessian, Slopes, jacobian
+from sensbilevel.solvers.gram.normal import NormalEquations
 from sensbilevel.solvers.gram.systems import NewtonSystems
 from sensbilevel.solvers.solution import Scale
 from sensbilevel.solvers.sparse import SparsePoint
@@ -18,7 +20,9 @@ from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.products.lifting import Lifting
 
 ACCURACY = 1e-9  # Iterations leave this relative residual in an adjoint, which is below what any test of it can see.
-MOST_ELIMINATED_ROWS = 200  # Each active row costs a solve with the Hessian, so more go to a sparse factorisation.
+MOST_ELIMINATED_ROWS = (
+    200  # Each active row costs a solve with the Hessian, so more are eliminated the other way round.
+)
 
 
 class GramFunctions:
@@ -64,6 +68,7 @@ class GramPoint(SparsePoint):
         self._hessian_units = self._v_units / np.sqrt(scale.objective)
         self._nonzeros: list[Array] = []
         self._saddle: tuple[Hessian, sp.csc_matrix, Array, Any] | None = None  # a KKT system, and its solver
+        self._equations: NormalEquations | None = None
         self.systems = NewtonSystems(remembers)
 
     def differentiate(self, v: Array, p: Array, lam: Array) -> tuple[Hessian, sp.csc_matrix]:
@@ -101,8 +106,13 @@ class GramPoint(SparsePoint):
             return solution
         if not self._layout.can_form:
             return answer + np.nan
-        answer[free] = self._saddle_solver(free)(right[free])
-        return answer
+        return self._saddle_solver(free)(right)
+
+    def normal_equations(self) -> NormalEquations:
+        """The elimination that suits the last linearisation."""
+        if self._equations is None or not self._equations.serves(self.hessian.explicit, self.J):
+            self._equations = NormalEquations(self.hessian.explicit, self.J)
+        return self._equations
 
     def _by_elimination(self, free: Array, right: Array) -> Array | None:
         """Solve for the multipliers by the Schur complement A H^-1 A'. None unless H is definite where v is free."""
@@ -128,16 +138,31 @@ class GramPoint(SparsePoint):
         answer[:n] = unconstrained - of_rows @ answer[rows]
         return answer
 
-    def _saddle_solver(self, free: Array) -> Any:
-        """The solver of the whole KKT system, written out as a sparse matrix."""
+    def _saddle_solver(self, free: Array) -> Callable[[Array], Array]:
+        """The solver of the whole KKT system: by normal equations for many dense rows, or else by sparse factors."""
         if self._saddle is not None:
             hessian, J, last_free, solver = self._saddle
             if hessian is self.hessian and J is self.J and np.array_equal(free, last_free):
                 return solver
-        columns = free[: self.n]
-        solver = sparse_solver(self.hessian.explicit[:, columns][columns], self.J[:, columns][free[self.n :]])
-        self._saddle = self.hessian, self.J, free.copy(), solver
+        free = free.copy()
+        solver = None
+        if self._layout.jacobian_tiles and self.J.shape[0] > MOST_ELIMINATED_ROWS and self.normal_equations().fits:
+            solver = self.normal_equations().on_active_set(self.hessian.explicit, free)
+        if solver is None:
+            solver = self._sparse_solver(free)
+        self._saddle = self.hessian, self.J, free, solver
         return solver
+
+    def _sparse_solver(self, free: Array) -> Callable[[Array], Array]:
+        columns = free[: self.n]
+        on_free = sparse_solver(self.hessian.explicit[:, columns][columns], self.J[:, columns][free[self.n :]])
+
+        def solve(right: Array) -> Array:
+            answer = np.zeros(right.shape)
+            answer[free] = on_free(right[free])
+            return answer
+
+        return solve
 
 
 def derivatives_at(point: DensePoint | SparsePoint, v: Array, p: Array, lam: Array) -> tuple[Any, Any]:
