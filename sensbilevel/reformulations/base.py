@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from sensbilevel.certify.certificate import Certificate
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 
@@ -34,3 +35,7 @@ class Reformulation:
     def recover(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return the point of the original that a point of the reformulated problem stands for."""
         return x, y
+
+    def recover_certificate(self, certificate: Certificate) -> Certificate:
+        """Return the evidence about such a point in the original's terms, if the two have the same feasible points."""
+        return certificate

@@ -1,0 +1,38 @@
+"""The problem with auxiliary variables and rows in place of its follower's convex abs, min and max."""
+
+import numpy as np
+
+from sensbilevel.certify.certificate import Certificate
+from sensbilevel.lower.epigraph import EpigraphForm, epigraph_form
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.reformulations.base import Reformulation
+from sensbilevel.reformulations.same_variables import Unchanged
+
+
+class InEpigraphForm(Reformulation):
+    """It has the same x, and the same optimal replies but for the auxiliaries, which the leader does not see."""
+
+    relation = "equivalent"
+
+    def __init__(self, original: Problem, form: EpigraphForm) -> None:
+        super().__init__(original)
+        self._form = form
+
+    def apply(self) -> Problem:
+        return self._form.problem
+
+    def lift(self, reformulated: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, np.nan_to_num(self._form.lift(x, y), posinf=0, neginf=0)
+
+    def recover(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, self._form.recover(y)
+
+    def recover_certificate(self, certificate: Certificate) -> Certificate:
+        return self._form.recover_certificate(certificate)
+
+
+def without_kinks(problem: Problem) -> Reformulation:
+    """Return the epigraph form of the problem or, where there is none, the problem as it is."""
+    form = epigraph_form(problem)
+    return Unchanged(problem) if form is None else InEpigraphForm(problem, form)
