@@ -1,4 +1,4 @@
-"""A problem whose follower has convex kinks, restated with a smooth follower. `symbolic/kinks/epigraph.py` has the forms.
+"""A problem whose follower has convex kinks, restated with a smooth one by `symbolic/kinks/epigraph.py`.
 
 The smooth follower's variables z are y followed by the auxiliaries, and its rows are the user's followed by theirs. But
 where a switch is a multiple of one variable plus a number, its two parts replace that variable, and need no row. So a
@@ -33,12 +33,11 @@ _forms: WeakKeyDictionary[Problem, "EpigraphForm | None"] = WeakKeyDictionary()
 
 def epigraph_form(problem: Problem) -> "EpigraphForm | None":
     """Return the problem with a smooth follower, if that is equivalent at every x within the bounds, and is convex."""
-    rough = statement_of(problem).convexity.rough
-    if not rough & ALL_KINKS:
+    if not (isinstance(problem, BilevelProblem) and statement_of(problem).convexity.rough & ALL_KINKS):
         return None
     if problem not in _forms:
         has_scalar_calls = problem.symbol is ca.SX and ca.OP_CALL in statement_of(problem).convexity.operations
-        is_plain = isinstance(problem, BilevelProblem) and not (problem.y_integer.any() or problem._carried.size)
+        is_plain = not (problem.y_integer.any() or problem._carried.size)
         _forms[problem] = _restated(problem) if is_plain and not has_scalar_calls else None
     return _forms[problem]
 
@@ -186,10 +185,10 @@ class EpigraphForm:
             _recipe=None,
         )
 
-    def holds_at(self, x: Array) -> bool:
-        """Return whether x is within the bounds for which the two followers were shown to be equivalent."""
+    def covers(self, x: Array, y: Array) -> bool:
+        """Return whether the kinks are defined here, and x is within the bounds in which the forms are equivalent."""
         lower, upper = self.problem.x_bounds
-        return bool(((lower <= x) & (x <= upper)).all())
+        return bool(((lower <= x) & (x <= upper)).all() and np.isfinite(self.lift(x, y)).all())
 
     def lift(self, x: Array, y: Array) -> Array:
         """Return the z that has this y and tight auxiliaries."""

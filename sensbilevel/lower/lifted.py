@@ -27,7 +27,7 @@ class Lifted(Nonsmooth):
         self._smooth = smooth
 
     def optimality(self, site: Site) -> Optimality:
-        if not self._form.holds_at(site.x):
+        if not self._form.covers(site.x, site.y):
             return super().optimality(site)
         return self._recovered(site, self._smooth.optimality(self._lifted(site)))
 
@@ -54,7 +54,7 @@ class Lifted(Nonsmooth):
         return Site(self._smooth.statement, np.append(site.x, self._form.lift(site.x, site.y)), site.tolerance)
 
     def _smooth_reply(self, reply: Reply) -> Reply | None:
-        if not (reply.optimal and self._form.holds_at(reply.site.x)):
+        if not (reply.optimal and self._form.covers(reply.site.x, reply.site.y)):
             return None
         found = self._smooth.judged(self._lifted(reply.site))
         return found if found.optimal else None

@@ -4,10 +4,13 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.lower.epigraph import EpigraphForm, epigraph_form
+from sensbilevel.model.compiled.levels import Levels
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.reformulations.same_variables import Unchanged
+from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
+from sensbilevel.symbolic.tape import operations
 
 
 class InEpigraphForm(Reformulation):
@@ -34,5 +37,10 @@ class InEpigraphForm(Reformulation):
 
 def without_kinks(problem: Problem) -> Reformulation:
     """Return the epigraph form of the problem or, where there is none, the problem as it is."""
-    form = epigraph_form(problem)
+    form = epigraph_form(problem) if problem._levels.once(_may_have_kinks) else None
     return Unchanged(problem) if form is None else InEpigraphForm(problem, form)
+
+
+def _may_have_kinks(levels: Levels) -> bool:
+    """This spares a smooth problem its set-up, which a solve begins only once it can be interrupted."""
+    return bool(operations(levels.follower) & ALL_KINKS)
