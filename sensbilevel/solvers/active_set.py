@@ -63,6 +63,7 @@ class ActiveSetNewton:
         last_residuals: dict[bytes, float] = {}  # by active set
         switch_counts: list[int] = []  # of the change that led to each new active set
         step_share = 1.0
+        moved_by = math.inf
 
         for iteration in range(effort.iterations):
             clock.check()
@@ -102,13 +103,19 @@ class ActiveSetNewton:
                 gives_up = stuck and not residual > MINOR
             else:
                 since_fewest_switches = len(switch_counts) - int(np.argmin(switch_counts))
-                gives_up = stuck or len(last_residuals) > MOST_ACTIVE_SETS or since_fewest_switches > PATIENCE
+                is_stuck_for_good = stuck and iteration > 1  # The first step may well raise a small residual.
+                gives_up = (
+                    is_stuck_for_good or len(last_residuals) > MOST_ACTIVE_SETS or since_fewest_switches > PATIENCE
+                )
             if gives_up:
                 break
             last_residuals[active_set] = residual
 
             # The Newton step takes the held entries to their limits, and the free rows' multipliers to zero.
-            H, J = derivatives_at(point, v, p, lam)
+            # After a short one, the old matrices and their factors are accurate enough to finish with.
+            is_last_step = moved_by * residual < SOLVED / 10 and np.array_equal(side, previous_side) and not stuck
+            if amounts.size or not is_last_step:
+                H, J = derivatives_at(point, v, p, lam)
             released = np.where(held[n:], 0.0, lam[n:])
             right = np.concatenate([-dual - H @ gaps[:n] + J.T @ released, gaps[n:] - J @ gaps[:n]])
             step = point.back_solve(np.concatenate([~held[:n], held[n:]]), right)
@@ -116,6 +123,7 @@ class ActiveSetNewton:
                 break
             v, step_share = self._moved(v, gaps[:n] + step[:n], lower)
             lam[n:] += step[n:] - released
+            moved_by = math.inf if is_last_step else max(max_norm(step), max_norm(gaps))
         return no_solution(np.clip(start, limits.lower[:n], upper[:n]), limits)
 
     def _moved(self, v: Array, step: Array, lower: Array) -> tuple[Array, float]:

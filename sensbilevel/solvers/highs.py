@@ -141,6 +141,7 @@ class LinearSolver:
 
     def __init__(self) -> None:
         self._model = HighsModel()
+        self._magnitudes: tuple[Any, Any] | None = None  # of the matrix's entries, and their transpose
 
     def solve(self, program: QuadraticProgram) -> Solution:
         """Return the solution to full precision. Each constraint in the basis's active set has a nonzero multiplier."""
@@ -179,6 +180,7 @@ class LinearSolver:
     def _load(self, program: QuadraticProgram) -> None:
         if program.A is not self._model.A:
             self._model.set_matrix(program.A)
+            self._magnitudes = None
 
     def _refine(self, program: QuadraticProgram, v: Array, lam: Array) -> Solution:
         """Remove what HiGHS's absolute tolerances have left, by solving again for the magnified errors.
@@ -187,7 +189,10 @@ class LinearSolver:
         """
         size = program.size
         lower, upper = program.limits
-        magnitudes = abs(program.A)
+        if self._magnitudes is None:
+            magnitudes = abs(program.A)
+            self._magnitudes = magnitudes, magnitudes.T
+        magnitudes, transposed = self._magnitudes
         cost_weight = 1.0
         for rounds in range(REFINEMENTS + 1):
             values = program.activities(v)
@@ -198,7 +203,7 @@ class LinearSolver:
             # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
             slack = np.where(lam > 0, upper - values, values - lower)
             is_slack = (slack > CANCELLED * (1 + np.abs(values)) + 10 * outside.max()) & (lower < upper)
-            terms = np.abs(program.c) + magnitudes.T @ np.abs(lam[size:])
+            terms = np.abs(program.c) + transposed @ np.abs(lam[size:])
             noise = np.append(CANCELLED * terms, np.full(len(lam) - size, TOKEN))
             has_wrong_sign = (is_slack & (np.abs(lam) > noise)).any()
             magnifies_cost = has_wrong_sign and cost_weight == 1 and MAGNIFICATION * max_norm(program.c) < LARGEST_COST
@@ -296,6 +301,7 @@ class Simplex:
         self._point = point
         self._solver: LinearSolver | None = None
         self._A: Any = None
+        self._coefficients = np.zeros(0)
         self._last_multipliers: Array | None = None
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
@@ -304,16 +310,17 @@ class Simplex:
         no_multipliers = np.zeros(len(limits.lower))
         constant, offsets, cost = self._point.evaluate(origin, p, no_multipliers)
         _, A = self._point.linearise(origin, p, no_multipliers)
-        if not np.isfinite(constant + offsets.sum() + cost.sum() + A.sum()):
+        coefficients = A.data if sp.issparse(A) else A  # The pattern never changes.
+        if not np.isfinite(constant + offsets.sum() + cost.sum() + coefficients.sum()):
             return no_solution(start, limits)
 
         is_warm = lam is not None and lam is self._last_multipliers
         if self._solver is None or not is_warm:
             self._solver = LinearSolver()
             self._last_multipliers = None
+        if not (is_warm and np.array_equal(coefficients, self._coefficients)):
             self._A = A.copy()  # The point overwrites its own matrix.
-        elif (self._A != A).sum():
-            self._A = A.copy()
+            self._coefficients = coefficients.copy()
         program = linear_program(cost, self._A, limits.minus(np.append(origin, offsets)), constant=constant)
         solution = self._solver.solve(program)
         if solution.optimal:

@@ -12,7 +12,7 @@ from sensbilevel.solvers.active_set import ActiveSetNewton
 from sensbilevel.solvers.degenerate.proximal import ProximalNewton
 from sensbilevel.solvers.degenerate.reduced import ReducedNewton
 from sensbilevel.solvers.formulation import Formulation
-from sensbilevel.solvers.gram.newton import ProjectedNewton
+from sensbilevel.solvers.gram.engines import gram_engine
 from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.solvers.highs import Simplex
 from sensbilevel.solvers.interior_point import NEARLY_FEASIBLE, InteriorPoint
@@ -75,8 +75,8 @@ class Program:
 
     @cached_property
     def newton(self) -> Engine:
-        if isinstance(self.point, GramPoint) and not (self.k or self.form.logarithmic.size):
-            return ProjectedNewton(self.point)
+        if isinstance(self.point, GramPoint):
+            return gram_engine(self.form, self.point)
         return ActiveSetNewton(self.point, self.form.logarithmic)
 
     @cached_property
@@ -163,7 +163,7 @@ class Program:
         has_multipliers = lam is not None and max_norm(lam) > TOKEN
         if reduced is None:
             yield self.newton
-        elif reduced.is_warm_for(lam) or (not has_multipliers and reduced.has_flat_directions(limits)):
+        elif reduced.is_warm_for(lam) or (not has_multipliers and reduced.seems_needed(limits, lam)):
             yield reduced
             yield self.newton
         else:

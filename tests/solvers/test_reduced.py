@@ -90,8 +90,9 @@ def test_runs_from_one_cold_solve_do_not_affect_each_other():
     assert np.array_equal(first.v, again.v)
 
 
-def test_a_subspace_that_holds_only_some_superbasics_still_converges(monkeypatch):
+def test_superbasics_that_move_in_groups_are_thinned_out(monkeypatch):
     monkeypatch.setattr(reduced, "LARGEST_SUBSPACE", 16)
+    monkeypatch.setattr(reduced, "GROUP", 6)
     program, limits, _ = network(0)
     assert_kkt(program, P, limits, program.reduced(np.zeros(program.n), P, limits, None, USUAL))
 

@@ -36,6 +36,7 @@ class Basis:
         self._saved = saved
         self._limits: Limits | None = None
         self._equations: Any = None  # The matrix [A, -I], whose product with the entries is zero.
+        self._last_edges: dict[bytes, sp.csr_matrix] = {}  # by the basic entries and those that move
         self.entries = np.zeros(0, int)
 
     def save(self) -> Any:
@@ -56,6 +57,7 @@ class Basis:
         if has_new_matrix:
             model.set_matrix(program.A)
             self._equations = sp.hstack([program.A, -sp.identity(program.A.shape[0])], "csc")
+            self._last_edges = {}
         if has_new_matrix or has_new_limits:
             model.set_limits(program.limits)
             self._limits = program.limits
@@ -84,6 +86,12 @@ class Basis:
 
     def edges(self, entries: Array) -> sp.csr_matrix:
         """Return a column for each of these nonbasic entries: the change in all entries as it alone rises by one."""
+        key = np.append(self.entries, entries).tobytes()
+        if key not in self._last_edges:
+            self._last_edges = {key: self._solve_for_edges(entries)}
+        return self._last_edges[key]
+
+    def _solve_for_edges(self, entries: Array) -> sp.csr_matrix:
         basic = self.entries
         equations = self._equations[:, np.append(basic, entries)]
         singletons = Singletons(equations)  # What these determine lies on none of the edges.

@@ -27,15 +27,18 @@ from sensbilevel.solvers.degenerate.subspace import Subspace
 from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 
-LARGEST_SUBSPACE = 600  # A dense QP of this size takes about as long as a cold LP, so a round moves no more entries.
-MOST_SUPERBASICS = 4 * LARGEST_SUBSPACE  # With more of them, rounds that move only a part converge too slowly.
+LARGEST_SUBSPACE = 1000  # A larger dense QP takes seconds, and cannot be interrupted.
+GROUP = 400  # More superbasics move in groups of this size. That thins them out, but converges too slowly to finish.
+MOST_SUPERBASICS = 5000  # So many are never thinned out enough.
 
 MOST_ROUNDS = 60  # A cold solve takes six to twenty.
+MOST_GROUPED_ROUNDS = 20  # If the superbasics are still too many after these, they are so at the solution.
 MOST_NEWTON_STEPS = 8  # By then the subspace is out of date.
 ON_LIMIT = 1e-11  # An entry within this of a limit is on it.
+OUTSIDE = 1e-6  # A point that misses a limit by more is infeasible, and not just inexact.
 STALLED = 1e-9  # This error, relative to the gradient, still counts as solved once rounds no longer halve it.
 REACH = 1e4  # The LP lacks the curvature that bounds a variable, so it confines such a variable to so many units.
-DAMPING = 1e-2  # This share of the residual is added to the curvature, which keeps a step within a hundred units.
+DAMPING = 1e-2  # Curvature is added that costs about this share of what the step to the vertex promises.
 SUFFICIENT = 1e-4  # A step must gain this share of what its slope promises.
 MOST_HALVINGS = 40  # These take a step down to rounding.
 
@@ -61,11 +64,16 @@ class ReducedNewton:
         """Whether this engine has the basis that belongs to these multipliers."""
         return lam is not None and (lam is self._last_multipliers or lam is self._cold_multipliers)
 
-    def has_flat_directions(self, limits: Limits) -> bool:
-        """Whether the variables without curvature outnumber the equalities, so that only the limits can settle them."""
+    def seems_needed(self, limits: Limits, lam: Array | None) -> bool:
+        """Whether counts suggest that Newton's method would meet singular KKT matrices, starting from lam's active set.
+
+        They do if the active rows outnumber the free variables, or the variables without curvature the equalities.
+        """
         n = self._point.n
         is_fixed = limits.lower == limits.upper
-        return bool((~self._point.is_curved & ~is_fixed[:n]).sum() > is_fixed[n:].sum())
+        is_active = is_fixed if lam is None else is_fixed | (lam != 0)
+        has_too_many_rows = is_active[n:].sum() > (~is_active[:n]).sum()
+        return bool(has_too_many_rows or (~self._point.is_curved & ~is_fixed[:n]).sum() > is_fixed[n:].sum())
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
         if not self.is_warm_for(lam):
@@ -141,14 +149,15 @@ class _Solve:
                 return Solution(at.v, at.value, multipliers, violation, "optimal")
             last_error = error
 
-            is_outside = violation > FEASIBLE
-            superbasics = self._superbasics(at, vertex)
-            if is_outside and (is_cold or len(superbasics) > LARGEST_SUBSPACE):
+            distances = self._distances(at, vertex)
+            superbasic_count = np.count_nonzero(distances)
+            is_grouped = superbasic_count > LARGEST_SUBSPACE
+            if violation > OUTSIDE and (is_cold or is_grouped):
                 at = self._at(self._onto_bounds(vertex.v))
-            elif len(superbasics) > MOST_SUPERBASICS and (rounds > 3 or not is_cold):
+            elif superbasic_count > MOST_SUPERBASICS or (is_grouped and rounds > MOST_GROUPED_ROUNDS):
                 break
             else:
-                at = self._minimise_over(np.sort(superbasics[:LARGEST_SUBSPACE]), at, vertex.multipliers, error)
+                at = self._move_superbasics(at, vertex.multipliers, distances, error)
         return no_solution(start, limits)
 
     def _at(self, v: Array) -> _Iterate:
@@ -172,30 +181,50 @@ class _Solve:
         terms = np.abs(gradient) + normals @ np.abs(multipliers[n:])
         return bool((errors[:n] + normals @ errors[n:] <= EXACT * terms + ROUNDING / 10 * max_norm(gradient)).all())
 
-    def _superbasics(self, at: _Iterate, vertex: Solution) -> Array:
-        """List the nonbasic entries in which the point differs from the vertex, those that gain most by it first."""
+    def _distances(self, at: _Iterate, vertex: Solution) -> Array:
+        """Return how far each superbasic entry is from its value at the vertex. For the other entries it is zero."""
         distances = np.abs(at.entries - self._offsets - np.append(vertex.v, self._J @ vertex.v))
-        is_superbasic = (distances > ON_LIMIT) & (self._limits.lower < self._limits.upper)
-        is_superbasic[self._basis.entries] = False
-        entries = np.flatnonzero(is_superbasic)
-        return entries[np.argsort(-np.abs(vertex.multipliers * distances)[entries], kind="stable")]
+        distances[self._basis.entries] = 0.0
+        return distances * ((distances > ON_LIMIT) & (self._limits.lower < self._limits.upper))
 
-    def _minimise_over(self, superbasics: Array, at: _Iterate, multipliers: Array, error: float) -> _Iterate | None:
-        """Take Newton's steps in these entries, until the residual in them is about the square of the round's error."""
-        # The basic variables first make up for what the rows miss, which may take them outside their bounds.
-        misses = (np.clip(at.entries, *self._limits) - at.entries)[self._n :]
-        correction = self._basis.shift(misses)
+    def _move_superbasics(self, at: _Iterate, multipliers: Array, distances: Array, error: float) -> _Iterate | None:
+        """Move them together or, if they are too many, group by group, those that promise most first."""
+        # The basic variables make up for what the rows miss, which may take them outside their bounds.
+        correction = self._basis.shift((np.clip(at.entries, *self._limits) - at.entries)[self._n :])
+        superbasics = np.flatnonzero(distances)
         if not superbasics.size:
             return self._at(self._onto_bounds(at.v + correction))
-        subspace = Subspace(self._basis.edges(superbasics), self._n, self._box)
         unit = max_norm(at.gradient) or 1.0
-        goal = max(min(error / unit, 1 / 2) * error, ROUNDING / 10 * unit)
-        residual = max(error, goal)
+        gains = np.abs(multipliers) * distances  # These add up to the gain that the LP promises.
+        lengths = np.maximum(distances, 1.0)
+        least_slope = unit * np.clip(max_norm(correction), STALLED, 1.0)  # A correction brings slopes of its own.
+        slopes = np.abs(multipliers) + gains[superbasics].mean() / lengths + least_slope
+        damping = DAMPING * slopes / lengths
+        edges = self._basis.edges(superbasics)
+        if len(superbasics) <= LARGEST_SUBSPACE:
+            goal = max(min(error / unit, 1 / 2) * error, ROUNDING / 10 * unit)
+            subspace = Subspace(edges, self._n, self._box, damping[superbasics])
+            return self._newton_steps(subspace, at, correction, multipliers, goal)
+
+        edges = edges.tocsc()
+        order = np.argsort(-gains[superbasics], kind="stable")
+        for group in np.array_split(order, math.ceil(len(order) / GROUP)):
+            subspace = Subspace(edges[:, group].tocsr(), self._n, self._box, damping[superbasics[group]])
+            at = self._newton_steps(subspace, at, correction, multipliers, math.inf) or at
+            correction = np.zeros(self._n)
+        return at
+
+    def _newton_steps(
+        self, subspace: Subspace, at: _Iterate, correction: Array, multipliers: Array, goal: float
+    ) -> _Iterate | None:
+        """Take steps until the residual in the subspace is within the goal. The first includes the correction."""
+        unit = max_norm(at.gradient)
+        residual = math.inf
         for _ in range(MOST_NEWTON_STEPS):
             clock.check()
             H, _ = self._point.linearise(at.v, self._p, self._no_multipliers)
             entries = at.entries + np.append(correction, self._J @ correction)
-            found = subspace.step(H, at.gradient + H @ correction, entries, DAMPING * residual)
+            found = subspace.step(H, at.gradient + H @ correction, entries, is_rough=goal > STALLED * unit)
             if found is None:
                 return None
             moved = self._line_search(at, correction + found.change, multipliers)
@@ -212,7 +241,7 @@ class _Solve:
     def _line_search(self, at: _Iterate, step: Array, multipliers: Array) -> _Iterate | None:
         """Backtrack until the objective has fallen enough. A step from outside the limits has only to be defined."""
         violations = self._limits.excess(at.entries)
-        is_outside = violations.max() > FEASIBLE
+        is_outside = violations.max() > OUTSIDE
         roundoff = CANCELLED * (abs(at.value) + np.abs(at.gradient) @ np.abs(at.v))
         level = at.value + roundoff + 2 * np.abs(multipliers) @ violations
         slope = min(at.gradient @ step, 0.0)

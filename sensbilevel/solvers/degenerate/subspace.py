@@ -13,9 +13,8 @@ from sensbilevel.numerics.tolerances import EXACT, ROUNDING
 
 OWN_CURVATURE = 1e-8  # Directions may cancel in the curved variables, so each gets this share more of its curvature.
 PARALLEL_DIGITS = 11  # Two rows are parallel if their products with two random vectors have one ratio to these digits.
-ATTEMPTS = 3  # DAQP can cycle at a degenerate vertex. It then starts afresh, with the next two changes.
-MORE_DAMPING = 100.0  # The QP is conditioned better by this factor,
-PLAY = 1e-13  # and its limits are widened unevenly by about this, which splits the vertex.
+TOLERANCES = (EXACT, 1e-10, 1e-8)  # Where DAQP cycles, it starts afresh with the next tolerance on the limits,
+MORE_DAMPING = 100.0  # and with a QP that is conditioned better by this factor.
 OPEN = 1e30  # This is DAQP's infinity.
 SOLVED = 1  # This is DAQP's flag for success.
 
@@ -34,8 +33,9 @@ class Subspace:
     limits, which makes it several times smaller and less degenerate.
     """
 
-    def __init__(self, directions: sp.csr_matrix, n: int, limits: Limits) -> None:
+    def __init__(self, directions: sp.csr_matrix, n: int, limits: Limits, damping: Array) -> None:
         """`directions` has a column for each direction, and a row for each of the n variables and then for each row."""
+        self._damping = damping
         self._Z = directions[:n].tocsc()
         is_limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
         self._entries = np.flatnonzero(is_limited & (np.diff(directions.indptr) > 0))
@@ -50,10 +50,10 @@ class Subspace:
         self._rates = one / (one[first] / lengths)[self._groups]  # of each entry, as its group's row rises by one
         self._multipliers = np.zeros(len(A))
 
-    def step(self, H: sp.csc_matrix, gradient: Array, entries: Array, damping: float) -> Step | None:
-        """Minimise gradient . d + d'H d / 2 + damping |t|^2 / 2 over d = Z t, from a point with these entries.
+    def step(self, H: sp.csc_matrix, gradient: Array, entries: Array, is_rough: bool) -> Step | None:
+        """Minimise gradient . d + d'H d / 2 + damping . t^2 / 2 over d = Z t, from a point with these entries.
 
-        Return None if DAQP finds no solution.
+        A rough step may miss the limits by more. Return None if DAQP finds no solution.
         """
         ends = np.array(self._limits.minus(entries[self._entries])) / self._rates
         low = np.full(len(self._A), -OPEN)
@@ -61,10 +61,9 @@ class Subspace:
         np.maximum.at(low, self._groups, ends.min(axis=0))
         np.minimum.at(high, self._groups, ends.max(axis=0))
         Q = (self._Z.T @ (H @ self._Z)).toarray()
-        added = OWN_CURVATURE * Q.diagonal() + damping
-        for attempt in range(ATTEMPTS):
-            play = attempt * PLAY * (2 + np.cos(np.arange(len(low))))
-            found = self._solve(Q + np.diag(added), self._Z.T @ gradient, Limits(low - play, high + play))
+        added = OWN_CURVATURE * Q.diagonal() + self._damping
+        for tolerance in TOLERANCES[1:] if is_rough else TOLERANCES:
+            found = self._solve(Q + np.diag(added), self._Z.T @ gradient, Limits(low, high), tolerance)
             if found is not None:
                 return found
             self._multipliers = np.zeros(len(low))
@@ -75,7 +74,7 @@ class Subspace:
         """Return the error of stationarity in the subspace, for the gradient at the end of this step."""
         return max_norm(self._Z.T @ gradient + step.reaction)
 
-    def _solve(self, Q: Array, c: Array, limits: Limits) -> Step | None:
+    def _solve(self, Q: Array, c: Array, limits: Limits, tolerance: float) -> Step | None:
         """DAQP gets the QP in R t, where Q = R'R, because LAPACK makes that change many times faster than it would."""
         unit = float(np.median(Q.diagonal()))  # DAQP's tolerances are absolute.
         R, failed = lapack.dpotrf(Q / unit)
@@ -85,8 +84,8 @@ class Subspace:
         u, _, flag, report = daqp.solve(
             np.eye(len(c)), transformed[0], transformed[1:], limits.upper, limits.lower,
             np.zeros(len(self._A), np.intc), dual_start=self._multipliers,
-            primal_tol=EXACT, dual_tol=ROUNDING, zero_tol=1e-20, progress_tol=-1.0, eps_prox=0.0,
-            fval_bound=1e300, iter_limit=100 + 3 * len(c),
+            primal_tol=tolerance, dual_tol=ROUNDING, zero_tol=1e-20, progress_tol=-1.0, eps_prox=0.0,
+            fval_bound=1e300, iter_limit=100 + 2 * len(c),
         )  # fmt: skip
         if flag != SOLVED:
             return None
