@@ -6,10 +6,14 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from sensbilevel.certify.blockwise.gaps import BlockGaps, refutes
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.solvers.blocks.partition import Block
+from sensbilevel.solvers.blocks.programs import BlockPrograms
+from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.program import USUAL
 from sensbilevel.solvers.scip import in_slices
-from sensbilevel.solvers.search.blockwise import Block
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.spatial.model import SHARPNESSES, SpatialModel
 from sensbilevel.solvers.spatial.program import SpatialProgram
@@ -35,17 +39,31 @@ class GlobalReply(NamedTuple):
     obstacle: str = ""
 
 
-def global_reply(site: Site) -> GlobalReply:
-    """Prove or refute that y is globally optimal, at a site where the follower's constraints hold."""
+def global_reply(site: Site, proved_blocks: frozenset[int] = frozenset()) -> GlobalReply:
+    """Prove or refute that y is globally optimal, at a site where the follower's constraints hold.
+
+    The blocks with the indices in `proved_blocks` have a proof already.
+    """
     if site.statement.symbol is not ca.SX:
         return GlobalReply(obstacle=lacking(CALL))
     if not math.isfinite(site.at.f):
         return GlobalReply(obstacle="the follower's objective is undefined")
     wide = Site(site.statement, site.point, site.tolerance, whole_box=True)
-    gap = max(FOLLOWER_GAP, site.tolerance) * min(wide.units.f, site.follower_size) + site.objective_roundoff
+    statement = site.statement
+    blocks = statement.blocks
     verdict = GlobalReply(closed=True)
-    for block in site.statement.blocks:
-        found = _solve_block(site, block, wide.units.y[block.variables], gap)
+    tapes: dict[Formulation, Tape] = {}
+    solved = set()  # Blocks with the same program and the same y have the same verdict.
+    parameters = blocks.parameters(statement.parameter(site.point))
+    for index, (block, p, gap) in enumerate(zip(blocks, parameters, _gaps(site, wide).tolist())):
+        form = block.form
+        key = form, np.concatenate([p, site.y[block.variables], *site.rival_limits.at(block.entries)]).tobytes()
+        if index in proved_blocks or key in solved:
+            continue
+        solved.add(key)
+        if form not in tapes:
+            tapes[form] = Tape(ca.vertcat(form.objective, form.rows), form.v, form.p)
+        found = _solve_block(site, block, tapes[form], p, wide.units.y[block.variables], gap)
         if found.better is not None:
             return found
         if not found.closed:
@@ -53,14 +71,23 @@ def global_reply(site: Site) -> GlobalReply:
     return verdict
 
 
-def _solve_block(site: Site, block: Block, units: Array, gap: float) -> GlobalReply:
+def _gaps(site: Site, wide: Site) -> Array:
+    """Return the gap to which each block is proved, which is relative to the size of its own objective."""
+    share = max(FOLLOWER_GAP, site.tolerance)
+    blocks = site.statement.blocks
+    if not blocks.groups:
+        return np.array([share * min(wide.units.f, site.follower_size) + site.objective_roundoff])
+    gaps = BlockGaps(site)
+    units = wide.units.f * BlockPrograms(wide.program, blocks, wide.limits, wide.slopes).weights
+    return share * np.minimum(units, gaps.largest / site.tolerance) + gaps.roundoff
+
+
+def _solve_block(site: Site, block: Block, tape: Tape, p: Array, units: Array, gap: float) -> GlobalReply:
     """Solve one block, with ever sharper tolerances for as long as SCIP's answer owes too much to them."""
     form = block.form
-    p = site.statement.parameter(site.point)
     y = site.y[block.variables]
     value = float(form.values(y, p)[0])
     cutoff = value + HEADROOM * gap
-    tape = Tape(ca.vertcat(form.objective, form.rows), form.v, form.p)
     program = SpatialProgram(tape, p, site.rival_limits.at(block.entries), np.maximum(units, np.abs(y)), cutoff)
     obstacle = "SCIP's tolerances are too coarse for it"
     for sharpness in SHARPNESSES:
@@ -96,12 +123,18 @@ def _refutation(site: Site, block: Block, v: Array) -> Solution | None:
     there = site.moved(y)
     program = there.program
     p, limits = site.posed_in(program)
-    solved = program.unscaled(program.solve(there.v, p, limits, program.active_at(there.v, p, limits)))
-    if (solved.feasible or solved.status == "unbounded") and site.refutes(solved):
+    tokens = program.active_at(there.v, p, limits)
+    blocks = site.statement.blocks
+    if blocks.groups:
+        solution = BlockPrograms(program, blocks, limits, there.slopes).solve(there.v, p, tokens, USUAL, insist=True)
+    else:
+        solution = program.solve(there.v, p, limits, tokens)
+    solved = program.unscaled(solution)
+    if (solved.feasible or solved.status == "unbounded") and refutes(site, solved):
         return solved
     # A kink or a jump may have defeated the local solver.
     value, entries = program.values(there.v, p)
     as_found = program.unscaled(Solution(there.v, value, np.zeros(len(entries)), 0.0, "failed"))
-    if not limits.excess(entries).any() and site.refutes(as_found):
+    if not limits.excess(entries).any() and refutes(site, as_found):
         return as_found
     return None

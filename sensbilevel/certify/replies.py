@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,9 +13,12 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.saddle import sparse_solver
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, INFINITE
+from sensbilevel.solvers.blocks.newton import has_many_blocks, solve_in_blocks
+from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.kinks import Rounded
-from sensbilevel.solvers.program import FINISHING, Program
+from sensbilevel.solvers.program import FINISHING, USUAL, Program
 from sensbilevel.solvers.search.blockwise import GlobalSearch
+from sensbilevel.solvers.search.zoom import Minima
 from sensbilevel.solvers.solution import Effort, Solution
 
 ATTEMPTS = 4  # A solve that ends far away is repeated in the units there, up to so many times.
@@ -31,12 +34,14 @@ class Optimality:
         proof: Whether a lower bound shows that no reply is better than `best`.
         refined: The accurate solution that y stands for, with its multipliers, if one was found.
         ties: Other local minima that are as good as the best. Each differs from it in one block.
+        proved_blocks: Without a `proof`, the indices of the blocks that have one of their own.
     """
 
     best: Solution
     proof: bool = False
     refined: Solution | None = None
-    ties: list[Solution] = field(default_factory=list)
+    ties: Sequence[Solution] = ()
+    proved_blocks: frozenset[int] = frozenset()
 
 
 def convex_reply(site: Site, limits: Limits | None = None) -> Optimality:
@@ -56,7 +61,7 @@ def convex_reply(site: Site, limits: Limits | None = None) -> Optimality:
         solution = _solve_from(frame, p, scaled_limits, reply)
         distance = max_norm(solution.v - frame.v)
         if solution.feasible:
-            solution, bound = _sharpened(program, p, scaled_limits, solution, frame.slopes)
+            solution, bound = sharpened(program, p, scaled_limits, solution, frame.slopes)
         reply = program.unscaled(solution)
 
         units_fit = distance < 1 or statement.form.linear
@@ -82,10 +87,16 @@ def _solve_from(frame: Site, p: Array, limits: Limits, last: Solution | None) ->
     lam = program.active_at(frame.v, p, limits) if last is None else program.scaled(last).multipliers
     if frame.statement.kinked:
         return Rounded(program, (frame.v, p)).solve(frame.v, p, limits, lam)
+    if program.form.convex and has_many_blocks(program.form):
+
+        def blocks() -> BlockPrograms:
+            return BlockPrograms(program, frame.statement.blocks, limits, frame.slopes)
+
+        return solve_in_blocks(program, blocks, frame.v, p, limits, lam, USUAL)
     return program.solve(frame.v, p, limits, lam)
 
 
-def _sharpened(program: Program, p: Array, limits: Limits, solution: Solution, slopes: Array) -> tuple[Solution, float]:
+def sharpened(program: Program, p: Array, limits: Limits, solution: Solution, slopes: Array) -> tuple[Solution, float]:
     """Return the solution, to full precision if Newton's method gets there, and the lower bound that it gives."""
     bound = lagrangian_bound(program, p, limits, solution, slopes)
     if bound.stationary or program.form.linear:
@@ -99,37 +110,44 @@ def _sharpened(program: Program, p: Array, limits: Limits, solution: Solution, s
 
 
 def searched_reply(site: Site, known: list[Solution], is_admissible: Callable[[Site, Solution], bool]) -> Optimality:
-    """Search the follower's whole box for its best reply, block by block. The outcome is evidence, and no proof.
+    """Search the whole box of a follower that is one block for its best reply. The outcome is evidence, and no proof.
 
     The `known` replies compete with those that the search finds, and only an admissible one can win.
     """
-    wide = Site(site.statement, site.point, site.tolerance, whole_box=True)
+    statement = site.statement
+    wide = Site(statement, site.point, site.tolerance, whole_box=True)
     program = wide.program
-    search = GlobalSearch(program, site.statement.blocks, wide.limits, wide.v)
-    minima, resolutions = zip(*search.at_every_scale(wide.p, wide.v, site.negligible_gap / wide.units.f))
-    if not all(minima):
+    search = GlobalSearch(BlockPrograms(program, statement.blocks, wide.limits, wide.slopes), wide.v)
+    negligible = np.array([site.negligible_gap / wide.units.f])
+    is_convex = np.array([statement.convexity.at(statement.parameter(site.point))])
+    minima = search.at_every_scale(wide.p, negligible, is_convex, chosen=np.ones(1, bool))[0]
+    if not minima.solutions:
         last_resort = program.unscaled(program.interior_point(wide.v, wide.p, wide.limits))
         return Optimality(max([last_resort, *known], key=lambda reply: reply.feasible))
 
     # The lowest minimum may owe its value to a violation, and must not hide one that does not.
-    found = minima[0] if len(minima) == 1 else [search.joined([of_block[0] for of_block in minima], wide.p)]
-    rivals = sorted([*map(program.unscaled, found), *known], key=site.gain, reverse=True)
-    best = next((rival for rival in rivals if is_admissible(site, rival)), rivals[-1])
-    best = _pursued(site, best)
+    best = best_rival(site, [*map(program.unscaled, minima.solutions), *known], is_admissible)
     if not site.follower_holds or site.refutes(best):
         return Optimality(best)
 
-    nearest = _local_minimum(site)
+    tokens = site.program.active_at(site.v, site.p, site.limits)
+    nearest = with_exact_traces(site, site.program.descend(site.v, site.p, site.limits, tokens, NEARBY))
     if nearest.feasible and site.refutes(nearest):
         return Optimality(nearest)
-    ties = _tied_minima(site, wide, search, minima, resolutions)
+    allowed_gap = min(site.largest_gap / wide.units.f, site.tolerance) + site.objective_roundoff / wide.units.f
+    ties = [program.unscaled(tie) for tie in other_minima(minima, wide.v, allowed_gap)]
     return Optimality(best, refined=nearest if nearest.optimal else None, ties=ties)
 
 
-def _local_minimum(site: Site) -> Solution:
-    """Descend to the local minimum next to y, and return it in the user's units."""
+def best_rival(site: Site, rivals: Sequence[Solution], is_admissible: Callable[[Site, Solution], bool]) -> Solution:
+    """Return the admissible rival that gains most or, if there is none, the one that gains least."""
+    rivals = sorted(rivals, key=site.gain, reverse=True)
+    return _pursued(site, next((rival for rival in rivals if is_admissible(site, rival)), rivals[-1]))
+
+
+def with_exact_traces(site: Site, minimum: Solution) -> Solution:
+    """Convert a local minimum from the site's units to the user's. Newton's method first resolves any trace amounts."""
     program = site.program
-    minimum = program.descend(site.v, site.p, site.limits, program.active_at(site.v, site.p, site.limits), NEARBY)
     if site.statement.form.logarithmic.size and minimum.feasible:
         sharper = program.newton(minimum.v, site.p, site.limits, minimum.multipliers, FINISHING)
         if sharper.optimal and max_norm(sharper.v - minimum.v) < DISTINCT:
@@ -137,24 +155,14 @@ def _local_minimum(site: Site) -> Solution:
     return program.unscaled(minimum)
 
 
-def _tied_minima(
-    site: Site, wide: Site, search: GlobalSearch, minima: Sequence[Sequence[Solution]], resolutions: Sequence[Array]
-) -> list[Solution]:
-    """List the replies that equal the best one except in one block, where they take a tied minimum other than y.
-
-    `minima` holds each block's local minima, the best first, and `resolutions` the distances that tell two apart.
-    """
-    allowed_gap = min(site.largest_gap / wide.units.f, site.tolerance)
-    best_parts = [of_block[0] for of_block in minima]
-    ties = []
-    for index, (block, _) in enumerate(search.parts):
-        level = best_parts[index].value + allowed_gap + site.objective_roundoff / wide.units.f
-        for minimum in minima[index]:
-            differs_from_y = max_norm((minimum.v - wide.v[block.variables]) / resolutions[index]) > 1
-            if minimum.optimal and minimum.value <= level and differs_from_y:
-                parts = [*best_parts[:index], minimum, *best_parts[index + 1 :]]
-                ties.append(wide.program.unscaled(search.joined(parts, wide.p)))
-    return ties
+def other_minima(minima: Minima, v: Array, allowed_gap: float) -> list[Solution]:
+    """List the converged minima that are within the gap of the best one, and differ from v."""
+    level = minima.solutions[0].value + allowed_gap
+    return [
+        minimum
+        for minimum in minima.solutions
+        if minimum.optimal and minimum.value <= level and max_norm((minimum.v - v) / minima.resolution) > 1
+    ]
 
 
 def _pursued(site: Site, reply: Solution) -> Solution:

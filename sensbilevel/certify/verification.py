@@ -1,7 +1,9 @@
 """Put the evidence about one point together in a certificate, in the user's units and words."""
 
 import math
+from dataclasses import replace
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,7 +15,8 @@ from sensbilevel.certify.multipliers import Multipliers, in_user_units
 from sensbilevel.certify.regularity import Regularity
 from sensbilevel.certify.replies import Optimality, nearest_reply
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.certify.stationarity.branches import MAX_TIES
 from sensbilevel.certify.stationarity.fit import Stationarity
 from sensbilevel.certify.ties.verdicts import against_the_worst, match_prices, worst_value
 from sensbilevel.certify.ties.worst import Worst
@@ -53,9 +56,11 @@ def examine(
     if violated and not search:
         optimality = Optimality(no_solution(site.y, site.rival_limits))
     else:
-        optimality = judge.optimality(site)
+        optimality = _optimality(judge, site)
     is_optimal = judge.is_optimal(site, optimality)
-    globally = global_reply(site) if prove and is_optimal and not optimality.proof else GlobalReply()
+    globally = GlobalReply()
+    if prove and is_optimal and not optimality.proof:
+        globally = global_reply(site, optimality.proved_blocks)
     if globally.better is not None:
         optimality = Optimality(globally.better)
         is_optimal = judge.is_optimal(site, optimality)
@@ -71,7 +76,8 @@ def examine(
         kkt_point = site.with_multipliers(optimality.refined)
     stationarity = Stationarity()
     if kkt_point is not None and not objections:
-        stationarity = judge.stationarity(site, kkt_point, [site.program.scaled(tie) for tie in optimality.ties])
+        ties = [site.program.scaled(tie) for tie in optimality.ties[:MAX_TIES]]
+        stationarity = judge.stationarity(site, kkt_point, ties)
     regular = judge.regularity(site, kkt_point) if is_optimal else Regularity()
 
     # What would another optimal reply do to the leader?
@@ -112,6 +118,19 @@ def examine(
         at_risk=tuple(entry_name(problem.labels, breach.place) for breach in worst.breaches[:MAX_NAMED]),
         tolerance=tolerance,
     )
+
+
+_last_optimality: WeakKeyDictionary[Statement, tuple[tuple[object, ...], Optimality]] = WeakKeyDictionary()
+
+
+def _optimality(judge: Judge, site: Site) -> Optimality:
+    """Ask the judge, unless it has just been asked about this site, as when a point is examined in another stance."""
+    question = type(judge), site.point.tobytes(), site.tolerance
+    last = _last_optimality.get(site.statement)
+    if last is None or last[0] != question:
+        last = question, judge.optimality(site)
+        _last_optimality[site.statement] = last
+    return replace(last[1])  # The matching of prices changes its copy.
 
 
 def blank_certificate(problem: Problem) -> Certificate:

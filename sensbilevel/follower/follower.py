@@ -6,17 +6,23 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from sensbilevel.certify.units import finite
 from sensbilevel.follower.scaled import Scaled, SymbolicScaled
-from sensbilevel.follower.scaling import ASIDE
+from sensbilevel.follower.scaling import ASIDE, PROBES
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.sampling import latin_hypercube
+from sensbilevel.solvers.blocks.newton import has_many_blocks, solve_in_blocks
+from sensbilevel.solvers.blocks.partition import Partition
+from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.kinks import Rounded
-from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.program import USUAL, Program
 from sensbilevel.solvers.search.blockwise import GlobalSearch
-from sensbilevel.solvers.solution import Solution
+from sensbilevel.solvers.solution import Effort, Solution
 
+MANY_BLOCKS = 16  # From so many blocks on, arrays over all of them are faster than a loop.
 TIE = 1e-10  # Replies whose scaled values differ by less than this are equally good.
 ELASTIC_WEIGHT = 1e3  # In the elastic follower, a unit of violation outweighs so many units of f.
 ELASTIC_REGULARISATION = 1e-3  # At least this weight keeps the elastic reply unique and its QP well conditioned.
@@ -40,6 +46,7 @@ class ScaledFollower:
         self.kinked = statement.kinked
         self.program = Program(statement.form, scaled.units.of_follower(statement))
         self.seems_convex = statement.form.convex
+        self._variants: dict[Program, BlockPrograms] = {}
 
     def convex_at(self, p: Array) -> bool:
         """Whether the follower seems convex at this scaled parameter. This only picks a strategy."""
@@ -84,8 +91,37 @@ class ScaledFollower:
         scaled = self.scaled
         if form.small or not form.convex or self.needs_regularising or form.linear:
             return None
-        reply = self.program.solve(scaled.y0, scaled.parameter(scaled.x0, scaled.y0), self.limits)
+        p = scaled.parameter(scaled.x0, scaled.y0)
+        if self.is_solved_in_blocks(self.program):
+            reply = self.solve_in_blocks(self.program, scaled.y0, p, self.limits, None, USUAL)
+        else:
+            reply = self.program.solve(scaled.y0, p, self.limits)
         return reply if reply.optimal else None
+
+    def is_solved_in_blocks(self, program: Program) -> bool:
+        """Whether a local solve of the follower, or of one of its variants, should go block by block."""
+        if self.seems_convex:
+            return has_many_blocks(program.form)
+        return len(self.statement.blocks) >= MANY_BLOCKS
+
+    def solve_in_blocks(
+        self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort
+    ) -> Solution:
+        """Find a local solution of such a program, whose `limits` must be the same at each call."""
+
+        def blocks() -> BlockPrograms:
+            if program.form is self.program.form:
+                return self.search.programs
+            if program not in self._variants:
+                partition = Partition(program.form, limits, self.statement.convexity)
+                self._variants[program] = BlockPrograms(program, partition, limits, np.ones(program.n))
+            return self._variants[program]
+
+        if self.seems_convex:
+            return solve_in_blocks(program, blocks, start, p, limits, lam, effort)
+        if not blocks().blocks.groups:
+            return program.solve(start, p, limits, lam, effort)
+        return blocks().solve(start, p, np.zeros(len(limits.lower)) if lam is None else lam, effort, insist=True)
 
     @cached_property
     def rounded(self) -> Rounded:
@@ -115,18 +151,44 @@ class ScaledFollower:
 
         It has a solution outside the follower's domain too, where t measures the distance to that domain.
         """
+        return self._relaxed(np.zeros(self.program.k, int))
+
+    @cached_property
+    def elastic_by_block(self) -> tuple[Program, Limits]:
+        """The elastic follower with a t for each block that has rows, so that it splits as the follower does."""
+        owners = self.statement.blocks.owners[self.scaled.m :]
+        return self._relaxed(np.unique(owners, return_inverse=True)[1])
+
+    def _relaxed(self, t_of_row: Array) -> tuple[Program, Limits]:
+        """The elastic follower in which each row is relaxed by this entry of t."""
         m = self.scaled.m
         regularised = self.regularised.form
         stays_linear = self.program.form.linear and not self.needs_regularising
-        symbolic = regularised.symbolic.once(_elastic, len(self.scaled.units.g), stays_linear)
-        lower = np.concatenate([self.limits.lower[:m], [0.0], np.full(symbolic.k, -np.inf)])
-        upper = np.concatenate([self.limits.upper[:m], [np.inf], np.zeros(symbolic.k)])
+        places = tuple(t_of_row.tolist())
+        symbolic = regularised.symbolic.once(_elastic, len(self.scaled.units.g), stays_linear, places)
+        t_count = symbolic.n - m
+        lower = np.concatenate([self.limits.lower[:m], np.zeros(t_count), np.full(symbolic.k, -np.inf)])
+        upper = np.concatenate([self.limits.upper[:m], np.full(t_count, np.inf), np.zeros(symbolic.k)])
         return Program(Formulation.of(symbolic, regularised.coefficients, self.seems_convex)), Limits(lower, upper)
 
     @cached_property
     def search(self) -> GlobalSearch:
         """The global search of the follower, block by block."""
-        return GlobalSearch(self.program, self.statement.blocks, self.limits, self.scaled.y0)
+        blocks = self.statement.blocks
+        slopes = self._typical_slopes() if blocks.groups else np.ones(self.scaled.m)
+        return GlobalSearch(BlockPrograms(self.program, blocks, self.limits, slopes), self.scaled.y0)
+
+    def _typical_slopes(self) -> Array:
+        """The median size of the objective's slope in each variable, at a few points around the start."""
+        scaled = self.scaled
+        start = np.append(scaled.x0, scaled.y0)
+        units = scaled.units.entries[: len(start)]
+        lower, upper = self.statement.limits.at(slice(len(start))).over(units)
+        low = np.maximum(lower, start - 1)
+        high = np.minimum(upper, start + 1)
+        points = low + latin_hypercube(PROBES, len(start), 0) * (high - low)
+        slopes = np.median([finite(self.statement.expand(point * units).follower_slope) for point in points], axis=0)
+        return slopes * scaled.units.y / scaled.units.f
 
     def violation(self, p: Array, y: Array) -> float:
         """The largest violation of the follower's bounds and rows, in scaled units."""
@@ -135,15 +197,19 @@ class ScaledFollower:
     def optimistic(self, minima: Sequence[Sequence[Solution]], x: Array) -> Solution:
         """The best reply, from each block's minima, lowest first. Of tied minima it takes the best for the leader."""
         chosen = [of_block[0] for of_block in minima]
+        y = None
         for index, of_block in enumerate(minima):
             ties = [minimum for minimum in of_block if minimum.value <= of_block[0].value + TIE]
             if len(ties) > 1:
-                y = self.search.joined(chosen, x).v.copy()
+                if y is None:
+                    y = self.search.joined(chosen, x).v.copy()
+                variables = self.statement.blocks[index].variables
                 costs = []
                 for tie in ties:
-                    y[self.search.parts[index].block.variables] = tie.v
+                    y[variables] = tie.v
                     costs.append(self.scaled.leader_cost(x, y))
                 chosen[index] = ties[int(np.argmin(costs))]
+                y[variables] = chosen[index].v
         return self.search.joined(chosen, x)
 
 
@@ -164,9 +230,17 @@ def _rounded_and_regularised(rounded: SymbolicProgram) -> SymbolicProgram:
     return SymbolicProgram(rounded.v, rounded.p, objective, rounded.rows, ca.vertcat(rounded.coefficients, y0))
 
 
-def _elastic(follower: SymbolicProgram, inequality_count: int, stays_linear: bool) -> SymbolicProgram:
-    """The program min f / ELASTIC_WEIGHT + t + t^2 / 2 subject to g <= t and -t <= h <= t. An LP minimises t alone."""
-    t = type(follower.v).sym("t")
-    rows = ca.vertcat(follower.rows, -follower.rows[inequality_count:, 0]) - t
-    objective = t if stays_linear else follower.objective / ELASTIC_WEIGHT + t + t * t / 2
+def _elastic(
+    follower: SymbolicProgram, inequality_count: int, stays_linear: bool, t_of_row: tuple[int, ...]
+) -> SymbolicProgram:
+    """The program min f / ELASTIC_WEIGHT + sum(t + t^2 / 2) subject to g <= t and -t <= h <= t.
+
+    Each row has its entry of t. An LP minimises the sum of t alone.
+    """
+    t = type(follower.v).sym("t", 1 + max(t_of_row, default=0))
+    rows = ca.vertcat(follower.rows, -follower.rows[inequality_count:, 0])
+    rows -= t if t.numel() == 1 else t[list(t_of_row + t_of_row[inequality_count:])]
+    objective = ca.sum1(t)
+    if not stays_linear:
+        objective = follower.objective / ELASTIC_WEIGHT + objective + ca.dot(t, t) / 2
     return SymbolicProgram(ca.vertcat(follower.v, t), follower.p, objective, rows, follower.coefficients, stays_linear)

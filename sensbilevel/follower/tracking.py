@@ -4,17 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensbilevel.follower.follower import ELASTIC_REGULARISATION, ScaledFollower
+from sensbilevel.follower.branches import BRANCHES, Branches
+from sensbilevel.follower.follower import ELASTIC_REGULARISATION, MANY_BLOCKS, ScaledFollower
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import EXACT
 from sensbilevel.solvers.kinks import NARROW
-from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.program import USUAL, Program
 from sensbilevel.solvers.search.samples import QUICK, distinct
+from sensbilevel.solvers.search.searcher import is_final
 from sensbilevel.solvers.solution import Effort, Solution
 
 FOLLOWING = Effort(radius=4.0)  # A wide first trust region lets a warm solve take a full Newton step.
-BRANCHES = 3  # So many local minima are followed in each nonconvex block.
 LAG_SLOPE = 4.0  # The gap between two local minima is taken to change by at most this for a unit step in x.
 DISTANT = 30.0  # At this distance from y0, the regularisation is no longer a small change.
 CLEARLY_OUTSIDE = 1e-3  # A shortfall above this shows that x is outside the follower's domain.
@@ -29,7 +30,7 @@ class Sensitivity:
         y: The reply.
         shortfall: The least violation of the follower's rows at this x, which is zero inside its domain.
         solution, program, p, limits: The solve that gave y. Outside the domain it is that of the elastic follower,
-            whose last variable is the shortfall.
+            whose further variables sum to the shortfall.
     """
 
     y: Array
@@ -53,7 +54,7 @@ class Sensitivity:
     def pull_back(self, y_gradient: Array, shortfall_weight: float, n: int) -> Array:
         """Return the gradient of y_gradient . y(x) + shortfall_weight * shortfall(x) in the n entries of x."""
         if self.elastic:
-            y_gradient = np.append(y_gradient, shortfall_weight)
+            y_gradient = np.append(y_gradient, np.full(self.program.n - len(self.y), shortfall_weight))
         return self.program.sensitivity.adjoint(self.solution, self.p, self.limits, y_gradient)[:n]
 
 
@@ -81,6 +82,7 @@ class Tracker:
         self.weight = 0.0
         self.unbounded = False
         self._warm_path = warm_path
+        self._program = follower.program.for_one_run()
         self._y = y
         self._multipliers: Array | None = None
         if warm_path and follower.anchor is not None:
@@ -89,6 +91,7 @@ class Tracker:
         self._was_outside = False
         self._elastic_multipliers: Array | None = None
         self._branches: list[list[_Branch]] = []
+        self._many_branches: Branches | None = None
         self._sampled_at = np.full(follower.scaled.n, np.inf)
         self._searched_at = self._sampled_at
 
@@ -117,7 +120,11 @@ class Tracker:
             outside = self._elastic_reply(x) if program.k else None
             if outside is not None and outside.shortfall > 0:
                 return outside
-            solution = program.solve(self._y if outside is None else outside.y, p, follower.limits)
+            start = self._y if outside is None else outside.y
+            if self._warm_path and follower.is_solved_in_blocks(program):
+                solution = follower.solve_in_blocks(program, start, p, follower.limits, None, USUAL)
+            else:
+                solution = program.solve(start, p, follower.limits)
             if not solution.feasible:
                 return outside
         self._y = solution.v
@@ -135,11 +142,13 @@ class Tracker:
         self._y = y
         self._was_outside = False
         self._branches = []
+        if self._many_branches is not None:
+            self._many_branches.forget()
 
     def _convex_solution(self, x: Array) -> tuple[Solution, Program, Array]:
         """Solve a convex follower, and also return the program that was solved and its parameter."""
         follower = self.follower
-        program = follower.program
+        program = self._program
         p = x
         if self.weight:
             program = follower.regularised
@@ -160,8 +169,9 @@ class Tracker:
     def _defined_start(self, x: Array) -> Array | None:
         """Find a y at which the follower is defined, for a start that is outside the domain of a logarithm."""
         y = self._y.copy()
-        for block, finder in self.follower.search.parts:
-            starts = finder.starts(x, QUICK)
+        search = self.follower.search
+        for (block, finder), p in zip(search.parts, search.programs.parameters(x)):
+            starts = finder.starts(p, QUICK)
             if not starts:
                 return None
             y[block.variables] = starts[0]
@@ -170,6 +180,8 @@ class Tracker:
     def _local_solution(self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None) -> Solution:
         if not self._warm_path:
             return program.interior_point(start, p, limits)
+        if self.follower.is_solved_in_blocks(program):
+            return self.follower.solve_in_blocks(program, start, p, limits, lam, FOLLOWING)
         if program.form.affine and not self.follower.kinked:
             # With affine rows multipliers exist, so a failure is the engine's, and its last point is no reply.
             return program.solve(start, p, limits, lam, FOLLOWING)
@@ -180,29 +192,43 @@ class Tracker:
         follower = self.follower
         search = search and not np.array_equal(x, self._searched_at)
         sample = search or max_norm(x - self._sampled_at) > RESAMPLING_STEP
-        minima_of_blocks = []
-        branches_of_blocks = []
-        for index in range(len(follower.search.parts)):
-            minima, branches = self._follow_block(index, x, search, sample)
-            if not minima:
-                return None
-            minima_of_blocks.append(minima)
-            branches_of_blocks.append(branches)
-        self._branches = branches_of_blocks
+        best: Solution | None
+        if len(follower.statement.blocks) < MANY_BLOCKS:
+            best = self._follow_each_block(x, search, sample)
+        else:
+            if self._many_branches is None:
+                self._many_branches = Branches(follower)
+            best = self._many_branches.solution(x, self._y, search, sample)
+        if best is None or not best.value < np.inf:
+            return best
         if sample:
             self._sampled_at = x
         if search:
             self._searched_at = x
 
-        best = follower.optimistic(minima_of_blocks, x)
         if not self._warm_path and best.feasible:
             confirmed = follower.program.interior_point(best.v, x, follower.limits)
             if confirmed.optimal and confirmed.value <= best.value + EXACT:
                 return confirmed
         return best
 
-    def _follow_block(self, index: int, x: Array, search: bool, sample: bool) -> tuple[list[Solution], list[_Branch]]:
-        """Return one block's local minima at x, the best first, and the branches to follow from here.
+    def _follow_each_block(self, x: Array, search: bool, sample: bool) -> Solution | None:
+        """Return the best reply among the blocks' minima, or None if a block has none."""
+        minima_of_blocks = []
+        branches_of_blocks = []
+        for index, p in enumerate(self.follower.search.programs.parameters(x)):
+            minima, branches = self._follow_block(index, x, p, search, sample)
+            if not minima:
+                return None
+            minima_of_blocks.append(minima)
+            branches_of_blocks.append(branches)
+        self._branches = branches_of_blocks
+        return self.follower.optimistic(minima_of_blocks, x)
+
+    def _follow_block(
+        self, index: int, x: Array, p: Array, search: bool, sample: bool
+    ) -> tuple[list[Solution], list[_Branch]]:
+        """Return one block's local minima at x, the best first, and the branches to follow. p is its own parameter.
 
         With `search`, new descents start from the best samples. With `sample`, one does if a sample beats the minima.
         """
@@ -211,26 +237,30 @@ class Tracker:
         # A minimum that lagged by more than x has moved since cannot have overtaken the best.
         resting = [branch for branch in branches if not search and branch.lag > LAG_SLOPE * max_norm(x - branch.x)]
         moving = [branch.solution for branch in branches if branch not in resting]
-        minima = finder.minima(x, moving or [self._y[block.variables]])
+        minima = finder.minima(p, moving or [self._y[block.variables]])
 
-        is_global = bool(sample and minima) and self.follower.search.is_final(block, minima[0], x, QUICK)
+        is_global = sample and is_final(minima, self.follower.search.seems_convex(index, p))
         if not minima or (search and not is_global):
-            minima = distinct(minima + finder.minima(x, finder.starts(x, QUICK)))
+            minima = distinct(minima + finder.minima(p, finder.starts(p, QUICK)))
         elif sample and not is_global:
-            better = finder.better_sample(x, minima[0].value)
+            better = finder.better_sample(p, minima[0].value)
             if better is not None:
-                minima = distinct(minima + finder.minima(x, [better]))
+                minima = distinct(minima + finder.minima(p, [better]))
         followed = [_Branch(one, x, one.value - minima[0].value) for one in minima if one is minima[0] or one.optimal]
         return minima, (followed + resting)[:BRANCHES]
 
     def _elastic_reply(self, x: Array) -> Sensitivity | None:
         """Solve the follower with its rows relaxed, which measures how far x is outside its domain."""
-        program, limits = self.follower.elastic
+        follower = self.follower
+        m = len(self._y)
+        splits = follower.is_solved_in_blocks(follower.program)
+        program, limits = follower.elastic_by_block if splits else follower.elastic
         p = np.concatenate([x, [max(self.weight, ELASTIC_REGULARISATION)]])
-        solution = self._local_solution(program, np.append(self._y, 0.0), p, limits, self._elastic_multipliers)
+        start = np.append(self._y, np.zeros(program.n - m))
+        solution = self._local_solution(program, start, p, limits, self._elastic_multipliers)
         if not solution.feasible:
             return None
-        shortfall = float(solution.v[-1])
+        shortfall = float(solution.v[m:].sum())
         self._elastic_multipliers = solution.multipliers
         self._was_outside = shortfall > CLEARLY_OUTSIDE
-        return Sensitivity(solution.v[:-1], shortfall, solution, program, p, limits)
+        return Sensitivity(solution.v[:m], shortfall, solution, program, p, limits)

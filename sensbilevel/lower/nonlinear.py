@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
+from sensbilevel.certify.blockwise.gaps import gain_in_a_block, refutes
+from sensbilevel.certify.blockwise.replies import proves_each_block, reply_by_blocks
+from sensbilevel.certify.blockwise.ties import BlockTies
 from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.replies import Optimality, convex_reply, searched_reply
 from sensbilevel.certify.site import Site
@@ -17,6 +21,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import DISTINCT, POLISHED_TOLERANCE, TOLERANCE
 from sensbilevel.solvers.solution import Solution
+from sensbilevel.symbolic.evaluation import buffered
 
 
 class Nonlinear(LowerLevel):
@@ -34,8 +39,17 @@ class Nonlinear(LowerLevel):
     def optimality(self, site: Site) -> Optimality:
         statement = site.statement
         if not statement.convexity.at(statement.parameter(site.point)):
-            return searched_reply(site, [], self._is_admissible)
+            return self._searched(site, [])
         return self._after_convex_solve(site, convex_reply(site))
+
+    def refutes(self, site: Site, rival: Solution) -> bool:
+        return refutes(site, rival)
+
+    def gap(self, site: Site, optimality: Optimality) -> float:
+        gap = super().gap(site, optimality)
+        if gap == 0:  # The gain of a small block may be lost in the rounding of the others.
+            return gain_in_a_block(site, optimality.best)
+        return gap
 
     def optimal_set(self, site: Site, optimality: Optimality, isolated: bool, thorough: bool) -> Ties:
         return SmoothTies(site, optimality, isolated, thorough)
@@ -51,8 +65,7 @@ class Nonlinear(LowerLevel):
         kkt_point = reply.kkt_point()
         if kkt_point is None:
             return np.full(decisions, np.nan)
-        seed_in_z = np.append(seed[statement.n :] * site.units.y, np.zeros(statement.form.k))
-        seed_in_z[statement.m + statement.priced_rows] = seed[decisions : statement.n] * site.price_units
+        seed_in_z = self._seed_in_z(site, seed)
         through_reply = site.program.sensitivity.adjoint(kkt_point, site.p, site.limits, seed_in_z) / site.units.x
         return seed[:decisions] + through_reply[:decisions]
 
@@ -73,10 +86,14 @@ class Nonlinear(LowerLevel):
         """Keep the outcome of a convex solve if it settles the matter, and search otherwise."""
         best = found.best
         is_empty = best.status == "infeasible" and not site.follower_holds
-        if found.proof or best.status == "unbounded" or is_empty:
+        if (found.proof and proves_each_block(site, best)) or best.status == "unbounded" or is_empty:
             return found
         known = [best] if best.feasible else []
-        return searched_reply(site, known, self._is_admissible)
+        return self._searched(site, known)
+
+    def _searched(self, site: Site, known: list[Solution]) -> Optimality:
+        search = reply_by_blocks if site.statement.blocks.groups else searched_reply
+        return search(site, known, self._is_admissible)
 
     def _is_admissible(self, site: Site, rival: Solution) -> bool:
         """A better reply counts only if it is feasible by the same test as the site's own y."""
@@ -126,8 +143,20 @@ def with_and_without(rows: Limits) -> list[Limits]:
 def _best_tied_minimiser(reply: Reply) -> Array:
     """In each independent block, take the tied minimiser that is best for the leader."""
     site = reply.site
-    for tie in reply.optimality.ties:
-        in_its_block = np.abs(tie.v - reply.optimality.best.v) > DISTINCT * site.units.y
-        combined = np.where(in_its_block, tie.v, site.y)
-        site = min(site, site.moved(combined), site.moved(tie.v), key=cost_to_leader)
-    return site.y
+    ties = reply.optimality.ties
+    if not isinstance(ties, BlockTies):
+        return min([site, *(site.moved(tie.v) for tie in ties)], key=cost_to_leader).y
+    if not ties:
+        return site.y
+    statement = site.statement
+    leader = buffered([statement.point], [ca.densify(ca.vertcat(statement.F, statement.leader_rows))])
+    rows = statement.of_leader[statement.n :]
+    limits = statement.limits.at(rows)
+    allowed_excess = site.allowed_excess[rows]
+
+    def cost(y: Array) -> tuple[float, float]:
+        (values,) = leader(np.concatenate([site.x, y]))
+        excess = np.maximum(limits.excess(values[1:]) - allowed_excess, 0.0)
+        return float((excess / site.units.entries[rows]).sum()), float(values[0])
+
+    return ties.least(replace(reply.optimality.best, v=site.y), cost).v

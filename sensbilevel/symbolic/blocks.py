@@ -304,7 +304,7 @@ class _Graph:
         return tuple(steps), inputs
 
     def _prototype(self, size: int, steps: tuple[Any, ...], members: Array, places: Array, column: Any) -> Prototype:
-        """Replay the steps on new symbols. `places` has a row for each member, and a column for each use of an input."""
+        """Replay the steps on new symbols. `places` has a row for each member and a column for each input."""
         symbols: dict[bytes, Any] = {}
         kept = []
         uses = []

@@ -55,7 +55,10 @@ def test_the_leader_is_judged_at_the_accurate_reply(leader, follower):
     exact = softmax(-energy) if follower == "entropy" else np.array([1, 0.5])
     parts = {
         "entropy": {"f": lambda x, y: ca.dot(y, energy + ca.log(y)), "h": lambda x, y: ca.sum1(y) - 1, "y0": 0.5},
-        "weak": {"f": lambda x, y: 1e3 * ca.cosh(y[0] - 1) + 1e-14 * (y[1] - 0.5) ** 2},
+        "weak": {  # The row makes one block of the two terms, which would otherwise be judged apart.
+            "f": lambda x, y: 1e3 * ca.cosh(y[0] - 1) + 1e-14 * (y[1] - 0.5) ** 2,
+            "g": lambda x, y: ca.sum1(y) - 5,
+        },
     }[follower]
     wish = {"F": lambda x, y: y[1] / exact[1]}
     if leader == "row":

@@ -61,7 +61,7 @@ def test_a_tie_between_wells_is_seen_in_a_loose_box():
 def test_a_proof_confirms_the_follower(pessimistic, monkeypatch):
     """Held to the scale of the whole box, the search accepts the upper well. Only the global solver refutes it."""
     monkeypatch.setattr("sensbilevel.solvers.search.zoom.MOST_CENTRES", 0)
-    monkeypatch.setattr("sensbilevel.solvers.search.blockwise.CLEAR_GAIN", np.inf)
+    monkeypatch.setattr("sensbilevel.solvers.search.searcher.CLEAR_GAIN", np.inf)
     model, (left, right) = two_wells("quartic", 3e3, constant=1e4), wells("quartic", 0.1)
     assert verify(model, 0.5, right).feasible and not verify(model, 0.5, right, prove=True).feasible
     result = solve(model, pessimistic=pessimistic, prove=True)

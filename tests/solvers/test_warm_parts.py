@@ -13,6 +13,7 @@ from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.hopping import hop
 from sensbilevel.solvers.search.samples import BlockSearch, Sampler
+from sensbilevel.solvers.search.together import Posed
 from sensbilevel.solvers.solution import Effort, Scale
 from sensbilevel.solvers.sqp.convexify import convexify
 
@@ -75,10 +76,10 @@ def test_hopping_moves_many_coordinates_to_their_better_wells():
     v = ca.SX.sym("v", n)
     form = Formulation(v, ca.SX(0, 1), ca.sum1((v**2 - 1) ** 2 + 0.2 * v), ca.SX(0, 1))
     limits = Limits(np.full(n, -2.0), np.full(n, 2.0))
-    search = BlockSearch(Program(form), Sampler(form, limits), limits, np.zeros(n))
+    search = BlockSearch(Program(form), Sampler(form, limits.at(slice(n, None))), limits, np.zeros(n))
     shallow = search.minima(NO_PARAMETER, [np.ones(n)])
 
-    best = hop(search, NO_PARAMETER, shallow)[0]
+    best = hop([Posed(search, NO_PARAMETER)], [shallow])[0][0]
 
     deeper, _, shallower = np.sort(np.roots([4, 0, -4, 0.2]))
     assert_allclose(shallow[0].v, shallower, atol=1e-7)

@@ -4,6 +4,7 @@ Space-filling samples miss what is far away, what lies among many wells, and wha
 Samples in shells around the best minimum serve the first two, and scans along its axes the third.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sampling import WIDE, spread
 from sensbilevel.numerics.tolerances import FAR
 from sensbilevel.solvers.search.samples import FEWEST_SAMPLES, VIOLATION_WEIGHT, BlockSearch, distinct
+from sensbilevel.solvers.search.together import Posed, minima_of_each
 from sensbilevel.solvers.solution import Solution
 
 MOST_HOPS = 12  # A hop can cross many wells at once, so few are needed.
@@ -32,24 +34,40 @@ SCAN_REACH = 30.0  # A scan goes so far on an open side, in scaled units.
 SCAN_DESCENTS = 6  # So many of the valleys that the scans find get a descent, where descents are cheap.
 
 
-def hop(search: BlockSearch, p: Array, minima: list[Solution]) -> list[Solution]:
-    """Return the minima, lowest first, together with those that turn up around the lowest."""
+def hop(cases: Sequence[Posed], minima: Sequence[list[Solution]]) -> list[list[Solution]]:
+    """Return each case's minima, lowest first, together with those that turn up around the lowest."""
+    minima = list(minima)
+    hopping = [index for index, own in enumerate(minima) if own]
     for _ in range(MOST_HOPS):
-        best = minima[0]
-        if best.status == "unbounded":
+        hopping = [index for index in hopping if minima[index][0].status != "unbounded"]
+        if not hopping:
             break
-        starts = _starts_in_shells(search, p, best, is_rugged=len(minima) >= RUGGED)
-        if len(best.v) > 1:
-            starts += _starts_along_axes(search, p, best)
-        minima = distinct(minima + descend(search, p, starts))
-        if minima[0].value > best.value - search.least_gain:
-            break
+        starts = [_starts_around(*cases[index], minima[index]) for index in hopping]
+        improved = []
+        for index, found in zip(hopping, descend([cases[index] for index in hopping], starts)):
+            to_beat = cases[index].search.value_to_beat(minima[index])
+            minima[index] = distinct(minima[index] + found)
+            if minima[index][0].value <= to_beat:
+                improved.append(index)
+        hopping = improved
     return minima
 
 
-def descend(search: BlockSearch, p: Array, starts: list[Array]) -> list[Solution]:
-    """Return the minima from these starts. The best feasible start is among them, should its descent go astray."""
-    minima = search.minima(p, starts)
+def _starts_around(search: BlockSearch, p: Array, minima: list[Solution]) -> list[Array]:
+    best = minima[0]
+    starts = _starts_in_shells(search, p, best, is_rugged=len(minima) >= RUGGED)
+    if len(best.v) > 1:
+        starts += _starts_along_axes(search, p, best)
+    return starts
+
+
+def descend(cases: Sequence[Posed], starts: Sequence[list[Array]]) -> list[list[Solution]]:
+    """Return each case's minima from its starts. The best feasible start is among them if its descent goes astray."""
+    minima = minima_of_each(cases, starts)
+    return [_with_best_start(*case, own_starts, own) for case, own_starts, own in zip(cases, starts, minima)]
+
+
+def _with_best_start(search: BlockSearch, p: Array, starts: list[Array], minima: list[Solution]) -> list[Solution]:
     if not starts:
         return minima
     values = _feasible_values(search, p, np.array(starts))

@@ -93,9 +93,9 @@ def _batch_function(program: SymbolicProgram, lower: tuple[float, ...], upper: t
 class Sampler:
     """Evaluates a formulation's objective and the sum of its rows' violations at many points, in any units."""
 
-    def __init__(self, form: Formulation, limits: Limits) -> None:
-        lower = tuple(limits.lower[form.n :].tolist())
-        upper = tuple(limits.upper[form.n :].tolist())
+    def __init__(self, form: Formulation, row_limits: Limits) -> None:
+        lower = tuple(row_limits.lower.tolist())
+        upper = tuple(row_limits.upper.tolist())
         function = form.symbolic.once(_batch_function, lower, upper)
         self._batch = Buffered(function)
         self._batch_size = function.size2_in(0)
@@ -148,7 +148,7 @@ class BlockSearch:
         """Return a row of the points' values and a row of their violations."""
         return self._sampler(points, p, self.program.scale)
 
-    def _samples(self, coverage: Coverage) -> tuple[Array, Array]:
+    def samples(self, coverage: Coverage) -> tuple[Array, Array]:
         """Return the sample points, which are the same for every p, and the indices of each one's neighbours."""
         if coverage not in self._designs:
             n = self.program.n
@@ -161,14 +161,14 @@ class BlockSearch:
 
     def better_sample(self, p: Array, value: float) -> Array | None:
         """Return the best feasible sample, if it beats the value. This check is cheap enough for every p."""
-        points, _ = self._samples(QUICK)
+        points, _ = self.samples(QUICK)
         values, violations = self.measure(p, points)
         (better,) = ((values < value - GAIN) & (violations == 0)).nonzero()
         return points[better[values[better].argmin()]] if better.size else None
 
     def starts(self, p: Array, coverage: Coverage) -> list[Array]:
         """Return the samples to descend from, the best first."""
-        points, neighbours = self._samples(coverage)
+        points, neighbours = self.samples(coverage)
         values, violations = self.measure(p, points)
         undefined = ~np.isfinite(values)
         values[undefined] = np.inf

@@ -5,7 +5,7 @@ one. Scans along the axes, at every distance from a minimum, show the scales at 
 outgrows a parabola. Another well is likeliest at those, so a box of that size is searched.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import DISTINCT, ROUNDING
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import BlockSearch
+from sensbilevel.solvers.search.together import Posed
 from sensbilevel.solvers.solution import Solution
 
 RADII = 4.0 ** -np.arange(16)  # In the units of the wide search, from the widest to the finest.
@@ -50,31 +51,44 @@ class Minima(NamedTuple):
 
 
 def zoomed(
-    wide: BlockSearch,
-    p: Array,
-    minima: list[Solution],
-    negligible: float,
-    search: Callable[[BlockSearch], list[Solution]],
-) -> Minima:
-    """Return the minima of a wide search, with those that `search` finds in small boxes around the lowest of them.
+    cases: Sequence[Posed],
+    minima: Sequence[list[Solution]],
+    negligible: Sequence[float],
+    search: Callable[[Sequence[Posed]], list[list[Solution]]],
+) -> list[Minima]:
+    """Return each case's minima from a wide search, with those that `search` finds in small boxes around the lowest.
 
     A change in the objective below `negligible` is not looked for.
     """
-    program = wide.program
-    resolution = np.full(program.n, DISTINCT)
-    is_affordable = program.small and not program.form.iterates
+    boxes = [_boxes_around(*case, own, least) for case, own, least in zip(cases, minima, negligible)]
+    near = [Posed(_search_in(wide, p, box), p) for (wide, p), own in zip(cases, boxes) for box in own]
+    found_near = zip(near, search(near) if near else [])
+    results = []
+    for (wide, _), own_boxes, own_minima, least in zip(cases, boxes, minima, negligible):
+        found: list[Solution] = []
+        resolution = np.full(wide.program.n, DISTINCT)
+        for box in own_boxes:
+            case, in_box = next(found_near)
+            found += [_seen_from_outside(wide, case.search, box, minimum) for minimum in in_box]
+            resolution = np.minimum(resolution, DISTINCT * box.radii)
+        results.append(_combined(found, own_minima, resolution, least) if own_boxes else Minima(own_minima, resolution))
+    return results
+
+
+def _boxes_around(wide: BlockSearch, p: Array, minima: list[Solution], negligible: float) -> list[Box]:
+    """Return the boxes around the lowest minima that deserve a search, the flattest first."""
+    is_affordable = wide.program.small and not wide.program.form.iterates
     if not (minima and is_affordable and negligible < np.inf) or minima[0].status == "unbounded":
-        return Minima(minima, resolution)
+        return []
     boxes: list[Box] = []
     for minimum in minima[:MOST_CENTRES]:
         if minimum.value <= minima[0].value + UNRESOLVED and not any(box.holds(minimum.v) for box in boxes):
             boxes += _boxes(wide, p, minimum.v, negligible)
-    if not boxes:
-        return Minima(minima, resolution)
-    found: list[Solution] = []
-    for box in sorted(boxes, key=lambda box: box.level):
-        found += _minima_in(wide, p, box, search)
-        resolution = np.minimum(resolution, DISTINCT * box.radii)
+    return sorted(boxes, key=lambda box: box.level)
+
+
+def _combined(found: list[Solution], minima: list[Solution], resolution: Array, negligible: float) -> Minima:
+    """Merge what was found in the small boxes with the minima of the wide search."""
     # Of two copies of a minimum, that from the smaller box is kept. The other may owe its value to a violation.
     kept: list[Solution] = []
     for solution in sorted(found + minima, key=lambda one: not one.optimal):
@@ -135,27 +149,31 @@ def _may_hide_wells(values: Array, is_telling: Array) -> Array:
     return (is_crooked & curves_down) | is_first
 
 
-def _minima_in(
-    wide: BlockSearch, p: Array, box: Box, search: Callable[[BlockSearch], list[Solution]]
-) -> list[Solution]:
-    """Return the minima within a box, in the wide search's units. One on a side of the box is marked as failed."""
-    program = wide.program
-    n = program.n
+def _bounds_of(wide: BlockSearch, box: Box) -> Limits:
     lower = np.maximum(wide.bounds.lower, box.centre - box.radii)
     upper = np.minimum(wide.bounds.upper, box.centre + box.radii)
-    units = np.append(box.radii, _row_variation(program, p, box.centre, lower, upper))
+    return Limits(lower, upper)
+
+
+def _search_in(wide: BlockSearch, p: Array, box: Box) -> BlockSearch:
+    """Return the search within a box, in the units of that box."""
+    program = wide.program
+    bounds = _bounds_of(wide, box)
+    units = np.append(box.radii, _row_variation(program, p, box.centre, *bounds))
     scale = program.scale._replace(entries=program.scale.entries * units, objective=program.scale.objective * box.level)
-    limits = Limits(np.append(lower, wide.limits.lower[n:]), np.append(upper, wide.limits.upper[n:]))
-    near = wide.within(Program(program.form, scale), limits.over(units), box.centre / box.radii)
-    found = []
-    for solution in search(near):
-        minimum = program.scaled(near.program.unscaled(solution))
-        on_lower = (minimum.v - lower < DISTINCT * box.radii) & (lower > wide.bounds.lower)
-        on_upper = (upper - minimum.v < DISTINCT * box.radii) & (upper < wide.bounds.upper)
-        if (on_lower | on_upper).any():
-            minimum = replace(minimum, multipliers=np.zeros(len(units)), status="failed")
-        found.append(minimum)
-    return found
+    limits = bounds.followed_by(wide.limits.at(slice(program.n, None)))
+    return wide.within(Program(program.form, scale), limits.over(units), box.centre / box.radii)
+
+
+def _seen_from_outside(wide: BlockSearch, near: BlockSearch, box: Box, solution: Solution) -> Solution:
+    """Convert a minimum within a box to the wide search's units. One on a side of the box is marked as failed."""
+    lower, upper = _bounds_of(wide, box)
+    minimum = wide.program.scaled(near.program.unscaled(solution))
+    on_lower = (minimum.v - lower < DISTINCT * box.radii) & (lower > wide.bounds.lower)
+    on_upper = (upper - minimum.v < DISTINCT * box.radii) & (upper < wide.bounds.upper)
+    if (on_lower | on_upper).any():
+        return replace(minimum, multipliers=np.zeros(len(minimum.multipliers)), status="failed")
+    return minimum
 
 
 def _row_variation(program: Program, p: Array, centre: Array, lower: Array, upper: Array) -> Array:

@@ -1,0 +1,130 @@
+"""The best reply of a follower that splits: by a lower bound in each convex block, and by a search in the others."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sensbilevel.certify.blockwise.gaps import OUTWEIGHED, BlockGaps, least_block_size
+from sensbilevel.certify.blockwise.ties import BlockTies, Tie
+from sensbilevel.certify.bound import cutting_plane_bound, lagrangian_bound
+from sensbilevel.certify.replies import NEARBY, Optimality, best_rival, other_minima, sharpened, with_exact_traces
+from sensbilevel.certify.site import Site
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import DISTINCT
+from sensbilevel.runtime import clock
+from sensbilevel.solvers.blocks.programs import BlockPrograms
+from sensbilevel.solvers.program import USUAL
+from sensbilevel.solvers.search.blockwise import GlobalSearch
+from sensbilevel.solvers.search.zoom import Minima
+from sensbilevel.solvers.solution import Solution, no_solution
+
+
+def proves_each_block(site: Site, best: Solution) -> bool:
+    """Whether the lower bound that has proved a convex follower's best reply is sharp enough for its smallest block."""
+    size = least_block_size(site)
+    if size > OUTWEIGHED:
+        return True
+    solution = site.program.scaled(best)
+    bound = lagrangian_bound(site.program, site.p, site.limits, solution, site.slopes)
+    is_sharp = bound.stationary and solution.value - bound.value <= site.tolerance * size
+    return is_sharp or not site.statement.blocks.groups
+
+
+def reply_by_blocks(site: Site, known: list[Solution], is_admissible: Callable[[Site, Solution], bool]) -> Optimality:
+    """Find the best reply of each block. The outcome is a proof if every block has one, and otherwise evidence.
+
+    The `known` replies compete with the one that is found, and only an admissible one can win.
+    """
+    gaps = BlockGaps(site)
+    wide = Site(site.statement, site.point, site.tolerance, whole_box=True)
+    programs = BlockPrograms(wide.program, site.statement.blocks, wide.limits, wide.slopes)
+    proved, minima = _minima(site, gaps, wide, programs)
+    found = wide.program.unscaled(programs.joined([own.solutions[0] for own in minima], wide.p))
+    if not (found.feasible or found.status == "unbounded"):
+        return Optimality(max([found, *known], key=lambda reply: reply.feasible))
+
+    def refutes(rival: Solution) -> bool:
+        return site.refutes(rival) or (rival.feasible and gaps.refuting_gain(rival) > 0)
+
+    is_proved = len(proved) == len(minima)
+    best = best_rival(site, [found, *known], is_admissible)
+    if not site.follower_holds or refutes(best):
+        return Optimality(best, is_proved)
+    if refutes(found) and is_admissible(site, found):
+        return Optimality(found, is_proved)
+    if is_proved:
+        return Optimality(found, proof=True, refined=found if found.optimal else None)
+
+    tokens = site.program.active_at(site.v, site.p, site.limits)
+    nearest = with_exact_traces(site, gaps.programs.solve(site.v, site.p, tokens, NEARBY, insist=False))
+    if nearest.feasible and refutes(nearest):
+        return Optimality(nearest)
+    ties = BlockTies(found, _ties(gaps, wide, programs, minima))
+    return Optimality(best, refined=nearest if nearest.optimal else None, ties=ties, proved_blocks=frozenset(proved))
+
+
+def _minima(site: Site, gaps: BlockGaps, wide: Site, programs: BlockPrograms) -> tuple[set[int], list[Minima]]:
+    """Return the indices of the blocks whose optimum is proved, and each block's minima in the units of `programs`.
+
+    A block without any has the verdict of IPOPT in their place.
+    """
+    blocks = site.statement.blocks
+    parameters = programs.parameters(wide.p)
+    is_convex = np.array([block.convexity.at(p) for block, p in zip(blocks, parameters)])
+    proved = _proved_minima(site, gaps, is_convex)
+    is_open = ~np.isin(np.arange(len(blocks)), list(proved))
+    negligible = gaps.negligible / (wide.units.f * programs.weights)
+    minima = GlobalSearch(programs, wide.v).at_every_scale(wide.p, negligible, is_convex, is_open)
+
+    for index, minimum in proved.items():
+        minima[index] = Minima([programs.program(index).scaled(minimum)], np.full(len(minimum.v), DISTINCT))
+    may_have_reply = True
+    for index, block in enumerate(blocks):
+        if minima[index].solutions:
+            continue
+        start = wide.v[block.variables]
+        limits = wide.limits.at(block.entries)
+        verdict = no_solution(start, limits)
+        if may_have_reply:
+            verdict = programs.program(index).interior_point(start, parameters[index], limits)
+            may_have_reply = verdict.feasible
+        minima[index] = minima[index]._replace(solutions=[verdict])
+    return set(proved), [minima[index] for index in range(len(blocks))]
+
+
+def _proved_minima(site: Site, gaps: BlockGaps, is_convex: Array) -> dict[int, Solution]:
+    """Solve the convex blocks. Return the solutions that a lower bound confirms, in the user's units, by block."""
+    if not is_convex.any():
+        return {}
+    programs = gaps.programs
+    parameters = programs.parameters(site.p)
+    tokens = site.program.active_at(site.v, site.p, site.limits)
+    proved = {}
+    for index, solution in programs.solutions(site.v, site.p, tokens, USUAL, is_convex).items():
+        clock.check()
+        block = programs.blocks[index]
+        # Far from y, the site's units and tolerances do not fit.
+        if not (solution.feasible and max_norm(solution.v - site.v[block.variables]) < 1):
+            continue
+        program = programs.program(index)
+        p = parameters[index]
+        limits = site.limits.at(block.entries)
+        slopes = site.slopes[block.variables] / programs.weights[index]
+        solution, bound = sharpened(program, p, limits, solution, slopes)
+        target = solution.value - gaps.negligible[index] / program.scale.objective
+        if bound >= target or cutting_plane_bound(program, p, limits, solution.v, target) >= target:
+            proved[index] = program.unscaled(solution)
+    return proved
+
+
+def _ties(gaps: BlockGaps, wide: Site, programs: BlockPrograms, minima: Sequence[Minima]) -> list[Tie]:
+    """List each block's optimal minima other than its part of y."""
+    units = wide.units.f * programs.weights
+    allowed_gaps = np.minimum(gaps.largest / units, wide.tolerance) + gaps.roundoff / units
+    ties = []
+    for index, (block, own) in enumerate(zip(programs.blocks, minima)):
+        for minimum in other_minima(own, wide.v[block.variables], allowed_gaps[index]):
+            excess = (minimum.value - own.solutions[0].value) * units[index]
+            in_user_units = programs.program(index).unscaled(minimum)
+            ties.append(Tie(block, in_user_units.v, in_user_units.multipliers, float(excess)))
+    return ties

@@ -1,0 +1,76 @@
+"""The tied minima of independent blocks. Every combination of them is an optimal reply, so none is kept in full."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.runtime import clock
+from sensbilevel.solvers.blocks.partition import Block
+from sensbilevel.solvers.solution import Solution
+
+
+class Tie(NamedTuple):
+    """An optimal minimum of one block, other than the site's. It is in the user's units.
+
+    Attributes:
+        excess: How far its value lies above that of the block's best minimum.
+    """
+
+    block: Block
+    v: Array
+    multipliers: Array
+    excess: float
+
+
+class BlockTies(Sequence[Solution]):
+    """The replies that equal the best one except in one block. Each is written out when it is asked for."""
+
+    def __init__(self, best: Solution, ties: Sequence[Tie]) -> None:
+        self._best = best
+        self._ties = ties
+
+    def __len__(self) -> int:
+        return len(self._ties)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return BlockTies(self._best, self._ties[index])
+        return _changed(self._best, [self._ties[index]])
+
+    def least(self, start: Solution, cost: Callable[[Array], Any]) -> Solution:
+        """Take in turn each tie that lowers the cost of y. That is exact if the cost is a sum over the blocks."""
+        y = start.v.copy()
+        least_cost = cost(y)
+        taken = []
+        for tie in self._ties:
+            clock.check()
+            before = y[tie.block.variables]
+            y[tie.block.variables] = tie.v
+            new_cost = cost(y)
+            if new_cost < least_cost:
+                least_cost = new_cost
+                taken.append(tie)
+            else:
+                y[tie.block.variables] = before
+        return _changed(start, taken)
+
+    def layers(self) -> list[Solution]:
+        """Return a few replies that hold all the ties: one with each block's first, one with its second, and so on."""
+        layers: dict[int, list[Tie]] = {}
+        counts: Counter[int] = Counter()
+        for tie in self._ties:
+            first_variable = int(tie.block.variables[0])
+            layers.setdefault(counts[first_variable], []).append(tie)
+            counts[first_variable] += 1
+        return [_changed(self._best, ties) for ties in layers.values()]
+
+
+def _changed(reply: Solution, ties: Sequence[Tie]) -> Solution:
+    """Return the reply with the ties in place of its own minima in their blocks."""
+    changed = Solution(reply.v.copy(), reply.value, reply.multipliers.copy(), reply.violation, reply.status)
+    for tie in ties:
+        changed.v[tie.block.variables] = tie.v
+        changed.multipliers[tie.block.entries] = tie.multipliers
+        changed.value += tie.excess
+    return changed

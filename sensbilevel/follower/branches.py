@@ -1,0 +1,180 @@
+"""Follow a few local minima of each of many blocks as x moves, with arrays in place of a loop over the blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sensbilevel.follower.follower import TIE, ScaledFollower
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import DISTINCT, GAIN, ROUNDING
+from sensbilevel.solvers.blocks.descents import are_usable, descend_each, solution_at
+from sensbilevel.solvers.blocks.partition import Group
+from sensbilevel.solvers.search.samples import CAUTIOUS, NOISY, QUICK
+from sensbilevel.solvers.solution import Solution
+from sensbilevel.solvers.sqp.instances import Instances, values_of
+from sensbilevel.solvers.sqp.lockstep import Ends
+
+BRANCHES = 3  # So many local minima are followed in each nonconvex block.
+
+
+class _Minima(NamedTuple):
+    """Local minima of the blocks of a group. A minimum's owner is the row of its block in the group."""
+
+    owners: Array
+    ends: Ends
+
+    def at(self, rows: Array) -> "_Minima":
+        return _Minima(self.owners[rows], Ends(*(array[rows] for array in self.ends)))
+
+    def followed_by(self, other: "_Minima") -> "_Minima":
+        return _Minima(np.append(self.owners, other.owners), Ends(*map(np.concatenate, zip(self.ends, other.ends))))
+
+    def firsts(self) -> Array:
+        """Return the row of each owner's first minimum. The owners must be in ascending order."""
+        return np.flatnonzero(np.diff(self.owners, prepend=-1))
+
+
+class Branches:
+    """The local minima that one run follows, for a nonconvex follower of many blocks. All is in scaled units."""
+
+    def __init__(self, follower: ScaledFollower) -> None:
+        self._follower = follower
+        self._programs = follower.search.programs
+        self._groups = [_GroupBranches(follower, group) for group in self._programs.blocks.groups]
+
+    def forget(self) -> None:
+        """Start the next solve from its y, and not from the minima so far."""
+        for group in self._groups:
+            group.minima = None
+
+    def solution(self, x: Array, y: Array, search: bool, sample: bool) -> Solution:
+        """Return the best reply that is found at x. Where a block has none, its y stays and the reply is not feasible.
+
+        With `search`, new descents start from the best samples, and the leader chooses anew among tied minima. With
+        `sample`, a descent starts where a sample beats a block's minima. The first solve always searches.
+        """
+        programs = self._programs
+        search = search or self._groups[0].minima is None
+        solution = Solution(y.copy(), np.inf, np.zeros(len(programs.limits.lower)), 0.0, "optimal")
+        is_complete = True
+        for branches, instances in zip(self._groups, programs.instances(x)):
+            minima = branches.follow(instances, y, search, sample)
+            best = minima.at(minima.firsts())
+            is_complete &= len(best.owners) == len(branches.group.members)
+            if len(best.owners):
+                programs.write(solution, branches.group, best.owners, best.ends)
+        if not is_complete:
+            return Solution(solution.v, np.inf, solution.multipliers, np.inf, "failed")
+        if search:
+            self._favour_the_leader(solution, x)
+        solution.value = programs.whole.values(solution.v, x)[0]
+        return solution
+
+    def _favour_the_leader(self, solution: Solution, x: Array) -> None:
+        """Take each tied minimum that is better for the leader, and put it first, where later solves keep it."""
+        least_cost = self._follower.scaled.leader_cost(x, solution.v)
+        for branches in self._groups:
+            minima = branches.minima
+            assert minima is not None
+            firsts = minima.firsts()[minima.owners]
+            order = np.arange(len(firsts))
+            is_tied = (minima.ends.values <= minima.ends.values[firsts] + TIE) & (order != firsts)
+            for row in np.flatnonzero(is_tied).tolist():
+                y = solution.v.copy()
+                y[branches.group.variables[minima.owners[row]]] = minima.ends.v[row]
+                cost = self._follower.scaled.leader_cost(x, y)
+                if cost < least_cost:
+                    least_cost = cost
+                    self._programs.write(solution, branches.group, *minima.at(np.array([row])))
+                    order[[firsts[row], row]] = order[[row, firsts[row]]]
+            branches.minima = minima.at(order)
+
+
+class _GroupBranches:
+    """The minima of the blocks of one group, by owner, and each owner's best first."""
+
+    def __init__(self, follower: ScaledFollower, group: Group) -> None:
+        self.group = group
+        self.minima: _Minima | None = None
+        self._search = follower.search
+        self._searches = [follower.search.parts[index].search for index in group.members]
+        self._seem_convex = np.zeros(len(group.members), bool)
+        self._samples = np.array([search.samples(QUICK)[0] for search in self._searches])
+
+    def follow(self, instances: Instances, y: Array, search: bool, sample: bool) -> _Minima:
+        """Solve for the minima again, and look for new ones as `Branches.solution` describes."""
+        count = len(self.group.members)
+        if search:
+            members = self.group.members.tolist()
+            self._seem_convex = np.array([self._search.seems_convex(*pair) for pair in zip(members, instances.p)])
+        if self.minima is None or not len(self.minima.owners):
+            minima = self._descend(instances, np.arange(count), y[self.group.variables])
+        else:
+            minima = self._descend(instances, self.minima.owners, self.minima.ends.v, self.minima.ends.multipliers)
+        minima = _best_apart(minima)
+
+        best = minima.at(minima.firsts())
+        values = np.full(count, np.inf)
+        values[best.owners] = best.ends.values
+        is_final = np.zeros(count, bool)
+        is_final[best.owners] = (best.ends.statuses == "optimal") & self._seem_convex[best.owners]
+        is_searched = ~is_final & (search | (values == np.inf))
+        owners = []
+        starts = []
+        for row in np.flatnonzero(is_searched).tolist():
+            own = self._searches[row].starts(instances.p[row], QUICK)
+            owners += [row] * len(own)
+            starts += own
+        if sample:
+            rows, points = self._better_samples(instances, np.flatnonzero(~is_final & ~is_searched), values)
+            owners += rows.tolist()
+            starts += list(points)
+        if owners:
+            minima = _best_apart(minima.followed_by(self._descend(instances, np.array(owners), np.array(starts))))
+        self.minima = minima
+        return minima
+
+    def _descend(self, instances: Instances, owners: Array, starts: Array, lam: Array | None = None) -> _Minima:
+        if lam is None:
+            lam = np.zeros((len(owners), self.group.entries.shape[1]))
+        ends = descend_each(self.group.form, instances.at(owners), starts, lam, CAUTIOUS)
+        distances = np.abs(ends.v - self._search.centre[self.group.variables[owners]])
+        for row in np.flatnonzero((distances > NOISY).any(axis=1)).tolist():
+            owner = owners[row]
+            ends.values[row] = self._searches[owner].denoised(instances.p[owner], solution_at(ends, row)).value
+        return _Minima(owners, ends).at(np.flatnonzero(are_usable(ends)))
+
+    def _better_samples(self, instances: Instances, rows: Array, values: Array) -> tuple[Array, Array]:
+        """Return those of the rows that have a feasible sample below their value, and the best such sample of each."""
+        samples = self._samples[rows]
+        count, sample_count, n = samples.shape
+        owners = np.repeat(rows, sample_count)
+        found, of_rows = values_of(self.group.form, instances, owners, samples.reshape(-1, n))
+        is_feasible = ((of_rows >= instances.lower[0, n:]) & (of_rows <= instances.upper[0, n:])).all(axis=1)
+        found = np.where(is_feasible & ~np.isnan(found), found, np.inf).reshape(count, sample_count)
+        is_better = found.min(axis=1) < values[rows] - GAIN
+        return rows[is_better], samples[np.arange(count), found.argmin(axis=1)][is_better]
+
+
+def _best_apart(minima: _Minima) -> _Minima:
+    """Keep each owner's best end, and its next few distinct optimal ones. Ties stay in their order."""
+    owners = minima.owners
+    ends = minima.ends
+    if (np.diff(owners) > 0).all():
+        return minima
+    is_optimal = ends.statuses == "optimal"
+    ranks = ends.values - 10 * ROUNDING * is_optimal
+    least = np.full(owners.max() + 1, np.inf)
+    np.minimum.at(least, owners, ranks)
+    ranks = np.where(is_optimal & (ranks <= least[owners] + TIE), -np.inf, ranks)
+
+    order = np.lexsort((ranks, owners))
+    candidates = order
+    is_kept = np.zeros(len(owners), bool)
+    for _ in range(BRANCHES):
+        is_first = np.diff(owners[candidates], prepend=-1) > 0
+        is_kept[candidates[is_first]] = True
+        leaders = candidates[is_first][np.cumsum(is_first) - 1]
+        is_apart = (np.abs(ends.v[candidates] - ends.v[leaders]) > DISTINCT).any(axis=1)
+        candidates = candidates[is_apart & is_optimal[candidates]]
+    return minima.at(order[is_kept[order]])
