@@ -89,6 +89,7 @@ class HighsModel:
         self.is_mixed = False
         self._has_matrix = accepted(status) and not np.isnan(matrix.data).any()
         self._entries = row_count + size + matrix.nnz
+        self._cost = np.zeros(size)
         self._columns = np.arange(size, dtype=np.int32)
         self._rows = np.arange(row_count, dtype=np.int32)
 
@@ -101,6 +102,14 @@ class HighsModel:
     def set_cost(self, cost: Array) -> None:
         status = self.highs.changeColsCost(len(cost), self._columns, cost)
         self._has_cost = accepted(status) and not np.isnan(cost).any()
+        self._cost = cost
+
+    def change_cost(self, cost: Array) -> None:
+        """Set a cost that differs from the last one in few entries, which is far quicker in a large program."""
+        changed = np.flatnonzero(cost != self._cost).astype(np.int32)
+        status = self.highs.changeColsCost(len(changed), changed, cost[changed])
+        self._has_cost = accepted(status) and not np.isnan(cost).any()
+        self._cost = cost if self._has_cost else np.full(len(cost), np.nan)
 
     def set_limits(self, limits: Limits) -> None:
         size = len(self._columns)

@@ -91,10 +91,13 @@ def test_runs_from_one_cold_solve_do_not_affect_each_other():
 
 
 def test_superbasics_that_move_in_groups_are_thinned_out(monkeypatch):
-    monkeypatch.setattr(reduced, "LARGEST_SUBSPACE", 16)
-    monkeypatch.setattr(reduced, "GROUP", 6)
-    program, limits, _ = network(0)
-    assert_kkt(program, P, limits, program.reduced(np.zeros(program.n), P, limits, None, USUAL))
+    program, limits, totals = network(0)
+    interior = program.ipopt(np.zeros(program.n), P, limits, None, USUAL).v
+    interior[: totals.start] += 0.5  # Flows in both directions cancel, so the point stays feasible.
+    interior[totals] += 0.5 * ORIGINS
+    monkeypatch.setattr(reduced, "LARGEST_SUBSPACE", 50)  # About 170 of its entries are superbasic.
+    monkeypatch.setattr(reduced, "GROUP", 20)
+    assert_kkt(program, P, limits, program.reduced(interior, P, limits, None, USUAL))
 
 
 def test_too_little_capacity_is_infeasible():

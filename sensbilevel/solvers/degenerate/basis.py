@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
-from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.quadratic import QuadraticProgram, nearest_power_of_two
 from sensbilevel.numerics.singletons import Singletons
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.runtime import clock
@@ -64,8 +64,8 @@ class Basis:
         if has_new_limits and not has_new_matrix:
             model.run()  # Under the old costs, the dual method soon makes the basis feasible again.
 
-        unit = (max_norm(program.c) or 1.0) / LARGEST_COST
-        model.set_cost(program.c / unit)
+        unit = nearest_power_of_two(np.array(max_norm(program.c) or 1.0)) / LARGEST_COST
+        model.change_cost(program.c / unit)
         if is_first and self._saved is not None:
             model.highs.setBasis(self._saved)
         if is_first and self._saved is None:
