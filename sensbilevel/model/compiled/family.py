@@ -56,9 +56,12 @@ class ParametricLevels:
         return ca.SX if self.follower.is_a("SXFunction") else ca.MX
 
     def at(self, parameters: Any) -> Expressions:
-        """Both levels in new symbols. The parameters may be numbers, symbols or a mixture."""
+        """Both levels as expressions. The parameters may be numbers, symbols or a mixture."""
         symbol = self.symbol
         of_follower = [symbol.sym("xys"[i], self.follower.size1_in(i)) for i in range(self.follower.n_in() - 1)]
+        if not parameters.numel() and _has_dense_data(self.leader, self.follower):
+            # A call on the function's own symbols copies nothing, and such a graph may have millions of nodes.
+            of_follower = self.follower.sx_in()[:-1]
         x, y = of_follower[:2]
         multipliers = symbol.sym("multipliers", self.leader.size1_in(2))
         of_leader = [x, y, multipliers] if multipliers.numel() else [x, y]

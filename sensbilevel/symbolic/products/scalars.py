@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from sensbilevel.runtime import clock
-
 LINEAR_TERMS = 3  # A sum that ends in so many linear terms is taken for a row of a product.
 DEEPEST = 40  # A deeper graph is a recursion, as in a simulation, which has no vector form.
 NODES_BEFORE_A_ROW = 20_000  # The walk is given up after so many nodes,
@@ -88,7 +86,6 @@ class ScalarGraph:
         self._visits += 1
         if depth > DEEPEST or self._visits > NODES_BEFORE_A_ROW + NODES_PER_ROW * len(self.rows):
             raise NotOfVectors
-        clock.check()
 
     def _read_sum(self, chain: Any, depth: int, may_hold_row: bool) -> Node:
         """Read ((a + b) + c) + ... as one sum, down to a part that has been read already or looks like a row."""
