@@ -6,12 +6,16 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.follower.costs import LEAST_WORK, dense_path_work
 from sensbilevel.follower.workspace import Workspace, workspace
 from sensbilevel.lower.kinds import LowerLevel, lower_level
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.numerics import sizes
 from sensbilevel.tables import counted
+
+VERY_MANY_PAIRS = 1000
+"""Beyond so many pairs, a turn of the neighbourhood search holds only a few moves, and seldom gains."""
 
 
 class Structure:
@@ -158,7 +162,23 @@ class Structure:
         if self.pair_count < sizes.MANY_PAIRS:
             return False
         gradients_serve = self.has_few_leader_variables and self.has_small_follower
-        return not gradients_serve and self.has_pair_matrices
+        if gradients_serve or not self.has_pair_matrices:
+            return False
+        has_slopes = not (self.is_variational or self.statement.form.symbolic.affine_objective)
+        return not (has_slopes and self.dense_path_work > LEAST_WORK)
+
+    @property
+    def dense_path_work(self) -> float:
+        """The work of a penalty path whose steps are dense QPs. It is zero if there is no such path."""
+        conditions = self.workspace.matrices
+        if conditions is None or conditions.program.is_linear:
+            return 0.0
+        return dense_path_work(conditions.program.size)
+
+    @property
+    def has_very_many_pairs(self) -> bool:
+        """Whether a search over the pairs takes seconds, even where it gains nothing."""
+        return self.pair_count > VERY_MANY_PAIRS
 
     @property
     def favours_gradients(self) -> bool:

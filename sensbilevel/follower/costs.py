@@ -16,6 +16,8 @@ import numpy as np
 from sensbilevel.certify.statement import Statement, SymbolicStatement
 from sensbilevel.numerics import sizes
 
+LEAST_WORK = 600_000.0  # Each start buys a stage this much, which is far more than a small problem needs.
+
 # One evaluation of a method, which is a warm solve of the follower and an adjoint
 REPLY_OVERHEAD = 200.0
 REPLY_PER_UNKNOWN = 1.5
@@ -30,6 +32,9 @@ SET_UP_PER_NONZERO = 3.0
 SOLVE_OVERHEAD = 5000.0
 SOLVE_PER_UNKNOWN = 150.0
 SOLVE_PER_NONZERO = 8.0
+
+# A penalty path of dense QPs. Each of its steps changes a share of the active set, at a quadratic cost for each change.
+PATH_PER_CUBED_UNKNOWN = 0.006
 
 
 class Costs:
@@ -71,6 +76,11 @@ class Costs:
         set_up += SWEEP_PER_OPERATION * operations * fullest_row + SET_UP_PER_NONZERO * nonzeros
         solve += SOLVE_PER_NONZERO * nonzeros
         return max(budget - set_up, 0) // solve
+
+
+def dense_path_work(unknowns: int) -> float:
+    """Return the work of a penalty path whose steps are dense QPs in so many unknowns."""
+    return PATH_PER_CUBED_UNKNOWN * unknowns**3
 
 
 def _operation_count(statement: SymbolicStatement) -> int:

@@ -3,9 +3,9 @@
 Work is counted in the units of `follower/costs.py`, and never timed.
 """
 
+from sensbilevel.follower.costs import LEAST_WORK
 from sensbilevel.loop.pool import Pool
 
-LEAST_WORK = 600_000.0  # Each start that is asked for buys this much, which is far more than a small problem needs.
 RESCUE = 20  # A stage is not optional while there is no verified point, and may then take so many times as much.
 
 

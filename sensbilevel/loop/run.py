@@ -209,6 +209,7 @@ class Loop:
         reformulation = request.reformulation
         with numerics():
             problem = reformulation.apply()
+            clock.check()
             plan = request.planner(Structure(problem), request.settings)
             nested = Loop(plan, reformulation.lift(problem, *request.start))
         self._unfinished_subsolve = reformulation, nested, stage

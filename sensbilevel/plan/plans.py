@@ -30,7 +30,7 @@ from sensbilevel.stages.pessimistic.solves import OptimisticSolve, TiltedSolves,
 from sensbilevel.stages.pessimistic.trials import Trials
 from sensbilevel.stages.searches import again, direct, pieces, relaxations, seen
 from sensbilevel.stages.searches.overshoot import overshoot
-from sensbilevel.stages.searches.pairs import PairSearches
+from sensbilevel.stages.searches.pairs import PairSearches, is_brief
 from sensbilevel.stages.searches.survey import survey
 from sensbilevel.stages.starts.stage import PolishedStarts, Starts
 from sensbilevel.status import Status
@@ -107,9 +107,10 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
     if not settings.searches:
         return [*_starts(settings), _seen()]
     opening, later_pair_searches = _opening(structure, settings)
+    spared = [rules.PAIRS_SUFFICE] if _pairs_may_suffice(structure, settings) else []
     return [
         *opening,
-        *_starts(settings),
+        *_starts(settings, *spared),
         _search("first reply", seen.first_reply, rules.NO_STARTS, rules.FOLLOWER_WAS_SOLVED),
         *_survey(structure),
         *later_pair_searches,
@@ -147,7 +148,7 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
 def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list[Step]]:
     """Return the steps before the starts, and those searches over the pairs that are left for after them."""
     pairs = PairSearches()
-    usable = (rules.DESCENDED, rules.NO_MATRICES)
+    usable = (rules.DESCENDED, rules.NO_MATRICES, rules.DENSE_PATH_BEYOND_THE_BUDGET)
     later = [
         _search("penalty path", pairs.penalty_path, rules.FEW_PAIRS, *usable, method="penalty"),
         _search(
@@ -158,7 +159,14 @@ def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list
             rules.TOO_MANY_PAIRS,
             method="exact search",
         ),
-        _search("neighbourhood search", pairs.neighbourhood_search, rules.FEW_PAIRS, *usable, method="penalty"),
+        _search(
+            "neighbourhood search",
+            pairs.neighbourhood_search,
+            rules.FEW_PAIRS,
+            *usable,
+            rules.moves_beyond_the_budget(pairs),
+            method="penalty",
+        ),
     ]
     if not settings.method_is_optional:
         return [], later
@@ -167,14 +175,23 @@ def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list
         first.append(_search("given start", seen.given_start, rules.ITERATES_ARE_KEPT, rules.STARTS_ARE_QUICK))
     if structure.favours_gradients or not structure.is_combinatorial:
         return first, later
+    if _pairs_may_suffice(structure, settings):  # No run may come to look at the given start.
+        return [later[0], _search("given start", seen.given_start), *later[1:]], []
     if structure.has_few_leader_variables:  # The starts cover x well, so only the cheapest search goes ahead.
         return first + later[:1], later[1:]
     return first + later, []
 
 
-def _starts(settings: Settings) -> list[Step]:
+def _pairs_may_suffice(structure: Structure, settings: Settings) -> bool:
+    """Return whether the follower is a large LP, whose one start is spared if the pair searches find a point."""
+    if not (settings.method_is_optional and is_brief(structure, settings)) or structure.has_few_leader_variables:
+        return False
+    return structure.statement.form.linear and structure.is_combinatorial
+
+
+def _starts(settings: Settings, *unless: Rule) -> list[Step]:
     until = rules.SOLVED if settings.method_is_optional else None
-    steps = [Step(Starts(settings.method, settings.options), until=until)]
+    steps = [Step(Starts(settings.method, settings.options), unless, until)]
     if Starts.name in settings.skip:
         steps.append(Step(PolishedStarts(), until=until))
     return steps

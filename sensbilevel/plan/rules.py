@@ -6,13 +6,14 @@ The facts that they ask for are in `analysis/structure.py`, and the sizes behind
 import math
 from collections.abc import Callable
 
-from sensbilevel.loop.budget import joint_solves
+from sensbilevel.loop.budget import budget, joint_solves
 from sensbilevel.loop.plans import Rule
 from sensbilevel.loop.pool import Pool
 from sensbilevel.methods.alm.gains import RUGGED
 from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.numerics import sizes
 from sensbilevel.stages.searches.again import RESTARTS, is_on_a_plateau
+from sensbilevel.stages.searches.pairs import PairSearches
 from sensbilevel.stages.searches.pieces import high_points_are_no_better
 from sensbilevel.stages.searches.relaxations import KKT_SOLVES, optimality_binds
 from sensbilevel.status import Status
@@ -63,6 +64,8 @@ def DESCENDED(pool: Pool) -> bool:
 
 # Budgets
 
+OVER_BUDGET = "it would pass its budget"
+
 
 def beyond_the_budget(solves: int) -> Rule:
     """Return the rule for a stage that needs so many solves of a program in x, y and the multipliers."""
@@ -70,14 +73,25 @@ def beyond_the_budget(solves: int) -> Rule:
     def holds(pool: Pool) -> bool:
         return joint_solves(pool, is_a_rescue=not pool.has_verified_point) < solves
 
-    return Rule("it would cost more than the method did", holds)
+    return Rule(OVER_BUDGET, holds)
 
 
 PIECES_BEYOND_THE_BUDGET = beyond_the_budget(2)
 PATH_BEYOND_THE_BUDGET = beyond_the_budget(KKT_SOLVES)
 
 
-@rule("it would cost more than the method did")
+@rule(OVER_BUDGET)
+def DENSE_PATH_BEYOND_THE_BUDGET(pool: Pool) -> bool:
+    is_optional = pool.has_verified_point and not pool.structure.is_combinatorial
+    return is_optional and pool.structure.dense_path_work > budget(pool)
+
+
+def moves_beyond_the_budget(pairs: PairSearches) -> Rule:
+    """Return the rule for the neighbourhood search, each of whose moves costs about as much as the penalty path did."""
+    return Rule(OVER_BUDGET, lambda pool: pool.has_verified_point and pairs.work > budget(pool))
+
+
+@rule(OVER_BUDGET)
 def BOUND_BEYOND_THE_BUDGET(pool: Pool) -> bool:
     return not (joint_solves(pool) or pool.structure.has_pair_matrices)
 
@@ -101,6 +115,10 @@ ITERATES_ARE_KEPT = Rule("the method's iterates serve as well", lambda pool: poo
 
 FEW_PAIRS = Rule("the pairs are few", lambda pool: pool.structure.pair_count <= sizes.FEW_PAIRS)
 NO_MATRICES = Rule("the KKT conditions are not linear, or too large", lambda pool: not pool.structure.has_pair_matrices)
+PAIRS_SUFFICE = Rule(
+    "the searches over the pairs have a point, and among so many vertices a gradient leads to a worse one",
+    lambda pool: pool.has_verified_point and pool.best.stage != "given start",
+)
 HAS_MATRICES = Rule("the searches over the pairs take its place", lambda pool: pool.structure.has_pair_matrices)
 
 

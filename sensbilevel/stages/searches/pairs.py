@@ -5,17 +5,21 @@ Values here are in scaled units. The three searches share one warm LP or QP, and
 
 import numpy as np
 
+from sensbilevel.analysis.structure import Structure
 from sensbilevel.follower.penalty import FIRST_PENALTY, Penalty, Point
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.settings import Settings
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, POLISHED_TOLERANCE
 from sensbilevel.prove.sos1 import best_on_pairs
 from sensbilevel.stages.polish import polish
 from sensbilevel.stages.searches.seen import with_optimal_reply
+
+ENGINE_UNIT = 1000.0  # The work that a warm engine counts is in so many of the units that budgets are in.
 
 # The exact search. A unit of work is about one small warm LP.
 NODES = 1500  # So many cost about as much as the heuristics do.
@@ -25,6 +29,8 @@ EXPENSIVE_NODES = 150  # So many nodes of a large LP cost the same.
 TURN = 750  # The work of one turn.
 FIRST_TURNS = 3  # Each search gets so many without a gain.
 EARNED_TURNS = 7  # A gain buys so many more turns.
+BRIEF_FIRST_TURNS = 1  # These two take their place where the pairs are very many, and only one start was asked for.
+BRIEF_EARNED_TURNS = 4
 MOST_TURNS = 18  # No gain buys more than this total.
 WORTHWHILE = 1e-5  # A smaller relative gain buys none.
 
@@ -54,6 +60,11 @@ class PairSearches:
 
     def __init__(self) -> None:
         self._state: _State | None = None
+
+    @property
+    def work(self) -> float:
+        """The work that they have taken so far, in the units of `follower/costs.py`."""
+        return 0.0 if self._state is None else ENGINE_UNIT * self._state.penalty.engine.work
 
     def _state_for(self, pool: Pool) -> "_State":
         if self._state is None:
@@ -98,7 +109,9 @@ class PairSearches:
             searches.append(_ExactParts(state, annealing))
         state.idleness = [0.0] * len(searches)
 
-        last_turn = 1 if pool.structure.has_few_leader_variables else FIRST_TURNS * len(searches)
+        first_turns = BRIEF_FIRST_TURNS if is_brief(pool.structure, pool.settings) else FIRST_TURNS
+        earned_turns = BRIEF_EARNED_TURNS if is_brief(pool.structure, pool.settings) else EARNED_TURNS
+        last_turn = 1 if pool.structure.has_few_leader_variables else first_turns * len(searches)
         turn = 0
         current = 0
         while turn < min(last_turn, MOST_TURNS) and min(state.idleness) < 1:
@@ -109,9 +122,14 @@ class PairSearches:
                 yield from state.propose()
             least_gain = WORTHWHILE * abs(before) if before < np.inf else 0.0
             if pool.cutoff(-least_gain) < before:
-                last_turn = max(last_turn, turn + EARNED_TURNS)
+                last_turn = max(last_turn, turn + earned_turns)
             else:
                 current = (current + 1) % len(searches)
+
+
+def is_brief(structure: Structure, settings: Settings) -> bool:
+    """Return whether a search over the pairs is to end soon after it stops gaining. More starts ask for more."""
+    return settings.multistart == 1 and structure.has_very_many_pairs
 
 
 def _improves(point: Point, other: Point | None) -> bool:
