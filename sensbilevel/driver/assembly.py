@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
 from sensbilevel.driver.binding import binding
 from sensbilevel.driver.journal import Journal
@@ -28,8 +30,9 @@ from sensbilevel.methods.registry import BRANCH_AND_CUT
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.plan.methods import NO_METHOD
+from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.results.readonly import read_only
-from sensbilevel.results.result import Result
+from sensbilevel.results.result import Binding, Result
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.status import Status
@@ -42,11 +45,12 @@ class Assembler:
     """Builds the results of one solve: the final one, its local optima, and those for the callback."""
 
     def __init__(
-        self, problem: Problem, carrying: Problem, settings: Settings, start: tuple[Array, Array], began: float
+        self, problem: Problem, form: Reformulation, settings: Settings, start: tuple[Array, Array], began: float
     ) -> None:
-        """`problem` is the user's. `carrying` is the one that is solved, whose x may end in shadow prices."""
+        """`problem` is the user's. `form` gives the one that is solved, whose x may end in shadow prices."""
         self._problem = problem
-        self._carrying = carrying
+        self._form = form
+        self._carrying = form.apply()
         self._settings = settings
         self._began = began
         self._pessimistic = settings.attitude is PESSIMIST
@@ -85,8 +89,7 @@ class Assembler:
             result = with_omissions(result, loop.plan)
             if result.certificate.feasible:
                 result = self._with_worst_case(result, pool, max(seconds_left, GRACE))
-                rows = binding(pool.scaled, pool.problem, pool.best.x, result.y, result.certificate)
-                result = replace(result, binding=rows)
+                result = replace(result, binding=self._binding(pool, result))
             return replace(
                 result,
                 warnings=result.warnings + solve_warnings(self._problem, pool),
@@ -113,7 +116,7 @@ class Assembler:
             if pool.has_verified_point:
                 found = f"{counted(len(starts), 'start')} gave a point, and this is the best verified one."
             elif keeps_diagnosis and pool.incumbent is not None:
-                found = describe(pool.best, self._pessimistic)
+                found = describe(self._recovered(pool.best), self._pessimistic)
             else:
                 return self.without_a_point(cut_short, pool, **totals)
             totals |= {"status": cut_short, "message": f"{CUT_SHORT[cut_short]} {found}"}
@@ -140,7 +143,24 @@ class Assembler:
                 certificate = replace(certificate, worst_objective=found.worst_objective, at_risk=found.at_risk)
         return replace(result, certificate=certificate)
 
+    def _binding(self, pool: Pool, result: Result) -> tuple[Binding, ...]:
+        """List the user's own active rows. Those of a reformulated problem are ranked in the units of the point."""
+        problem = self._form.original
+        x = pool.best.x
+        if problem is pool.problem:
+            return binding(pool.scaled, problem, x, result.y, result.certificate)
+        site = Site(statement_of(problem), np.append(x, result.y), result.certificate.tolerance)
+        return binding(site, problem, x, result.y, result.certificate)
+
+    def _recovered(self, candidate: Candidate) -> Candidate:
+        """Return the point and its certificate in the user's variables."""
+        if self._carrying is self._form.original:
+            return candidate
+        x, y = self._form.recover(candidate.x, candidate.y)
+        return replace(candidate, x=x, y=y, certificate=self._form.recover_certificate(candidate.certificate))
+
     def _result(self, candidate: Candidate, pool: Pool | None, **changes: Any) -> Result:
+        candidate = self._recovered(candidate)
         problem = self._problem
         settings = self._settings
         outcome = candidate.outcome
@@ -185,7 +205,7 @@ class Assembler:
         return chosen if chosen in pool.methods else pool.methods[0]
 
     def _start_row(self, start: Start, place: int | None) -> dict[str, Any]:
-        candidate = start.candidate
+        candidate = self._recovered(start.candidate)
         message = (
             "Stopped in the basin of an earlier start." if start.joined else describe(candidate, self._pessimistic)
         )

@@ -18,7 +18,7 @@ from sensbilevel.loop.stage import POLISH
 from sensbilevel.methods.base import Method
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import padded
-from sensbilevel.plan.methods import choose, form_for, named_method
+from sensbilevel.plan.methods import choose, form_for, named_method, smooth_form
 from sensbilevel.plan.plans import plan
 from sensbilevel.plan.refusals import check_class
 from sensbilevel.plan.skipping import as_stage_names, check_skipped
@@ -97,8 +97,10 @@ def solve(
     skipped = as_stage_names(skip)
 
     loaded = load(problem, parameters)
-    structure = Structure(form_for(method, loaded))
-    check_class(structure, bool(pessimistic))
+    carrying = form_for(method, loaded)
+    check_class(Structure(carrying), bool(pessimistic))
+    form = smooth_form(method, carrying)
+    structure = Structure(form.apply())
     choice = choose(structure, method, options, bool(pessimistic))
     settings = Settings(
         method=choice.method,
@@ -118,8 +120,8 @@ def solve(
         executor=executor,
     )
     x, y = starting_point(loaded, x0, y0)
-    start = padded(x, structure.problem), y
-    assembler = Assembler(loaded, structure.problem, settings, start, began)
+    start = form.lift(structure.problem, padded(x, carrying), y)
+    assembler = Assembler(loaded, form, settings, (x, y), began)
     listener = None if callback is None else lambda point, pool: callback(assembler.interim(point, pool))
     end = math.inf if time_limit is None else began + time_limit
 

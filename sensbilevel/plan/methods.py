@@ -19,6 +19,9 @@ from sensbilevel.methods.registry import (
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
+from sensbilevel.reformulations.base import Reformulation
+from sensbilevel.reformulations.epigraph import without_kinks
+from sensbilevel.reformulations.same_variables import Unchanged
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.stages.integer.search import IntegerSearch
 
@@ -43,6 +46,14 @@ def form_for(method: str | Method | BranchAndCut | None, problem: Problem) -> Pr
     if isinstance(problem, accepts) and not isinstance(solved, accepts):
         return carrying_prices(problem)
     return solved
+
+
+def smooth_form(method: str | Method | None, problem: Problem) -> Reformulation:
+    """Return the problem without the follower's convex kinks. A third-party method gets it as the user wrote it."""
+    if method is not None and not is_built_in(find_method(method)):
+        return Unchanged(problem)
+    with numerics():
+        return without_kinks(problem)
 
 
 class Choice(NamedTuple):
