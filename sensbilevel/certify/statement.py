@@ -91,10 +91,13 @@ class SymbolicStatement(Shared):
 
         follower_slope = ca.gradient(f, s)
         if self.is_qvi:
-            f, follower_slope, follower_rows = ca.substitute([f, follower_slope, follower_rows], [s], [y])
+            jacobian = self._jacobian_with_test_point(follower_rows, s)
+            at_the_reply = ca.substitute([f, follower_slope, follower_rows, jacobian], [s], [y])
+            f, follower_slope, follower_rows, jacobian = at_the_reply
         self.rows = ca.vertcat(self.leader_rows, follower_rows)
+        if not self.is_qvi:
+            jacobian = lean_jacobian(self.rows, self.point, coefficients)
         self.slopes = ca.gradient(self.F, self.point), follower_slope
-        jacobian = lean_jacobian(self.rows, self.point, coefficients)
         self.pattern = Pattern(jacobian)
         vectors = [self.F, f, ca.vertcat(self.point, self.rows), *self.slopes]
         self.expansion = compiled("expansion", [self.point], [*map(ca.densify, vectors), jacobian], coefficients)
@@ -103,6 +106,19 @@ class SymbolicStatement(Shared):
         is_leaders = np.repeat([True, False, True, False], sizes)
         self.of_leader = np.flatnonzero(is_leaders)
         self.of_follower = np.flatnonzero(~is_leaders)
+
+    def _jacobian_with_test_point(self, follower_rows: Any, s: Any) -> Any:
+        """The Jacobian of a QVI's rows in (x, y), where s moves with y.
+
+        In a chain a few rows depend on all earlier replies, and take a sweep each. They are differentiated apart, so
+        that those sweeps do not pass through all the other rows too.
+        """
+        coupled = np.flatnonzero(ca.which_depends(follower_rows, self.y, 1, True)).tolist()
+        selection = ca.DM.eye(follower_rows.numel())[:, coupled]
+        in_y = ca.mtimes(selection, ca.jacobian(follower_rows[coupled, 0], self.y))
+        in_s = lean_jacobian(follower_rows, s, ca.vertcat(self.point, self.coefficients))
+        of_follower = ca.horzcat(ca.jacobian(follower_rows, self.x), in_y + in_s)
+        return ca.vertcat(ca.jacobian(self.leader_rows, self.point), of_follower)
 
     @cached_property
     def leader_function(self) -> ca.Function:
