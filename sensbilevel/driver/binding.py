@@ -4,6 +4,7 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import active_sides
+from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.model.labels import Labels
@@ -17,7 +18,9 @@ FEW = 8  # Up to here all are printed, so they keep the order of the model.
 PRICED_ROW, INEQUALITY, BOUND, EQUALITY = range(4)  # The list has these groups, in this order.
 
 
-def binding(scaled: Scaled, problem: Problem, x: Array, y: Array, certificate: Certificate) -> tuple[Binding, ...]:
+def binding(
+    scaled: Scaled | Site, problem: Problem, x: Array, y: Array, certificate: Certificate
+) -> tuple[Binding, ...]:
     """List each level's active constraints and bounds. In a long list, each group has the most expensive first."""
     statement = scaled.statement
     size = len(x) + len(y)

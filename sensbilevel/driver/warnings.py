@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sensbilevel.certify.statement import Statement
+from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.loop.pool import Pool
 from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.tables import counted, number
 
@@ -30,7 +31,10 @@ def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
 
 def solve_warnings(problem: Problem, pool: Pool) -> tuple[str, ...]:
     """Return warnings for a follower with nothing to gain, a slow spelling, and bounds that turned out to be wrong."""
-    indifferent = _indifferent_followers(problem, pool.structure.statement)
+    statement = pool.structure.statement
+    if statement.m != problem.m:  # The follower was solved with auxiliary variables.
+        statement = statement_of(as_solved(problem))
+    indifferent = _indifferent_followers(problem, statement)
     return (*indifferent, *_scalar_data(problem), *_refuted_bounds(pool))
 
 

@@ -4,7 +4,9 @@ from weakref import WeakKeyDictionary
 
 from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.lower.base import LowerLevel
+from sensbilevel.lower.epigraph import epigraph_form
 from sensbilevel.lower.integer import Integer
+from sensbilevel.lower.lifted import Lifted
 from sensbilevel.lower.nonlinear import Nonlinear
 from sensbilevel.lower.nonsmooth import Nonsmooth
 from sensbilevel.lower.quadratic import Quadratic
@@ -21,13 +23,16 @@ _chosen: WeakKeyDictionary[Statement, type[LowerLevel]] = WeakKeyDictionary()
 def lower_level(problem: Problem) -> LowerLevel:
     """Return the problem's follower. Its kind is chosen once, and the object itself costs nothing to make.
 
-    A chain is made of steps, each of which is of a kind in the table.
+    A chain is made of steps, each of which is of a kind in the table. So is the epigraph form of convex kinks.
     """
     if isinstance(problem, ChainProblem):
         from sensbilevel.lower.chain.kinds import Chain, IntegerChain
 
         chain = IntegerChain if problem.y_integer.any() else Chain
         return chain(problem, lower_level)
+    form = epigraph_form(problem)
+    if form is not None:
+        return Lifted(problem, form, lower_level(form.problem))
     statement = statement_of(problem)
     if statement not in _chosen:
         _chosen[statement] = next(kind for kind in KINDS if kind.accepts(statement))

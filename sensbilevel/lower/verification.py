@@ -4,6 +4,7 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.verification import Stance, blank_certificate, examine
+from sensbilevel.lower.epigraph import epigraph_form
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
@@ -27,4 +28,7 @@ def certify(
     point = np.concatenate([x, y])
     if not np.isfinite(point).all():
         return blank_certificate(problem)
+    form = epigraph_form(problem)
+    if form is not None and form.covers(x, y):
+        return form.recover_certificate(certify(form.problem, x, form.lift(x, y), tolerance, search, prove, stance))
     return examine(lower_level(problem), problem, point, tolerance, search, prove, stance)
