@@ -106,7 +106,15 @@ class Layout:
             count = int(free.sum())
             forming = count * (SPARSE_COST * len(self.lifting.patterns[0].rows) + count * len(self._channel_of))
             return self.product_cost + forming + count**3 / 3, CALL_COST + 2 * VECTOR_COST * count**2
-        return self._factor_cost if self.can_form else math.inf, self._solve_cost
+        if not self.can_form:
+            return math.inf, 0.0
+        share = float(free.mean())
+        entries = share**2 * self._factor_entries
+        calls = CALL_COST * len(self.blocks)
+        solve_cost = calls + 2 * VECTOR_COST * entries
+        if not self.has_dense_blocks:
+            return self._tile_cost + SPARSE_COST**2 * entries, solve_cost
+        return self._tile_cost + calls + SPARSE_COST * entries + share**3 * self._cholesky_cost, solve_cost
 
     def _tiles(self, pattern: Pattern, lefts: Array, varies: Array) -> list[Tile]:
         """Group a matrix's nonzeros by the channels of their rows, which are `lefts`, and of their columns."""
@@ -178,18 +186,14 @@ class Layout:
         self.product_cost = CALL_COST + SPARSE_COST * (len(D.rows) + 2 * len(S.rows))
         for product in self.lifting.products:  # The matrix is read once for all columns of the operand.
             self.product_cost += CALL_COST + 2 * product.matrix.size * (VECTOR_COST + product.operand.size2())
-        self._solve_cost = CALL_COST * len(self.blocks) + 2 * VECTOR_COST * factor_entries
-
-        self._factor_cost = SPARSE_COST * factor_entries
-        if self.has_dense_blocks:
-            self._factor_cost += sum(CALL_COST + len(block) ** 3 // 3 for block in self.blocks)
-        else:
-            self._factor_cost *= SPARSE_COST
+        self._factor_entries = factor_entries
+        self._cholesky_cost = sum(len(block) ** 3 / 3 for block in self.blocks)
+        self._tile_cost = 0
         for tile in self.hessian_tiles:
             if tile.varies:  # The others are formed once.
                 width = self.channels[tile.right].matrix.shape[1]
                 left_size = 0 if tile.left is None else self.channels[tile.left].matrix.size
-                self._factor_cost += CALL_COST + width * (SPARSE_COST * tile.places.nnz + left_size)
+                self._tile_cost += CALL_COST + width * (SPARSE_COST * tile.places.nnz + left_size)
 
 
 def _channels(lifting: Lifting, n: int) -> list[Channel]:
