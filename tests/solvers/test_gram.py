@@ -159,6 +159,14 @@ def test_the_line_search_brings_in_a_start_from_which_newton_diverges():
     assert_allclose(solution.v, 1, atol=1e-8)
 
 
+def test_a_huge_weight_does_not_keep_the_steps_going_on_its_rounding():
+    target = TARGET + 1e7 * DATA[:, 0]
+    program = program_of(lambda v, p: (1e3 * ca.sumsqr(A @ v - target), NO_ROWS))
+    solution = program.engine(np.zeros(N), P, box(-np.inf, np.inf), None, USUAL)
+    assert solution.optimal
+    assert_allclose(solution.v, np.linalg.lstsq(DATA, target)[0], atol=1e-5)
+
+
 def test_an_unbounded_program_is_not_called_solved():
     program = program_of(lambda v, p: (ca.sumsqr(A[:, 1:] @ v[1:]) + v[0], NO_ROWS))
     assert program.solve(np.zeros(N), P, box(-np.inf, np.inf)).status == "unbounded"

@@ -13,7 +13,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
-from sensbilevel.numerics.tolerances import FAR
+from sensbilevel.numerics.tolerances import FAR, ROUNDING
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.gram.matrices import Hessian
 from sensbilevel.solvers.gram.point import GramPoint
@@ -74,7 +74,8 @@ class _Descent:
             if not (math.isfinite(at.value + at.residual) and max_norm(at.v) < FAR):
                 break
             there = self._next(at) if at.residual else None
-            if at.residual <= STALLED and (there is None or not there.residual < at.residual):
+            has_stalled = there is None or not there.residual < at.residual
+            if has_stalled and self._is_rounding(at):
                 return self._solution(at)
             if there is None:
                 break
@@ -82,6 +83,13 @@ class _Descent:
             if at.residual <= SOLVED:
                 return self._solution(at)
         return no_solution(np.clip(start, *self._bounds), self._bounds)
+
+    def _is_rounding(self, at: _Iterate) -> bool:
+        """Whether rounding, which grows with the largest term of A v, explains the residual at the last Hessian."""
+        if at.residual <= STALLED:
+            return True
+        roots = np.sqrt(np.abs(self._point.hessian.rough_diagonal))
+        return bool((at.slopes <= STALLED + ROUNDING * roots * max_norm(roots * at.v)).all())
 
     def _solution(self, at: _Iterate) -> Solution:
         multipliers = np.where(at.is_inside | (at.slopes > 0), 0.0, -at.gradient)
@@ -155,7 +163,7 @@ class _Descent:
             there = self._evaluate(np.where(shares <= share, ahead, at.v + share * step))
             if _gains(at, there):
                 return there
-            if at.residual <= STALLED and share <= first_share:
+            if share <= first_share and self._is_rounding(at):
                 return None
             share = max(BACKTRACK * share, first_share) if share > first_share else BACKTRACK * share
         return None
