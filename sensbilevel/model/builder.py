@@ -58,7 +58,11 @@ class Model:
         return self._followers[0]
 
     def add_follower(self, name: str) -> "Follower":
-        """One more follower. Several play a Nash game, in which each takes the others' variables as given."""
+        """One more follower. Each takes the others' variables as given.
+
+        Followers are independent if none uses another's variables, a chain if their dependence has no cycle, and
+        otherwise a Nash game.
+        """
         title = f"follower {name!r}"
         if any(follower._player.title == title for follower in self._followers):
             raise ModelError(f"There is already a {title}. Give each follower its own name.")
@@ -82,7 +86,7 @@ class Model:
         return symbol
 
     def build(self) -> Problem:
-        """The immutable problem: a `QVIProblem` for a game or a variational inequality, else a `BilevelProblem`."""
+        """The immutable problem: a `QVIProblem` for several followers or a VI, and otherwise a `BilevelProblem`."""
         if self._built is None:
             followers = [follower._player for follower in self._followers]
             if len(followers) > 1 and followers[0].is_blank():

@@ -9,8 +9,9 @@ import numpy as np
 from sensbilevel.model.files.catalogue import Entry
 from sensbilevel.model.labels import Variable
 from sensbilevel.model.printing import RowText
-from sensbilevel.model.problem import Problem
+from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem
+from sensbilevel.model.several.forms import ChainProblem, arranged
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.summary import mapping_table
@@ -18,6 +19,11 @@ from sensbilevel.solvers.spatial.scalars import in_scalar_form
 from sensbilevel.tables import Table, counted, number, vector
 
 _MOST_ROWS = 20
+_SEVERAL = {
+    BilevelProblem: "several independent problems",
+    ChainProblem: "a chain of problems, one after the other",
+    QVIProblem: "a quasi-variational inequality or Nash game",
+}
 
 
 def problem_document(problem: Problem) -> dict[str, Any]:
@@ -37,7 +43,7 @@ def problem_tables(problem: Problem, entry: Entry | None, *, verbose: bool = Fal
     about = [entry.description, entry.source and f"Source: {entry.source}"] if entry else []
     about.append(f"{counted(problem.n, 'leader variable')}, {counted(problem.m, 'follower variable')}")
     if isinstance(problem, QVIProblem):
-        follower = ("solves", "a quasi-variational inequality or Nash game")
+        follower = ("solves", _SEVERAL[type(arranged(problem))])
     else:
         follower = _objective(problem, problem.follower, problem.follower_sign)
     leader = _objective(problem, problem.leader, problem.leader_sign)
