@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from small_problems import problem
 
-from sensbilevel import QVIProblem, load
+from sensbilevel import Model, QVIProblem, load
 from sensbilevel.follower.equilibrium import equilibrium
 from sensbilevel.follower.piece_search import PieceSearch
 from sensbilevel.follower.workspace import workspace
@@ -56,3 +56,25 @@ def test_an_operator_without_a_root_has_no_equilibrium():
     x, y, s = (ca.SX.sym(name) for name in "xys")
     space = workspace(QVIProblem(x=x, y=y, s=s, F=x, f0=y**2 + 1))
     assert not equilibrium(space.pieces, np.zeros(1), np.ones(1))[1]
+
+
+def test_a_large_game_is_solved_by_sparse_steps(monkeypatch):
+    """On a ring, each player wants x plus half of its neighbour's choice, up to its own cap."""
+    caps = np.random.default_rng(0).uniform(1, 3, 300)
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=2)
+    players = [model.add_follower(f"p{index}") for index in range(len(caps))]
+    y = [player.variable("y", lower=0, upper=cap) for player, cap in zip(players, caps)]
+    for index, player in enumerate(players):
+        player.minimize((y[index] - x - y[index - 1] / 2) ** 2)
+    model.leader.minimize(sum(y))
+    expected = np.zeros(len(caps))
+    for _ in range(100):
+        expected = np.minimum(1 + np.roll(expected, 1) / 2, caps)
+
+    space = workspace(model.build())
+    units = space.scaled.units
+    monkeypatch.setattr(space.pieces, "jacobian", None)  # That is the dense one.
+    w, is_root = equilibrium(space.pieces, 1 / units.x, np.zeros(len(caps)))
+    assert is_root
+    assert w[1:] * units.y == pytest.approx(expected, abs=1e-9)
