@@ -19,8 +19,8 @@ from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
+from sensbilevel.solvers.blocks.partition import Partition
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
-from sensbilevel.solvers.search.blockwise import Block, blocks_of
 from sensbilevel.symbolic.coefficients import Shared, compiled, function_with_numbers, with_values, written_in
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
 from sensbilevel.symbolic.derivatives import lean_jacobian
@@ -307,11 +307,11 @@ class Statement:
         return Formulation.of(program, self.coefficients, convex=True)
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> Partition:
         """The parts of the follower's program that share no variable."""
         if self._wider is not None:
             return self._wider.blocks
-        return blocks_of(self.form, self.follower_limits, self.convexity)
+        return Partition(self.form, self.follower_limits, self.convexity)
 
     @cached_property
     def _with_numbers(self) -> list[Any]:
