@@ -12,7 +12,6 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.blocks.partition import Block
 from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.formulation import Formulation
-from sensbilevel.solvers.program import USUAL
 from sensbilevel.solvers.scip import in_slices
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.spatial.model import SHARPNESSES, SpatialModel
@@ -123,13 +122,7 @@ def _refutation(site: Site, block: Block, v: Array) -> Solution | None:
     there = site.moved(y)
     program = there.program
     p, limits = site.posed_in(program)
-    tokens = program.active_at(there.v, p, limits)
-    blocks = site.statement.blocks
-    if blocks.groups:
-        solution = BlockPrograms(program, blocks, limits, there.slopes).solve(there.v, p, tokens, USUAL, insist=True)
-    else:
-        solution = program.solve(there.v, p, limits, tokens)
-    solved = program.unscaled(solution)
+    solved = program.unscaled(program.solve(there.v, p, limits, program.active_at(there.v, p, limits)))
     if (solved.feasible or solved.status == "unbounded") and refutes(site, solved):
         return solved
     # A kink or a jump may have defeated the local solver.

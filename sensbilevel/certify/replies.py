@@ -13,10 +13,9 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.saddle import sparse_solver
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, INFINITE
-from sensbilevel.solvers.blocks.newton import has_many_blocks, solve_in_blocks
 from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.kinks import Rounded
-from sensbilevel.solvers.program import FINISHING, USUAL, Program
+from sensbilevel.solvers.program import FINISHING, Program
 from sensbilevel.solvers.search.blockwise import GlobalSearch
 from sensbilevel.solvers.search.zoom import Minima
 from sensbilevel.solvers.solution import Effort, Solution
@@ -87,12 +86,6 @@ def _solve_from(frame: Site, p: Array, limits: Limits, last: Solution | None) ->
     lam = program.active_at(frame.v, p, limits) if last is None else program.scaled(last).multipliers
     if frame.statement.kinked:
         return Rounded(program, (frame.v, p)).solve(frame.v, p, limits, lam)
-    if program.form.convex and has_many_blocks(program.form):
-
-        def blocks() -> BlockPrograms:
-            return BlockPrograms(program, frame.statement.blocks, limits, frame.slopes)
-
-        return solve_in_blocks(program, blocks, frame.v, p, limits, lam, USUAL)
     return program.solve(frame.v, p, limits, lam)
 
 

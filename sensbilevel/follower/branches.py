@@ -47,8 +47,8 @@ class Branches:
         for group in self._groups:
             group.minima = None
 
-    def solution(self, x: Array, y: Array, search: bool, sample: bool) -> Solution:
-        """Return the best reply that is found at x. Where a block has none, its y stays and the reply is not feasible.
+    def solution(self, x: Array, y: Array, search: bool, sample: bool) -> Solution | None:
+        """Return the best reply that is found at x, or None if a block has none.
 
         With `search`, new descents start from the best samples, and the leader chooses anew among tied minima. With
         `sample`, a descent starts where a sample beats a block's minima. The first solve always searches.
@@ -56,15 +56,11 @@ class Branches:
         programs = self._programs
         search = search or self._groups[0].minima is None
         solution = Solution(y.copy(), np.inf, np.zeros(len(programs.limits.lower)), 0.0, "optimal")
-        is_complete = True
         for branches, instances in zip(self._groups, programs.instances(x)):
-            minima = branches.follow(instances, y, search, sample)
-            best = minima.at(minima.firsts())
-            is_complete &= len(best.owners) == len(branches.group.members)
-            if len(best.owners):
-                programs.write(solution, branches.group, best.owners, best.ends)
-        if not is_complete:
-            return Solution(solution.v, np.inf, solution.multipliers, np.inf, "failed")
+            best = branches.follow(instances, y, search, sample)
+            if best is None:
+                return None
+            programs.write(solution, branches.group, *best)
         if search:
             self._favour_the_leader(solution, x)
         solution.value = programs.whole.values(solution.v, x)[0]
@@ -96,22 +92,34 @@ class _GroupBranches:
     def __init__(self, follower: ScaledFollower, group: Group) -> None:
         self.group = group
         self.minima: _Minima | None = None
+        self._suspect: int | None = None  # the row of a block that had no minimum
         self._search = follower.search
         self._searches = [follower.search.parts[index].search for index in group.members]
         self._seem_convex = np.zeros(len(group.members), bool)
         self._samples = np.array([search.samples(QUICK)[0] for search in self._searches])
 
-    def follow(self, instances: Instances, y: Array, search: bool, sample: bool) -> _Minima:
-        """Solve for the minima again, and look for new ones as `Branches.solution` describes."""
+    def follow(self, instances: Instances, y: Array, search: bool, sample: bool) -> _Minima | None:
+        """Return each block's best minimum, found as `Branches.solution` describes, or None if a block has none."""
         count = len(self.group.members)
+        if not self._has_reply_again(instances, y):
+            return None
         if search:
             members = self.group.members.tolist()
             self._seem_convex = np.array([self._search.seems_convex(*pair) for pair in zip(members, instances.p)])
-        if self.minima is None or not len(self.minima.owners):
-            minima = self._descend(instances, np.arange(count), y[self.group.variables])
-        else:
-            minima = self._descend(instances, self.minima.owners, self.minima.ends.v, self.minima.ends.multipliers)
-        minima = _best_apart(minima)
+        owners = np.arange(count)
+        starts = y[self.group.variables]
+        lam = np.zeros(self.group.entries.shape)
+        if self.minima is not None:  # A block that has lost its minima starts from y.
+            is_lost = ~np.isin(owners, self.minima.owners)
+            owners = np.append(self.minima.owners, owners[is_lost])
+            starts = np.vstack([self.minima.ends.v, starts[is_lost]])
+            lam = np.vstack([self.minima.ends.multipliers, lam[is_lost]])
+        minima = _best_apart(self._descend(instances, owners, starts, lam))
+        self.minima = minima
+        if len(minima.firsts()) < count:
+            self._suspect = int(np.setdiff1d(owners, minima.owners)[0])
+            if not self._has_reply_again(instances, y):
+                return None
 
         best = minima.at(minima.firsts())
         values = np.full(count, np.inf)
@@ -119,20 +127,32 @@ class _GroupBranches:
         is_final = np.zeros(count, bool)
         is_final[best.owners] = (best.ends.statuses == "optimal") & self._seem_convex[best.owners]
         is_searched = ~is_final & (search | (values == np.inf))
-        owners = []
-        starts = []
-        for row in np.flatnonzero(is_searched).tolist():
-            own = self._searches[row].starts(instances.p[row], QUICK)
-            owners += [row] * len(own)
-            starts += own
-        if sample:
-            rows, points = self._better_samples(instances, np.flatnonzero(~is_final & ~is_searched), values)
-            owners += rows.tolist()
-            starts += list(points)
-        if owners:
-            minima = _best_apart(minima.followed_by(self._descend(instances, np.array(owners), np.array(starts))))
-        self.minima = minima
-        return minima
+        is_sampled = sample & ~is_final & ~is_searched
+        owners, starts = self._better_samples(instances, np.flatnonzero(is_sampled), values)
+        searched = np.flatnonzero(is_searched)
+        new_starts = [self._searches[row].starts(instances.p[row], QUICK) for row in searched]
+        owners = np.append(owners, np.repeat(searched, np.array([len(own) for own in new_starts], int)))
+        if owners.size:
+            starts = np.vstack([starts, *(start for own in new_starts for start in own)])
+            self.minima = _best_apart(minima.followed_by(self._descend(instances, owners, starts)))
+        if len(self.minima.firsts()) < count:
+            self._suspect = int(np.setdiff1d(np.arange(count), self.minima.owners)[0])
+            return None
+        return self.minima.at(self.minima.firsts())
+
+    def _has_reply_again(self, instances: Instances, y: Array) -> bool:
+        """Search the block that was last seen without a minimum, if there is one, and say whether it has one now.
+
+        A search that finds nothing is slow, and one such block settles that x is outside the follower's domain.
+        """
+        row = self._suspect
+        if row is not None:
+            search = self._searches[row]
+            p = instances.p[row]
+            if not (search.minima(p, [y[self.group.variables[row]]]) or search.minima(p, search.starts(p, QUICK))):
+                return False
+        self._suspect = None
+        return True
 
     def _descend(self, instances: Instances, owners: Array, starts: Array, lam: Array | None = None) -> _Minima:
         if lam is None:

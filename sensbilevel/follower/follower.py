@@ -13,16 +13,13 @@ from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube
-from sensbilevel.solvers.blocks.newton import has_many_blocks, solve_in_blocks
-from sensbilevel.solvers.blocks.partition import Partition
-from sensbilevel.solvers.blocks.programs import BlockPrograms
+from sensbilevel.solvers.blocks.whole import BlockwiseProgram
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.kinks import Rounded
-from sensbilevel.solvers.program import USUAL, Program
+from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.blockwise import GlobalSearch
-from sensbilevel.solvers.solution import Effort, Solution
+from sensbilevel.solvers.solution import Solution
 
-MANY_BLOCKS = 16  # From so many blocks on, arrays over all of them are faster than a loop.
 TIE = 1e-10  # Replies whose scaled values differ by less than this are equally good.
 ELASTIC_WEIGHT = 1e3  # In the elastic follower, a unit of violation outweighs so many units of f.
 ELASTIC_REGULARISATION = 1e-3  # At least this weight keeps the elastic reply unique and its QP well conditioned.
@@ -44,9 +41,9 @@ class ScaledFollower:
         self.scaled = scaled
         self.limits = scaled.follower_limits
         self.kinked = statement.kinked
-        self.program = Program(statement.form, scaled.units.of_follower(statement))
+        scale = scaled.units.of_follower(statement)
+        self.program = BlockwiseProgram(statement.form, scale, lambda: statement.blocks, lambda: self._typical_slopes)
         self.seems_convex = statement.form.convex
-        self._variants: dict[Program, BlockPrograms] = {}
 
     def convex_at(self, p: Array) -> bool:
         """Whether the follower seems convex at this scaled parameter. This only picks a strategy."""
@@ -91,37 +88,8 @@ class ScaledFollower:
         scaled = self.scaled
         if form.small or not form.convex or self.needs_regularising or form.linear:
             return None
-        p = scaled.parameter(scaled.x0, scaled.y0)
-        if self.is_solved_in_blocks(self.program):
-            reply = self.solve_in_blocks(self.program, scaled.y0, p, self.limits, None, USUAL)
-        else:
-            reply = self.program.solve(scaled.y0, p, self.limits)
+        reply = self.program.solve(scaled.y0, scaled.parameter(scaled.x0, scaled.y0), self.limits)
         return reply if reply.optimal else None
-
-    def is_solved_in_blocks(self, program: Program) -> bool:
-        """Whether a local solve of the follower, or of one of its variants, should go block by block."""
-        if self.seems_convex:
-            return has_many_blocks(program.form)
-        return len(self.statement.blocks) >= MANY_BLOCKS
-
-    def solve_in_blocks(
-        self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort
-    ) -> Solution:
-        """Find a local solution of such a program, whose `limits` must be the same at each call."""
-
-        def blocks() -> BlockPrograms:
-            if program.form is self.program.form:
-                return self.search.programs
-            if program not in self._variants:
-                partition = Partition(program.form, limits, self.statement.convexity)
-                self._variants[program] = BlockPrograms(program, partition, limits, np.ones(program.n))
-            return self._variants[program]
-
-        if self.seems_convex:
-            return solve_in_blocks(program, blocks, start, p, limits, lam, effort)
-        if not blocks().blocks.groups:
-            return program.solve(start, p, limits, lam, effort)
-        return blocks().solve(start, p, np.zeros(len(limits.lower)) if lam is None else lam, effort, insist=True)
 
     @cached_property
     def rounded(self) -> Rounded:
@@ -138,12 +106,12 @@ class ScaledFollower:
         scaled = self.scaled
         if not self.kinked:
             symbolic = scaled.symbolic.once(_regularised, self.has_linear_objective)
-            return Program(Formulation.of(symbolic, scaled.coefficients, self.seems_convex))
+            return BlockwiseProgram(Formulation.of(symbolic, scaled.coefficients, self.seems_convex))
         form = self.rounded.program.form
         if not self.has_linear_objective:
-            return Program(Formulation.of(form.symbolic, form.coefficients, self.seems_convex))
+            return BlockwiseProgram(Formulation.of(form.symbolic, form.coefficients, self.seems_convex))
         symbolic = form.symbolic.once(_rounded_and_regularised)
-        return Program(Formulation.of(symbolic, np.append(form.coefficients, scaled.y0), self.seems_convex))
+        return BlockwiseProgram(Formulation.of(symbolic, np.append(form.coefficients, scaled.y0), self.seems_convex))
 
     @cached_property
     def elastic(self) -> tuple[Program, Limits]:
@@ -169,15 +137,16 @@ class ScaledFollower:
         t_count = symbolic.n - m
         lower = np.concatenate([self.limits.lower[:m], np.zeros(t_count), np.full(symbolic.k, -np.inf)])
         upper = np.concatenate([self.limits.upper[:m], np.full(t_count, np.inf), np.zeros(symbolic.k)])
-        return Program(Formulation.of(symbolic, regularised.coefficients, self.seems_convex)), Limits(lower, upper)
+        form = Formulation.of(symbolic, regularised.coefficients, self.seems_convex)
+        program = BlockwiseProgram(form) if t_count > 1 else Program(form)
+        return program, Limits(lower, upper)
 
     @cached_property
     def search(self) -> GlobalSearch:
         """The global search of the follower, block by block."""
-        blocks = self.statement.blocks
-        slopes = self._typical_slopes() if blocks.groups else np.ones(self.scaled.m)
-        return GlobalSearch(BlockPrograms(self.program, blocks, self.limits, slopes), self.scaled.y0)
+        return GlobalSearch(self.program.in_blocks(self.limits), self.scaled.y0)
 
+    @cached_property
     def _typical_slopes(self) -> Array:
         """The median size of the objective's slope in each variable, at a few points around the start."""
         scaled = self.scaled

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensbilevel.follower.branches import BRANCHES, Branches
-from sensbilevel.follower.follower import ELASTIC_REGULARISATION, MANY_BLOCKS, ScaledFollower
+from sensbilevel.follower.follower import ELASTIC_REGULARISATION, ScaledFollower
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import EXACT
+from sensbilevel.solvers.blocks.whole import MANY_BLOCKS
 from sensbilevel.solvers.kinks import NARROW
-from sensbilevel.solvers.program import USUAL, Program
+from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.search.samples import QUICK, distinct
 from sensbilevel.solvers.search.searcher import is_final
 from sensbilevel.solvers.solution import Effort, Solution
@@ -120,11 +121,7 @@ class Tracker:
             outside = self._elastic_reply(x) if program.k else None
             if outside is not None and outside.shortfall > 0:
                 return outside
-            start = self._y if outside is None else outside.y
-            if self._warm_path and follower.is_solved_in_blocks(program):
-                solution = follower.solve_in_blocks(program, start, p, follower.limits, None, USUAL)
-            else:
-                solution = program.solve(start, p, follower.limits)
+            solution = program.solve(self._y if outside is None else outside.y, p, follower.limits)
             if not solution.feasible:
                 return outside
         self._y = solution.v
@@ -180,8 +177,6 @@ class Tracker:
     def _local_solution(self, program: Program, start: Array, p: Array, limits: Limits, lam: Array | None) -> Solution:
         if not self._warm_path:
             return program.interior_point(start, p, limits)
-        if self.follower.is_solved_in_blocks(program):
-            return self.follower.solve_in_blocks(program, start, p, limits, lam, FOLLOWING)
         if program.form.affine and not self.follower.kinked:
             # With affine rows multipliers exist, so a failure is the engine's, and its last point is no reply.
             return program.solve(start, p, limits, lam, FOLLOWING)
@@ -192,15 +187,14 @@ class Tracker:
         follower = self.follower
         search = search and not np.array_equal(x, self._searched_at)
         sample = search or max_norm(x - self._sampled_at) > RESAMPLING_STEP
-        best: Solution | None
         if len(follower.statement.blocks) < MANY_BLOCKS:
             best = self._follow_each_block(x, search, sample)
         else:
             if self._many_branches is None:
                 self._many_branches = Branches(follower)
             best = self._many_branches.solution(x, self._y, search, sample)
-        if best is None or not best.value < np.inf:
-            return best
+        if best is None:
+            return None
         if sample:
             self._sampled_at = x
         if search:
@@ -253,7 +247,7 @@ class Tracker:
         """Solve the follower with its rows relaxed, which measures how far x is outside its domain."""
         follower = self.follower
         m = len(self._y)
-        splits = follower.is_solved_in_blocks(follower.program)
+        splits = self._warm_path and follower.program.goes_by_blocks(follower.limits)
         program, limits = follower.elastic_by_block if splits else follower.elastic
         p = np.concatenate([x, [max(self.weight, ELASTIC_REGULARISATION)]])
         start = np.append(self._y, np.zeros(program.n - m))

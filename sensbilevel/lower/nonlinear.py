@@ -154,8 +154,8 @@ def _best_tied_minimiser(reply: Reply) -> Array:
     limits = statement.limits.at(rows)
     allowed_excess = site.allowed_excess[rows]
 
-    def cost(y: Array) -> tuple[float, float]:
-        (values,) = leader(np.concatenate([site.x, y]))
+    def cost(candidate: Solution) -> tuple[float, float]:
+        (values,) = leader(np.concatenate([site.x, candidate.v]))
         excess = np.maximum(limits.excess(values[1:]) - allowed_excess, 0.0)
         return float((excess / site.units.entries[rows]).sum()), float(values[0])
 

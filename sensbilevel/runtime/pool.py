@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -14,7 +15,11 @@ _UNKNOWN_WIDTH = 64  # tasks kept in flight on an executor that does not tell it
 
 def width(workers: int, executor: Executor | None) -> int:
     """How many tasks run at once."""
-    return workers if executor is None else getattr(executor, "_max_workers", None) or _UNKNOWN_WIDTH
+    if executor is None:
+        return workers
+    with suppress(Exception):  # Dask's executor tells its size only through its client. A cluster may yet grow.
+        return max(sum(executor._client.nthreads().values()), _UNKNOWN_WIDTH)  # type: ignore[attr-defined]
+    return getattr(executor, "_max_workers", None) or _UNKNOWN_WIDTH
 
 
 def _here(function: Callable[[Any], Any], task: Any) -> Any:

@@ -40,7 +40,9 @@ def reply_by_blocks(site: Site, known: list[Solution], is_admissible: Callable[[
     programs = BlockPrograms(wide.program, site.statement.blocks, wide.limits, wide.slopes)
     proved, minima = _minima(site, gaps, wide, programs)
     found = wide.program.unscaled(programs.joined([own.solutions[0] for own in minima], wide.p))
-    if not (found.feasible or found.status == "unbounded"):
+    if not all(_is_usable(own.solutions[0]) for own in minima):
+        if found.status == "unbounded":  # A ray of one block is no reply while another has no feasible point.
+            found = no_solution(found.v, site.rival_limits)
         return Optimality(max([found, *known], key=lambda reply: reply.feasible))
 
     def refutes(rival: Solution) -> bool:
@@ -66,7 +68,7 @@ def reply_by_blocks(site: Site, known: list[Solution], is_admissible: Callable[[
 def _minima(site: Site, gaps: BlockGaps, wide: Site, programs: BlockPrograms) -> tuple[set[int], list[Minima]]:
     """Return the indices of the blocks whose optimum is proved, and each block's minima in the units of `programs`.
 
-    A block without any has the verdict of IPOPT in their place.
+    A block without any has a verdict in their place. Once a block has no reply, the others may stay unsolved.
     """
     blocks = site.statement.blocks
     parameters = programs.parameters(wide.p)
@@ -74,22 +76,45 @@ def _minima(site: Site, gaps: BlockGaps, wide: Site, programs: BlockPrograms) ->
     proved = _proved_minima(site, gaps, is_convex)
     is_open = ~np.isin(np.arange(len(blocks)), list(proved))
     negligible = gaps.negligible / (wide.units.f * programs.weights)
-    minima = GlobalSearch(programs, wide.v).at_every_scale(wide.p, negligible, is_convex, is_open)
+    search = GlobalSearch(programs, wide.v)
+
+    # To find no feasible point takes long, and one block without any settles the matter. So the likeliest goes first.
+    is_first = np.zeros(len(blocks), bool)
+    if not site.follower_holds:
+        violations = (site.excess / site.units.entries)[site.statement.of_follower]
+        is_first[blocks.owners[violations.argmax()]] = True
+    minima = search.at_every_scale(wide.p, negligible, is_convex, is_open & is_first)
+    for index in minima:
+        minima[index] = _or_last_resort(minima[index], search, index, parameters[index])
+    has_reply = all(_is_usable(own.solutions[0]) for own in minima.values())
+    if has_reply:
+        minima |= search.at_every_scale(wide.p, negligible, is_convex, is_open & ~is_first)
 
     for index, minimum in proved.items():
         minima[index] = Minima([programs.program(index).scaled(minimum)], np.full(len(minimum.v), DISTINCT))
-    may_have_reply = True
     for index, block in enumerate(blocks):
-        if minima[index].solutions:
-            continue
-        start = wide.v[block.variables]
-        limits = wide.limits.at(block.entries)
-        verdict = no_solution(start, limits)
-        if may_have_reply:
-            verdict = programs.program(index).interior_point(start, parameters[index], limits)
-            may_have_reply = verdict.feasible
-        minima[index] = minima[index]._replace(solutions=[verdict])
+        if has_reply:
+            minima[index] = _or_last_resort(minima[index], search, index, parameters[index])
+            has_reply = _is_usable(minima[index].solutions[0])
+        elif index not in minima or not minima[index].solutions:
+            unknown = no_solution(wide.v[block.variables], wide.limits.at(block.entries))
+            minima[index] = Minima([unknown], np.full(len(unknown.v), DISTINCT))
     return set(proved), [minima[index] for index in range(len(blocks))]
+
+
+def _or_last_resort(minima: Minima, search: GlobalSearch, index: int, p: Array) -> Minima:
+    """Give a block without minima the verdict of IPOPT in their place."""
+    if minima.solutions:
+        return minima
+    programs = search.programs
+    block = programs.blocks[index]
+    start = search.centre[block.variables]
+    verdict = programs.program(index).interior_point(start, p, programs.limits.at(block.entries))
+    return minima._replace(solutions=[verdict])
+
+
+def _is_usable(solution: Solution) -> bool:
+    return solution.feasible or solution.status == "unbounded"
 
 
 def _proved_minima(site: Site, gaps: BlockGaps, is_convex: Array) -> dict[int, Solution]:

@@ -38,22 +38,18 @@ class BlockTies(Sequence[Solution]):
             return BlockTies(self._best, self._ties[index])
         return _changed(self._best, [self._ties[index]])
 
-    def least(self, start: Solution, cost: Callable[[Array], Any]) -> Solution:
-        """Take in turn each tie that lowers the cost of y. That is exact if the cost is a sum over the blocks."""
-        y = start.v.copy()
-        least_cost = cost(y)
-        taken = []
+    def least(self, start: Solution, cost: Callable[[Solution], Any]) -> Solution:
+        """Take in turn each tie that lowers the cost. That is exact if the cost is a sum over the blocks."""
+        best = start
+        least_cost = cost(start)
         for tie in self._ties:
             clock.check()
-            before = y[tie.block.variables]
-            y[tie.block.variables] = tie.v
-            new_cost = cost(y)
+            changed = _changed(best, [tie])
+            new_cost = cost(changed)
             if new_cost < least_cost:
+                best = changed
                 least_cost = new_cost
-                taken.append(tie)
-            else:
-                y[tie.block.variables] = before
-        return _changed(start, taken)
+        return best
 
     def layers(self) -> list[Solution]:
         """Return a few replies that hold all the ties: one with each block's first, one with its second, and so on."""

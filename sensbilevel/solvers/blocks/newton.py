@@ -1,10 +1,8 @@
-"""A convex program of many blocks: Newton steps for all at once, and a repair of those blocks that they leave unsolved.
+"""Sparse Newton steps for all blocks of a convex program at once.
 
 The steps are those of `solvers/active_set.py`. There, one block whose active set cycles fails the whole solve, which
 among hundreds of blocks is the rule. Here each block leaves the iteration by itself, when it is solved or hopeless.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,17 +11,16 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.active_set import LARGE_MULTIPLIER, SINGULAR, SOLVED, SWITCH
-from sensbilevel.solvers.blocks.programs import BlockPrograms
+from sensbilevel.solvers.blocks.programs import FAINT
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Effort, Solution
 
 LARGEST_SHARE = 1 / 8  # If one block holds more of the variables and rows, its repair saves little.
 STEPS = 12  # A block that is unsolved after so many steps is repaired.
 FEW_LEFT = 2  # From the third step on, so few blocks are repaired sooner than all are evaluated again.
 
 
-def has_many_blocks(form: Formulation) -> bool:
+def has_many_components(form: Formulation) -> bool:
     """Whether a large program falls into many small parts, according to the sparsity of its derivatives."""
     if form.small or form.linear or form.gram is not None or form.v.type_name() != "SX":
         return False
@@ -42,38 +39,13 @@ def _components(program: SymbolicProgram) -> Array:
     return connected_components(sp.coo_matrix((np.ones(len(rows)), (rows, columns)), (size, size)), directed=False)[1]
 
 
-def solve_in_blocks(
-    program: Program,
-    blocks: Callable[[], BlockPrograms],
-    start: Array,
-    p: Array,
-    limits: Limits,
-    lam: Array | None,
-    effort: Effort,
-) -> Solution:
-    """Solve a convex program that `has_many_blocks`. `blocks` is called only if one of them needs a repair."""
-    n = program.n
-    start = np.clip(start, *limits.at(slice(n)))
-    guess = np.zeros(len(limits.lower)) if lam is None else lam
-    if program.form.logarithmic.size:  # Amounts need the step control of each block's own engine.
-        v, multipliers, is_solved = start, guess, np.zeros(len(guess), bool)
-    else:
-        v, multipliers, is_solved = _newton_steps(program, start, p, limits, guess)
-    if is_solved.all():
-        value, entries = program.values(v, p)
-        return Solution(v, value, multipliers, float(limits.excess(entries).max()), "optimal")
+def newton_steps(
+    program: Program, start: Array, p: Array, limits: Limits, guess: Array, slopes: Array
+) -> tuple[Array, Array, Array]:
+    """Return the point, its multipliers, and for each variable and row whether its block is solved.
 
-    programs = blocks()
-    if not programs.blocks.groups:
-        return program.solve(start, p, limits, lam, effort)
-    needs_repair = programs.blocks.largest(1.0 * ~is_solved) > 0
-    is_kept = ~needs_repair[programs.blocks.owners]
-    v = np.where(is_kept[:n], v, start)
-    return programs.solve(v, p, np.where(is_kept, multipliers, guess), effort, program.form.affine, needs_repair)
-
-
-def _newton_steps(program: Program, start: Array, p: Array, limits: Limits, guess: Array) -> tuple[Array, Array, Array]:
-    """Return the point, its multipliers, and for each variable and row whether its block is solved."""
+    `slopes` are the sizes of the objective's slopes. A block's multipliers are measured against its own, if small.
+    """
     n = program.n
     point = program.point
     labels = program.form.symbolic.once(_components)
@@ -95,6 +67,8 @@ def _newton_steps(program: Program, start: Array, p: Array, limits: Limits, gues
         v[is_hopeless[:n]] = start[is_hopeless[:n]]
         lam[is_hopeless] = 0.0
 
+    sizes = largest_in_block(slopes)
+    dual_units = np.where((sizes > 0) & (sizes < FAINT), sizes, 1.0)
     for iteration in range(STEPS + 1):
         clock.check()
         _, rows, dual = point.evaluate(v, p, lam)
@@ -105,7 +79,7 @@ def _newton_steps(program: Program, start: Array, p: Array, limits: Limits, gues
         held = fixed | (side != 0)
         lam[:n] = np.where(is_running[:n], np.where(held[:n], -dual, 0.0), lam[:n])
         if iteration > 0:
-            side[side * lam < -SWITCH] = 0
+            side[side * lam < -SWITCH * dual_units] = 0
         side[~held & (values > upper + SWITCH)] = 1
         side[~held & (values < lower - SWITCH)] = -1
         side[~np.isfinite(np.where(side > 0, upper, lower))] = 0
@@ -113,7 +87,7 @@ def _newton_steps(program: Program, start: Array, p: Array, limits: Limits, gues
 
         gaps = np.where(held & is_running, np.where(side > 0, upper, lower) - values, 0.0)
         dual_residuals = np.where(held, 0.0, np.abs(lam) + np.append(np.abs(dual), np.zeros(len(rows))))
-        rounding = np.maximum(largest_in_block(np.append(np.zeros(n), lam[n:])) / LARGE_MULTIPLIER, 1)
+        rounding = np.maximum(largest_in_block(np.append(np.zeros(n), lam[n:])) / LARGE_MULTIPLIER, dual_units)
         if iteration > 0:
             is_solved |= is_running & (largest_in_block(np.maximum(np.abs(gaps), dual_residuals / rounding)) <= SOLVED)
             is_running &= ~is_solved

@@ -61,14 +61,16 @@ class Partition(list[Block]):
         groups: The blocks by prototype. There are none if the program does not split, and is its own only block.
     """
 
-    def __init__(self, form: Formulation, limits: Limits, convexity: Convexity) -> None:
+    def __init__(self, form: Formulation, limits: Limits, convexity: Convexity | None = None) -> None:
+        """Without the `convexity` of the whole, a program that does not split gets no block at all."""
         self.groups: list[Group] = []
         self._form = form
         inequality_count = int(np.isinf(limits.lower[form.n :]).sum())
         split = form.symbolic.once(_split, inequality_count) if form.gram is None else None
         if split is None:
-            searcher = Searcher(form, limits.at(slice(form.n, None)), convexity.rough)
-            super().__init__([Block(form, np.arange(form.n + form.k), np.arange(form.n), convexity, searcher)])
+            if convexity is not None:
+                searcher = Searcher(form, limits.at(slice(form.n, None)), convexity.rough)
+                self.append(Block(form, np.arange(form.n + form.k), np.arange(form.n), convexity, searcher))
             return
 
         self._inputs = with_values(split.inputs, form.coefficients)
@@ -77,7 +79,7 @@ class Partition(list[Block]):
             group = _bound(symbolic, form, limits)
             self.groups.append(group)
             blocks.update(zip(group.members.tolist(), _blocks_of(group, symbolic.convexity, limits)))
-        super().__init__(blocks[index] for index in range(len(blocks)))
+        self.extend(blocks[index] for index in range(len(blocks)))
 
     def inputs(self, p: Array) -> Array:
         """Evaluate the inputs of all blocks at the whole program's p."""
