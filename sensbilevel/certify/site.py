@@ -11,6 +11,7 @@ from sensbilevel.certify.units import finite, local_units
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, ROUNDING, TOLERANCE
+from sensbilevel.solvers.blocks.whole import BlockwiseProgram
 from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Solution
@@ -49,10 +50,11 @@ class Site:
             np.maximum(self.excess[: len(point)], fractions, out=self.excess[: len(point)])
 
         self.units, slopes = local_units(statement, self.at, whole_box)
-        self.program = Program(statement.form, self.units.of_follower(statement))
+        self.slopes = scaled_slopes = slopes * self.units.y / self.units.f
+        scale = self.units.of_follower(statement)
+        self.program = BlockwiseProgram(statement.form, scale, lambda: statement.blocks, lambda: scaled_slopes)
         self.p = statement.parameter(point) / self.program.scale.p
         self.v = self.y / self.units.y
-        self.slopes = slopes * self.units.y / self.units.f
 
     def moved(self, y: Array) -> "Site":
         """Return the site of the same x with another y."""

@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from sensbilevel.certify.blockwise.ties import BlockTies
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.ties.base import Extreme, Target
 from sensbilevel.certify.ties.convex import LARGE_FACE, FaceTies
 from sensbilevel.certify.ties.face import Face
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube, spread
-from sensbilevel.numerics.tolerances import DISTINCT, INFINITE, Y_RADIUS
-from sensbilevel.solvers.program import Program
+from sensbilevel.numerics.tolerances import INFINITE, Y_RADIUS
+from sensbilevel.solvers.blocks.whole import BlockwiseProgram
 from sensbilevel.solvers.search.samples import CAUTIOUS
 from sensbilevel.solvers.solution import Solution
 
@@ -58,13 +59,10 @@ class SmoothTies(FaceTies):
             return self.value(target, site.point_with(reply))
 
         best = self._optimum
-        for tie in ties:
-            candidates = [best, tie]
-            if not self._statement.priced_rows.size:  # The multipliers of a combination are not known.
-                in_its_block = np.abs(tie.v - self.optimality.best.v) > DISTINCT * site.units.y
-                combined = np.where(in_its_block, tie.v, best.v)
-                candidates.append(Solution(combined, tie.value, tie.multipliers, 0.0, "failed"))
-            best = max(candidates, key=value)
+        if isinstance(ties, BlockTies):
+            best = ties.least(best, lambda reply: -value(reply))
+            ties = ties.layers()
+        best = max([best, *ties], key=value)
         if self._isolated and not (self._thorough and ties):
             return best
         return max([best, *self._by_tilting(target, [best.v, *(tie.v for tie in ties)])], key=value)
@@ -75,7 +73,7 @@ class SmoothTies(FaceTies):
         scale = site.program.scale
         weights = np.zeros(1 + self._statement.leader_row_count)
         weights[target.entry] = target.sign * TILT * site.units.f / self.unit(target)
-        tilted = Program(self._statement.tilted, scale._replace(p=np.append(scale.p, np.ones(len(weights)))))
+        tilted = BlockwiseProgram(self._statement.tilted, scale._replace(p=np.append(scale.p, np.ones(len(weights)))))
         p = np.append(site.p, weights)
         scaled_known = [y / site.units.y for y in known]
         starts: list[tuple[Array, Array | None]] = [(start, None) for start in (*scaled_known, *self._samples())]
