@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sensbilevel.methods.alm.merit import Iterate, Merit
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT, EXACT
 
@@ -91,13 +92,23 @@ def _step(merit: Merit, origin: Iterate, direction: Array, length: float) -> Ite
 
 
 def _common_descent(merit: Merit, x: Array, gradients: Array) -> Array:
-    """Return minus the shortest vector in the convex hull of the gradients plus the normal cone of the bounds at x."""
-    at_lower = np.flatnonzero(x <= merit.scaled.x_lower)
-    at_upper = np.flatnonzero(x >= merit.scaled.x_upper)
-    normals = np.zeros((len(at_lower) + len(at_upper), len(x)))
-    outward = np.repeat([-1.0, 1.0], [len(at_lower), len(at_upper)])
-    normals[np.arange(len(normals)), np.append(at_lower, at_upper)] = outward
-    columns = np.vstack([gradients, normals]).T
+    """Return minus the shortest vector in the convex hull of the gradients plus the normal cone of the bounds at x.
+
+    A bound needs its normal only if the gradients disagree on whether to leave it. If those bounds are too many for a
+    dense fit, their entries of x stay where they are.
+    """
+    at_lower = x <= merit.scaled.x_lower
+    at_upper = x >= merit.scaled.x_upper
+    is_pressed = (at_lower & (gradients > 0)) | (at_upper & (gradients < 0))
+    is_held = is_pressed.all(axis=0) | (at_lower & at_upper)
+    is_disputed = is_pressed.any(axis=0) & ~is_held
+    if is_disputed.sum() > sizes.LARGEST_DENSE_MATRIX:
+        is_held |= is_disputed
+        is_disputed[:] = False
+    disputed = np.flatnonzero(is_disputed)
+    normals = np.zeros((len(disputed), len(x)))
+    normals[np.arange(len(disputed)), disputed] = np.where(at_lower[disputed], -1.0, 1.0)
+    columns = np.vstack([gradients * ~is_held, normals]).T
 
     # Minimising |columns w|^2 + (1 - the sum of the gradients' w)^2 over w >= 0 gives the weights up to a factor.
     is_gradient = np.arange(columns.shape[1]) < len(gradients)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sensbilevel.follower.costs import LEAST_WORK
 from sensbilevel.follower.workspace import Workspace
 from sensbilevel.methods.alm.merit import Iterate, Merit
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE
+from sensbilevel.runtime import clock
 
 BINDING = 1e-3  # A row with a multiplier is put on its limit if it is this near to it.
 ON_LIMIT = EXACT / 10  # A binding row that is this near needs no restoring.
@@ -62,7 +64,8 @@ class Restoration:
         if not (regularised or off_limits):
             return iterate
 
-        projection_is_cheap = follower.program.small and not merit.scaled.has_traces
+        is_affordable = self._space.costs.joint_solves_within(LEAST_WORK) > 0
+        projection_is_cheap = follower.program.small and is_affordable and not merit.scaled.has_traces
         if not follower.kinked and (projection_is_cheap or regularised):
             self.project(iterate)
         else:
@@ -148,6 +151,7 @@ def _jacobian(merit: Merit, iterate: Iterate, rows: Array) -> Array:
     _, _, F_x, F_y = (output.copy() for output in leader(x, reply.y, 0.0))  # The next call overwrites the outputs.
     jacobian = np.zeros((len(rows), len(x)))
     for place, row in enumerate(rows):
+        clock.check()
         weights = np.zeros(len(iterate.rows))
         weights[row] = 1.0
         _, _, partial_x, partial_y = leader(x, reply.y, weights[:-1])

@@ -17,7 +17,6 @@ from scipy.optimize import fmin_l_bfgs_b
 from sensbilevel.methods.alm.gains import Gains
 from sensbilevel.methods.alm.kinks import sample_gradients
 from sensbilevel.methods.alm.merit import FIRST_STEP, Iterate, Merit
-from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 
 LEAST_DECREASE = 10  # L-BFGS-B's `factr`, in machine epsilons. It is so small that the gradient test ends a smooth run.
@@ -165,7 +164,7 @@ class GainingSubproblem(Subproblem):
             self._stop_if_done()
             self._run_lbfgsb(0.0, max_evaluations)
         is_stuck = not (self.is_level or self.best.diverged) and self._merit.stationarity(self.best) > tolerance
-        if is_stuck and len(self.best.x) <= sizes.LARGEST_DENSE_MATRIX:
+        if is_stuck:
             self.best = sample_gradients(self._merit, self.best, self._recent, self._note, self._has_levelled_off)
         return self.best
 
