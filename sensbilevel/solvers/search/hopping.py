@@ -32,6 +32,7 @@ OUTER_HALF = 0.5  # A sample that is nearer than this share of the radius belong
 SCAN_POINTS = 40  # The points along each axis.
 SCAN_REACH = 30.0  # A scan goes so far on an open side, in scaled units.
 SCAN_DESCENTS = 6  # So many of the valleys that the scans find get a descent, where descents are cheap.
+SHIFTED_SHARE = 0.2  # A start that is shifted as a whole lies at this share of each range, from either end.
 
 
 def hop(cases: Sequence[Posed], minima: Sequence[list[Solution]]) -> list[list[Solution]]:
@@ -55,9 +56,33 @@ def hop(cases: Sequence[Posed], minima: Sequence[list[Solution]]) -> list[list[S
 
 def _starts_around(search: BlockSearch, p: Array, minima: list[Solution]) -> list[Array]:
     best = minima[0]
+    if _is_mostly_states(search):
+        return _starts_shifted_as_a_whole(search, best)
     starts = _starts_in_shells(search, p, best, is_rugged=len(minima) >= RUGGED)
     if len(best.v) > 1:
         starts += _starts_along_axes(search, p, best)
+    return starts
+
+
+def _is_mostly_states(search: BlockSearch) -> bool:
+    """Whether the program is large and equalities determine most of its variables, so that no sample is feasible."""
+    program = search.program
+    lower, upper = search.limits.at(slice(program.n, None))
+    return not program.small and 2 * np.count_nonzero(lower == upper) > program.n
+
+
+def _starts_shifted_as_a_whole(search: BlockSearch, best: Solution) -> list[Array]:
+    """Return starts with all boxed variables low or all high. Without any, all variables are shifted by a unit.
+
+    The minima of a control problem differ in whole trajectories. In a random start, the shifts of neighbours cancel.
+    """
+    lower, upper = search.bounds
+    is_boxed = (lower < upper) & (upper - lower < WIDE)
+    starts = []
+    for share in (SHIFTED_SHARE, 1 - SHIFTED_SHARE):
+        start = np.clip(best.v + np.sign(share - 1 / 2) * (not is_boxed.any()), lower, upper)
+        start[is_boxed] = lower[is_boxed] + share * (upper - lower)[is_boxed]
+        starts.append(start)
     return starts
 
 
