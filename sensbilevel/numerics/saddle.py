@@ -17,6 +17,7 @@ from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
 LEAST_PIVOT = 1e-10  # Below this, LU is not trusted to have found the rank.
 SHIFT = 1e-12  # It keeps a sparse matrix regular where rows are dependent. Refinement takes its bias out again.
 REFINEMENTS = 4  # A regular system needs one step, and a singular one gains little from more than these.
+LEAST_WEIGHED = 1e-6  # Scaled up for a fainter curvature, a variable would make its rows parallel to within the shift.
 STABLE = 1e-10  # The normal equations square the condition number, and are used only if their residual is below this.
 MANY_SINGLETONS = 0.25  # To substitute for a smaller share of the variables saves less than it costs.
 
@@ -38,12 +39,16 @@ def dense_solve(K: Array, right: Array, primal: Array) -> Array:
     return (balance * solved.T).T
 
 
-def _variable_weights(curvatures: Array) -> Array:
-    """Return the scales that bring each curvature to one. One that is mere rounding is taken for a typical one."""
+def _variable_weights(curvatures: Array, least_share: float = 0.0) -> Array:
+    """Return the scales that bring each curvature to one. One that is mere rounding is taken for a typical one.
+
+    The others count as at least this share of a typical one.
+    """
     magnitudes = np.abs(curvatures)
     typical = np.quantile(magnitudes[magnitudes > 0], 0.5, method="lower") if magnitudes.any() else 1.0
     typical = min(typical, 1.0)
-    return np.where(magnitudes > ROUNDING * typical, magnitudes, typical) ** -0.5
+    counted = np.maximum(magnitudes, least_share * typical)
+    return np.where(magnitudes > ROUNDING * typical, counted, typical) ** -0.5
 
 
 def _row_weights(largest: Array) -> Array:
@@ -83,7 +88,7 @@ def _factored_solver(H: Any, A: Any) -> Callable[[Array], Array]:
     curvatures = H.diagonal()
     H = H.tocoo()
     A = A.tocoo()
-    weights = _variable_weights(curvatures)
+    weights = _variable_weights(curvatures, LEAST_WEIGHED)
     largest = np.zeros(rows)
     np.maximum.at(largest, A.row, np.abs(A.data) * weights[A.col])
     balance = np.append(weights, _row_weights(largest))

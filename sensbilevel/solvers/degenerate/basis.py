@@ -36,7 +36,7 @@ class Basis:
         self._saved = saved
         self._limits: Limits | None = None
         self._equations: Any = None  # The matrix [A, -I], whose product with the entries is zero.
-        self._last_edges: dict[bytes, sp.csr_matrix] = {}  # by the basic entries and those that move
+        self._last_edges: dict[bytes, sp.csr_matrix | None] = {}  # by the basic entries and those that move
         self.entries = np.zeros(0, int)
 
     def save(self) -> Any:
@@ -84,20 +84,28 @@ class Basis:
         multipliers[self.entries] = 0.0
         return Solution(v, float(program.c @ v), multipliers, 0.0, "optimal")
 
-    def edges(self, entries: Array) -> sp.csr_matrix:
-        """Return a column for each of these nonbasic entries: the change in all entries as it alone rises by one."""
+    def edges(self, entries: Array) -> sp.csr_matrix | None:
+        """Return a column for each of these nonbasic entries: the change in all entries as it alone rises by one.
+
+        The result is None if the basis is singular to working precision.
+        """
         key = np.append(self.entries, entries).tobytes()
         if key not in self._last_edges:
             self._last_edges = {key: self._solve_for_edges(entries)}
         return self._last_edges[key]
 
-    def _solve_for_edges(self, entries: Array) -> sp.csr_matrix:
+    def _solve_for_edges(self, entries: Array) -> sp.csr_matrix | None:
         basic = self.entries
         equations = self._equations[:, np.append(basic, entries)]
         singletons = Singletons(equations)  # What these determine lies on none of the edges.
         moving = singletons.other_columns[singletons.other_columns < len(basic)]
         equations = equations.tocsr()[singletons.other_rows].tocsc()
-        factors = splu(equations[:, moving], relax=1, panel_size=1) if moving.size else None
+        if len(moving) != equations.shape[0]:
+            return None
+        try:
+            factors = splu(equations[:, moving], relax=1, panel_size=1) if moving.size else None
+        except RuntimeError:
+            return None
         places = [entries]
         columns = [np.arange(len(entries))]
         rates = [np.ones(len(entries))]

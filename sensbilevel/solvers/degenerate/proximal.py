@@ -1,7 +1,7 @@
-"""The proximal method of multipliers (Rockafellar, 1976), which is the warm path for large, degenerate convex programs.
+"""The proximal method of multipliers (Rockafellar, 1976), the last warm path for a large convex program.
 
-Where flows or multipliers are not unique, the KKT matrix is singular and Newton's active sets cycle. With c(v) for the
-variables followed by the rows, this method instead minimises
+It takes those on which Newton's active sets cycle, and which have curved rows or too many superbasics for the
+reduced-space method. With c(v) for the variables followed by the rows, it minimises
 
     f(v) + rho dist^2(c(v) + lam / rho, limits) / 2 + |v - centre|^2 / (2 rho)
 

@@ -152,7 +152,8 @@ class _Solve:
             distances = self._distances(at, vertex)
             superbasic_count = np.count_nonzero(distances)
             is_grouped = superbasic_count > LARGEST_SUBSPACE
-            if violation > OUTSIDE and (is_cold or is_grouped):
+            is_vertex_near = max_norm(vertex.v[self._point.is_curved]) < REACH
+            if violation > OUTSIDE and (is_grouped or (is_cold and is_vertex_near)):
                 at = self._at(self._onto_bounds(vertex.v))
             elif superbasic_count > MOST_SUPERBASICS or (is_grouped and rounds > MOST_GROUPED_ROUNDS):
                 break
@@ -201,6 +202,8 @@ class _Solve:
         slopes = np.abs(multipliers) + gains[superbasics].mean() / lengths + least_slope
         damping = DAMPING * slopes / lengths
         edges = self._basis.edges(superbasics)
+        if edges is None:
+            return None
         if len(superbasics) <= LARGEST_SUBSPACE:
             goal = max(min(error / unit, 1 / 2) * error, ROUNDING / 10 * unit)
             subspace = Subspace(edges, self._n, self._box, damping[superbasics])

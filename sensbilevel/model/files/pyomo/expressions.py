@@ -30,15 +30,28 @@ def _either(condition: Value, then: Value, otherwise: Value) -> Value:
     return math.nan if _undefined((then, otherwise), True) else ca.if_else(condition, then, otherwise)
 
 
+def _plus(left: Value, right: Value) -> Value:
+    """Add two values. On scalars, `SX.binary` takes a fraction of the time of CasADi's overloaded operators."""
+    if isinstance(left, float) and isinstance(right, float):
+        return left + right
+    return ca.SX.binary(ca.OP_ADD, left, right)
+
+
+def _times(left: Value, right: Value) -> Value:
+    if isinstance(left, float) and isinstance(right, float):
+        return left * right
+    return ca.SX.binary(ca.OP_MUL, left, right)
+
+
 def _undefined(parts: Sequence[Value], or_infinite: bool) -> bool:
     return any(isinstance(one, float) and (math.isnan(one) or (or_infinite and math.isinf(one))) for one in parts)
 
 
 # Each takes the node and its operands. A subclass, such as the NPV_ form of a node, goes by its parent.
 _ARITHMETIC: dict[type, Callable[[Any, Sequence[Value]], Value]] = {
-    pyomo.SumExpression: lambda _, parts: sum(parts, 0.0),
+    pyomo.SumExpression: lambda _, parts: reduce(_plus, parts) if parts else 0.0,
     pyomo.NegationExpression: lambda _, parts: -parts[0],
-    pyomo.ProductExpression: lambda _, parts: parts[0] * parts[1],
+    pyomo.ProductExpression: lambda _, parts: _times(*parts),
     pyomo.DivisionExpression: lambda _, parts: ca.rdivide(*parts),
     pyomo.PowExpression: lambda _, parts: ca.power(*parts),
     pyomo.UnaryFunctionExpression: lambda node, parts: _FUNCTIONS[node.getname()](*parts),
