@@ -19,6 +19,7 @@ from sensbilevel.methods.registry import (
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
+from sensbilevel.numerics.sizes import MANY_PAIRS
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.reformulations.epigraph import without_kinks
 from sensbilevel.reformulations.same_variables import Unchanged
@@ -82,7 +83,9 @@ def choose(structure: Structure, named: str | Method | BranchAndCut | None, opti
 def _default(structure: Structure, options: Any) -> Method | BranchAndCut:
     if options not in (None, {}):  # Options without a method are those of `alm`.
         return built_in("alm")
-    if _suits_the_exact_engine(structure):
+    # Along a chain each pair depends on all earlier ones, so a tree closes late, while a pass along it is cheap.
+    is_a_long_chain = structure.is_chain and not structure.has_integer_follower and structure.pair_count >= MANY_PAIRS
+    if _suits_the_exact_engine(structure) and not is_a_long_chain:
         return BRANCH_AND_CUT
     return _for_continuous(structure)
 

@@ -204,3 +204,26 @@ def test_a_flash_does_not_shift_the_reactor_before_it():
     result = solve(model)
     assert result.success
     assert result.objective == pytest.approx(-expected.fun, rel=1e-7)
+
+
+def test_steps_with_kinks():
+    def cost(weight, choose):
+        level, total = 0, 0
+        for t in range(3):
+            u = choose(t, weight, 2 + np.sin(t) - 0.7 * level)
+            level = 0.7 * level + u
+            total = total + (level - 2) ** 2 + u**2
+        return total
+
+    def shrunk(t, weight, wish):
+        return np.sign(wish) * np.maximum(np.abs(wish) - weight / 2, 0)
+
+    def chosen(t, weight, wish):
+        follower = model.add_follower(f"t{t}")
+        u = follower.variable("u")
+        follower.minimize((u - wish) ** 2 + weight * ca.fabs(u))
+        return u
+
+    model = Model()
+    model.leader.minimize(cost(model.leader.variable("weight", lower=0, upper=3, start=1), chosen))
+    assert solve(model).objective == pytest.approx(cost(np.linspace(0, 3, 30001), shrunk).min(), rel=1e-6)

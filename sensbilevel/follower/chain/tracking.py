@@ -120,6 +120,26 @@ class ChainTracker(Tracker):
         whole = self._joined(y, replies), follower.program, scaled.parameter(x, y), follower.limits
         return ChainSensitivity(y, shortfall, *whole, replies, registers, self._steps, passes, scaled)
 
+    def without_rounding(self, x: Array, y: Array) -> Array:
+        """Solve the steps in order once more, each from its part of y and with its kinks as they are."""
+        scaled = self.follower.scaled
+        passes = self._chain.passes
+        registers = passes.begin(x * scaled.units.x)
+        y = y * scaled.units.y
+        for step, tracked in zip(passes.steps, self._steps):
+            tracker = tracked.tracker
+            inputs = registers[step.reads] / tracked.input_units
+            own = y[step.variables] / tracked.own_units
+            if tracker.follower.kinked:
+                own = tracker.without_rounding(inputs, own)
+            else:
+                tracker.weight = 0.0
+                reply = tracker.reply(inputs)
+                own = own if reply is None else reply.y
+            y[step.variables] = own * tracked.own_units
+            passes.advance(step, y[step.variables], registers)
+        return y / scaled.units.y
+
     def _reply_of(self, step: _TrackedStep, inputs: Array, search: bool) -> Sensitivity | None:
         clock.check()
         self.unbounded = False
