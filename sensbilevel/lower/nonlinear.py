@@ -14,12 +14,14 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement
 from sensbilevel.certify.ties.base import Ties
 from sensbilevel.certify.ties.smooth import SmoothTies
+from sensbilevel.follower.branches import Branches
 from sensbilevel.follower.piece_search import PieceSearch
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.lower.base import LowerLevel, Reply, cost_to_leader
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import DISTINCT, POLISHED_TOLERANCE, TOLERANCE
+from sensbilevel.solvers.blocks.whole import MANY_BLOCKS
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.symbolic.evaluation import buffered
 
@@ -81,6 +83,25 @@ class Nonlinear(LowerLevel):
         if preferred.optimal and cost_to_leader(preferred.site) < cost_to_leader(site):
             return preferred
         return reply
+
+    def _find_reply(self, x: Array, y: Array, tolerance: float) -> Reply:
+        """The judge's search of many nonconvex blocks is expensive, so a quick one first proposes the reply."""
+        statement = self.statement
+        if statement.form.convex or statement.is_qvi or len(statement.blocks) < MANY_BLOCKS:
+            return super()._find_reply(x, y, tolerance)
+        reply = self._quickly_found(x, y, tolerance)
+        if reply is not None and reply.optimal and self._is_accurate(reply):
+            return reply
+        return super()._find_reply(x, y, tolerance)
+
+    def _quickly_found(self, x: Array, y: Array, tolerance: float) -> Reply | None:
+        """Judge the reply that the methods' search finds, if it finds one."""
+        space = workspace(self.problem)
+        units = space.scaled.units
+        found = Branches(space.follower).solution(x / units.x, y / units.y, search=True, sample=True)
+        if found is None or not found.optimal:
+            return None
+        return self.judged(Site(self.statement, np.append(x, found.v * units.y), tolerance))
 
     def _after_convex_solve(self, site: Site, found: Optimality) -> Optimality:
         """Keep the outcome of a convex solve if it settles the matter, and search otherwise."""

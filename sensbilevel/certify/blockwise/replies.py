@@ -1,5 +1,6 @@
 """The best reply of a follower that splits: by a lower bound in each convex block, and by a search in the others."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,11 +13,15 @@ from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT
 from sensbilevel.runtime import clock
+from sensbilevel.solvers.blocks.partition import Partition
 from sensbilevel.solvers.blocks.programs import BlockPrograms
+from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import USUAL
 from sensbilevel.solvers.search.blockwise import GlobalSearch
 from sensbilevel.solvers.search.zoom import Minima
 from sensbilevel.solvers.solution import Solution, no_solution
+
+FAILED_TESTS = 4  # After so many in a row, blocks with the same prototype and signs of their inputs are just searched.
 
 
 def proves_each_block(site: Site, best: Solution) -> bool:
@@ -72,7 +77,7 @@ def _minima(site: Site, gaps: BlockGaps, wide: Site, programs: BlockPrograms) ->
     """
     blocks = site.statement.blocks
     parameters = programs.parameters(wide.p)
-    is_convex = np.array([block.convexity.at(p) for block, p in zip(blocks, parameters)])
+    is_convex = _are_convex(blocks, parameters)
     proved = _proved_minima(site, gaps, is_convex)
     is_open = ~np.isin(np.arange(len(blocks)), list(proved))
     negligible = gaps.negligible / (wide.units.f * programs.weights)
@@ -100,6 +105,19 @@ def _minima(site: Site, gaps: BlockGaps, wide: Site, programs: BlockPrograms) ->
             unknown = no_solution(wide.v[block.variables], wide.limits.at(block.entries))
             minima[index] = Minima([unknown], np.full(len(unknown.v), DISTINCT))
     return set(proved), [minima[index] for index in range(len(blocks))]
+
+
+def _are_convex(blocks: Partition, parameters: Sequence[Array]) -> Array:
+    """Mark the blocks that are provably convex. A test can cost as much as a search, so unpromising ones are spared."""
+    is_convex = np.zeros(len(blocks), bool)
+    failures: Counter[tuple[Formulation, bytes]] = Counter()
+    for index, (block, p) in enumerate(zip(blocks, parameters)):
+        clock.check()
+        kind = block.form, np.sign(p).tobytes()
+        if failures[kind] < FAILED_TESTS:
+            is_convex[index] = block.convexity.at(p)
+            failures[kind] = 0 if is_convex[index] else failures[kind] + 1
+    return is_convex
 
 
 def _or_last_resort(minima: Minima, search: GlobalSearch, index: int, p: Array) -> Minima:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.blocks.prototype import BlockFormulation
@@ -15,6 +16,7 @@ from sensbilevel.solvers.search.searcher import Searcher
 from sensbilevel.symbolic.blocks import independent_blocks
 from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
+from sensbilevel.symbolic.tape import instructions
 
 
 class Block(NamedTuple):
@@ -134,8 +136,11 @@ class _Split(NamedTuple):
 
 def _split(whole: SymbolicProgram, inequality_count: int) -> _Split | None:
     is_inequality = np.arange(whole.k) < inequality_count
-    data = ca.vertcat(whole.p, whole.coefficients)
-    blocks = independent_blocks(whole.v, data, whole.objective, whole.rows, is_inequality)
+    scalar = _as_scalars(whole)
+    if scalar is None:
+        return None
+    data = ca.vertcat(scalar.p, scalar.coefficients)
+    blocks = independent_blocks(scalar.v, data, scalar.objective, scalar.rows, is_inequality)
     if blocks is None:
         return None
     no_coefficients: Any = ca.SX(0, 1)
@@ -148,7 +153,38 @@ def _split(whole: SymbolicProgram, inequality_count: int) -> _Split | None:
         convexity = SymbolicConvexity(v, inputs, objective, rows, own_inequalities, no_coefficients)
         entries = np.array([np.append(blocks.variables[index], whole.n + blocks.rows[index]) for index in members])
         groups.append(_SymbolicGroup(program, convexity, members, entries, input_places))
-    return _Split(groups, compiled("inputs", [whole.p], [blocks.inputs], whole.coefficients))
+    return _Split(groups, compiled("inputs", [scalar.p], [blocks.inputs], scalar.coefficients))
+
+
+def _as_scalars(program: SymbolicProgram) -> SymbolicProgram | None:
+    """Return the program in SX, whose graph shows the blocks, or None if that is not worth while.
+
+    A model stays MX for its dense products or for its calls, as of integrators. Several calls may be those of several
+    blocks, and SX can hold them too.
+    """
+    if isinstance(program.v, ca.SX):
+        return program
+    function = ca.Function("whole", [program.v, program.p, program.coefficients], [program.objective, program.rows])
+    calls = 0
+    products = 0
+    for graph in (function, *function.find_functions()):
+        if graph.is_a("Map"):
+            calls += 2
+        elif graph.is_a("MXFunction"):
+            for position, operation in instructions(graph):
+                calls += graph is function and operation == ca.OP_CALL
+                if operation in (ca.OP_MTIMES, ca.OP_BILIN):
+                    node = graph.instruction_MX(position)
+                    products += max(node.dep(operand).nnz() for operand in range(node.n_dep()))
+    if program.n == 1 or calls < 2 or products > sizes.EXPANDED_PRODUCTS:
+        return None
+    try:
+        expanded = function.expand()
+    except RuntimeError:
+        return None
+    v, p, coefficients = expanded.sx_in()
+    objective, rows = expanded(v, p, coefficients)
+    return SymbolicProgram(v, p, objective, rows, coefficients)
 
 
 def _bound(symbolic: _SymbolicGroup, whole: Formulation, limits: Limits) -> Group:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime.sharing import shared
-from sensbilevel.solvers.blocks.partition import Block, Partition
+from sensbilevel.solvers.blocks.partition import Block
 from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.search.samples import BlockSearch, Coverage
 from sensbilevel.solvers.search.searcher import Searcher
@@ -16,8 +16,6 @@ from sensbilevel.solvers.search.together import Posed
 from sensbilevel.solvers.search.zoom import Minima
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.sqp.instances import Instances
-
-blocks_of = Partition
 
 DESCENTS = 40  # A thorough search costs as much as about so many descents.
 TASK_WORK = 300_000_000  # The blocks that are searched together take so many operations. That bounds their memory too.
