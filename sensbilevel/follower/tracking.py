@@ -134,6 +134,10 @@ class Tracker:
             return True
         return np.sign(one.solution.multipliers).tolist() != np.sign(other.solution.multipliers).tolist()
 
+    def without_rounding(self, x: Array, y: Array) -> Array:
+        """Return the exact reply of a follower with kinks, from the reply y that the weight has rounded."""
+        return self.follower.rounded.solve(y, x, self.follower.limits).v
+
     def move_to(self, y: Array) -> None:
         """Start the next solve from y, which must be feasible for it."""
         self._y = y
