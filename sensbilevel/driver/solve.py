@@ -25,6 +25,7 @@ from sensbilevel.plan.skipping import as_stage_names, check_skipped
 from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.progress import Progress, reporter
+from sensbilevel.runtime.sharing import sharing
 from sensbilevel.runtime.signals import saving_on_sigterm
 from sensbilevel.runtime.threads import numerics, one_thread
 from sensbilevel.status import Status
@@ -132,6 +133,7 @@ def solve(
             clock.interruptible(),
             clock.deadline(end - time.perf_counter()),
             one_thread(),
+            sharing(workers, executor),
             reporter(progress, multistart, "starts") as report,
         ):
             with numerics():

@@ -336,14 +336,14 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
 
 
 def _integer_chain_plan(structure: Structure, settings: Settings) -> Plan:
-    """Branch and cut needs one follower, so it gets the chain with copies. The searches follow if a gap is left."""
-    searches = _integer_searches(structure, settings, _assignments(structure, settings))
-    steps = [
-        Step(Search("given start", rounded_start)),
-        Step(SolveWithCopies(WithCopies, _with_own_method)),
-        *(replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in searches),
-    ]
-    return Plan(structure, settings, [Phase(steps)], seeks_stationarity=False)
+    """Branch and cut needs one follower, so it gets the chain with copies. A short list of assignments goes first."""
+    assignments = _assignments(structure, settings)
+    searches = _integer_searches(structure, settings, assignments)
+    copies = [Step(SolveWithCopies(WithCopies, _with_own_method))]
+    steps = searches + copies if assignments.listed is not None else copies + searches
+    steps = [replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in steps]
+    phases = [Phase([Step(Search("given start", rounded_start)), *steps])]
+    return Plan(structure, settings, phases, seeks_stationarity=False)
 
 
 # A pessimist, where the exact engine does not serve

@@ -185,7 +185,7 @@ class Run:
         y = iterate.reply.y
         follower = self._space.follower
         if self.tracker.weight and follower.kinked and status.success:  # The weight has rounded the follower's kinks.
-            y = follower.rounded.solve(y, x, follower.limits).v
+            y = self.tracker.without_rounding(x, y)
         if self._restoration.projections and status != Status.UNBOUNDED:
             _, x, y = self._restoration.best_projection()
             if status == Status.INFEASIBLE:
