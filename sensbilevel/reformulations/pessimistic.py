@@ -125,14 +125,14 @@ class Tilted(_StandIn):
         replies = [problem.symbol.sym("y", problem.m) for _ in self._targets]
         prices = [problem.symbol.sym("prices", len(priced_rows)) for _ in self._targets]
         x_with_fixed_prices = ca.vertcat(x, ca.DM(self._near[n : problem.n]))
-        slopes = _leader_slopes(scaled, self._near)
+        slopes = _leader_slopes(scaled, self._near, [target.entry for target in self._targets])
         row_units = Site(statement, self._near, TOLERANCE).program.scale.entries[problem.m + priced_rows]
 
         copies = []
-        for target, y in zip(self._targets, replies):
+        for target, slope, y in zip(self._targets, slopes, replies):
             f, g, h = inline(statement.follower, x_with_fixed_prices, y)
             harm = ca.vertcat(*inline(statement.leader, x_with_fixed_prices, y))[target.entry]
-            _, in_prices, in_y = np.split(target.sign * slopes[target.entry], [n, problem.n])
+            _, in_prices, in_y = np.split(target.sign * slope, [n, problem.n])
             weight = target.sign * self._tilt * scaled.units.f / _size(in_y * scaled.units.y)
             shift = np.zeros(inequalities + equalities)
             shift[priced_rows] = self._tilt * in_prices / _size(in_prices / row_units)
@@ -153,14 +153,15 @@ def _size(slope: Array) -> float:
     return max_norm(slope) or math.inf
 
 
-def _leader_slopes(scaled: Scaled, near: Array) -> Array:
-    """Return the Jacobian of (F, G, H) in (x, y) at this point, with each vanishing entry from points around it."""
+def _leader_slopes(scaled: Scaled, near: Array, entries: list[int]) -> Array:
+    """Return the gradients in (x, y) of these entries of (F, G, H). A vanishing slope is taken from points around."""
     statement = scaled.statement
 
     def jacobian(point: Array) -> Array:
         at = statement.expand(point)
-        rows = statement.pattern(at.entries)[: statement.leader_row_count].toarray()
-        return np.nan_to_num(np.vstack([at.leader_slope, rows]), posinf=0, neginf=0)
+        rows = statement.pattern(at.entries).tocsr()
+        gradients = [rows[entry - 1].toarray().ravel() if entry else at.leader_slope for entry in entries]
+        return np.nan_to_num(gradients, posinf=0, neginf=0)
 
     units = scaled.units.entries[: len(near)]
     bounds = statement.limits.at(slice(len(near)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 
@@ -29,6 +30,8 @@ KINKS = named("FABS FMAX FMIN")
 # For the operations whose nature depends on the value of one operand, the position of that operand.
 _DECISIVE_OPERAND = {ca.OP_POW: 1, ca.OP_CONSTPOW: 1, ca.OP_IF_ELSE_ZERO: 0}
 
+_operations: WeakKeyDictionary[ca.Function, set[int]] = WeakKeyDictionary()
+
 
 def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
     """Each instruction's position and operation."""
@@ -36,8 +39,10 @@ def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
 
 
 def operations(function: ca.Function) -> set[int]:
-    """The codes of the operations that the function uses."""
-    return {operation for _, operation in instructions(function)}
+    """The codes of the operations that the function uses. Each function is walked once."""
+    if function not in _operations:
+        _operations[function] = set(map(function.instruction_id, range(function.n_instructions())))
+    return set(_operations[function])
 
 
 def exponents_and_conditions(function: ca.Function) -> set[str]:
@@ -60,9 +65,12 @@ def _split(expressions: Any, v: Any, p: Any) -> tuple[ca.Function, Any]:
     return function, ca.veccat(p, *parts)
 
 
-def operations_on(expressions: Any, v: Any, p: Any) -> set[int]:
-    """The operations in the expressions. Those that are not `SMOOTH` count only if they act on v."""
-    found = operations(ca.Function("whole", [v, p], [expressions]))
+def operations_on(expressions: Any, v: Any, p: Any, source: ca.Function | None = None) -> set[int]:
+    """The operations in the expressions. Those that are not `SMOOTH` count only if they act on v.
+
+    If the expressions came from the function `source`, its operations are taken for theirs, which spares a walk.
+    """
+    found = operations(ca.Function("whole", [v, p], [expressions]) if source is None else source)
     return found if found <= SMOOTH else operations(_split(expressions, v, p)[0])
 
 

@@ -10,7 +10,7 @@ from sensbilevel.loop.points import PassedPoint, Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import GRACE, LONG_GRACE, Stage
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import DISTINCT, FAR, FEASIBLE, IMPROVEMENT, ROUNDING, TOLERANCE
+from sensbilevel.numerics.tolerances import DISTINCT, FAR, FEASIBLE, IMPROVEMENT, TOLERANCE
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.search.blockwise import GlobalSearch
@@ -108,7 +108,8 @@ class _Run:
             if drift is None:
                 return False
             value = self._value()
-            if value <= self.best.value + ROUNDING * abs(value):
+            # An earlier point may owe a slightly lower value to a violation within the tolerance.
+            if value < self.best.value + (IMPROVEMENT if reach <= SETTLED else 0.0):
                 self.best = PassedPoint(value, self._x, self._y)
             if reach <= SETTLED:
                 if not self._has_missed_a_reply():
@@ -161,7 +162,7 @@ class _Run:
         return True
 
     def _find_optima(self) -> float | None:
-        """Search the follower at x, and return how far the optima are from the last ones; or None if it has no reply."""
+        """Search the follower at x. Return how far the optima are from the last ones, or None if there is none."""
         blocks = self._pool.scaled.statement.blocks
         self._minima = self._search()
         if not all(self._minima):

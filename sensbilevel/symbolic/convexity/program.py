@@ -84,7 +84,17 @@ class SymbolicConvexity(Shared):
         for_rules: The places of the expressions that are left to the composition rules.
     """
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, inequality_count: int, coefficients: Any) -> None:
+    def __init__(
+        self,
+        v: Any,
+        p: Any,
+        objective: Any,
+        rows: Any,
+        inequality_count: int,
+        coefficients: Any,
+        source: ca.Function | None = None,
+    ) -> None:
+        """`source` is a function that has all the operations of the objective and the rows, if there is one."""
         super().__init__()
         self.v = v
         self.p = p
@@ -93,7 +103,7 @@ class SymbolicConvexity(Shared):
         self.inequality_count = inequality_count
         self._objective = objective
         self._rows = rows
-        self.operations = operations_on(self.parts, v, self.data)
+        self.operations = operations_on(self.parts, v, self.data, source)
         self.rough = self.operations - SMOOTH
 
         self.curved_equality = None
