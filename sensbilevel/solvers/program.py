@@ -161,7 +161,7 @@ class Program:
         """Yield Newton's method and those for degenerate programs, in the order in which they promise most."""
         reduced = self.reduced
         has_multipliers = lam is not None and max_norm(lam) > TOKEN
-        if reduced is None:
+        if reduced is None or not reduced.suits(limits, lam):
             yield self.newton
         elif reduced.is_warm_for(lam) or (not has_multipliers and reduced.seems_needed(limits, lam)):
             yield reduced

@@ -104,3 +104,17 @@ def test_too_little_capacity_is_infeasible():
     program, limits, _ = network(0, capacity=0.1)
     assert program.solve(np.zeros(program.n), P, limits).status == "infeasible"
     assert "ipopt" not in vars(program.form)
+
+
+def test_a_program_that_is_curved_in_most_variables_is_left_to_sparse_factors(monkeypatch):
+    """Newton's active sets fail on the two parallel rows, and half of the variables end up superbasic."""
+    monkeypatch.delattr(reduced.ReducedNewton, "__call__")
+    n = 600
+    v = ca.SX.sym("v", n)
+    p = ca.SX.sym("p")
+    rows = ca.vertcat(ca.sum1(v), 2 * ca.sum1(v))
+    program = Program(Formulation(v, p, ca.sumsqr(v - p * np.cos(np.arange(n))), rows, convex=True))
+    limits = Limits(np.append(np.zeros(n), [-np.inf] * 2), np.append(np.full(n, np.inf), [150, 301]))
+    first = program.interior_point(np.zeros(n), np.array([0.5]), limits)
+    second = program.solve(first.v, np.ones(1), limits, first.multipliers)
+    assert_kkt(program, np.ones(1), limits, second)

@@ -30,6 +30,8 @@ from sensbilevel.solvers.sparse import SparsePoint
 LARGEST_SUBSPACE = 1000  # A larger dense QP takes seconds, and cannot be interrupted.
 GROUP = 400  # More superbasics move in groups of this size. That thins them out, but converges too slowly to finish.
 MOST_SUPERBASICS = 5000  # So many are never thinned out enough.
+CURVED_SHARE = 0.25  # With more curved variables, superbasics tend to be many, and sparse factors the better choice,
+FEW_SUPERBASICS = 200  # unless the start has no more than these.
 
 MOST_ROUNDS = 60  # A cold solve takes six to twenty.
 MOST_GROUPED_ROUNDS = 20  # If the superbasics are still too many after these, they are so at the solution.
@@ -64,16 +66,26 @@ class ReducedNewton:
         """Whether this engine has the basis that belongs to these multipliers."""
         return lam is not None and (lam is self._last_multipliers or lam is self._cold_multipliers)
 
+    def suits(self, limits: Limits, lam: Array | None) -> bool:
+        """Whether few superbasics are to be expected: few variables are curved, or lam's active set leaves few free."""
+        return _is_mostly_linear(self._point) or lam is None or self._freedom(limits, lam) <= FEW_SUPERBASICS
+
     def seems_needed(self, limits: Limits, lam: Array | None) -> bool:
         """Whether counts suggest that Newton's method would meet singular KKT matrices, starting from lam's active set.
 
-        They do if the active rows outnumber the free variables, or the variables without curvature the equalities.
+        They do if the active rows outnumber the free variables, or if most variables have no curvature and they
+        outnumber the equalities.
         """
+        if lam is not None and self._freedom(limits, lam) < 0:
+            return True
         n = self._point.n
         is_fixed = limits.lower == limits.upper
-        is_active = is_fixed if lam is None else is_fixed | (lam != 0)
-        has_too_many_rows = is_active[n:].sum() > (~is_active[:n]).sum()
-        return bool(has_too_many_rows or (~self._point.is_curved & ~is_fixed[:n]).sum() > is_fixed[n:].sum())
+        flat_count = np.count_nonzero(~self._point.is_curved & ~is_fixed[:n])
+        return _is_mostly_linear(self._point) and flat_count > np.count_nonzero(is_fixed[n:])
+
+    def _freedom(self, limits: Limits, lam: Array) -> int:
+        """Return the number of variables less that of the active constraints."""
+        return self._point.n - int(np.count_nonzero((limits.lower == limits.upper) | (lam != 0)))
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
         if not self.is_warm_for(lam):
@@ -88,6 +100,11 @@ class ReducedNewton:
         elif solution.optimal:
             self._last_multipliers = solution.multipliers
         return solution
+
+
+def _is_mostly_linear(point: SparsePoint) -> bool:
+    """Some solution has no more superbasics than there are curved variables."""
+    return bool(point.is_curved.mean() <= CURVED_SHARE)
 
 
 class _Iterate(NamedTuple):
@@ -127,6 +144,7 @@ class _Solve:
         limits = self._limits
         at: _Iterate | None = self._at(self._onto_bounds(start))
         linearised = linear_program(np.zeros(self._n), self._J, self._box.minus(self._offsets))
+        grouped_rounds = MOST_GROUPED_ROUNDS if _is_mostly_linear(self._point) else 0
         last_error = math.inf
         for rounds in range(MOST_ROUNDS):
             clock.check()
@@ -155,7 +173,7 @@ class _Solve:
             is_vertex_near = max_norm(vertex.v[self._point.is_curved]) < REACH
             if violation > OUTSIDE and (is_grouped or (is_cold and is_vertex_near)):
                 at = self._at(self._onto_bounds(vertex.v))
-            elif superbasic_count > MOST_SUPERBASICS or (is_grouped and rounds > MOST_GROUPED_ROUNDS):
+            elif superbasic_count > MOST_SUPERBASICS or (is_grouped and rounds >= grouped_rounds):
                 break
             else:
                 at = self._move_superbasics(at, vertex.multipliers, distances, error)
