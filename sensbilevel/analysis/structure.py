@@ -157,12 +157,17 @@ class Structure:
         return self.problem.n <= sizes.FEW_LEADER_VARIABLES and not self.is_variational
 
     @cached_property
-    def is_combinatorial(self) -> bool:
-        """Whether the pieces are many, and best left to warm LPs or QPs."""
+    def has_many_linear_pairs(self) -> bool:
+        """Whether warm LPs or QPs can search the pieces, and those are more than the starts would cover."""
         if self.pair_count < sizes.MANY_PAIRS:
             return False
         gradients_serve = self.has_few_leader_variables and self.has_small_follower
-        if gradients_serve or not self.has_pair_matrices:
+        return not gradients_serve and self.has_pair_matrices
+
+    @cached_property
+    def is_combinatorial(self) -> bool:
+        """Whether the pieces are many, and best left to warm LPs or QPs. Large dense QPs lose to the reply's slope."""
+        if not self.has_many_linear_pairs:
             return False
         has_slopes = not (self.is_variational or self.statement.form.symbolic.affine_objective)
         return not (has_slopes and self.dense_path_work > LEAST_WORK)

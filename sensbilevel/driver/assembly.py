@@ -18,7 +18,7 @@ from sensbilevel.driver.messages import CUT_SHORT, describe, open_because, with_
 from sensbilevel.driver.optima import local_optima
 from sensbilevel.driver.warnings import solve_warnings, start_warnings
 from sensbilevel.loop.attitudes import PESSIMIST
-from sensbilevel.loop.budget import budget
+from sensbilevel.loop.budget import budget, joint_solves
 from sensbilevel.loop.points import Candidate, Start
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.run import Loop
@@ -131,13 +131,10 @@ class Assembler:
 
     def _with_worst_case(self, result: Result, pool: Pool, seconds: float) -> Result:
         """Add what the leader stands to lose from ties, where that was too expensive to work out for every point.
-
-        It stays unknown if even this one point would pass the budget of a stage.
         """
         best = pool.best
         certificate = result.certificate
-        is_affordable = WORST_CASE_REPLIES * pool.space.costs.reply <= budget(pool)
-        if math.isnan(certificate.worst_objective) and is_affordable:
+        if math.isnan(certificate.worst_objective) and _affords_the_worst_case(pool):
             with suppress(clock.TimeUp, KeyboardInterrupt), clock.interruptible(), clock.deadline(seconds):
                 found = certify(self._carrying, best.x, best.y, certificate.tolerance, stance="optimistic")
                 certificate = replace(certificate, worst_objective=found.worst_objective, at_risk=found.at_risk)
@@ -220,6 +217,13 @@ class Assembler:
             "evaluations": start.evaluations,
             "message": message,
         }
+
+
+def _affords_the_worst_case(pool: Pool) -> bool:
+    """Return whether the search of one optimal set keeps within a budget. If not convex, it takes new programs."""
+    if WORST_CASE_REPLIES * pool.space.costs.reply > budget(pool):
+        return False
+    return pool.structure.is_convex or joint_solves(pool) > 0
 
 
 def _has_a_verdict(loop: Loop) -> bool:

@@ -112,7 +112,10 @@ class PieceSearch:
 
     def descend(self, minimum: PieceMinimum) -> PieceMinimum:
         """Cross to adjoining pieces until none is better."""
-        patience = PATIENCE if self.pieces.program.small else LARGE_PATIENCE
+        is_small = self.pieces.program.small
+        if minimum.solution.status == "failed" and not is_small:  # IPOPT would fail as slowly on the next piece.
+            return minimum
+        patience = PATIENCE if is_small else LARGE_PATIENCE
         return self._search(minimum, far=False, seen=set(), patience=patience)
 
     def explore(self, minimum: PieceMinimum, patience: int) -> PieceMinimum:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from sensbilevel.analysis.structure import Structure
+from sensbilevel.follower.costs import LEAST_WORK
 from sensbilevel.loop.attitudes import OPTIMIST, PESSIMIST
 from sensbilevel.loop.findings import Findings
 from sensbilevel.loop.plans import Phase, Plan, Planner, Rule, Step
@@ -173,8 +174,13 @@ def _opening(structure: Structure, settings: Settings) -> tuple[list[Step], list
     first = []
     if settings.timed:
         first.append(_search("given start", seen.given_start, rules.ITERATES_ARE_KEPT, rules.STARTS_ARE_QUICK))
-    if structure.favours_gradients or not structure.is_combinatorial:
+    if structure.favours_gradients:
         return first, later
+    if not structure.is_combinatorial:
+        is_affordable = (
+            structure.has_many_linear_pairs and structure.dense_path_work <= LEAST_WORK * settings.multistart
+        )
+        return (first + later[:1], later[1:]) if is_affordable else (first, later)
     if _pairs_may_suffice(structure, settings):  # No run may come to look at the given start.
         return [later[0], _search("given start", seen.given_start), *later[1:]], []
     if structure.has_few_leader_variables:  # The starts cover x well, so only the cheapest search goes ahead.

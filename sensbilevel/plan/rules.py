@@ -141,7 +141,9 @@ ON_A_SLOPE = Rule(
 
 @rule("neither kinks nor a plateau stopped the run that found the best point")
 def SMOOTH_DESCENT(pool: Pool) -> bool:
-    return not (pool.has_verified_point and pool.best.outcome.details.get(RUGGED) and pool.structure.pair_count)
+    if not pool.has_verified_point or pool.structure.statement.has_traces:  # An equilibrium has no kinks.
+        return True
+    return not pool.best.outcome.details.get(RUGGED)
 
 
 # Searches on pieces

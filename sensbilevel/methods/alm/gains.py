@@ -17,6 +17,7 @@ SMALL_GAIN = 1e-4  # Relative to the size of F. A run that gains no more in a wh
 NOTABLE_GAIN = 1e-3  # A point from which a few more steps gain this much has not converged.
 LEAST_WINDOW = 5  # A window holds so many evaluations, and one more for each variable of the leader,
 MOST_WINDOW = 10  # up to this many.
+WINDOW_SHARE = 0.2  # It holds at least this share of a subproblem's evaluations, since a long descent converges slowly.
 PATIENT_WORK = 100_000.0  # A run is not ended for its small gains before it has taken this work.
 DESCENTS = 10  # F counts as no larger than so many times its descent, since the rest may be a cost that x cannot alter.
 LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run may begin where there is little to gain.
@@ -37,6 +38,7 @@ class Gains:
         self._merit = merit
         self._first = first
         self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
+        self._began = 0  # The evaluations before the present subproblem.
         self._records: deque[tuple[int, float]] = deque()  # The evaluations so far and the merit, at each best point.
         self._has_gained = False
 
@@ -72,6 +74,7 @@ class Gains:
 
     def restart(self, start: Iterate) -> None:
         """Begin a subproblem, whose merit cannot be compared with that of the last."""
+        self._began = self._merit.evaluations
         self._records = deque([(self._merit.evaluations, start.merit)])
         self._has_gained = False
 
@@ -84,9 +87,10 @@ class Gains:
         """Return whether the last window of evaluations has gained little. A first line search is given its time."""
         if self.came_cheap:
             return False
-        opening = self._merit.evaluations - self._window
+        evaluations = self._merit.evaluations
+        opening = evaluations - max(self._window, WINDOW_SHARE * (evaluations - self._began))
         records = self._records
         while len(records) > 1 and records[1][0] <= opening:
             records.popleft()
-        evaluations, merit_then = records[0]
-        return self._has_gained and evaluations <= opening and merit_then - best.merit <= self.small_gain(best)
+        then, merit_then = records[0]
+        return self._has_gained and then <= opening and merit_then - best.merit <= self.small_gain(best)

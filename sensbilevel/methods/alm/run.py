@@ -104,8 +104,8 @@ class Run:
         self._is_level = subproblem.is_level and owed <= gains.small_gain(iterate)
         if not self._history and self._space.follower.seems_convex:  # Any other reply may seem to have kinks.
             # A run may also end smoothly in a dent, but that suspicion is only worth a little work.
-            may_be_in_a_dent = gains.came_cheap and self.tracker.may_kink(start.reply, iterate.reply)
-            self._is_rugged = subproblem.was_hindered or gains.is_on_a_plateau(iterate) or may_be_in_a_dent
+            is_suspect = subproblem.was_hindered or gains.is_on_a_plateau(iterate) or gains.came_cheap
+            self._is_rugged = is_suspect and _active_sets_differ(start, iterate)
         return iterate
 
     def record(self, iterate: Iterate, residuals: Residuals) -> None:
@@ -228,3 +228,7 @@ class Run:
         if self._is_rugged:
             details[RUGGED] = True
         return Outcome(x, y, status, message, len(self._history), self.merit.evaluations, self._history, details)
+
+
+def _active_sets_differ(one: Iterate, other: Iterate) -> bool:
+    return not np.array_equal(one.reply.solution.multipliers != 0, other.reply.solution.multipliers != 0)

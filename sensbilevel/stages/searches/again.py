@@ -87,15 +87,22 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
             InOtherUnits(pool.problem, best.x, best.y, lengths), planner, settings, (best.x, best.y)
         )
         yield FinerUnit(latest.scaled.units.F)
+        before = pool.incumbent
         yield Proposal(latest.best.x, latest.best.y)
+        if pool.incumbent is before and pool.has_verified_point and not _is_cheap(pool):
+            return
+
+
+def _is_cheap(pool: Pool) -> bool:
+    return pool.structure.has_small_follower and joint_solves(pool) > 0
 
 
 def _can_gain_by(pool: Pool, lengths: Array) -> bool:
     """Return whether these units could lead further than the present ones did, at a cost in proportion.
 
-    Without a polish it is a run that follows its gains which ends at the best point. That does not feel the unit of F.
+    For a large follower it is a run that follows its gains which ends at the best point. That feels only x's units.
     """
-    if joint_solves(pool) or not pool.best.status.success:
+    if _is_cheap(pool) or not pool.best.status.success:
         return True
     units = pool.scaled.units.x
     factors = (lengths[: len(units)] / units)[: pool.structure.statement.decisions]
