@@ -24,10 +24,11 @@ from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.reformulations.epigraph import without_kinks
 from sensbilevel.reformulations.same_variables import Unchanged
 from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.exchange.rounds import EXCHANGE
 from sensbilevel.stages.integer.search import IntegerSearch
 
 NO_METHOD = "none"
-_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, "exact search", PROOF, POLISH, NO_METHOD)
+_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, "exact search", EXCHANGE, PROOF, POLISH, NO_METHOD)
 """What `result.method` may say if no method ran."""
 
 

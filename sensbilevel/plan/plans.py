@@ -23,6 +23,7 @@ from sensbilevel.plan.proofs import Proofs
 from sensbilevel.reformulations.chain import WithCopies, WithCopiesForAPessimist
 from sensbilevel.reformulations.pessimistic import WithWitness
 from sensbilevel.stages.copies import SolveWithCopies
+from sensbilevel.stages.exchange.rounds import Exchange
 from sensbilevel.stages.integer.assignments import Assignments
 from sensbilevel.stages.integer.rounding import polished_samples, rounded_start
 from sensbilevel.stages.integer.scoring import ContinuousSolves, by_the_reply
@@ -111,7 +112,7 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
     spared = [rules.PAIRS_SUFFICE] if _pairs_may_suffice(structure, settings) else []
     return [
         *opening,
-        *_starts(settings, *spared),
+        *_starts_and_exchange(structure, settings, spared),
         _search("first reply", seen.first_reply, rules.NO_STARTS, rules.FOLLOWER_WAS_SOLVED),
         *_survey(structure),
         *later_pair_searches,
@@ -201,6 +202,19 @@ def _starts(settings: Settings, *unless: Rule) -> list[Step]:
     if Starts.name in settings.skip:
         steps.append(Step(PolishedStarts(), until=until))
     return steps
+
+
+def _starts_and_exchange(structure: Structure, settings: Settings, spared: list[Rule]) -> list[Step]:
+    """Return the starts. A follower that may seek the worst case gets the exchange method too, ahead if possible."""
+    if structure.is_convex or structure.is_variational or structure.is_chain or structure.has_prices:
+        return _starts(settings, *spared)
+    exchange = Exchange()
+    step = Step(exchange, [rules.TOO_LARGE_FOR_CASES, rules.NO_ADVERSARY], until=rules.SOLVED)
+    if not settings.method_is_optional:
+        return [*_starts(settings, *spared), step]
+    if settings.multistart == 1:
+        spared = [*spared, Rule("the exchange method has come to rest", lambda pool: exchange.has_settled)]
+    return [step, *_starts(settings, *spared)]
 
 
 def _survey(structure: Structure) -> list[Step]:

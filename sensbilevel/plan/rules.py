@@ -12,6 +12,7 @@ from sensbilevel.loop.pool import Pool
 from sensbilevel.methods.alm.gains import RUGGED
 from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.numerics import sizes
+from sensbilevel.stages.exchange.rounds import opposed_blocks
 from sensbilevel.stages.searches.again import RESTARTS, is_on_a_plateau
 from sensbilevel.stages.searches.pairs import PairSearches
 from sensbilevel.stages.searches.pieces import high_points_are_no_better
@@ -109,6 +110,16 @@ def STARTS_ARE_QUICK(pool: Pool) -> bool:
 
 
 ITERATES_ARE_KEPT = Rule("the method's iterates serve as well", lambda pool: pool.settings.method is ALM)
+
+
+# The exchange method
+
+NO_ADVERSARY = Rule("the follower does not seek the leader's worst case", lambda pool: not opposed_blocks(pool))
+
+
+@rule("the leader has too many variables for a dense master, or the follower calls an integrator or a rootfinder")
+def TOO_LARGE_FOR_CASES(pool: Pool) -> bool:
+    return not 0 < pool.problem.n <= sizes.LARGEST_DENSE_MATRIX or pool.structure.follower_iterates
 
 
 # Searches over the pairs

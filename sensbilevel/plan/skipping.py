@@ -9,6 +9,7 @@ from sensbilevel.loop.plans import Plan
 
 STAGE_NAMES = (
     "given start",
+    "exchange",
     "method",
     "polish",
     "first reply",

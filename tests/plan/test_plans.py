@@ -21,6 +21,7 @@ from sensbilevel.plan.skipping import STAGE_NAMES
 
 PROBLEMS = {
     "smooth": lambda: load("ClarkWesterberg1990"),
+    "nonconvex": lambda: load("Mirrlees1999"),
     "many pairs": lambda: middle_sizes.rail(np.random.default_rng(0), 16, 4).problem(),
     "linear game": lambda: QVIProblem.from_bilevel(load("ClarkWesterberg1990")),
     "curved game": lambda: QVIProblem.from_bilevel(load("Mirrlees1999")),
