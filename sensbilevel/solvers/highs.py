@@ -319,7 +319,7 @@ class Simplex:
         no_multipliers = np.zeros(len(limits.lower))
         constant, offsets, cost = self._point.evaluate(origin, p, no_multipliers)
         _, A = self._point.linearise(origin, p, no_multipliers)
-        coefficients = A.data if sp.issparse(A) else A  # The pattern never changes.
+        coefficients = A if isinstance(A, np.ndarray) else A.data  # The pattern never changes.
         if not np.isfinite(constant + offsets.sum() + cost.sum() + coefficients.sum()):
             return no_solution(start, limits)
 

@@ -87,7 +87,10 @@ def test_runs_from_one_cold_solve_do_not_affect_each_other():
     first, _, again = (
         program.solve(cold.v, np.array([toll, 1, 1]), limits, cold.multipliers) for toll in (2.0, 9.0, 2.0)
     )
+    program.solve(np.zeros(program.n), P / 2, limits)
+    after_another_cold_solve = program.solve(cold.v, np.array([2.0, 1, 1]), limits, cold.multipliers)
     assert np.array_equal(first.v, again.v)
+    assert np.array_equal(first.v, after_another_cold_solve.v)
 
 
 def test_superbasics_that_move_in_groups_are_thinned_out(monkeypatch):
@@ -109,7 +112,7 @@ def test_too_little_capacity_is_infeasible():
 def test_a_program_that_is_curved_in_most_variables_is_left_to_sparse_factors(monkeypatch):
     """Newton's active sets fail on the two parallel rows, and half of the variables end up superbasic."""
     monkeypatch.delattr(reduced.ReducedNewton, "__call__")
-    n = 600
+    n = 500
     v = ca.SX.sym("v", n)
     p = ca.SX.sym("p")
     rows = ca.vertcat(ca.sum1(v), 2 * ca.sum1(v))

@@ -59,12 +59,14 @@ class ReducedNewton:
         self._point = point
         self._basis = Basis()
         self._last_multipliers: Array | None = None
-        self._cold_multipliers: Array | None = None
-        self._cold_basis: Any = None
+        self._cold_ends: list[tuple[Array, Any]] = []  # the multipliers and basis of the first and the last cold solve
 
     def is_warm_for(self, lam: Array | None) -> bool:
         """Whether this engine has the basis that belongs to these multipliers."""
-        return lam is not None and (lam is self._last_multipliers or lam is self._cold_multipliers)
+        return lam is not None and (lam is self._last_multipliers or self._cold_basis(lam) is not None)
+
+    def _cold_basis(self, lam: Array | None) -> Any:
+        return next((basis for multipliers, basis in self._cold_ends if multipliers is lam), None)
 
     def suits(self, limits: Limits, lam: Array | None) -> bool:
         """Whether few superbasics are to be expected: few variables are curved, or lam's active set leaves few free."""
@@ -81,22 +83,19 @@ class ReducedNewton:
         n = self._point.n
         is_fixed = limits.lower == limits.upper
         flat_count = np.count_nonzero(~self._point.is_curved & ~is_fixed[:n])
-        return _is_mostly_linear(self._point) and flat_count > np.count_nonzero(is_fixed[n:])
+        return _is_mostly_linear(self._point) and bool(flat_count > np.count_nonzero(is_fixed[n:]))
 
     def _freedom(self, limits: Limits, lam: Array) -> int:
         """Return the number of variables less that of the active constraints."""
         return self._point.n - int(np.count_nonzero((limits.lower == limits.upper) | (lam != 0)))
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
-        if not self.is_warm_for(lam):
-            self._basis = Basis()
-        elif lam is self._cold_multipliers:
-            self._basis = Basis(self._cold_basis)
+        if lam is None or lam is not self._last_multipliers:
+            self._basis = Basis(self._cold_basis(lam))
         self._last_multipliers = None
         solution = _Solve(self._point, self._basis, p, limits.with_infinities()).run(start, is_cold=lam is None)
         if solution.optimal and lam is None:
-            self._cold_multipliers = solution.multipliers
-            self._cold_basis = self._basis.save()
+            self._cold_ends[1:] = [(solution.multipliers, self._basis.save())]
         elif solution.optimal:
             self._last_multipliers = solution.multipliers
         return solution
@@ -265,7 +264,7 @@ class _Solve:
         is_outside = violations.max() > OUTSIDE
         roundoff = CANCELLED * (abs(at.value) + np.abs(at.gradient) @ np.abs(at.v))
         level = at.value + roundoff + 2 * np.abs(multipliers) @ violations
-        slope = min(at.gradient @ step, 0.0)
+        slope = min(float(at.gradient @ step), 0.0)
         share = 1.0
         for _ in range(MOST_HALVINGS):
             moved = self._at(self._onto_bounds(at.v + share * step))
