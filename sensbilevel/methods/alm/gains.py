@@ -38,8 +38,8 @@ class Gains:
         self._merit = merit
         self._first = first
         self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
-        self._began = 0  # The evaluations before the present subproblem.
-        self._records: deque[tuple[int, float]] = deque()  # The evaluations so far and the merit, at each best point.
+        self._excused = 0  # The evaluations that do not count as trials of the present subproblem.
+        self._records: deque[tuple[int, float]] = deque()  # The trials so far and the merit, at each best point.
         self._has_gained = False
 
     @property
@@ -74,21 +74,28 @@ class Gains:
 
     def restart(self, start: Iterate) -> None:
         """Begin a subproblem, whose merit cannot be compared with that of the last."""
-        self._began = self._merit.evaluations
-        self._records = deque([(self._merit.evaluations, start.merit)])
+        self._excused = self._merit.evaluations
+        self._records = deque([(0, start.merit)])
         self._has_gained = False
+
+    @property
+    def _trials(self) -> int:
+        return self._merit.evaluations - self._excused
+
+    def excuse(self) -> None:
+        """Do not count the last evaluation, since its failure to gain says nothing of what is left."""
+        self._excused += 1
 
     def note(self, best: Iterate) -> None:
         """Record a new best point."""
-        self._records.append((self._merit.evaluations, best.merit))
+        self._records.append((self._trials, best.merit))
         self._has_gained = True
 
     def have_levelled_off(self, best: Iterate) -> bool:
         """Return whether the last window of evaluations has gained little. A first line search is given its time."""
         if self.came_cheap:
             return False
-        evaluations = self._merit.evaluations
-        opening = evaluations - max(self._window, WINDOW_SHARE * (evaluations - self._began))
+        opening = self._trials - max(self._window, WINDOW_SHARE * self._trials)
         records = self._records
         while len(records) > 1 and records[1][0] <= opening:
             records.popleft()

@@ -174,8 +174,16 @@ class GainingSubproblem(Subproblem):
 
     def _try(self, x: Array) -> tuple[float, Array]:
         found = super()._try(x)
+        if self._is_at_a_wall():
+            self._gains.excuse()
         self._stop_if_done()
         return found
+
+    def _is_at_a_wall(self) -> bool:
+        """Whether a line search is closing in on where the penalty of a row sets in. That takes many trials."""
+        penalised = self.best.multipliers != 0
+        last_two = list(self._recent)[-2:]
+        return any((trial.multipliers != 0)[~penalised].any() for trial in last_two)
 
     def _stop_if_done(self) -> None:
         best = self.best

@@ -8,7 +8,7 @@ import numpy as np
 
 from sensbilevel.follower.piece_search import OFFSET
 from sensbilevel.follower.scaling import FAR_OFF, revised_lengths
-from sensbilevel.loop.budget import joint_solves
+from sensbilevel.loop.budget import budget, joint_solves
 from sensbilevel.loop.findings import FarOptimum, Findings, FinerUnit
 from sensbilevel.loop.plans import Planner, Rule, Subsolve
 from sensbilevel.loop.points import Proposal
@@ -65,9 +65,17 @@ def restart(pool: Pool, planner_until: Callable[[Rule], Planner]) -> Findings:
         return nested.has_verified_point and nested.best.value < cutoff and not is_on_a_plateau(nested)
 
     planner = planner_until(Rule("it has found a better point, on a slope", has_escaped))
-    settings = _with_alm(pool, 1 + RESTARTS, pool.settings.seed + 1)
+    settings = _with_alm(pool, 1 + _restart_count(pool), pool.settings.seed + 1)
     nested = yield Subsolve(Unchanged(pool.problem), planner, settings, pool.start)
     yield Proposal(nested.best.x, nested.best.y, minimum=nested.best.minimum)
+
+
+def _restart_count(pool: Pool) -> int:
+    """Return how many runs the budget of a stage pays for. While no run has succeeded, they are not optional."""
+    if not pool.best.status.success:
+        return RESTARTS
+    evaluations = max(1.0, np.mean([start.evaluations for start in pool.starts]))
+    return int(np.clip(budget(pool) / (evaluations * pool.space.costs.reply), 1, RESTARTS))
 
 
 def new_units(pool: Pool, planner: Planner) -> Findings:
