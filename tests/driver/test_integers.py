@@ -164,7 +164,10 @@ def test_no_method_relaxes_in_silence():
         solve("ClarkWesterberg1990", method="exact")
     game = moore_and_bard()
     other = game.add_follower("other")
-    other.minimize(other.variable("z") ** 2)
+    z = other.variable("z")
+    w = game.follower.variable("w")
+    other.minimize((z - w) ** 2)
+    game.follower.subject_to(w == z / 2)
     with pytest.raises(ModelError, match="Integer variables in a game"):
         game.build()
 
