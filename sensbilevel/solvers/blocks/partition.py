@@ -192,6 +192,7 @@ def _bound(symbolic: _SymbolicGroup, whole: Formulation, limits: Limits) -> Grou
     n = symbolic.program.n
     is_logarithmic = np.isin(symbolic.entries[:, :n], whole.logarithmic).all(axis=0)
     form = BlockFormulation.made(symbolic.program, whole.convex, tuple(np.flatnonzero(is_logarithmic).tolist()))
+    form = form.as_a_worker_has_it()
     searcher = Searcher(form, limits.at(symbolic.entries[0, n:]), symbolic.convexity.rough)
     return Group(form, searcher, symbolic.members, symbolic.entries, symbolic.input_places)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.symbolic.coefficients import NO_VALUES
+from sensbilevel.symbolic.evaluation import silenced
 from sensbilevel.symbolic.tape import instructions
 
 ITERATIONS = 5  # A descent takes about so many.
@@ -27,6 +28,21 @@ class BlockFormulation(Formulation):
         assert isinstance(form, BlockFormulation)
         form.logarithmic = np.array(logarithmic, int)
         return form
+
+    def as_a_worker_has_it(self) -> "BlockFormulation":
+        """Return a formulation that computes the same bits as one that has been pickled.
+
+        The derivatives of an integrator differ in their last digits once the whole program has used it. So a prototype
+        gets copies of the solvers that it calls, if they can be copied. If not, no worker can have it either.
+        """
+        if not self.iterates:
+            return self
+        try:
+            with silenced():
+                _, arguments = self.__reduce__()
+                return _received.__wrapped__(*arguments)
+        except RuntimeError:
+            return self
 
     @cached_property
     def descent_work(self) -> float:
@@ -48,4 +64,6 @@ def _received(serialised: str, linear: bool, convex: bool, logarithmic: tuple[in
     function = ca.Function.deserialize(serialised)
     v, p = function.sx_in()
     objective, rows = function(v, p)  # With its own symbols, a function returns its very graph.
-    return BlockFormulation.made(SymbolicProgram(v, p, objective, rows, ca.SX(0, 1), linear), convex, logarithmic)
+    form = BlockFormulation.made(SymbolicProgram(v, p, objective, rows, ca.SX(0, 1), linear), convex, logarithmic)
+    form._serialised = serialised
+    return form
