@@ -37,6 +37,7 @@ class _Task(NamedTuple):
     Attributes:
         token: names the solve.
         job: its problem, method and options, pickled.
+        multistart: the starts of the whole solve, which the budget of a polish grows with.
         marks: those of the basins that are known so far.
         end: the deadline by the wall clock, which other machines share.
     """
@@ -44,6 +45,7 @@ class _Task(NamedTuple):
     token: str
     job: bytes
     polish: bool
+    multistart: int
     starts: list[tuple[int, Array, Array]]
     marks: Array
     end: float
@@ -64,7 +66,7 @@ def _compute_ahead(task: _Task) -> dict[Hashable, Any]:
             multistart.basins.owners = [None] * task.marks.shape[1]
             return take_each(multistart, task.starts)
 
-        settings = Settings(method=runs.method, options=runs.options, polish=task.polish)
+        settings = Settings(method=runs.method, options=runs.options, polish=task.polish, multistart=task.multistart)
         plan = Plan(Structure(runs.problem), settings, [Phase([Step(Search(METHOD, take_starts))])])
         loop = Loop(plan, (runs.problem.x0, runs.problem.y0))
         memo = loop.pool.memo
@@ -94,7 +96,7 @@ def computed_ahead(
     def tasks() -> Iterator[_Task]:
         for chunk in chunks:
             own = [(index, *starts[index]) for index in chunk]
-            yield _Task(token, job, settings.polish, own, multistart.basins.marks, end)
+            yield _Task(token, job, settings.polish, settings.multistart, own, multistart.basins.marks, end)
 
     depth = 2 if len(starts) > STARTS_FOR_A_QUEUE * settings.workers else 1
     deaths: dict[int, BaseException | None] = {}  # Of each chunk that has come back.
