@@ -20,13 +20,17 @@ from sensbilevel.certify.statement import statement_of
 from sensbilevel.model.compiled.levels import Levels
 from sensbilevel.model.labels import Names
 from sensbilevel.model.problem import BilevelProblem, Problem
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.evaluation import Pattern, buffered
 from sensbilevel.symbolic.kinks.epigraph import Epigraph, epigraph
 from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
+from sensbilevel.symbolic.products.vectors import in_vectors
 from sensbilevel.symbolic.tape import SMOOTH, operations_on
 from sensbilevel.tables import vector
+
+LEAST_DATA_OPERATIONS = 4000  # From here on, the engines for dense data beat those for sparse rows.
 
 _forms: WeakKeyDictionary[Problem, "EpigraphForm | None"] = WeakKeyDictionary()
 
@@ -57,9 +61,21 @@ class _Graph:
     """The follower's expressions in new symbols, with auxiliaries for its kinks."""
 
     def __init__(self, levels: Levels) -> None:
+        self.levels = levels = _in_vectors(levels)
         (self.x, self.y), _, self.coefficients = levels.new_symbols()
         self.others = ca.vertcat(self.x, self.coefficients)
         self.epigraph = epigraph(self.y, self.others, levels.follower_at([self.x, self.y], self.coefficients))
+
+
+def _in_vectors(levels: Levels) -> Levels:
+    """The levels in MX if they are SX over a matrix of data, whose rows would make the smooth form large and dense."""
+    follower = levels.follower
+    least = max(LEAST_DATA_OPERATIONS, sizes.DENSE_NODES_PER_VARIABLE * follower.size1_in(1))
+    if levels.symbol is ca.MX or follower.n_instructions() < least:
+        return levels
+    follower = in_vectors(follower, needs_data=True)
+    leader = None if follower is None else in_vectors(levels.leader, needs_data=False)
+    return levels if leader is None else Levels(leader, follower, levels.coefficient_count, levels.is_reused)
 
 
 class _Symbolic:
@@ -76,6 +92,7 @@ class _Symbolic:
 
     def __init__(self, levels: Levels) -> None:
         graph = levels.once(_Graph)
+        levels = graph.levels
         stated = graph.epigraph
         assert stated is not None
         x = graph.x
