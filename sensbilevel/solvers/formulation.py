@@ -91,7 +91,7 @@ class SymbolicProgram(Shared):
     @cached_property
     def sparse(self) -> SparseFunctions:
         """The derivatives for the engines that work on sparse matrices."""
-        return SparseFunctions(self.v, self.p, self.objective, self.rows, self.coefficients)
+        return SparseFunctions(self.v, self.p, self.objective, self.rows, self.coefficients, self.affine)
 
     @cached_property
     def gram(self) -> GramFunctions | None:
@@ -135,7 +135,8 @@ class Formulation:
         self.convex = convex
         self.linear = symbolic.linear
         self.logarithmic = np.zeros(0, int)
-        suits_newton = convex and self.n > sizes.CURVED_VARIABLES and (self.linear or symbolic.curved_in_all)
+        may_suit_newton = convex and sizes.CURVED_VARIABLES < self.n <= sizes.LARGEST_DENSE_MATRIX
+        suits_newton = may_suit_newton and (self.linear or symbolic.curved_in_all)
         fits_dense_arrays = self.n <= sizes.LARGEST_DENSE_MATRIX and self.n * self.k <= sizes.DENSE_ENTRIES
         self.small = fits_dense_arrays and not suits_newton
         self.gram: BoundGram | None = None

@@ -29,6 +29,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE
@@ -157,7 +158,10 @@ class SensitivitySystem:
 def _lagrangian_slope(program: SymbolicProgram) -> tuple[Any, Any]:
     """Make symbols for `lam`, and L_p. The rest is derived from L_p, which is far smaller than the KKT conditions."""
     lam = type(program.v).sym("lam", program.n + program.k)
-    return lam, ca.gradient(program.objective + ca.dot(lam[program.n :, 0], program.rows), program.p)
+    lagrangian = program.objective
+    if program.k <= sizes.LARGEST_DENSE_MATRIX or program.rows_depend_on_p:  # For many rows, the test pays.
+        lagrangian = lagrangian + ca.dot(lam[program.n :, 0], program.rows)
+    return lam, ca.gradient(lagrangian, program.p)
 
 
 def _value_gradient(program: SymbolicProgram) -> Signature:

@@ -58,10 +58,18 @@ class Derivatives:
         dense: Whether the program holds dense data.
     """
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any) -> None:
+    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, affine: bool = False) -> None:
+        """Rows that are known to be `affine` are spared two of their three differentiations."""
         self._v = v
         self._p = p
         self.lam = type(v).sym("lam", rows.numel())
+        if affine and isinstance(v, ca.SX) and v.numel() > sizes.LARGEST_DENSE_GRAPH:
+            gradient = ca.gradient(objective, v)
+            self.dense = False
+            self.J = ca.jacobian(rows, v)
+            self.dual = gradient + ca.mtimes(self.J.T, self.lam)
+            self.H = ca.jacobian(gradient, v, {"symmetric": True})
+            return
         weighted_rows = ca.dot(self.lam, rows)
         self.dual = ca.gradient(objective + weighted_rows, v)
         self.dense = _is_dense(self.dual, v)
