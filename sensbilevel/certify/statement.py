@@ -19,6 +19,7 @@ from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
+from sensbilevel.numerics.sizes import LARGEST_DENSE_MATRIX
 from sensbilevel.solvers.blocks.partition import Partition
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.symbolic.coefficients import Shared, compiled, function_with_numbers, with_values, written_in
@@ -89,14 +90,19 @@ class SymbolicStatement(Shared):
         self.convexity = SymbolicConvexity(s, p, f, follower_rows, g.numel(), coefficients)
         self.follower = SymbolicProgram(s, p, f, follower_rows, coefficients, self.convexity.linear)
 
-        follower_slope = ca.gradient(f, s)
+        if not self.convexity.rough:  # The test of convexity has found these two already.
+            curved = self.convexity.for_rules
+            self.follower.affine = not any(curved)
+            self.follower.affine_objective = 0 not in curved and self.convexity.objective_hessian is None
+
+        follower_slope = self.follower.gradient
         if self.is_qvi:
-            jacobian = self._jacobian_with_test_point(follower_rows, s)
+            jacobian = self._jacobian_with_test_point(follower_rows)
             at_the_reply = ca.substitute([f, follower_slope, follower_rows, jacobian], [s], [y])
             f, follower_slope, follower_rows, jacobian = at_the_reply
         self.rows = ca.vertcat(self.leader_rows, follower_rows)
         if not self.is_qvi:
-            jacobian = lean_jacobian(self.rows, self.point, coefficients)
+            jacobian = self._jacobian()
         self.slopes = ca.gradient(self.F, self.point), follower_slope
         self.pattern = Pattern(jacobian)
         vectors = [self.F, f, ca.vertcat(self.point, self.rows), *self.slopes]
@@ -107,7 +113,18 @@ class SymbolicStatement(Shared):
         self.of_leader = np.flatnonzero(is_leaders)
         self.of_follower = np.flatnonzero(~is_leaders)
 
-    def _jacobian_with_test_point(self, follower_rows: Any, s: Any) -> Any:
+    def _jacobian(self) -> Any:
+        """The Jacobian of the rows in (x, y). A large follower's own part is shared with its engines."""
+        if self.y.numel() <= LARGEST_DENSE_MATRIX:
+            return lean_jacobian(self.rows, self.point, self.coefficients)
+        follower = self.follower
+        in_x = type(self.x)(follower.k, self.x.numel())
+        if follower.rows_depend_on_p:
+            in_x = lean_jacobian(follower.rows, self.x, ca.vertcat(self.y, self.coefficients))
+        of_leader = lean_jacobian(self.leader_rows, self.point, self.coefficients)
+        return ca.vertcat(of_leader, ca.horzcat(in_x, follower.jacobian))
+
+    def _jacobian_with_test_point(self, follower_rows: Any) -> Any:
         """The Jacobian of a QVI's rows in (x, y), where s moves with y.
 
         In a chain a few rows depend on all earlier replies, and take a sweep each. They are differentiated apart, so
@@ -116,8 +133,7 @@ class SymbolicStatement(Shared):
         coupled = np.flatnonzero(ca.which_depends(follower_rows, self.y, 1, True)).tolist()
         selection = ca.DM.eye(follower_rows.numel())[:, coupled]
         in_y = ca.mtimes(selection, ca.jacobian(follower_rows[coupled, 0], self.y))
-        in_s = lean_jacobian(follower_rows, s, ca.vertcat(self.point, self.coefficients))
-        of_follower = ca.horzcat(ca.jacobian(follower_rows, self.x), in_y + in_s)
+        of_follower = ca.horzcat(ca.jacobian(follower_rows, self.x), in_y + self.follower.jacobian)
         return ca.vertcat(ca.jacobian(self.leader_rows, self.point), of_follower)
 
     @cached_property

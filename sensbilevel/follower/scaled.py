@@ -54,16 +54,31 @@ class SymbolicScaled(Shared):
             data, ends
         )
 
-        point = [self.x * self.x_units, self.y * y_units]
-        test_point = [self.s * y_units] if self.is_qvi else []
-        F, G, H = statement.levels.leader_at(point, statement.coefficients)
-        f, g, h = statement.levels.follower_at(point + test_point, statement.coefficients)
+        self._statement = statement
+        self._y_units = y_units
+        self._point = [self.x * self.x_units, self.y * y_units]
+        F, G, H = statement.levels.leader_at(self._point, statement.coefficients)
         self.F = F / F_unit
-        self.f = f / self.f_unit
         self.leader_rows = ca.vertcat(G, H) / leader_units
-        self.follower_rows = ca.vertcat(g, h) / self.follower_units
         if steep_rows:  # asinh keeps a row's zeros and its slopes there, but leaves no growth for a penalty to square.
             self.leader_rows[list(steep_rows)] = ca.asinh(self.leader_rows[list(steep_rows)])
+
+    @cached_property
+    def _follower(self) -> tuple[Any, Any]:
+        """A method that only follows the reply never needs these."""
+        test_point = [self.s * self._y_units] if self.is_qvi else []
+        f, g, h = self._statement.levels.follower_at(self._point + test_point, self._statement.coefficients)
+        return f / self.f_unit, ca.vertcat(g, h) / self.follower_units
+
+    @property
+    def f(self) -> Any:
+        """The follower's objective."""
+        return self._follower[0]
+
+    @property
+    def follower_rows(self) -> Any:
+        """The column (g, h)."""
+        return self._follower[1]
 
     def at_the_reply(self, expression: Any) -> Any:
         """Return an expression in the follower's variable s, taken at s = y."""

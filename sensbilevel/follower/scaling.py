@@ -18,7 +18,7 @@ from sensbilevel.numerics.sampling import latin_hypercube
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
 from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.symbolic.derivatives import estimated_fill
-from sensbilevel.symbolic.evaluation import Buffered, Pattern, buffered, passing_jacobian
+from sensbilevel.symbolic.evaluation import Buffered, Pattern, passing_jacobian
 
 PROBES = 5  # The slopes are read at so many points around the start, and their median counts.
 ATTEMPTS = 4  # At so many points, at most, a variable without a range is given the chance to show a slope.
@@ -247,12 +247,17 @@ def _distances(statement: Statement, start: Array, point: Array, lengths: Array)
     for each variable, and whether it had a credible distance at all.
     """
     size = len(start)
-    evaluate, differentiate, pattern = statement.symbolic.once(_rows_and_gradients)
-    (values,) = evaluate(point, statement.coefficients)
-    (entries,) = differentiate(point, statement.coefficients)
-    is_usable = np.isfinite(entries) & (entries != 0) & np.isfinite(values)[pattern.rows]
-    rows = pattern.rows[is_usable]
-    columns = pattern.columns[is_usable]
+    at = statement.expand(point)
+    kept, differentiate, hessians = statement.symbolic.once(_objective_hessians)
+    gradients = [at.leader_slope, at.follower_slope]
+    values = np.concatenate([at.values[size:], *(gradients[level] for level in kept)])
+    entries = np.append(at.entries, differentiate(point, statement.coefficients)[0])
+    rows = np.append(statement.pattern.rows, statement.pattern.shape[0] + hessians.rows)
+    columns = np.append(statement.pattern.columns, hessians.columns)
+
+    is_usable = np.isfinite(entries) & (entries != 0) & np.isfinite(values)[rows]
+    rows = rows[is_usable]
+    columns = columns[is_usable]
     slopes = np.abs(entries[is_usable])
     row_sizes = np.abs(values)
     np.maximum.at(row_sizes, rows, slopes * lengths[columns] / 2)
@@ -273,15 +278,14 @@ def _distances(statement: Statement, start: Array, point: Array, lengths: Array)
     return np.exp(mean - np.minimum((mean - least) / 2, np.log(LEAN))), counts > 0
 
 
-def _rows_and_gradients(statement: SymbolicStatement) -> tuple[Buffered, Buffered, Pattern]:
-    """For the rows stacked on both objectives' gradients: their values, their Jacobian's nonzeros, and its sparsity.
+def _objective_hessians(statement: SymbolicStatement) -> tuple[list[int], Buffered, Pattern]:
+    """Which of the gradients of F and f are kept, the nonzeros of their stacked Jacobian, and its sparsity.
 
     A gradient is left out if its Jacobian is large and dense. Its variables then take their own sizes as lengths.
     """
-    inputs = [statement.point, statement.coefficients]
-    size = statement.point.numel()
-    gradients = list(statement.slopes)
-    if size**2 > MOST_CURVATURES:
-        gradients = [slope for slope in gradients if estimated_fill(slope, statement.point) <= MOST_CURVATURES]
-    stacked = ca.vertcat(statement.rows, *gradients)
-    return buffered(inputs, [ca.densify(stacked)]), *passing_jacobian(stacked, statement.point, inputs)
+    point = statement.point
+    kept = [0, 1]
+    if point.numel() ** 2 > MOST_CURVATURES:
+        kept = [level for level in kept if estimated_fill(statement.slopes[level], point) <= MOST_CURVATURES]
+    stacked = ca.vertcat(statement.symbol(0, 1), *(statement.slopes[level] for level in kept))
+    return kept, *passing_jacobian(stacked, point, [point, statement.coefficients])

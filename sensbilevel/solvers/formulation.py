@@ -21,7 +21,7 @@ from sensbilevel.solvers.ipopt import Ipopt
 from sensbilevel.solvers.sparse import BoundSparse, SparseFunctions
 from sensbilevel.solvers.sqp.point import BoundDense, DenseFunctions
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, compiled, with_values, written_in
-from sensbilevel.symbolic.derivatives import is_affine
+from sensbilevel.symbolic.derivatives import Derivatives, is_affine, lean_jacobian
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
 from sensbilevel.symbolic.products.lifting import lift
 
@@ -82,6 +82,16 @@ class SymbolicProgram(Shared):
         return bool(self.k and ca.depends_on(self.rows, self.p))
 
     @cached_property
+    def gradient(self) -> Any:
+        """The gradient of the objective in v."""
+        return ca.gradient(self.objective, self.v)
+
+    @cached_property
+    def jacobian(self) -> Any:
+        """The Jacobian of the rows in v."""
+        return lean_jacobian(self.rows, self.v, ca.vertcat(self.p, self.coefficients))
+
+    @cached_property
     def dense(self) -> DenseFunctions:
         """The derivatives for the engines that work on dense arrays."""
         return DenseFunctions(
@@ -91,7 +101,9 @@ class SymbolicProgram(Shared):
     @cached_property
     def sparse(self) -> SparseFunctions:
         """The derivatives for the engines that work on sparse matrices."""
-        return SparseFunctions(self.v, self.p, self.objective, self.rows, self.coefficients, self.affine)
+        others = ca.vertcat(self.p, self.coefficients)
+        derivatives = Derivatives(self.v, others, self.rows, self.gradient, self.jacobian, self.affine)
+        return SparseFunctions(self.v, self.p, self.objective, self.rows, self.coefficients, derivatives)
 
     @cached_property
     def gram(self) -> GramFunctions | None:

@@ -27,8 +27,7 @@ class SparseFunctions:
         heavy: Whether the Hessian is expensive.
     """
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, affine: bool) -> None:
-        derivatives = Derivatives(v, ca.vertcat(p, coefficients), objective, rows, affine)
+    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, derivatives: Derivatives) -> None:
         H = derivatives.H
         J = derivatives.J
         inputs = [v, p, derivatives.lam]

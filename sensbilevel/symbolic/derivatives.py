@@ -58,30 +58,25 @@ class Derivatives:
         dense: Whether the program holds dense data.
     """
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, affine: bool = False) -> None:
-        """Rows that are known to be `affine` are spared two of their three differentiations."""
+    def __init__(self, v: Any, p: Any, rows: Any, gradient: Any, J: Any, affine: bool) -> None:
+        """`gradient` is that of the objective, and `affine` says whether the rows are."""
         self._v = v
         self._p = p
         self.lam = type(v).sym("lam", rows.numel())
-        if affine and isinstance(v, ca.SX) and v.numel() > sizes.LARGEST_DENSE_GRAPH:
-            gradient = ca.gradient(objective, v)
-            self.dense = False
-            self.J = ca.jacobian(rows, v)
-            self.dual = gradient + ca.mtimes(self.J.T, self.lam)
-            self.H = ca.jacobian(gradient, v, {"symmetric": True})
-            return
-        weighted_rows = ca.dot(self.lam, rows)
-        self.dual = ca.gradient(objective + weighted_rows, v)
+        self.J = J
+        if affine and isinstance(v, ca.SX):  # This spares a pass over the rows.
+            of_rows = ca.mtimes(J.T, self.lam)
+        else:
+            of_rows = ca.gradient(ca.dot(self.lam, rows), v)
+        self.dual = gradient + of_rows
         self.dense = _is_dense(self.dual, v)
         if self.dense:  # The two parts of the Hessian are taken apart, since either may be constant.
             others = ca.vertcat(p, self.lam)
-            self.J = lean_jacobian(rows, v, p)
-            self._objective_hessian = lean_jacobian(ca.gradient(objective, v), v, others)
-            self._rows_hessian = lean_jacobian(ca.gradient(weighted_rows, v), v, others)
+            self._objective_hessian = lean_jacobian(gradient, v, others)
+            self._rows_hessian = lean_jacobian(of_rows, v, others)
             self.H = self._objective_hessian + self._rows_hessian
         else:
-            self.J = ca.jacobian(rows, v)
-            self.H = ca.jacobian(self.dual, v, {"symmetric": True})
+            self.H = ca.jacobian(gradient if affine else self.dual, v, {"symmetric": True})
 
     def at(self, v: Any, p: Any, weight: Any, lam: Any) -> list[Any]:
         """For a program with dense data, J and H at other arguments, and with a weight on the objective."""
