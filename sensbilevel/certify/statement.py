@@ -87,7 +87,7 @@ class SymbolicStatement(Shared):
         self.counts = [part.numel() for part in (G, H, g, h)]
         self.leader_rows = ca.vertcat(G, H)
         follower_rows = ca.vertcat(g, h)
-        self.convexity = SymbolicConvexity(s, p, f, follower_rows, g.numel(), coefficients)
+        self.convexity = SymbolicConvexity(s, p, f, follower_rows, g.numel(), coefficients, levels.follower)
         self.follower = SymbolicProgram(s, p, f, follower_rows, coefficients, self.convexity.linear)
 
         if not self.convexity.rough:  # The test of convexity has found these two already.
