@@ -51,6 +51,7 @@ def fit(function, degree, spelling="abs", bound=10):
         (ca.exp, 3, "rows", 10),
         (ca.exp, 7, "abs", 10),
         (lambda t: 1e4 * ca.sin(5 * t), 4, "rows", 1e7),
+        (lambda t: 1 / (1 + 25 * (2 * t - 1) ** 2), 10, "abs", 1e7),
         (lambda t: ca.sqrt(t + 0.01), 6, "abs", np.inf),
     ],
 )
@@ -79,6 +80,21 @@ def test_an_optimum_with_one_worst_case_is_reached_too():
     assert (result.status, result.stage) == ("converged", "exchange")
     assert result.objective == pytest.approx(16, abs=1e-8)
     assert_allclose(result.x, [0.6, 0.8], atol=1e-5)
+
+
+def test_a_linear_leader_whose_optimum_is_no_vertex_needs_no_start():
+    """The least polynomial above tan touches it at the nodes of Gauss and Lobatto, which are fewer than its terms."""
+    model = Model("one-sided")
+    c = model.leader.variable("c", size=6)
+    t = model.follower.variable("t", lower=0, upper=1)
+    shortfall = ca.tan(t) - sum(c[i] * t**i for i in range(6))
+    model.follower.maximize(shortfall)
+    model.leader.subject_to(shortfall <= 0)
+    model.leader.minimize(ca.dot(c, 1 / np.arange(1, 7)))
+    result = solve(model)
+    nodes = (1 + np.array([-1, -(0.2**0.5), 0.2**0.5, 1])) / 2
+    assert result.objective == pytest.approx(np.tan(nodes) @ [1, 5, 5, 1] / 12, abs=1e-8)
+    assert result.evaluations == 0
 
 
 def window(shape):

@@ -47,7 +47,7 @@ class Master:
     """min t subject to F(x, y_k(x)) <= t and G(x, y_k(x)) <= 0 for each case k, and the rows in x alone.
 
     Attributes:
-        is_linear: Whether it is an LP for cases that do not move.
+        is_linear: Whether it is an LP for cases that stay put: its rows are affine in x, and no adversary's set moves.
     """
 
     def __init__(self, scaled: Scaled, opponents: Sequence[Opponent]) -> None:
@@ -64,7 +64,7 @@ class Master:
         self._kinds = kinds[unopposed]
         self._unopposed = buffered([x], [ca.densify(rows), ca.densify(jacobian.T)])
         is_linear = not ca.depends_on(jacobian, x) if jacobian.nnz() else True
-        self.is_linear = is_linear and all(opponent.is_linear for opponent in opponents)
+        self.is_linear = is_linear and all(opponent.is_linear and not opponent.moves for opponent in opponents)
 
     def solve(self, x: Array, cases: Sequence[Sequence[Case]], radius: float, reach: float) -> Step:
         """Descend from x within the radius. Where the rows cannot be met there, their violation is minimised.
@@ -113,6 +113,7 @@ class _Local:
         widths = box.upper - box.lower
         reach = min(max(reach, np.nan_to_num(violation).max()), max(widths.max(), LEAST_REACH))
         self._units = reach * slopes
+        self._roundoff = ROUNDING / reach
 
         # In a direction in which the rows have no slope, a curvature of one acts within the root of the reach.
         is_free = widths > 0
@@ -195,6 +196,6 @@ class _Local:
             method="SLSQP",
             bounds=[(None, None)] * n + [(least, None)],
             constraints=constraints,
-            options={"maxiter": ITERATIONS, "ftol": ACCURACY},
+            options={"maxiter": ITERATIONS, "ftol": max(ACCURACY, self._roundoff)},
         ).x
         return end[:n] if np.isfinite(rows(end)[0]).all() else start

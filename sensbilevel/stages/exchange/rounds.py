@@ -29,6 +29,7 @@ FIRST_RADIUS = 2.0  # In scaled units. With few cases the master has no bound of
 RADIUS_GROWTH = 4  # It grows by this factor while the steps run into it.
 SETTLED = 1e-11  # A run ends with a step that changes no row by more than a step of this scaled length can.
 NEAR = 0.02  # Once no local optimum moves by more than this in a round, the cases follow them.
+VERTEX_ROUNDS = 3  # An LP waits so many rounds longer, in which it converges quadratically if it ends at a vertex.
 SAMPLES_PER_OPTIMUM = 12  # One more reply than x has entries may be tied, and each lies in a well of its own.
 SPARE_CASES = 8  # An adversary keeps so many cases besides two for each of the leader's variables.
 
@@ -56,7 +57,6 @@ class Exchange(Stage):
         scaled = pool.scaled
         opponents = [Opponent(scaled, adversary) for adversary in opposed_blocks(pool)]
         master = Master(scaled, opponents)
-        has_one_minimum = master.is_linear and not any(opponent.moves for opponent in opponents)
         first = (pool.best.x, pool.best.y) if pool.has_verified_point else pool.start
         values = []
         for start in starting_points(scaled, *first, STARTS, pool.settings.seed):
@@ -68,7 +68,7 @@ class Exchange(Stage):
                 self.has_settled = has_settled
             values.append(self._run.best.value)
             agreeing = sum(value <= min(values) + IMPROVEMENT < math.inf for value in values)
-            if (has_one_minimum and has_settled and pool.has_verified_point) or agreeing >= AGREEING:
+            if (master.is_linear and has_settled and pool.has_verified_point) or agreeing >= AGREEING:
                 return
 
     def salvage(self, pool: Pool) -> Findings:
@@ -103,6 +103,7 @@ class _Run:
         radius = FIRST_RADIUS
         reach = FIRST_RADIUS
         last_move = np.zeros(len(self._x))
+        near_rounds = 0
         for _ in range(ROUNDS + 2 * len(self._x)):
             drift = self._find_optima()
             if drift is None:
@@ -118,7 +119,9 @@ class _Run:
                 continue
 
             is_inexact = self._update_cases()
-            x, reach = self._master.solve(self._x, self._current_cases(follow=drift < NEAR), radius, reach)
+            near_rounds = near_rounds + 1 if drift < NEAR else 0
+            cases = self._current_cases(follow=near_rounds > (VERTEX_ROUNDS if self._master.is_linear else 0))
+            x, reach = self._master.solve(self._x, cases, radius, reach)
             if not max_norm(x) < FAR:
                 return False
             move = x - self._x

@@ -51,7 +51,7 @@ class Shapes:
 
     def at(self, places: Array) -> "Shapes":
         """The shapes of these entries."""
-        return Shapes(*(getattr(self, name)[places] for name in ENTRYWISE))
+        return Shapes(**{name: getattr(self, name)[places] for name in ENTRYWISE})
 
 
 def curved(low: Array, high: Array, convex: Array | bool = False, concave: Array | bool = False) -> Shapes:
@@ -145,7 +145,7 @@ def add(a: Shapes, b: Shapes) -> Shapes:
 
 def _difference(a: Shapes, b: Shapes) -> Shapes:
     if b.logistic and a.is_number(1):
-        return b  # 1 - 1 / (1 + exp(z)) is 1 / (1 + exp(-z)), of which the same is known.
+        return _logistic(len(a.low))  # 1 - 1 / (1 + exp(z)) is 1 / (1 + exp(-z)).
     return add(a, _scaled(-1.0, b))
 
 
@@ -175,10 +175,9 @@ def product(a: Shapes, b: Shapes) -> Shapes:
 
 
 def _quotient(a: Shapes, b: Shapes) -> Shapes:
-    shapes = product(a, power(b, -1))
     if _is_one_plus_exponential(b) and (a is b.one_plus or a.is_number(1)):
         return _logistic(len(a.low))
-    return shapes
+    return product(a, power(b, -1))
 
 
 def _inverse(a: Shapes) -> Shapes:
@@ -336,7 +335,7 @@ def largest(a: Shapes) -> Shapes:
     """The largest of all entries."""
     if a.partial.any():
         return unknown(1)
-    return curved(a.low.max(keepdims=True), a.high.max(keepdims=True), convex=a.convex.all())
+    return curved(a.low.max(keepdims=True), a.high.max(keepdims=True), convex=bool(a.convex.all()))
 
 
 def smallest(a: Shapes) -> Shapes:

@@ -20,24 +20,22 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared
 from sensbilevel.symbolic.convexity.entrywise import Shapes
+from sensbilevel.symbolic.convexity.hessians import Hessian
 from sensbilevel.symbolic.convexity.matrices import MatrixShapes, MatrixTape, Node
 from sensbilevel.symbolic.convexity.naming import written
+from sensbilevel.symbolic.convexity.remainder import additive_terms, expanded_tape
 from sensbilevel.symbolic.convexity.sums import unproved_term
 from sensbilevel.symbolic.curvature import Shape, shapes_over
 from sensbilevel.symbolic.derivatives import is_affine
-from sensbilevel.symbolic.evaluation import passing_jacobian
 from sensbilevel.symbolic.tape import SMOOTH, Replay, Tape, operations_on
 
 ROUNDOFF = CANCELLED / 10  # A proof allows a Hessian this much negative curvature, relative to its size.
 ROUNDED_DATA = 1e-5  # A singular matrix gets this much negative curvature from being printed with seven digits.
 TRUSTED_AFTER = 7  # Once the rules have held at so many values of p with the same signs, a guess relies on the signs.
-MOST_EXPANDED_ENTRIES = 100_000  # The rules for scalars take half a second for so many entries of MX nodes.
 
 
 class Obstacle(NamedTuple):
@@ -52,23 +50,6 @@ class Obstacle(NamedTuple):
     place: int
     term: Shape | None = None
     is_quadratic: bool = False
-
-
-class _Hessian:
-    """The Hessian of a quadratic, as a function of p followed by the coefficients."""
-
-    def __init__(self, program: "SymbolicConvexity", gradient: Any) -> None:
-        v = program.v
-        direction = type(v).sym("direction", v.numel())
-        product = ca.jtimes(gradient, v, direction)  # It is free of the terms in p alone, which may be undefined at 0.
-        self._evaluate, self._pattern = passing_jacobian(product, direction, [program.data, direction, v])
-        self.moves = bool(program.p.numel() and ca.depends_on(product, program.p))
-
-    def is_semidefinite(self, data: Array, margin: float) -> bool:
-        (entries,) = self._evaluate(data)
-        is_large = self._pattern.shape[0] > sizes.LARGEST_DENSE_MATRIX
-        matrix = self._pattern(entries) if is_large else self._pattern.dense(entries)
-        return not len(entries) or is_semidefinite(matrix, margin)
 
 
 class SymbolicConvexity(Shared):
@@ -120,10 +101,10 @@ class SymbolicConvexity(Shared):
             if self.objective_hessian is not None:
                 del self.for_rules[0]
 
-    def hessian_of(self, expression: Any) -> _Hessian | None:
+    def hessian_of(self, expression: Any) -> Hessian | None:
         """The Hessian of a smooth expression, if that is a quadratic."""
         gradient = ca.gradient(expression, self.v)
-        return _Hessian(self, gradient) if is_affine(gradient, self.v) else None
+        return Hessian(gradient, self.v, self.p, self.data) if is_affine(gradient, self.v) else None
 
     @cached_property
     def tape(self) -> Tape:
@@ -133,7 +114,7 @@ class SymbolicConvexity(Shared):
     @cached_property
     def terms(self) -> list[Any]:
         """The terms whose sum is an MX objective."""
-        return _additive_terms(self._objective)
+        return additive_terms(self._objective)
 
     @cached_property
     def matrix_tape(self) -> MatrixTape:
@@ -147,31 +128,7 @@ class SymbolicConvexity(Shared):
         return ca.densify(ca.vertcat(total, self._rows[[place - 1 for place in places], 0]))
 
 
-def _additive_terms(expression: Any) -> list[Any]:
-    """Split a scalar MX at its sums and differences, also below a constant factor."""
-    terms = []
-    opened = set()  # A shared node is opened once, or the walk could take exponential time.
-    pending = [(1.0, expression)]
-    while pending:
-        factor, node = pending.pop()
-        operation = node.op() if hash(node) not in opened else None
-        opened.add(hash(node))
-        if operation in (ca.OP_ADD, ca.OP_SUB):
-            pending.append((factor if operation == ca.OP_ADD else -factor, node.dep(1)))
-            pending.append((factor, node.dep(0)))
-        elif operation in (ca.OP_NEG, ca.OP_TWICE):
-            pending.append((factor * (-1 if operation == ca.OP_NEG else 2), node.dep(0)))
-        elif operation == ca.OP_MUL and node.dep(0).is_constant():
-            pending.append((factor * float(node.dep(0)), node.dep(1)))
-        elif operation in (ca.OP_MUL, ca.OP_DIV) and node.dep(1).is_constant() and float(node.dep(1)):
-            number = float(node.dep(1))
-            pending.append((factor * number if operation == ca.OP_MUL else factor / number, node.dep(0)))
-        else:
-            terms.append(factor * node)
-    return terms
-
-
-def _quadratic_hessian(program: SymbolicConvexity, terms: tuple[int, ...], place: int) -> _Hessian | None:
+def _quadratic_hessian(program: SymbolicConvexity, terms: tuple[int, ...], place: int) -> Hessian | None:
     """The Hessian of an MX row, or at place 0 of the sum of these terms. It is None unless that is a quadratic."""
     expression = program.selected(terms, [place] if place else [])[-1]
     if program.rough and not operations_on(expression, program.v, program.data) <= SMOOTH:
@@ -191,36 +148,7 @@ def _expanded(
     program: SymbolicConvexity, terms: tuple[int, ...], places: tuple[int, ...], products: tuple[Node, ...]
 ) -> Tape | None:
     """The column `selected` in SX, with new variables for these affine products. None if it is too large for that."""
-    column = program.selected(terms, places)
-    symbols = [ca.MX.sym("product", node.expression.sparsity()) for node in products]
-    if products:
-        column = ca.graph_substitute(column, [node.expression for node in products], symbols)
-    function = ca.Function("remainder", [program.v, program.data, *symbols], [column])
-    if _expanded_size(function) > MOST_EXPANDED_ENTRIES:
-        return None
-    try:
-        function = function.expand()
-    except RuntimeError:  # It calls a solver, or the like.
-        return None
-    v, data, *scalars = function.sx_in()
-    variables = ca.vertcat(v, *(ca.vec(symbol.nz[:]) for symbol in scalars))
-    return Tape(function(v, data, *scalars), variables, data)
-
-
-def _expanded_size(function: ca.Function) -> float:
-    """About the number of scalar operations in an MX function."""
-    size = 0.0
-    for k in range(function.n_instructions()):
-        node = function.instruction_MX(k)
-        if node.op() == ca.OP_MTIMES:
-            size += node.dep(1).nnz() * node.dep(2).nnz() / max(1, node.dep(1).size2())
-        elif node.op() == ca.OP_BILIN:
-            size += node.dep(0).nnz()
-        elif node.op() == ca.OP_CALL:
-            size += sum(node.dep(i).nnz() for i in range(node.n_dep()))
-        elif node.is_unary() or node.is_binary():
-            size += node.nnz()
-    return size
+    return expanded_tape(program.selected(terms, places), program.v, program.data, products)
 
 
 class Convexity:
@@ -237,7 +165,7 @@ class Convexity:
         self._symbolic = symbolic
         self._box = box
         self._coefficients = coefficients
-        self._fixed_verdicts: dict[tuple[_Hessian, float], bool] = {}
+        self._fixed_verdicts: dict[tuple[Hessian, float], bool] = {}
         self._replays: dict[Tape, Replay[Shape]] = {}
         self._last: tuple[bytes, Obstacle | None] | None = None
         self._successes: Counter[bytes] = Counter()
@@ -306,7 +234,7 @@ class Convexity:
     def _data(self, p: Array) -> Array:
         return np.concatenate([p, self._coefficients]) if self._coefficients.size else p
 
-    def _is_semidefinite(self, hessian: _Hessian, data: Array, margin: float) -> bool:
+    def _is_semidefinite(self, hessian: Hessian, data: Array, margin: float) -> bool:
         if hessian.moves:
             return hessian.is_semidefinite(data, margin)
         verdicts = self._fixed_verdicts

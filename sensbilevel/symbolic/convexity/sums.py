@@ -51,6 +51,7 @@ def _without_guarded_losses(terms: Form) -> Form:
         if not curved or list(curved[0].values()) != [-1] or min(summands.values()) < 0:
             continue
         (guard,) = curved[0]
+        maximum: Shape | None
         if len(exponents) == len(summands) and all(one == curved[0] for one in curved):
             maximum = guard
         elif guard.operation == ca.OP_FABS and exponents == [{guard: -1}] and list(summands.values()) == [1, 1]:

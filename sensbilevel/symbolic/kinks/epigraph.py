@@ -99,7 +99,7 @@ class Epigraph:
         lower = np.concatenate([lower, auxiliary_floors, weight_floors])
         upper = np.concatenate([upper, np.full(len(auxiliary_floors), np.inf), np.ones(len(weight_floors))])
         if isinstance(tape, Tape):
-            return min(shape.low for shape in shapes(tape, np.zeros(0), lower, upper))
+            return float(np.min([shape.low for shape in shapes(tape, np.zeros(0), lower, upper)]))
         return float(MatrixShapes(tape, lower, upper)(np.zeros(0))[0].low.min())
 
     @cached_property
