@@ -25,6 +25,9 @@ from sensbilevel.numerics.tolerances import INFINITE
 FIRST_STEP = 0.125  # The length of the first step in x. L-BFGS-B's own is 1, which would cross the whole scaled box.
 RUNAWAY = 1e7  # An x beyond this, or an F below minus its square, counts as on its way to infinity.
 STEEPEST = 1e6  # This stands in for an infinite slope, like that of sqrt(x) at 0.
+TOO_STIFF = 1e4  # L-BFGS-B jams beside a penalty whose curvature is so many times the slope of F.
+SUPPLE = 100  # Such a penalty is lowered to this ratio. Any other stays, since it keeps the iterates nearly feasible.
+SOFTEST = 1e-6  # A penalty is not lowered by more, since F may merely happen to be stationary at the start.
 
 
 @dataclass(slots=True)
@@ -138,6 +141,28 @@ class Merit:
                 partial_y = np.append(partial_y, partial_multipliers)
             partial_x = np.pad(partial_x[: self.decisions], (0, len(self._priced_rows)))
         return partial_x + reply.pull_back(partial_y, partial_shortfall, len(partial_x))
+
+    def soften_penalty(self, start: Iterate) -> Iterate:
+        """Lower rho if the penalty is far stiffer than F, and return the start with its new merit.
+
+        The penalty's curvature is rho |grad G|^2, which for a sum over thousands of variables is thousands of times
+        rho. Beside a flat F, that leaves a valley too narrow for any line search.
+        """
+        scaled = self.scaled
+        statement = scaled.statement
+        if not statement.leader_row_count or start.reply.elastic:
+            return start
+        at = statement.expand(np.append(*scaled.to_user(start.x, start.reply.y)))
+        columns = statement.pattern.columns
+        in_x = np.where(columns < self.decisions, at.entries * scaled.units.entries[columns], 0.0)
+        squared_norms = statement.row_sums(in_x**2)[: statement.leader_row_count] / scaled.leader_units**2
+        _, _, F_x, F_y = scaled.leader(start.x, start.reply.y, 0.0)
+        slope = float(np.linalg.norm(self.total_derivative(start.reply, F_x, F_y, 0.0)))
+        curvature = self.penalty * max(1.0, float(squared_norms.max()))
+        if not 0 < TOO_STIFF * slope < curvature:
+            return start
+        self.penalty *= max(SUPPLE * slope / curvature, SOFTEST)
+        return self.at(start.x, start.reply)
 
     def _has_bounds_downhill(self, gradient: Array) -> bool:
         """Tell whether every entry of x that steepest descent moves is heading for a finite bound."""

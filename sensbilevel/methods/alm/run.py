@@ -63,6 +63,7 @@ class Run:
         self._provisional = bool(policy.first_try) and self._kink_patience < math.inf
         self._resolution = options.stall_tolerance / STEPS_PER_STALL
         self._follows_gains = policy.follows_gains
+        self._may_soften = not policy.least_penalty
         self._is_alone = policy.first_try is None
         self._jammed = False
         self._is_level = False
@@ -95,6 +96,8 @@ class Run:
     def _follow_gains(self, start: Iterate, gains: Gains) -> Iterate:
         """Solve the subproblem for as long as that gains, and note whether the whole run has levelled off."""
         options = self.options
+        if not self._history and self._may_soften:
+            start = self.merit.soften_penalty(start)
         subproblem = GainingSubproblem(self.merit, start, self._visit, self._resolution, gains)
         if not self._history:
             subproblem.magnify()

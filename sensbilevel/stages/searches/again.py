@@ -74,7 +74,7 @@ def _restart_count(pool: Pool) -> int:
     """Return how many runs the budget of a stage pays for. While no run has succeeded, they are not optional."""
     if not pool.best.status.success:
         return RESTARTS
-    evaluations = max(1.0, np.mean([start.evaluations for start in pool.starts]))
+    evaluations = max(1.0, sum(start.evaluations for start in pool.starts) / len(pool.starts))
     return int(np.clip(budget(pool) / (evaluations * pool.space.costs.reply), 1, RESTARTS))
 
 
