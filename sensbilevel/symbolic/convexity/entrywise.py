@@ -84,7 +84,7 @@ def numbers(values: Array) -> Shapes:
 
 def joined(parts: list[Shapes]) -> Shapes:
     """The entries of these matrices, one after another."""
-    return Shapes(*(np.concatenate([getattr(part, name) for part in parts]) for name in ENTRYWISE))
+    return Shapes(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in ENTRYWISE})
 
 
 def _filled(value: float, like: Shapes) -> Shapes:
@@ -93,7 +93,7 @@ def _filled(value: float, like: Shapes) -> Shapes:
 
 def _chosen(condition: Array, a: Shapes, b: Shapes) -> Shapes:
     """The entries of a where the condition holds, and those of b elsewhere."""
-    return Shapes(*(np.where(condition, getattr(a, name), getattr(b, name)) for name in ENTRYWISE))
+    return Shapes(**{name: np.where(condition, getattr(a, name), getattr(b, name)) for name in ENTRYWISE})
 
 
 def _times(a: Array, b: Array) -> Array:
