@@ -63,6 +63,9 @@ FEW_KKT_UNKNOWNS = 100
 LARGEST_DENSE_FIT = 600
 """Beyond so many unknowns, a dense fit of multipliers takes too long, and only the adjoint can show stationarity."""
 
+LARGEST_SPARSE_FIT = 1500
+"""Up to so many, a chain is also tested by an LP. Its matrix is sparse, but is assembled as a dense one."""
+
 FEW_TIED_VARIABLES = 30
 """Up to so many variables, the global solver finds the worst tied reply quickly, even where no verdict needs it."""
 

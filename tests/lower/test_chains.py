@@ -7,6 +7,7 @@ from chains import Relay, tank, tank_cost
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 from sensbilevel import Model, respond, solve, verify
+from sensbilevel.certify.stationarity.branches import by_one_lp
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.model.several.forms import as_solved
@@ -227,3 +228,24 @@ def test_steps_with_kinks():
     model = Model()
     model.leader.minimize(cost(model.leader.variable("weight", lower=0, upper=3, start=1), chosen))
     assert solve(model).objective == pytest.approx(cost(np.linspace(0, 3, 30001), shrunk).min(), rel=1e-6)
+
+
+def test_a_degenerate_chain_is_shown_stationary_by_an_lp():
+    """Each follower has the same row twice, so its multipliers are not unique. The optimum x = 1 is at a kink."""
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=2)
+    room = x
+    for t in range(3):
+        follower = model.add_follower(f"t{t}")
+        y = follower.variable("y", size=80, lower=0, upper=1)
+        follower.subject_to(y <= room, 2 * y <= 2 * room)
+        follower.maximize(ca.sum1(y))
+        room = y[0]
+    model.leader.maximize(room - (x - 1) ** 2 - x)
+    problem = as_solved(model.build())
+
+    def stationarity(x):
+        reply = lower_level(problem).solve(np.array([x]), problem.y0)
+        return by_one_lp(reply.site, reply.kkt_point()).kind
+
+    assert (stationarity(1.0), stationarity(0.5), stationarity(1.5)) == ("S", "none", "none")

@@ -11,7 +11,14 @@ import numpy as np
 
 from sensbilevel.certify.conditions import Conditions
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.stationarity.fit import Stationarity, fit_multipliers, linearise_leader
+from sensbilevel.certify.stationarity.fit import (
+    Fit,
+    Stationarity,
+    fit_multipliers,
+    least_deviations_fit,
+    least_squares_fit,
+    linearise_leader,
+)
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import FEASIBLE
@@ -50,16 +57,25 @@ def by_branches(site: Site, kkt_point: Solution, ties: Sequence[Solution]) -> St
     return Stationarity("B", multipliers)
 
 
+def by_one_lp(site: Site, kkt_point: Solution) -> Stationarity:
+    """Test for strong stationarity alone, at a size that is beyond `by_branches`. Any degeneracy is allowed."""
+    if not sizes.LARGEST_DENSE_FIT < site.statement.n + len(kkt_point.multipliers) <= sizes.LARGEST_SPARSE_FIT:
+        return Stationarity()
+    multipliers = _LinearisedProblem(site, kkt_point, least_deviations_fit).fit_all_branches()
+    return Stationarity() if multipliers is None else Stationarity("S", multipliers)
+
+
 class _LinearisedProblem:
     """The leader's problem in w = (x, z) to first order, with the follower's KKT conditions as constraints.
 
     The rows of `_normals` are the gradients of w itself, of R, of the leader's rows, and then of any ties.
     """
 
-    def __init__(self, site: Site, kkt_point: Solution) -> None:
+    def __init__(self, site: Site, kkt_point: Solution, nonnegative_fit: Fit = least_squares_fit) -> None:
         n = len(site.x)
         m = len(site.y)
         self._site = site
+        self._nonnegative_fit = nonnegative_fit
         self._conditions = Conditions(site.statement, site.units, site.program)
         self._w = self._conditions.lift(site.x / site.units.x, site.v, kkt_point)
         self._leader = linearise_leader(site)
@@ -138,5 +154,7 @@ class _LinearisedProblem:
 
         positive = permitted(self._leader.at_upper, self._z_at_upper, of_ties=True)
         negative = permitted(self._leader.at_lower, self._z_at_lower, of_ties=False)
-        multipliers = fit_multipliers(self._site, self._gradient, self._normals, positive, negative)
+        multipliers = fit_multipliers(
+            self._site, self._gradient, self._normals, positive, negative, self._nonnegative_fit
+        )
         return None if multipliers is None else multipliers[: self._rows_before_ties]

@@ -4,14 +4,19 @@ Both test the problem in which the follower is replaced by its KKT conditions (s
 """
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import nnls
 
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING, TOLERANCE
+from sensbilevel.solvers.highs import LinearSolver
 
 STATIONARY = 1e-4  # This residual is a few times what a gradient method leaves in the units of the box.
 FIT_ITERATIONS = 30  # A fit may take so many iterations for each of its equations.
@@ -73,7 +78,38 @@ def linearise_leader(site: Site) -> LinearisedLeader:
     return LinearisedLeader(slopes[0], slopes[1:], at_lower, at_upper)
 
 
-def fit_multipliers(site: Site, gradient: Array, normals: Array, positive: Array, negative: Array) -> Array | None:
+def least_squares_fit(columns: Array, target: Array) -> Array | None:
+    """Return the weights w >= 0 with the least |columns w - target| in the 2-norm, by dense algebra."""
+    # A token penalty on size picks small multipliers where they are not unique, and bars absurd ones.
+    matrix = np.vstack([columns, FEASIBLE * np.eye(columns.shape[1])])
+    try:
+        return nnls(matrix, np.append(target, np.zeros(columns.shape[1])), maxiter=FIT_ITERATIONS * len(matrix))[0]
+    except RuntimeError:
+        return None
+
+
+def least_deviations_fit(columns: Array, target: Array) -> Array | None:
+    """Return the same in the 1-norm, by an LP. That is far faster where the columns are many and sparse."""
+    size, count = columns.shape
+    residuals = sp.identity(size)
+    matrix = sp.hstack([sp.csr_matrix(columns), residuals, -residuals], "csr")
+    cost = np.append(np.full(count, FEASIBLE), np.ones(2 * size))
+    limits = Limits(np.zeros(len(cost)), np.full(len(cost), np.inf)).followed_by(Limits(target, target))
+    found = LinearSolver().solve_quickly(linear_program(cost, matrix, limits))
+    return None if found is None else np.maximum(found[:count], 0)
+
+
+Fit = Callable[[Array, Array], Array | None]
+
+
+def fit_multipliers(
+    site: Site,
+    gradient: Array,
+    normals: Array,
+    positive: Array,
+    negative: Array,
+    nonnegative_fit: Fit = least_squares_fit,
+) -> Array | None:
     """Find multipliers with gradient + normals' multipliers = 0, or return None if there are none.
 
     The masks say which multipliers may be `positive`, and which `negative`. The columns begin with those of x.
@@ -87,12 +123,8 @@ def fit_multipliers(site: Site, gradient: Array, normals: Array, positive: Array
     multipliers = np.zeros(len(normals))
     if (up.size or down.size) and gradient.size:
         columns = np.vstack([normals[up] / lengths[up, None], -normals[down] / lengths[down, None]]).T
-        # A token penalty on size picks small multipliers where they are not unique, and bars absurd ones.
-        matrix = np.vstack([columns, FEASIBLE * np.eye(columns.shape[1])])
-        target = np.append(-gradient, np.zeros(columns.shape[1]))
-        try:
-            weights, _ = nnls(matrix, target, maxiter=FIT_ITERATIONS * len(matrix))
-        except RuntimeError:
+        weights = nonnegative_fit(columns, -gradient)
+        if weights is None:
             return None
         multipliers[up] += weights[: up.size] / lengths[up]
         multipliers[down] -= weights[up.size :] / lengths[down]

@@ -14,7 +14,7 @@ import numpy as np
 from sensbilevel.certify.replies import Optimality
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.stationarity.adjoint import by_adjoint, suits_adjoint
-from sensbilevel.certify.stationarity.branches import by_branches
+from sensbilevel.certify.stationarity.branches import by_branches, by_one_lp
 from sensbilevel.certify.stationarity.fit import Stationarity, linearise_leader
 from sensbilevel.certify.ties.base import Ties
 from sensbilevel.follower.chain.steps import steps_of
@@ -112,6 +112,8 @@ class Chain(_InOrder, Nonlinear):
                 seed = np.pad(in_z, (0, len(kkt_point.multipliers) - len(in_z)))
                 in_z[:] = system.pull_back(seed)[1][: len(in_z)]
             found = by_adjoint(site, kkt_point, leader)
+            if found.kind == "none":  # A degenerate step has other active sets than the one that was tried.
+                found = by_one_lp(site, kkt_point)
             if found.kind != "none":
                 return found
         return by_branches(site, kkt_point, ties)

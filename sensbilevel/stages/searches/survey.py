@@ -22,6 +22,7 @@ from sensbilevel.stages.polish import is_too_expensive, polish
 from sensbilevel.stages.starts.basins import Basins
 from sensbilevel.stages.starts.runs import FIRST_TRY, Runs
 from sensbilevel.stages.starts.sampling import starting_points
+from sensbilevel.status import Status
 
 SAMPLES = 24  # They cost about as much as two runs do.
 PROBED_ENTRIES = 12  # So many entries of x are tried at their bounds, where an on-off policy would have them.
@@ -40,6 +41,15 @@ class _Sample(NamedTuple):
 
 
 def survey(pool: Pool) -> Findings:
+    """Run from promising samples. If the best point is then not stationary, try the leader's choice among its ties."""
+    yield from _runs_from_samples(pool)
+    if pool.has_verified_point and pool.best.status != Status.CONVERGED:
+        favourite = pool.evaluate(pool.best.x, pool.best.y).feasible_point
+        if favourite is not None:
+            yield from _if_better(pool, favourite)
+
+
+def _runs_from_samples(pool: Pool) -> Findings:
     """Run from the lowest samples that have no lower point near them, after Rinnooy Kan and Timmer (1987).
 
     A sample promises enough if it is nearer in value to the best point than to the median of all samples.
