@@ -5,6 +5,7 @@ These are the rules that losses over data need. What they cannot prove is left t
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -84,7 +85,8 @@ def numbers(values: Array) -> Shapes:
 
 def joined(parts: list[Shapes]) -> Shapes:
     """The entries of these matrices, one after another."""
-    return Shapes(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in ENTRYWISE})
+    fields: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ENTRYWISE}
+    return Shapes(**fields)
 
 
 def _filled(value: float, like: Shapes) -> Shapes:
