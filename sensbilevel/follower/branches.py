@@ -15,6 +15,8 @@ from sensbilevel.solvers.sqp.instances import Instances, values_of
 from sensbilevel.solvers.sqp.lockstep import Ends
 
 BRANCHES = 3  # So many local minima are followed in each nonconvex block.
+BORROWED_STARTS = 6  # A search also tries so many places of other blocks' minima, which about doubles its cost.
+SAME_WELL = 0.02  # A block needs no such start if it has a minimum within this share of its box.
 
 
 class _Minima(NamedTuple):
@@ -135,10 +137,36 @@ class _GroupBranches:
         if owners.size:
             starts = np.vstack([starts, *(start for own in new_starts for start in own)])
             self.minima = _best_apart(minima.followed_by(self._descend(instances, owners, starts)))
+        if search:
+            self.minima = self._with_minima_of_others(instances, self.minima, np.flatnonzero(is_searched))
         if len(self.minima.firsts()) < count:
             self._suspect = int(np.setdiff1d(np.arange(count), self.minima.owners)[0])
             return None
         return self.minima.at(self.minima.firsts())
+
+    def _with_minima_of_others(self, instances: Instances, minima: _Minima, rows: Array) -> _Minima:
+        """Let these blocks descend from a few far-apart places at which other blocks have minima.
+
+        A quick search misses a narrow well in some blocks of every hundred, but as a rule finds it in others.
+        """
+        low = self._samples.min(axis=1)
+        widths = np.maximum(self._samples.max(axis=1) - low, DISTINCT)
+        known = (minima.ends.v - low[minima.owners]) / widths[minima.owners]
+        if not (rows.size and len(known)):
+            return minima
+        owners = []
+        starts = []
+        distances = np.abs(known - np.median(known, axis=0)).max(axis=1)
+        for _ in range(BORROWED_STARTS):
+            place = known[distances.argmax()]
+            from_place = np.abs(known - place).max(axis=1)
+            distances = np.minimum(distances, from_place)
+            others = np.setdiff1d(rows, minima.owners[from_place < SAME_WELL])
+            owners.append(others)
+            starts.append(low[others] + place * widths[others])
+        if not sum(map(len, owners)):
+            return minima
+        return _best_apart(minima.followed_by(self._descend(instances, np.concatenate(owners), np.vstack(starts))))
 
     def _has_reply_again(self, instances: Instances, y: Array) -> bool:
         """Search the block that was last seen without a minimum, if there is one, and say whether it has one now.
