@@ -39,6 +39,8 @@ from sensbilevel.status import Status
 
 SEARCH_SHARE = 0.4  # Of a time limit, the searches get this share before a proof begins.
 
+SURVEYED_VARIABLES = 2  # The survey's samples find the plateaus and dents of F in so many dimensions.
+
 FIRST_NODES = 3000  # Branch and cut gets so many nodes before a search helps it.
 USUAL_NODES = 150_000  # It gets so many in the end, unless there is a time limit or a request for a proof.
 WITNESS_NODES = 5000  # A proof that nobody asked for gets so many. It costs less than the tilts that it spares.
@@ -218,9 +220,13 @@ def _starts_and_exchange(structure: Structure, settings: Settings, spared: list[
 
 
 def _survey(structure: Structure) -> list[Step]:
-    if not structure.is_chain:
+    """Return the survey: for a chain, and where samples cover x and the follower is too large for piece searches."""
+    unless = rules.NO_STARTS, rules.NO_REPLY, rules.UNBOUNDED
+    if structure.is_chain:
+        return [_search("survey", survey, *unless)]
+    if structure.problem.n > SURVEYED_VARIABLES or structure.is_variational or structure.has_small_follower:
         return []
-    return [_search("survey", survey, rules.NO_STARTS, rules.NO_REPLY, rules.UNBOUNDED)]
+    return [_search("survey", survey, *unless, rules.ENOUGH_STARTS, rules.SMOOTH_AND_SLOPING)]
 
 
 def _piece_searches() -> list[Step]:

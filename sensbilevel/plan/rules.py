@@ -157,6 +157,11 @@ def SMOOTH_DESCENT(pool: Pool) -> bool:
     return not pool.best.outcome.details.get(RUGGED)
 
 
+@rule("the run that found the best point went down a smooth slope")
+def SMOOTH_AND_SLOPING(pool: Pool) -> bool:
+    return SMOOTH_DESCENT.holds(pool) and pool.best.outcome.evaluations > AT_REST
+
+
 # Searches on pieces
 
 

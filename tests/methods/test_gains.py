@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize, nnls
 
 from sensbilevel import Model, solve
-from sensbilevel.methods.alm import gains
+from sensbilevel.methods.alm.gains import Gains
 from sensbilevel.methods.alm.kinks import _common_descent
 
 FEATURES = 70
@@ -53,13 +53,21 @@ def test_a_few_more_steps_gain_nothing_from_a_default_solve(unit):
     assert lowest_from(result.x) == pytest.approx(result.objective / unit, rel=1e-3)
 
 
-def test_a_run_that_has_levelled_off_ends_with_little_left_to_gain(monkeypatch):
-    monkeypatch.setattr(gains, "PATIENT_WORK", 0.0)
-    levelled = solve(ridge())
-    monkeypatch.setattr(gains, "SMALL_GAIN", 1e-9)
-    exhausted = solve(ridge())
-    assert levelled.details["stop"] == "level" and levelled.evaluations < 0.7 * exhausted.evaluations
-    assert levelled.objective == pytest.approx(exhausted.objective, rel=1e-3)
+def test_a_run_levels_off_once_a_whole_window_has_gained_little():
+    """F falls from 2 to 1 in three evaluations, and then by 1e-6 in each. The window holds ten."""
+    statement = SimpleNamespace(leader_size=abs)
+    scaled = SimpleNamespace(statement=statement, units=SimpleNamespace(F=1e6))
+    merit = SimpleNamespace(scaled=scaled, decisions=20, evaluations=0)
+    start = SimpleNamespace(F=2e-6, merit=2e-6)
+    gains = Gains(merit, start, reply_work=1e6)
+    gains.restart(start)
+    verdicts = []
+    for value in [1.5, 1.1, *(1 - 1e-6 * np.arange(12))]:
+        merit.evaluations += 1
+        best = SimpleNamespace(F=value / 1e6, merit=value / 1e6)
+        gains.note(best)
+        verdicts.append(gains.have_levelled_off(best))
+    assert verdicts == [False] * 12 + [True] * 2
 
 
 def test_the_papers_algorithm_stops_early_and_says_so():

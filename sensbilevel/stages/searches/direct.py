@@ -8,6 +8,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from sensbilevel.loop.budget import budget
 from sensbilevel.loop.findings import Findings, Infimum
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
@@ -33,6 +34,8 @@ FIRST_STEP = 0.125
 LAST_STEP = 1e-5
 SHORTENING = 4  # A step is divided by this when no direction helps.
 MOST_STEPS = 120
+LEAST_TRIES = 24  # The scans, and the steps since the last gain, may each try so many points whatever the budget.
+REPLIES_PER_TRY = 2  # A try solves the follower, and then chooses among its optimal replies.
 
 
 def towards(pool: Pool, beyond: Array) -> Findings:
@@ -110,7 +113,8 @@ def downhill(pool: Pool) -> Findings:
 def compass(pool: Pool) -> Findings:
     """Scan along each axis, and then take steps along the axes that shorten when none helps."""
     axes = pool.structure.continuous_decisions
-    for axis in axes[:SCANNED_AXES]:
+    patience = max(LEAST_TRIES, budget(pool) / (REPLIES_PER_TRY * pool.space.costs.reply))
+    for axis in axes[: int(min(SCANNED_AXES, patience / SAMPLES))]:
         yield from _scan(pool, axis)
     if not axes:
         return
@@ -118,8 +122,9 @@ def compass(pool: Pool) -> Findings:
     moves = [(axis, sign) for axis in axes for sign in (1, -1)]  # The first is the one to try next.
     step = FIRST_STEP
     failures = 0
+    idle_tries = 0
     for _ in range(MOST_STEPS):
-        if step < LAST_STEP:
+        if step < LAST_STEP or idle_tries >= patience:
             return
         best = pool.best
         axis, sign = moves[0]
@@ -130,7 +135,9 @@ def compass(pool: Pool) -> Findings:
             yield from _try(pool, x)
         if pool.best is not best:
             failures = 0
+            idle_tries = 0
             continue
+        idle_tries += 1
         failures += 1
         moves.append(moves.pop(0))
         if failures == len(moves):
