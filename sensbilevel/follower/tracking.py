@@ -92,7 +92,7 @@ class Tracker:
         self._was_outside = False
         self._elastic_multipliers: Array | None = None
         self._branches: list[list[_Branch]] = []
-        self._many_branches: Branches | None = None
+        self._many_branches: Branches | None = None  # in place of those, for many blocks
         self._sampled_at = np.full(follower.scaled.n, np.inf)
         self._searched_at = self._sampled_at
 

@@ -100,7 +100,7 @@ class _Result(NamedTuple):
     """The operation that calls a function, and takes one nonzero of its results."""
 
     function_hash: int
-    index: int
+    nonzero: int
 
 
 class _Graph:
@@ -132,7 +132,7 @@ class _Graph:
         first_place = len(self._places)
         node_in: dict[int, int] = {}  # by the slot of CasADi's work vector
         for position, operation in instructions(function):
-            reads = () if operation == ca.OP_CONST else function.instruction_input(position)
+            reads = [] if operation == ca.OP_CONST else function.instruction_input(position)
             writes = function.instruction_output(position)
             if operation == ca.OP_INPUT:
                 node_in[writes[0]] = reads[1]
@@ -306,7 +306,7 @@ class _Graph:
     def _prototype(self, size: int, steps: tuple[Any, ...], members: Array, places: Array, column: Any) -> Prototype:
         """Replay the steps on new symbols. `places` has a row for each member and a column for each input."""
         symbols: dict[bytes, Any] = {}
-        kept = []
+        kept: list[int] = []
         uses = []
         for use, of_members in enumerate(places.T):
             first = column[int(of_members[0])]
@@ -342,4 +342,4 @@ class _Graph:
             nonzeros = ca.vertsplit(ca.vcat(arguments), ends)
             results = function.call([ca.SX(*pair) for pair in zip(patterns, nonzeros)], False, True)
             calls[key] = ca.vcat([result.nz[:] for result in results if result.nnz()])
-        return calls[key][operation.index]
+        return calls[key][operation.nonzero]
