@@ -95,7 +95,8 @@ class SymbolicStatement(Shared):
             self.follower.affine = not any(curved)
             self.follower.affine_objective = 0 not in curved and self.convexity.objective_hessian is None
 
-        follower_slope = self.follower.gradient
+        follower_slope = self.convexity.objective_gradient
+        self.follower.gradient = follower_slope
         if self.is_qvi:
             jacobian = self._jacobian_with_test_point(follower_rows)
             at_the_reply = ca.substitute([f, follower_slope, follower_rows, jacobian], [s], [y])

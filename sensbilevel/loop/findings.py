@@ -94,6 +94,16 @@ class Obstacle(NamedTuple):
     cause: str | None
 
 
+class Work(NamedTuple):
+    """The stage has done so much more work, in nodes of a small tree or in small warm LPs.
+
+    Where stages take turns, the loop may leave the stage here and go on with it later. So the pool may have changed
+    when the `yield` returns, and it must not stand within a deadline or a lock of the stage's own.
+    """
+
+    nodes: float
+
+
 class Spent(NamedTuple):
     """So many of the stage's seconds went to one of its `parts`."""
 

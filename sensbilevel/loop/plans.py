@@ -1,5 +1,6 @@
 """What a plan is made of. The plans themselves are in the folder `plan`."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,10 +35,15 @@ class Step:
 
 
 class Phase(NamedTuple):
-    """Steps in order. With a `share` below 1, they end once they have had that much of the time that is left."""
+    """Steps in order. With a `share` below 1, they end once they have had that much of the time that is left.
+
+    With a finite `first_turn` they take turns, in rounds, until all have finished. In the first round each stage may
+    do that much `Work`, and in each later one more. The order of the work is then the same under any time limit.
+    """
 
     steps: Sequence[Step]
     share: float = 1.0
+    first_turn: float = math.inf
 
 
 @dataclass(frozen=True)

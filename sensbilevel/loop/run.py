@@ -1,7 +1,9 @@
 """The loop: it runs the steps of a plan, verifies what they propose, and alone changes the pool."""
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from sensbilevel.analysis.structure import Structure
@@ -23,7 +25,18 @@ ALREADY_FINISHED = "it has already finished"
 OUT_OF_TIME = "the time for it ran out"
 INTERRUPTED = "the solve was interrupted"
 SALVAGED_POINTS = 4  # Of a nested solve that is cut short, so many of the best are tried.
+TURN_IS_OVER = "its turn was over"
+ROUND_GROWTH = 1.5  # Each round multiplies the work that a stage may have done by this.
 _END = object()
+
+
+@dataclass
+class _Progress:
+    """A stage that has begun: its findings, the work that it has done, and that at which its turn is over."""
+
+    source: findings.Findings
+    work: float = 0.0
+    allowance: float = math.inf
 
 
 def _resumed(resume: Callable[[Any], Any], argument: Any) -> Any:
@@ -83,23 +96,41 @@ class Loop:
             if phase.share < 1:
                 stack.enter_context(suppress(clock.TimeUp))
                 stack.enter_context(clock.deadline(phase.share * clock.remaining()))
+            waiting: dict[Step, _Progress] = {}
             for step in phase.steps:
                 if step.stage in self._finished:
                     self._observer.skipped(step, ALREADY_FINISHED, self.pool)
-                else:
-                    self._take_step(step)
+                elif progress := self._take_step(step, phase.first_turn):
+                    waiting[step] = progress
+                    stack.callback(progress.source.close)
+            while waiting:
+                for step, progress in list(waiting.items()):
+                    progress.allowance *= ROUND_GROWTH
+                    if not self._take_turn(step, progress):
+                        del waiting[step]
 
-    def _take_step(self, step: Step) -> None:
+    def _take_step(self, step: Step, allowance: float = math.inf) -> _Progress | None:
+        """Begin the step unless it is to be skipped. Return its progress if it waits for another turn."""
         stage = step.stage
         with ExitStack() as lock:
             lock.enter_context(numerics())
             reason = self._reason_to_skip(step)
             if reason:
                 self._observer.skipped(step, reason, self.pool)
-                return
+                return None
             if stage.locks_itself:
                 lock.close()
-            self._run_step(step)
+            progress = _Progress(stage.run(self.pool), allowance=allowance)
+            return progress if self._run_step(step, progress) else None
+
+    def _take_turn(self, step: Step, progress: _Progress) -> bool:
+        """Go on with a step that has begun. Return whether it waits for yet another turn."""
+        with numerics():
+            if step.until is not None and step.until.holds(self.pool):
+                self._unfinished.remove(step.stage)
+                self._finished.add(step.stage)
+                return False
+            return progress.work >= progress.allowance or self._run_step(step, progress)
 
     def _reason_to_skip(self, step: Step) -> str:
         if step.stage.name in self.plan.settings.skip:
@@ -109,7 +140,8 @@ class Loop:
                 return rule.reason
         return ""
 
-    def _run_step(self, step: Step) -> None:
+    def _run_step(self, step: Step, progress: _Progress) -> bool:
+        """Run the stage until it ends or its turn is over. Return whether it is the latter."""
         stage = step.stage
         self._keeper.note_method(stage.method)
         if stage not in self._unfinished:
@@ -117,9 +149,10 @@ class Loop:
         self._observer.began(step)
         note = INTERRUPTED
         try:
-            note = self._drive(stage.run(self.pool), stage.name, step.until)
-            self._unfinished.remove(stage)
-            self._finished.add(stage)
+            note = self._drive(progress, stage.name, step.until)
+            if note != TURN_IS_OVER:
+                self._unfinished.remove(stage)
+                self._finished.add(stage)
         except clock.TimeUp:
             note = OUT_OF_TIME
             raise
@@ -127,12 +160,22 @@ class Loop:
             if stage.proves:
                 self._keeper.take_running_bound()
             self._observer.ended(step, note, self.pool)
+        return note == TURN_IS_OVER
 
-    def _drive(self, source: findings.Findings, stage: str, until: Rule | None = None) -> str:
-        """Act on each finding of a stage. Return the reason for ending it early, or else nothing."""
-        with closing(source):
+    def _drive(self, progress: _Progress, stage: str, until: Rule | None = None) -> str:
+        """Act on each finding of a stage. Return the reason for leaving it early, or else nothing."""
+        source = progress.source
+        with ExitStack() as closer:
+            closer.enter_context(closing(source))
             finding = next(source, _END)
             while finding is not _END:
+                if isinstance(finding, findings.Work):
+                    progress.work += finding.nodes
+                    if progress.work >= progress.allowance:
+                        closer.pop_all()
+                        return TURN_IS_OVER
+                    finding = next(source, _END)
+                    continue
                 try:
                     answer = self._act_on(finding, stage)
                     if self._keeper.has_news:
@@ -248,7 +291,7 @@ class Loop:
         self._observer = Observer()  # A callback must not end this, nor hear of starts out of their order.
         with suppress(clock.TimeUp, KeyboardInterrupt), numerics():
             for stage in tuple(self._unfinished):
-                self._drive(stage.salvage(self.pool), stage.name)
+                self._drive(_Progress(stage.salvage(self.pool)), stage.name)
             if self._unfinished_subsolve is not None:
                 self._salvage_subsolve(*self._unfinished_subsolve)
 

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.runtime import clock
 from sensbilevel.symbolic.evaluation import Buffered, inline
 from sensbilevel.symbolic.products.staged import evaluator_of
 
@@ -34,12 +35,14 @@ class Shared:
         """
         key = (build, *arguments)
         if key not in self._derived:
+            clock.check()  # A symbolic call cannot be interrupted, so the time limit is kept between them.
             self._derived[key] = build(self, *arguments)
         return self._derived[key]
 
 
 def compiled(name: str, inputs: Sequence[Any], outputs: Sequence[Any], coefficients: Any) -> ca.Function:
     """The function of the inputs and, if there are any, of the coefficients."""
+    clock.check()
     return ca.Function(name, with_coefficients(inputs, coefficients), list(outputs))
 
 

@@ -103,8 +103,13 @@ class SymbolicConvexity(Shared):
 
     def hessian_of(self, expression: Any) -> Hessian | None:
         """The Hessian of a smooth expression, if that is a quadratic."""
-        gradient = ca.gradient(expression, self.v)
+        gradient = self.objective_gradient if expression is self._objective else ca.gradient(expression, self.v)
         return Hessian(gradient, self.v, self.p, self.data) if is_affine(gradient, self.v) else None
+
+    @cached_property
+    def objective_gradient(self) -> Any:
+        """The gradient of the objective in v."""
+        return ca.gradient(self._objective, self.v)
 
     @cached_property
     def tape(self) -> Tape:
