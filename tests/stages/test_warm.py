@@ -1,0 +1,250 @@
+"""Warm valuation against SciPy's LPs, and each way to enumerate against the list of all assignments."""
+
+import math
+from itertools import product
+from types import SimpleNamespace
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from sensbilevel import Model, load
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.model.prices import carrying_prices
+from sensbilevel.prove.parametric.form import as_parametric
+from sensbilevel.stages.integer.warm.diagram import Diagram
+from sensbilevel.stages.integer.warm.tree import Tree
+from sensbilevel.stages.integer.warm.valuation import Valuer, can_be_valued
+
+N, M, ROWS = 5, 4, 4
+SHRINKING = ["shrinking", "mirrored", "opposed", "row on replies", "count", "integers"]
+# Each of these just misses a condition under which a switch may be passed over.
+NEAR_MISSES = ["loosening", "products", "reward", "costs", "leader's costs", "prices", "row on prices", "own curvature"]
+KINDS = [*SHRINKING, *NEAR_MISSES, "opposed products", "curved"]
+
+
+def seeded(kind, seed):
+    """The follower minimises y'Qy/2 + (c + Cx)'y with (A + Px)y + Bx <= b and 0 <= y <= 3. Small numbers make ties."""
+    random = np.random.default_rng([seed, KINDS.index(kind)])
+
+    def draw(low, high, *shape, density=1.0):
+        return random.integers(low, high + 1, shape) * (random.random(shape) < density).astype(float)
+
+    data = SimpleNamespace(kind=kind, top=np.ones(N), own=draw(0, 1, N), on_prices=np.zeros(ROWS))
+    data.A = draw(-1, 2, ROWS, M, density=0.8)
+    data.A[~data.A.any(axis=1), 0] = 1
+    data.b = draw(2, 6, ROWS)
+    data.B = draw(-2 if kind in ("loosening", "opposed") else 0, 3, ROWS, N, density=0.4)
+    data.P = draw(-1, 1, N, ROWS, M, density=0.1) * ("products" in kind)
+    data.c = draw(-2, 1, M)
+    data.C = draw(-2, 2, M, N, density=0.3) * (kind == "costs")
+    data.d = -2 * data.c if "opposed" in kind else draw(-3, 3, M)
+    data.D = draw(-4, 4, M, N, density=0.3) * (kind == "leader's costs")
+    data.R = draw(-2, 1, N, N, density=0.3) * (kind == "own curvature")
+    data.curvature = draw(1, 2, M, density=0.6) * (kind == "curved")
+    data.row = draw(1, 2, M)
+    data.row_on_x = draw(-1, 2, N)
+    if "prices" in kind:
+        data.on_prices = draw(0, 2, ROWS) * random.choice([-1, 1, 1], ROWS)
+    if kind == "reward":
+        data.own -= 1
+    if kind == "integers":
+        data.top[:2] = 2
+    if kind == "mirrored":
+        data.b -= data.B.sum(axis=1)
+        data.B = -data.B
+        data.own = -data.own
+    return data
+
+
+def model_of(data):
+    model = Model("seeded")
+    x = model.leader.variable("x", size=N, lower=0, upper=data.top, integer=True)
+    y = model.follower.variable("y", size=M, lower=0, upper=3)
+    A = ca.DM(data.A) + sum(x[k] * ca.DM(data.P[k]) for k in range(N))
+    rows = model.follower.subject_to(A @ y + ca.DM(data.B) @ x <= data.b)
+    model.follower.minimize(ca.dot(data.c + ca.DM(data.C) @ x + data.curvature * y / 2, y))
+    cost = ca.dot(data.own + ca.DM(data.R) @ x, x) + ca.dot(data.d + ca.DM(data.D) @ x, y)
+    if "prices" in data.kind:
+        cost += ca.dot(ca.DM(data.on_prices), rows.shadow_price)
+    model.leader.minimize(cost)
+    if data.kind == "row on replies":
+        model.leader.subject_to(ca.dot(ca.DM(data.row), y) + ca.dot(ca.DM(data.row_on_x), x) <= 7)
+    if data.kind == "row on prices":
+        model.leader.subject_to(ca.sum1(rows.shadow_price) <= 1.25)
+    if data.kind == "count":
+        model.leader.subject_to(ca.sum1(x) == 2)
+    return model
+
+
+def form_of(model):
+    return as_parametric(Structure(carrying_prices(load(model))).statement)
+
+
+def valuer_of(model, pessimistic=False):
+    form = form_of(model)
+    assert can_be_valued(form)
+    return Valuer(form, np.ones(len(form.cost)), pessimistic)
+
+
+def extreme(cost, A, b, bounds, pessimistic, row=None, limit=None):
+    """The best or the worst cost over a polyhedron, where the leader may have one row."""
+    if row is not None and pessimistic and extreme(row, A, b, bounds, True) > limit + 1e-6:
+        return math.inf
+    if row is not None and not pessimistic:
+        A = np.vstack([A, row])
+        b = np.append(b, limit)
+    sign = -1 if pessimistic else 1
+    found = linprog(sign * cost, A, b, bounds=bounds, options={"presolve": False})
+    return {0: sign * (found.fun or 0), 2: math.inf, 3: -sign * math.inf}[found.status]
+
+
+def by_scipy(data, x, pessimistic):
+    """The value of x, from the follower's value as a row, and from its dual with strong duality."""
+    A = data.A + np.tensordot(x, data.P, 1)
+    b = data.b - data.B @ x
+    c = data.c + data.C @ x
+    least = extreme(c, A, b, (0, 3), False)
+    if least == math.inf:
+        return math.inf
+    row = (data.row, 7 - data.row_on_x @ x) if data.kind == "row on replies" else ()
+    value = extreme(data.d + data.D @ x, np.vstack([A, c]), np.append(b, least), (0, 3), pessimistic, *row)
+    if "prices" in data.kind:
+        dual = np.vstack([-np.hstack([A.T, np.eye(M)]), np.append(b, np.full(M, 3))])
+        row = (np.append(np.ones(ROWS), np.zeros(M)), 1.25) if data.kind == "row on prices" else ()
+        value += extreme(
+            np.append(data.on_prices, np.zeros(M)), dual, np.append(c, -least), (0, None), pessimistic, *row
+        )
+    return value + (data.own + data.R @ x) @ x
+
+
+def assignments(valuer):
+    box = product(*(np.arange(low, high + 1) for low, high in zip(*valuer.box)))
+    return [x for x in map(np.array, box) if not valuer.own_rows.excess(x)]
+
+
+def finish(steps):
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
+
+
+def by_the_tree(valuer):
+    return finish(Tree(valuer).least_value(lambda x, value: None))
+
+
+def check_valuation(kind, seed, pessimistic):
+    data = seeded(kind, seed)
+    valuer = valuer_of(model_of(data), pessimistic)
+    for x in np.random.default_rng(seed).permutation(assignments(valuer))[:5]:
+        appraisal = valuer.appraise(x)
+        expected = by_scipy(data, x, pessimistic)
+        assert appraisal.exact == (expected > -math.inf)
+        if appraisal.exact:
+            assert appraisal.value == pytest.approx(expected, abs=1e-6)
+
+
+def check_enumeration(kind, seed, pessimistic):
+    valuer = valuer_of(model_of(seeded(kind, seed)), pessimistic)
+    appraisals = [valuer.appraise(x) for x in assignments(valuer)]
+    exact = all(appraisal.exact for appraisal in appraisals)
+    least = min(appraisal.value for appraisal in appraisals) if exact else -math.inf
+    assert exact or "prices" in kind
+    assert by_the_tree(valuer) == pytest.approx(least, abs=1e-7)
+    cheapest = finish(Diagram(valuer).cheapest())
+    assert (cheapest.value if cheapest.exact else -math.inf) == pytest.approx(least, abs=1e-7)
+    assert Diagram(valuer).count_assignments() == len(appraisals)
+
+
+@pytest.mark.parametrize("pessimistic", [False, True])
+@pytest.mark.parametrize("kind", KINDS[:-1])
+def test_an_assignment_has_the_value_that_scipy_finds(kind, pessimistic):
+    check_valuation(kind, int(pessimistic), pessimistic)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_tree_and_the_diagram_end_at_the_least_value_of_the_list(kind):
+    for seed in range(4):
+        check_enumeration(kind, seed, pessimistic=seed == 3)
+
+
+@pytest.mark.parametrize(("pessimistic", "expected"), [(False, [-2, -1]), (True, [-1, -1])])
+def test_the_leader_chooses_along_the_flat_direction_of_a_qp(pessimistic, expected):
+    model = Model("flat")
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", size=2, lower=0, upper=[5, 1])
+    model.follower.minimize((y[0] + y[1] - 2) ** 2)
+    model.follower.subject_to(y[0] <= 3 - 2 * x)
+    model.leader.minimize(-y[0])
+    valuer = valuer_of(model, pessimistic)
+    appraisals = [valuer.appraise(np.array([x])) for x in (0.0, 1.0)]
+    assert [appraisal.value for appraisal in appraisals] == pytest.approx(expected)
+    assert all(appraisal.exact for appraisal in appraisals)
+
+
+def test_a_curved_leader_over_tied_replies_gets_no_bound():
+    model = Model("curved")
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", size=2, lower=0)
+    model.follower.minimize(y[0] + y[1])
+    model.follower.subject_to(y[0] + y[1] >= 1 + x)
+    model.leader.minimize((y[0] - y[1]) ** 2)
+    assert by_the_tree(valuer_of(model)) == -math.inf
+
+
+def test_a_switch_that_the_reply_does_not_use_gets_no_branch():
+    model = Model("suppliers")
+    closed = model.leader.variable("closed", size=30, binary=True)
+    bought = model.follower.variable("bought", size=30, lower=0)
+    model.leader.subject_to(ca.sum1(closed) <= 6)
+    model.follower.subject_to(bought <= 1e7 * (1 - closed), ca.sum1(bought) == 1)
+    model.follower.minimize(ca.dot(ca.DM(range(30)), bought))
+    model.leader.maximize(bought[4] + 2 * bought[7])
+    visited = []
+    assert finish(Tree(valuer_of(model)).least_value(lambda x, value: visited.append(x))) == pytest.approx(-1)
+    assert len(visited) == 7
+
+
+def expansions(periods, seed):
+    """Two plants grow step by step. The decisions come in no order, and each row has a scale and a sign of its own."""
+    random = np.random.default_rng(seed)
+    model = Model("expansions")
+    x = model.leader.variable("x", size=2 * periods, binary=True)
+    built = ca.reshape(x[random.permutation(2 * periods).tolist()], 2, periods)
+    cost = 0
+    profit = -ca.dot(ca.DM(random.uniform(1, 4, 2 * periods)), x)
+    for period in range(periods):
+        y = model.follower.variable(f"y{period}", size=3, lower=0)
+        scale = random.uniform(0.1, 10)
+        model.follower.subject_to(-scale * y[:2] >= -scale * 0.7 * ca.sum2(built[:, : period + 1]))
+        model.follower.subject_to(ca.sum1(y) == 1 + period / 2)
+        cost += ca.dot(ca.DM([1, 2, 3]), y)
+        profit += y[0] + 2 * y[1]
+    model.follower.minimize(cost)
+    model.leader.maximize(profit)
+    model.leader.subject_to(ca.sum1(x) <= periods - 1)
+    return model
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_schedules_that_build_the_same_capacity_are_one_state(seed):
+    valuer = valuer_of(expansions(5, seed))
+    diagram = Diagram(valuer)
+    cheapest = finish(diagram.cheapest())
+    assert cheapest.value == pytest.approx(min(valuer.appraise(x).value for x in assignments(valuer)))
+    assert cheapest.value == pytest.approx(valuer.appraise(cheapest.x).value)
+    assert diagram.count_solves(math.inf) == 4 + 9 + 13 + 15 + 15  # the pairs of counts with a sum of at most 4
+
+
+def test_a_continuous_decision_is_not_valued():
+    model = Model("mixed")
+    x = model.leader.variable("x", binary=True)
+    level = model.leader.variable("level", lower=0, upper=1)
+    y = model.follower.variable("y", lower=0)
+    model.follower.subject_to(y <= x)
+    model.follower.maximize(y)
+    model.leader.minimize(level - y)
+    assert not can_be_valued(form_of(model))
