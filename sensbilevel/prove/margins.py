@@ -24,11 +24,16 @@ THIN_REGIONS = f"any region of feasible points that is thinner than {SLIVER:.0e}
 
 def next_multiple(limit: float, weights: Sequence[float]) -> float | None:
     """Return the least value above the limit that w . v can take for whole v, or None if w has no common divisor."""
-    step = _common_divisor(tuple(sorted(set(map(abs, weights)))))
+    step = common_divisor(weights)
     if not step:
         return None
     rounding = FEASIBLE * min(step, 1.0) + ROUNDING * abs(limit)
     return step * (math.floor((limit + rounding) / step) + 1)
+
+
+def common_divisor(weights: Sequence[float]) -> float:
+    """Return the greatest number of which these nonzero weights are whole multiples, or 0 if there is none."""
+    return _common_divisor(tuple(sorted(set(map(abs, weights)))))
 
 
 def sliver_width(limit: float, weights: Iterable[float]) -> float:

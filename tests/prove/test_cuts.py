@@ -73,7 +73,7 @@ def check_cases(built, feasible, others, pessimistic, seen):
             box = linear.program.limits.at(linear.linking)
             if fixed is not None:
                 box.lower[fixed] = box.upper[fixed] = improving.x[fixed]
-            stated, everywhere = cases.against(improving, box)
+            stated, everywhere, _ = cases.against(improving, box)
             linked = feasible[:, linear.linking]
             inside = feasible[everywhere | ((linked >= box.lower - 1e-9) & (linked <= box.upper + 1e-9)).all(axis=1)]
             assert [point * linear.units for point in inside if not is_kept(stated, point)] == []

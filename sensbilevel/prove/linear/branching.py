@@ -1,9 +1,9 @@
 """Value-function cuts inside one branch and bound, for a follower that is linear with constant costs.
 
-SCIP branches on both levels' rows without the follower's objective. Wherever the linking entries of x are whole, the
-follower is solved, and the `Cases` against that node's point become its children. Where a case would not remove the
-point, as beside a big M, an integer is fixed first. A node that nothing can split is given up, and its own bound then
-limits that of the run.
+SCIP branches on both levels' rows without the follower's objective. At each node the `Separator` looks for cuts. If it
+has none and the linking entries of x are whole, the follower is solved, and the `Cases` against that node's point
+become its children. Where a case would not remove the point, as beside a big M, an integer is fixed first. A node that
+nothing can split is given up, and its own bound then limits that of the run.
 """
 
 import math
@@ -17,12 +17,22 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
 from sensbilevel.prove.linear.cases import Case, Cases, Disjunction
+from sensbilevel.prove.linear.cuts.dominance import dominance_rows
+from sensbilevel.prove.linear.cuts.separator import Separator
 from sensbilevel.prove.linear.diving import Diving
+from sensbilevel.prove.linear.fixing import with_dominated_fixed
 from sensbilevel.prove.linear.follower import LinearFollower
-from sensbilevel.prove.linear.improving import FeasibilityTest, ImprovingSolution, SubproblemFailed
+from sensbilevel.prove.linear.improving import (
+    LEAST_VIOLATION,
+    FeasibilityTest,
+    ImprovingSolution,
+    NoReply,
+    SubproblemFailed,
+)
 from sensbilevel.prove.linear.problem import LinearBilevel
+from sensbilevel.prove.linear.tree import Tree
 from sensbilevel.prove.margins import THIN_REGIONS
-from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, scip_model
+from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, has_big_m, linear_sum, scip_model
 from sensbilevel.solvers.scip import ScaledModel, ScipRun, objective_unit
 
 REPEATS = 20  # A point that comes back so often shows that its cases are within SCIP's tolerance of it.
@@ -61,6 +71,7 @@ class Branching(ScaledModel):
     def __init__(self, problem: LinearBilevel, resolution: float, pessimistic: bool) -> None:
         from pyscipopt import SCIP_PARAMSETTING
 
+        problem = with_dominated_fixed(problem)
         program = problem.program
         unit = objective_unit(resolution, program.largest_cost or resolution)
         scip, self._v, offset = scip_model(program.objective_over(unit))
@@ -72,10 +83,11 @@ class Branching(ScaledModel):
         self._follower = LinearFollower(problem)
         self._test = FeasibilityTest(problem, self._follower, pessimistic)
         self._cases = Cases(problem, self._follower)
-        self._largest_coefficients = np.zeros(program.size)  # Of each variable, in the rows.
-        np.maximum.at(self._largest_coefficients, program.A.indices, np.abs(program.A.data))
+        self._separator = Separator(problem, self._follower)
+        self._is_linking = np.isin(np.arange(program.size), problem.linking)
+        # Beside a big M, an engine's word that the follower is infeasible is not to be relied on.
+        self._trusts_infeasibility = problem.has_whole_links and not has_big_m(program)
 
-        self._transformed: list[Any] = []  # The variables as the tree has them, once it exists.
         self._given_up = math.inf  # The least bound of a node that was given up, in SCIP's units.
         self._found: _Found | None = None  # The best point that was met since the caller last asked.
         self._error: BaseException | None = None
@@ -87,7 +99,10 @@ class Branching(ScaledModel):
         guard_against_big_m(scip, program)
         scip.setHeuristics(SCIP_PARAMSETTING.OFF)  # Their points ignore the follower.
         scip.setParams(SETTINGS)
-        self._diving = None if program.integer[problem.linking].all() else Diving(scip)
+        self._diving = None if problem.has_whole_links else Diving(scip)
+        self._tree = Tree(scip, self._v, program, self._diving)
+        for row in dominance_rows(problem):
+            scip.addCons(linear_sum([self._v[place] for place in row.places], row.weights.tolist()) >= row.least)
         self._tolerance = scip.getParam("numerics/feastol")
         for place in problem.linking.tolist():  # Once these are whole, the follower can be asked.
             scip.chgVarBranchPriority(self._v[place], 1)
@@ -109,6 +124,11 @@ class Branching(ScaledModel):
         if self._error is not None:
             raise self._error
 
+    def take_care(self) -> None:
+        """Do without the cuts that come from a basis too."""
+        super().take_care()
+        self._separator.families = [family for family in self._separator.families if family.everywhere]
+
     def point(self, solution: Any) -> Array:
         v = self._cleaned(self._values(solution))
         return rounded(v, self._problem.program.integer) * self._problem.units
@@ -123,9 +143,7 @@ class Branching(ScaledModel):
         return found.v * self._problem.units if better is None else better
 
     def _values(self, solution: Any) -> Array:
-        """Return v in a solution of SCIP's or, for None, in that of the present node's LP."""
-        if solution is None:
-            return np.array([variable.getLPSol() for variable in self._transformed])
+        """Return v in a solution of SCIP's."""
         return np.array([self.scip.getSolVal(solution, variable) for variable in self._v])
 
     def _cleaned(self, v: Array) -> Array:
@@ -160,26 +178,32 @@ class Branching(ScaledModel):
             self._is_checking = False
 
     def _enforce(self) -> Any:
-        """Accept the node's point, leave it to SCIP's own branching, or split the node so that the point is gone."""
+        """Accept the node's point, leave it to SCIP's own branching, or remove it by cuts or by splitting the node."""
         from pyscipopt import SCIP_RESULT
 
         problem = self._problem
-        if not self._transformed:
-            self._transformed = [self.scip.getTransformedVar(variable) for variable in self._v]
-        raw = self._values(None)
+        if self._separator.families:
+            cuts, everywhere = self._separator.separate(self._tree)
+            if cuts:
+                return self._add_cuts(cuts, everywhere)
+        if self._tree.has_fractional(self._is_linking):
+            return SCIP_RESULT.FEASIBLE  # SCIP branches on x.
+        raw = self._tree.point()
         v = self._cleaned(raw)
         is_fractional = v != rounded(v, problem.program.integer)
         if is_fractional[problem.linking].any():
-            return SCIP_RESULT.FEASIBLE  # SCIP branches on x.
+            return SCIP_RESULT.FEASIBLE
         # Under a big M, the rest of a nearly whole number buys something real.
-        bought = np.abs(raw - v) * self._largest_coefficients
-        if bought.max() > WHOLE and self._branch_on_one(np.flatnonzero(bought > WHOLE), v):
+        bought = np.abs(raw - v) * self._tree.largest_coefficients
+        if bought.max() > WHOLE and self._tree.branch_on_one(np.flatnonzero(bought > WHOLE), v):
             return SCIP_RESULT.BRANCHED
         try:
             if self._has_slivers:
                 return self._enforce_strictly(raw)
             improving = self._improving_solution(v)
-        except SubproblemFailed:
+        except SubproblemFailed as failure:
+            if isinstance(failure, NoReply) and self._trusts_infeasibility and is_fractional[problem.n :].any():
+                return self._split(v, self._cases.without_a_reply(v[problem.linking], self._tree.box(problem.linking)))
             return SCIP_RESULT.FEASIBLE if is_fractional.any() else self._fix_or_give_up(v)
         return SCIP_RESULT.FEASIBLE if improving is None else self._remove(v, improving)
 
@@ -190,16 +214,16 @@ class Branching(ScaledModel):
         assert self._diving is not None
         integer = self._problem.program.integer
         closed = self._cleaned(optimum)
-        raw = self._diving.strict_point(self._transformed, optimum)
+        raw = self._diving.strict_point(self._tree.variables, optimum)
         if raw is None:
             self.omissions = (THIN_REGIONS,)
             return SCIP_RESULT.CUTOFF
         # A dive moves the integers a little too, as far as that helps it.
         keeps_its_value = integer & (closed == np.round(closed)) & (np.abs(raw - closed) < 0.5)
         v = np.where(keeps_its_value, closed, self._cleaned(raw))
-        bought = np.abs(raw - v) * self._largest_coefficients
+        bought = np.abs(raw - v) * self._tree.largest_coefficients
         has_moved = integer & ((bought > self._tolerance) | (v != closed))
-        if self._branch_on_one(np.flatnonzero(has_moved), closed):
+        if self._tree.branch_on_one(np.flatnonzero(has_moved), closed):
             return SCIP_RESULT.BRANCHED
         improving = self._improving_solution(v)
         if improving is not None:
@@ -209,55 +233,79 @@ class Branching(ScaledModel):
         self._keep(v)
         return self._give_up()
 
+    def _add_cuts(self, cuts: Sequence[Case], everywhere: bool) -> Any:
+        from pyscipopt import SCIP_RESULT
+
+        for cut in cuts:
+            if not (cut.places.size and self._tree.add_cut(cut, everywhere)):
+                return SCIP_RESULT.CUTOFF
+        return SCIP_RESULT.SEPARATED
+
     def _remove(self, v: Array, improving: ImprovingSolution) -> Any:
-        """Impose the cases against v or, if one of them would keep v, first fix an integer."""
+        """Remove v by the cuts that the improving solution gives, or else by its cases."""
         from pyscipopt import SCIP_RESULT
 
         self._repeats = self._repeats + 1 if np.array_equal(v, self._last_removed) else 0
         self._last_removed = v
         if self._repeats > REPEATS + len(v):
             return self._fix_or_give_up(v)
-        disjunction = self._cases.against(improving, self._linking_box())
+        box = self._tree.box(self._problem.linking)
+        if improving.reply is None or improving.target is not None:
+            return self._split(v, self._cases.against(improving, box))
+        cuts = self._separator.learn(v, improving.reply)
+        for cut in cuts:  # As constraints they outlast the node, which a solve of the follower has earned.
+            self._tree.impose(Disjunction([cut], everywhere=True))
+        if cuts:
+            return SCIP_RESULT.CONSADDED
+        by_blocks = self._against_many_blocks(v, improving.reply, box)
+        return self._split(v, by_blocks or self._cases.against(improving, box))
+
+    def _against_many_blocks(self, v: Array, best: Array, box: Limits) -> Disjunction | None:
+        """If y loses in more blocks than x has free linking entries, return a disjunction that settles this x at once.
+
+        One block at a time, the tree would have to branch through the product of the blocks' ties.
+        """
+        problem = self._problem
+        if not (problem.has_whole_links and problem.program.is_linear):
+            return None
+        cost = problem.follower_cost
+        losses = np.bincount(problem.blocks, cost * (v[problem.n :] - best))
+        sizes = np.maximum(np.abs(np.bincount(problem.blocks, cost * best)), 1.0)
+        if np.count_nonzero(losses > LEAST_VIOLATION * sizes) <= max(np.count_nonzero(box.lower < box.upper), 1):
+            return None
+        x = v[problem.linking]
+        slope = problem.program.c[problem.n :]
+        status, reply = self._follower.furthest(x, best, slope if self._pessimistic else -slope)
+        if status != "optimal":
+            return None
+        self._keep_if_feasible(np.append(v[: problem.n], reply))
+        blocks = np.argsort(-losses / sizes, kind="stable")
+        return self._cases.block_by_block(x, reply, box, blocks[np.isin(blocks, problem.blocks[cost != 0])])
+
+    def _split(self, v: Array, disjunction: Disjunction) -> Any:
+        """Impose the cases against v or, if one of them would keep v, first fix an integer."""
+        from pyscipopt import SCIP_RESULT
+
         too_weak = [case for case in disjunction.cases if not self._removes(case, v)]
         if not too_weak:
-            return self._impose(disjunction)
-        if self._branch_on_one(np.concatenate([case.places for case in too_weak]), v):
+            self._has_slivers |= any(case.sliver for case in disjunction.cases)
+            self.sound &= all(case.is_thin for case in disjunction.cases)
+            return self._tree.impose(disjunction)
+        if self._tree.branch_on_one(np.concatenate([case.places for case in too_weak]), v):
             return SCIP_RESULT.BRANCHED
         return self._fix_or_give_up(v)
-
-    def _linking_box(self) -> Limits:
-        """Return the present node's bounds on the linking entries."""
-        linking = [self._transformed[place] for place in self._problem.linking]
-        lower = np.array([variable.getLbLocal() for variable in linking])
-        upper = np.array([variable.getUbLocal() for variable in linking])
-        return Limits(lower, upper)
 
     def _removes(self, case: Case, v: Array) -> bool:
         """Return whether v violates the case by more than SCIP's tolerances on the row and its integers make up."""
         of_integers = case.weights[self._problem.program.integer[case.places]]
         return case.violation(v) > RESOLVED * self._tolerance * max(1.0, abs(case.least), max_norm(of_integers))
 
-    def _branch_on_one(self, places: Array, v: Array) -> bool:
-        """Branch on the integer with the largest coefficients among these. Return False if the node fixes them all.
-
-        At a whole value, SCIP fixes the integer in one child, and excludes that value in the others.
-        """
-        integers = places[self._problem.program.integer[places]]
-        for place in integers[np.argsort(-self._largest_coefficients[integers], kind="stable")].tolist():
-            variable = self._transformed[place]
-            lower = variable.getLbLocal()
-            upper = variable.getUbLocal()
-            if lower < upper:
-                self.scip.branchVarVal(variable, min(max(v[place], lower), upper))
-                return True
-        return False
-
     def _fix_or_give_up(self, v: Array) -> Any:
         """For a point that no case removes: branch on a linking integer, then on one of y, or else give up."""
         from pyscipopt import SCIP_RESULT
 
         problem = self._problem
-        if self._branch_on_one(problem.linking, v) or self._branch_on_one(np.arange(problem.n, len(v)), v):
+        if self._tree.branch_on_one(problem.linking, v) or self._tree.branch_on_one(np.arange(problem.n, len(v)), v):
             return SCIP_RESULT.BRANCHED
         return self._give_up()
 
@@ -268,28 +316,6 @@ class Branching(ScaledModel):
         self._given_up = min(self._given_up, self.scip.getSolObjVal(None))
         return SCIP_RESULT.CUTOFF
 
-    def _impose(self, disjunction: Disjunction) -> Any:
-        """Add a single case as a cut, and make several the children of the node."""
-        from pyscipopt import SCIP_RESULT
-
-        cases, everywhere = disjunction
-        self._has_slivers |= any(case.sliver for case in cases)
-        self.sound &= all(case.is_thin for case in cases)
-        if not cases:
-            return SCIP_RESULT.CUTOFF
-        if len(cases) == 1:
-            add = self.scip.addCons if everywhere else self.scip.addConsLocal
-            add(self._inequality(cases[0]), **self._flags(removable=everywhere))
-            return SCIP_RESULT.CONSADDED
-        estimate = self.scip.getLocalEstimate()
-        for count, case in enumerate(cases):
-            child = self.scip.createChild(count, estimate)
-            self._require(child, case)
-            for earlier in cases[:count]:
-                if earlier.otherwise < math.inf:
-                    self._require(child, Case(earlier.places, -earlier.weights, -earlier.otherwise))
-        return SCIP_RESULT.BRANCHED
-
     def _improving_solution(self, v: Array) -> ImprovingSolution | None:
         """Return the reply that refutes v, if there is one. With the x of v, that reply may be a good point itself."""
         improving = self._test.improving_solution(v)
@@ -298,11 +324,14 @@ class Branching(ScaledModel):
         # A pessimist needs the worst reply, unless it has no point yet.
         is_worst = improving.target is not None and improving.target.limit is None
         if is_worst or not self._pessimistic or self._value_to_beat > INFINITE:
-            program = self._problem.program
-            point = np.append(v[: self._problem.n], improving.reply)
-            if np.array_equal(point, rounded(point, program.integer)) and program.violation(point) <= FEASIBLE:
-                self._keep(point)
+            self._keep_if_feasible(np.append(v[: self._problem.n], improving.reply))
         return improving
+
+    def _keep_if_feasible(self, point: Array) -> None:
+        """Keep x with an optimal reply, if they are whole and meet the rows."""
+        program = self._problem.program
+        if np.array_equal(point, rounded(point, program.integer)) and program.violation(point) <= FEASIBLE:
+            self._keep(point)
 
     @property
     def _value_to_beat(self) -> float:
@@ -326,43 +355,6 @@ class Branching(ScaledModel):
         for variable, value in zip(self._v, v.tolist()):
             self.scip.setSolVal(solution, variable, value)
         self.scip.trySol(solution, printreason=False)
-
-    def _flags(self, removable: bool) -> dict[str, bool]:
-        """Return the settings of a new row. SCIP drops a removable one from its LP, where a dive would not see it."""
-        return {"removable": False, "dynamic": False} if self._diving else {"removable": removable}
-
-    def _inequality(self, case: Case) -> Any:
-        """Return the case as a constraint of SCIP's."""
-        from pyscipopt import quicksum
-
-        terms = zip(case.places, case.weights.tolist())
-        body = quicksum(weight * self._transformed[place] for place, weight in terms)
-        if case.sliver:
-            assert self._diving is not None
-            body -= case.sliver * self.scip.getTransformedVar(self._diving.t)
-        return body >= case.least
-
-    def _require(self, node: Any, case: Case) -> None:
-        """Add a case to a child node: as a bound where it is one, since that is far cheaper, and otherwise as a row."""
-        is_a_bound = len(case.places) == 1 and self._problem.program.integer[case.places[0]] and not case.sliver
-        if not (is_a_bound and self._tighten(node, case)):
-            self.scip.addConsNode(node, self._inequality(case), **self._flags(removable=True))
-
-    def _tighten(self, node: Any, case: Case) -> bool:
-        """Impose a case on one integer as its bound. Return False if it would cross the other, which SCIP forbids."""
-        variable = self._transformed[case.places[0]]
-        lower = variable.getLbLocal()
-        upper = variable.getUbLocal()
-        threshold = case.least / case.weights[0]
-        if case.weights[0] > 0:
-            least = math.ceil(threshold - FEASIBLE)
-            if lower < least <= upper:
-                self.scip.chgVarLbNode(node, variable, least)
-            return least <= upper
-        most = math.floor(threshold + FEASIBLE)
-        if lower <= most < upper:
-            self.scip.chgVarUbNode(node, variable, most)
-        return lower <= most
 
 
 def _faint_costs(program: QuadraticProgram, unit: float) -> float:

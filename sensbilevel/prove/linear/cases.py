@@ -13,7 +13,7 @@ Two of these inequalities are strict, and `prove/margins.py` has the forms that 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +25,10 @@ from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, INFINITE, WHOLE
 from sensbilevel.prove.decision_rule import DecisionRule
 from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.improving import ImprovingSolution, LeaderTarget
-from sensbilevel.prove.linear.problem import LinearBilevel
+from sensbilevel.prove.linear.problem import LinearBilevel, tightening_directions
 from sensbilevel.prove.margins import BIG_M_RATIO, OVERLAP, is_sharp, next_multiple, sliver_width
+
+DENSE_LINKS = 500  # With so many entries of x in them, a child for each row costs more than its stronger bound saves.
 
 
 class Case(NamedTuple):
@@ -53,11 +55,14 @@ class Case(NamedTuple):
 class Disjunction(NamedTuple):
     """Cases of which every bilevel-feasible point in a node's box meets one. Without any, no point is feasible.
 
-    `everywhere` says that this is true outside the box too.
+    Attributes:
+        everywhere: Whether this is true outside the box too.
+        with_the_last: Further inequalities that a point meets if it meets none of the cases before the last.
     """
 
     cases: list[Case]
     everywhere: bool = False
+    with_the_last: Sequence[Case] = ()
 
 
 class Cases:
@@ -66,6 +71,8 @@ class Cases:
     def __init__(self, problem: LinearBilevel, follower: LinearFollower) -> None:
         self._problem = problem
         self._follower = follower
+        self._tightens = tightening_directions(follower.by_x, follower.limits)
+        self._has_dense_rows = _has_dense_rows(problem, follower)
 
     def against(self, improving: ImprovingSolution, box: Limits) -> Disjunction:
         """Return the strongest disjunction that the improving solution gives for the points in this box."""
@@ -75,6 +82,11 @@ class Cases:
         cut = self._interdiction_cut(improving, reply)
         if cut is not None:
             return Disjunction(cut, everywhere=True)
+
+        if self._has_dense_rows and target is None:  # The reply stays feasible for as long as x tightens no row.
+            no_worse = self._where_feasible(DecisionRule(x, reply), improving)
+            assert no_worse is not None
+            return Disjunction(self._departures(x, box, *self._tightens) + no_worse)
 
         rule = self._follower.basis_rule(x, reply, self._cost_for_basis(target))
         cases = self._where_feasible(rule, improving)
@@ -86,6 +98,24 @@ class Cases:
         fixed = DecisionRule(x, reply)
         cases = [*self._loosenings(x, box), *self._breaches(fixed, box, None), *self._for_the_leader(fixed, target)]
         return Disjunction(cases)
+
+    def without_a_reply(self, x: Array, box: Limits) -> Disjunction:
+        """Return the disjunction for a whole x at which the follower is infeasible: x has to loosen some row."""
+        return Disjunction(self._loosenings(x, box))
+
+    def block_by_block(self, x: Array, reply: Array, box: Limits, blocks: Array) -> Disjunction:
+        """Return the disjunction: x differs from this whole x, or each of these blocks does as well as in the reply.
+
+        The reply is the one that the leader counts on at x, so the leader's cost of y is no lower than its cost either.
+        """
+        problem = self._problem
+        rule = DecisionRule(x, reply)
+        cuts = [self._no_worse(rule, problem.follower_cost * (problem.blocks == block)) for block in blocks.tolist()]
+        leader_cost = problem.program.c[problem.n :]
+        if leader_cost.any():
+            cuts.append(self._no_worse(rule, -leader_cost / max_norm(leader_cost)))
+        every = np.ones(len(x), bool)
+        return Disjunction([*self._departures(x, box, every, every), cuts[0]], with_the_last=cuts[1:])
 
     def _interdiction_cut(self, improving: ImprovingSolution, reply: Array) -> list[Case] | None:
         """Return the cases of the interdiction rule, or None unless that rule is feasible for every x."""
@@ -124,7 +154,7 @@ class Cases:
         better = self._exactly_above(no_worse)
         if better is not None:
             return [better, *for_the_leader]
-        if problem.program.integer[problem.linking].all():
+        if problem.has_whole_links:
             return None
         return [self._strictly_better(no_worse), *for_the_leader]
 
@@ -158,19 +188,29 @@ class Cases:
         places = np.flatnonzero(weights)
         return [Case(places, weights[places], least)]
 
-    def _loosenings(self, x: Array, box: Limits) -> Iterator[Case]:
-        """Yield one case for each direction in which a whole linking entry can move and give some row more room."""
-        follower = self._follower
-        has_upper = follower.limits.upper < INFINITE
-        has_lower = follower.limits.lower > -INFINITE
-        positive = (follower.by_x > 0).T
-        negative = (follower.by_x < 0).T
-        by_rising = (negative @ has_upper | positive @ has_lower) & (x < box.upper)
-        by_falling = (positive @ has_upper | negative @ has_lower) & (x > box.lower)
-        for sign, loosens in ((1.0, by_rising), (-1.0, by_falling)):
-            for entry in np.flatnonzero(loosens).tolist():
+    def _loosenings(self, x: Array, box: Limits) -> list[Case]:
+        """Return the cases in which a whole x moves so as to give some row more room."""
+        by_rising, by_falling = self._tightens
+        return self._departures(x, box, rising=by_falling, falling=by_rising)
+
+    def _departures(self, x: Array, box: Limits, rising: Array, falling: Array) -> list[Case]:
+        """Return the cases in which one of these entries of a whole x rises, or one of those falls.
+
+        The entries that leave a bound of the box share one case, since none of them can move the other way.
+        """
+        linking = self._problem.linking
+        rising = rising & (x < box.upper)
+        falling = falling & (x > box.lower)
+        away = (rising & (x == box.lower)).astype(float) - (falling & (x == box.upper))
+        cases = []
+        if away.any():
+            now = float(away @ x)
+            cases.append(Case(linking[away != 0], away[away != 0], least=now + 1, otherwise=now))
+        for sign, moves in ((1.0, rising), (-1.0, falling)):
+            for entry in np.flatnonzero(moves & (away == 0)).tolist():
                 now = sign * x[entry]
-                yield Case(self._problem.linking[[entry]], np.array([sign]), least=now + 1, otherwise=now)
+                cases.append(Case(linking[[entry]], np.array([sign]), least=now + 1, otherwise=now))
+        return cases
 
     def _breaches(self, rule: DecisionRule, box: Limits, block: Array | None) -> list[Case]:
         """Return one case for each side of a row, in this block of y, that the rule can break within the box.
@@ -247,3 +287,10 @@ class Cases:
         differences = differences[differences > CANCELLED * costs[1:]]
         is_thin = is_sharp(width, [*no_worse.weights, *(differences * units.min())])
         return no_worse._replace(otherwise=no_worse.least, sliver=width, is_thin=is_thin)
+
+
+def _has_dense_rows(problem: LinearBilevel, follower: LinearFollower) -> bool:
+    """Return whether whole linking entries fill more than half of the follower's rows, and are many."""
+    entries = follower.by_x.nnz
+    rows = np.count_nonzero(np.diff(follower.by_x.indptr))
+    return problem.has_whole_links and entries >= DENSE_LINKS and 2 * entries > rows * len(problem.linking)

@@ -10,10 +10,12 @@ from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
-from sensbilevel.numerics.tolerances import FEASIBLE, WHOLE
+from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, WHOLE
 from sensbilevel.prove.decision_rule import DecisionRule, slope_along_rows
 from sensbilevel.prove.linear.problem import LinearBilevel
-from sensbilevel.solvers.highs import LinearSolver, MixedLinearSolver
+from sensbilevel.solvers.highs import LinearSolver, MixedLinearSolver, MixedSolution
+from sensbilevel.solvers.matrix.listing import solve_by_listing
+from sensbilevel.solvers.matrix.parts import solve_by_parts
 from sensbilevel.solvers.matrix.tilting import furthest_optimum
 from sensbilevel.solvers.solution import Verdict
 
@@ -49,20 +51,24 @@ class LinearFollower:
         self._problem = problem
         self._program = program
         self._solver = MixedLinearSolver()
+        self._has_parts = np.count_nonzero(np.bincount(problem.blocks) > 1) > 1
         self._replies: dict[bytes, tuple[Verdict, Array]] = {}
 
     def reply(self, x: Array, y: Array) -> tuple[Verdict, Array]:
         """Return the verdict on the follower's program at x, and its minimiser.
 
-        y is feasible to SCIP's tolerance. If the program has no solution, it is solved again with y's violation.
+        y is feasible to SCIP's tolerance, but perhaps not whole. If the program has no solution, it is solved again
+        with y's violation.
         """
         key = x.tobytes()
         if key not in self._replies:
-            status, best = self._solve(self._program.within(self.limits.minus(self.by_x @ x)))
-            if status not in ("optimal", "unbounded"):
-                return self._solve(self._admitting(x, y))
-            self._replies[key] = status, best
-        return self._replies[key]
+            self._replies[key] = self._solve(self._program.within(self.limits.minus(self.by_x @ x)))
+        status, best = self._replies[key]
+        if status in ("optimal", "unbounded"):
+            return status, best
+        if status == "infeasible" and self.limits.excess(self.by_y @ y + self.by_x @ x).max() <= CANCELLED:
+            return status, best  # There is no violation to grant.
+        return self._solve(self._admitting(x, y))
 
     def furthest(self, x: Array, best: Array, slope: Array) -> tuple[Verdict, Array]:
         """Return the verdict, and the reply with the largest slope . y among those that are as good as the best."""
@@ -106,14 +112,6 @@ class LinearFollower:
         return DecisionRule(x, reply, sp.csr_matrix((changes * flips, (of_y, of_x)), (len(reply), len(x))))
 
     @cached_property
-    def blocks(self) -> Array:
-        """For each entry of y, the number of its block. Two blocks share no row."""
-        from scipy.sparse.csgraph import connected_components
-
-        magnitudes = abs(self._program.A)
-        return connected_components(magnitudes.T @ magnitudes, directed=False)[1]
-
-    @cached_property
     def _switches(self) -> Switches:
         rows = np.flatnonzero((np.diff(self.by_y.indptr) == 1) & (np.diff(self.by_x.indptr) == 1))
         of_y = self.by_y.indices[self.by_y.indptr[rows]]
@@ -122,9 +120,17 @@ class LinearFollower:
         return Switches(rows[is_binary], of_y[is_binary], of_x[is_binary])
 
     def _solve(self, program: QuadraticProgram) -> tuple[Verdict, Array]:
+        found = solve_by_parts(program, self._solve_part) if self._has_parts else self._solve_part(program)
+        return found.status, rounded(found.v, self.integer)
+
+    def _solve_part(self, program: QuadraticProgram) -> MixedSolution:
+        found = solve_by_listing(program)
+        if found is not None:
+            self.work += 1
+            return found
         found = self._solver.solve(program)
         self.work += self._solver.work
-        return found.status, rounded(found.v, self.integer)
+        return found
 
     def _admitting(self, x: Array, y: Array) -> QuadraticProgram:
         """Return the program at x, with each limit that y misses by no more than SCIP's tolerance widened to hold y."""

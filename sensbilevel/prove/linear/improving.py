@@ -15,7 +15,11 @@ LEAST_VIOLATION = 2 * WHOLE  # Relative above 1. A cut that is violated by less 
 
 
 class SubproblemFailed(Exception):
-    """The follower has no reply at this x, or an engine has failed on a subproblem of a node."""
+    """An engine has failed on a subproblem of a node."""
+
+
+class NoReply(SubproblemFailed):
+    """The follower has no feasible point at this x. That is an answer if the node's y is fractional."""
 
 
 class LeaderTarget(NamedTuple):
@@ -54,11 +58,15 @@ class FeasibilityTest:
         """Return the reply that refutes v, or None if there is none. Of its integers, the linking ones must be whole.
 
         Raises:
-            SubproblemFailed: If the follower could not be solved.
+            NoReply: If the follower has no feasible point.
+            SubproblemFailed: If it could not be solved.
         """
         x = v[self._problem.linking]
         y = v[self._problem.n :]
-        best = _reply_or_none(*self._follower.reply(x, y))
+        status, reply = self._follower.reply(x, y)
+        if status == "infeasible":
+            raise NoReply
+        best = _reply_or_none(status, reply)
         if best is None:  # The follower's rays do not depend on x, so no x has a reply.
             return ImprovingSolution(x, None)
         cost = self._problem.follower_cost
@@ -73,8 +81,8 @@ class FeasibilityTest:
     def _losing_block(self, y: Array, best: Array) -> Array | None:
         """Return the independent block in which y loses most, if it is not all of y and its loss alone refutes y."""
         cost = self._problem.follower_cost
-        losses = np.bincount(self._follower.blocks, cost * (y - best))
-        block = self._follower.blocks == losses.argmax()
+        losses = np.bincount(self._problem.blocks, cost * (y - best))
+        block = self._problem.blocks == losses.argmax()
         is_enough = losses.max() > LEAST_VIOLATION * max(1.0, abs(cost[block] @ best[block]))
         return block if is_enough and not block.all() else None
 

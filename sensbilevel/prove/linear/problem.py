@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
-from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE
-from sensbilevel.prove.linear.units import finer_units
+from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
+from sensbilevel.prove.linear.units import finer_units, implied_bounds
 from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.matrix.tilting import without_roundoff
 from sensbilevel.solvers.scip import HEAVIEST, MAGNIFIED
@@ -51,6 +52,29 @@ class LinearBilevel:
         """A mask of the linking entries that take two values at most."""
         lower, upper = self.program.limits.at(self.linking)
         return self.program.integer[self.linking] & (upper - lower <= 1)
+
+    @cached_property
+    def has_whole_links(self) -> bool:
+        """Whether all linking entries are integers."""
+        return bool(self.program.integer[self.linking].all())
+
+    @cached_property
+    def blocks(self) -> Array:
+        """For each entry of y, the number of its block. Two blocks share none of the follower's rows."""
+        from scipy.sparse.csgraph import connected_components
+
+        magnitudes = abs(self.program.A[self.leader_rows :, self.n :])
+        return connected_components(magnitudes.T @ magnitudes, directed=False)[1]
+
+    @cached_property
+    def implied_box(self) -> Limits:
+        """Bounds on v that follow from the rows of both levels, widened by a tolerance for their rounding."""
+        lower, upper = implied_bounds(self.program)
+        stated = self.program.bounds.with_infinities()
+        lower = np.maximum(stated.lower, lower - WHOLE * (1 + np.abs(lower)))
+        upper = np.minimum(stated.upper, upper + WHOLE * (1 + np.abs(upper)))
+        integer = self.program.integer
+        return Limits(np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper))
 
     def follower_program(self) -> QuadraticProgram:
         """Return the follower's program in y at x = 0."""
@@ -113,6 +137,15 @@ def as_linear(scaled: Scaled) -> LinearBilevel | None:
     if statement.has_integer_follower:  # The judge reads an integer follower's costs in the same way.
         cost = without_roundoff(cost)
     return LinearBilevel(program.balanced(), units, n, leader_rows, cost / _cost_unit(cost))
+
+
+def tightening_directions(A: Any, limits: Limits) -> tuple[Array, Array]:
+    """Return masks of the variables that take room from one of these rows as they rise, and as they fall."""
+    has_upper = limits.upper < INFINITE
+    has_lower = limits.lower > -INFINITE
+    positive = (A > 0).T
+    negative = (A < 0).T
+    return positive @ has_upper | negative @ has_lower, negative @ has_upper | positive @ has_lower
 
 
 def _cost_unit(cost: Array) -> float:

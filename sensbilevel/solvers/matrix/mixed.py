@@ -11,6 +11,7 @@ from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import INFINITE
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.highs import MixedLinearSolver, MixedSolution
+from sensbilevel.solvers.matrix.listing import solve_by_listing
 from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, scip_model
 from sensbilevel.solvers.scip import HEAVIEST, Ending, optimise
 from sensbilevel.solvers.solution import Verdict
@@ -22,7 +23,7 @@ VERDICTS: dict[Ending, Verdict] = {"optimal": "optimal", "infeasible": "infeasib
 def solve_mixed(program: QuadraticProgram) -> MixedSolution:
     """Return the optimum, to a gap of zero. Its integers are whole to within the engine's tolerance only."""
     if program.is_linear:
-        return MixedLinearSolver().solve(_without_fixed_integers(program))
+        return solve_by_listing(program) or MixedLinearSolver().solve(without_fixed_integers(program))
     origin = _distant_centre(program)
     model = scip_model(program.around(origin))
     guard_against_big_m(model.scip, program)
@@ -34,7 +35,7 @@ def solve_mixed(program: QuadraticProgram) -> MixedSolution:
     return MixedSolution(status, origin + model.best_point(), run.bound + model.offset)
 
 
-def _without_fixed_integers(program: QuadraticProgram) -> QuadraticProgram:
+def without_fixed_integers(program: QuadraticProgram) -> QuadraticProgram:
     """Move the terms of each fixed integer into the rows' limits. Its tolerance, times a big M, would loosen them."""
     lower, upper = program.bounds
     is_fixed = program.integer & (lower == upper)

@@ -143,13 +143,22 @@ def _add_variable(scip: Any, lower: float | None, upper: float | None, cost: flo
 
 def _products(A: Any, v: list[Any]) -> list[Any]:
     """Return the entries of Av as SCIP's expressions."""
-    from pyscipopt import quicksum
+    from pyscipopt import Variable, quicksum
 
     A = sp.csr_matrix(A)
-    columns = A.indices.tolist()
+    entries = [v[column] for column in A.indices.tolist()]
     weights = A.data.tolist()
-    spans = pairwise(A.indptr.tolist())
-    return [quicksum(weights[k] * v[columns[k]] for k in range(first, last)) for first, last in spans]
+    spans = [slice(first, last) for first, last in pairwise(A.indptr.tolist())]
+    if A.has_canonical_format and all(isinstance(entry, Variable) for entry in v):
+        return [linear_sum(entries[span], weights[span]) for span in spans]
+    return [quicksum(weight * entry for weight, entry in zip(weights[span], entries[span])) for span in spans]
+
+
+def linear_sum(variables: Sequence[Any], weights: Sequence[float]) -> Any:
+    """Return the weighted sum of distinct variables. A variable is an expression of one term, which is reused here."""
+    from pyscipopt import Expr
+
+    return Expr({term: weight for variable, weight in zip(variables, weights) for term in variable.terms})
 
 
 def _add_row(scip: Any, activity: Any, lower: float | None, upper: float | None) -> None:
