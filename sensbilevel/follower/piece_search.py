@@ -21,7 +21,7 @@ from sensbilevel.follower.workspace import Workspace
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ACTIVE, DISTINCT, FEASIBLE, GAIN, IMPROVEMENT
-from sensbilevel.solvers.search.samples import CAUTIOUS, QUICK, distinct
+from sensbilevel.solvers.search.samples import CAUTIOUS, distinct
 from sensbilevel.solvers.solution import Solution
 
 LEAST_LEAD = 1e-11  # A rival must be better for the follower by this much, which rounding cannot explain.
@@ -161,7 +161,7 @@ class PieceSearch:
             reply = elastic.descend(np.append(y, 0.0), np.append(x, weight), limits)
             yield pieces.entry(x, reply.v[:-1], reply)
         if not follower.convex_at(x):
-            minima = follower.search.minima(x, [y, *self._replies], QUICK)
+            minima = follower.search.minima(x, [y, *self._replies])
             if all(minima):
                 reply = follower.optimistic(minima, x)
                 yield pieces.entry(x, reply.v, reply)
@@ -191,7 +191,7 @@ class PieceSearch:
             f, _ = follower.program.values(y, p)
             moved = [follower.program.descend(one.v, p, follower.limits, one.multipliers, CAUTIOUS) for one in rivals]
             if not any(_beats(rival, f) for rival in moved):  # Only then is a search worth its cost.
-                minima = follower.search.minima(p, [y, *(rival.v for rival in moved), *self._replies], QUICK)
+                minima = follower.search.minima(p, [y, *(rival.v for rival in moved), *self._replies])
                 reply = follower.search.joined([of_block[0] for of_block in minima], p) if all(minima) else None
                 if reply is not None and _beats(reply, f):
                     moved.append(reply)

@@ -10,7 +10,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime.sharing import shared
 from sensbilevel.solvers.blocks.partition import Block
 from sensbilevel.solvers.blocks.programs import BlockPrograms
-from sensbilevel.solvers.search.samples import BlockSearch, Coverage
+from sensbilevel.solvers.search.samples import BlockSearch
 from sensbilevel.solvers.search.searcher import Searcher
 from sensbilevel.solvers.search.together import Posed
 from sensbilevel.solvers.search.zoom import Minima
@@ -54,7 +54,7 @@ class GlobalSearch:
         block, search = self.parts[index]
         return block.convexity.likely(p * search.program.scale.p)
 
-    def minima(self, p: Array, starts: Sequence[Array], coverage: Coverage | None = None) -> list[list[Solution]]:
+    def minima(self, p: Array, starts: Sequence[Array]) -> list[list[Solution]]:
         """Return each block's local minima, lowest first, from the starts and from a quick search."""
         blocks = self.programs.blocks
         parameters = self.programs.parameters(p)
