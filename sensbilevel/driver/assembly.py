@@ -92,7 +92,7 @@ class Assembler:
                 result = replace(result, binding=self._binding(pool, result))
             return replace(
                 result,
-                warnings=result.warnings + solve_warnings(self._problem, pool),
+                warnings=result.warnings + solve_warnings(self._problem, self._form.original, pool),
                 local_optima=_optima_with_bound(result),
                 _stages=journal.close(pool),
                 time=time.perf_counter() - self._began,
@@ -130,8 +130,7 @@ class Assembler:
         return self._result(best, pool, hits=reached, **totals)
 
     def _with_worst_case(self, result: Result, pool: Pool, seconds: float) -> Result:
-        """Add what the leader stands to lose from ties, where that was too expensive to work out for every point.
-        """
+        """Add what the leader stands to lose from ties, where that was too expensive to work out for every point."""
         best = pool.best
         certificate = result.certificate
         if math.isnan(certificate.worst_objective) and _affords_the_worst_case(pool):
@@ -145,9 +144,9 @@ class Assembler:
         problem = self._form.original
         x = pool.best.x
         if problem is pool.problem:
-            return binding(pool.scaled, problem, x, result.y, result.certificate)
+            return binding(problem, pool.scaled.units, x, result.y, result.certificate)
         site = Site(statement_of(problem), np.append(x, result.y), result.certificate.tolerance)
-        return binding(site, problem, x, result.y, result.certificate)
+        return binding(problem, site.units, x, result.y, result.certificate)
 
     def _recovered(self, candidate: Candidate) -> Candidate:
         """Return the point and its certificate in the user's variables."""

@@ -4,9 +4,8 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import active_sides
-from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import Statement
-from sensbilevel.follower.scaled import Scaled
+from sensbilevel.certify.statement import Statement, statement_of
+from sensbilevel.certify.units import Units
 from sensbilevel.model.labels import Labels
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
@@ -18,11 +17,9 @@ FEW = 8  # Up to here all are printed, so they keep the order of the model.
 PRICED_ROW, INEQUALITY, BOUND, EQUALITY = range(4)  # The list has these groups, in this order.
 
 
-def binding(
-    scaled: Scaled | Site, problem: Problem, x: Array, y: Array, certificate: Certificate
-) -> tuple[Binding, ...]:
+def binding(problem: Problem, units: Units, x: Array, y: Array, certificate: Certificate) -> tuple[Binding, ...]:
     """List each level's active constraints and bounds. In a long list, each group has the most expensive first."""
-    statement = scaled.statement
+    statement = statement_of(problem)
     size = len(x) + len(y)
     at = statement.expand(np.append(x, y))
     at_lower, at_upper = active_sides(statement, at, TOLERANCE)
@@ -36,7 +33,7 @@ def binding(
         of_rows = np.append(multipliers.inequalities, multipliers.equalities)
         values[size:] = problem._sides.values(x[: statement.decisions], y, of_rows)
     prices = _shadow_prices(statement, problem, certificate)
-    costs = np.nan_to_num(np.abs(prices * scaled.units.entries))
+    costs = np.nan_to_num(np.abs(prices * units.entries))
     groups = np.repeat([BOUND, INEQUALITY, EQUALITY, INEQUALITY, EQUALITY], [size, *statement.counts])
     groups[size + statement.leader_row_count + statement.priced_rows] = PRICED_ROW
 

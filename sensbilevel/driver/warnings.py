@@ -7,7 +7,6 @@ import numpy as np
 from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.loop.pool import Pool
 from sensbilevel.model.problem import Problem
-from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.tables import counted, number
 
@@ -29,12 +28,12 @@ def start_warnings(problem: Problem, x0: Array, y0: Array) -> tuple[str, ...]:
     return tuple(found)
 
 
-def solve_warnings(problem: Problem, pool: Pool) -> tuple[str, ...]:
-    """Return warnings for a follower with nothing to gain, a slow spelling, and bounds that turned out to be wrong."""
-    statement = pool.structure.statement
-    if statement.m != problem.m:  # The follower was solved with auxiliary variables.
-        statement = statement_of(as_solved(problem))
-    indifferent = _indifferent_followers(problem, statement)
+def solve_warnings(problem: Problem, arranged: Problem, pool: Pool) -> tuple[str, ...]:
+    """Return warnings for a follower with nothing to gain, a slow spelling, and bounds that turned out to be wrong.
+
+    `problem` is the user's, and `arranged` the form of it that has the same y and is already compiled.
+    """
+    indifferent = _indifferent_followers(problem, statement_of(arranged))
     return (*indifferent, *_scalar_data(problem), *_refuted_bounds(pool))
 
 

@@ -15,6 +15,7 @@ from sensbilevel.certify.statement import Expansion, Statement, SymbolicStatemen
 from sensbilevel.certify.units import LOOSE, Units, finite, local_units, power_of_two, row_terms
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.sampling import latin_hypercube
+from sensbilevel.numerics.sizes import MOST_CURVATURES
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE, TOLERANCE
 from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.symbolic.derivatives import estimated_fill
@@ -27,7 +28,6 @@ FAR_OFF = 2.0**10  # A unit that is too large by this much costs the methods thr
 MISFIT = 2.0**6  # A unit that is too large by this much is a reason to look again where a run did not end well.
 LEAN = 8  # A length leans from the mean distance towards the shortest one by at most this factor.
 ASIDE = 0.37  # A step of this share of a length is unlikely to land on a point where a slope vanishes.
-MOST_CURVATURES = 400_000  # A dense Hessian with more entries takes CasADi seconds, and cannot be interrupted.
 NEGLIGIBLE = ACTIVE**1.5  # A variable below this share of its length is zero, and its value shows no size.
 
 # In an array of the units or sizes of (F, f, G, H, g, h), these are the places of the objectives and of the rows.

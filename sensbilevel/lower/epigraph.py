@@ -22,6 +22,7 @@ from sensbilevel.model.labels import Names
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.numerics.sizes import LEAST_DATA_OPERATIONS
 from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.evaluation import Pattern, buffered
 from sensbilevel.symbolic.kinks.epigraph import Epigraph, epigraph
@@ -29,8 +30,6 @@ from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
 from sensbilevel.symbolic.products.vectors import in_vectors
 from sensbilevel.symbolic.tape import SMOOTH, operations_on
 from sensbilevel.tables import vector
-
-LEAST_DATA_OPERATIONS = 4000  # From here on, the engines for dense data beat those for sparse rows.
 
 _forms: WeakKeyDictionary[Problem, "EpigraphForm | None"] = WeakKeyDictionary()
 

@@ -160,3 +160,75 @@ LARGEST_WARM_QP = 1000
 
 LARGEST_BASIS_RULE = 400
 """The slope by which a reply follows x is a dense matrix, so a reply with more continuous entries stays fixed."""
+
+# Dense data
+
+LEAST_DATA_ENTRIES = 1000
+"""With fewer entries, CasADi's own loop takes less time than a call of BLAS from Python."""
+
+LEAST_DATA_WIDTH = 3
+"""A narrower matrix only adds up or repeats its operand."""
+
+LEAST_DATA_DENSITY = 0.1
+"""Below this share of nonzeros, sparse algebra beats BLAS."""
+
+LONGEST_LIFTED_COLUMN = 150
+"""With more entries in a typical column of D, the samples are not independent."""
+
+MOST_HESSIAN_ENTRIES = 10_000_000
+"""A Hessian with more is never formed. It and its factors would take over 200 MB."""
+
+MOST_BLOCK_FILL = 50
+"""Dense blocks may hold so many times the entries of the tiles before sparse factors are faster."""
+
+MOST_BLOCKS = 500
+"""Each block is a call of LAPACK from Python, so more are left to a sparse factorisation."""
+
+LARGEST_FACE = 1000
+"""Up to so many free variables, the Hessian is formed on those alone if it is too large in all."""
+
+MOST_ELIMINATED_ROWS = 200
+"""Each active row costs a solve with the Hessian, so more are eliminated the other way round."""
+
+LEAST_VECTORISED_OPERATIONS = 60_000
+"""The derivatives of a smaller scalar graph take less than a second to write out."""
+
+MOST_CURVATURES = 400_000
+"""A dense Hessian with more entries takes CasADi seconds, and cannot be interrupted."""
+
+MOST_EXPANDED_ENTRIES = 100_000
+"""The rules for scalars take half a second for so many entries of MX nodes."""
+
+LEAST_DATA_OPERATIONS = 4000
+"""From here on, the engines for dense data beat those for sparse rows."""
+
+# Large sparse programs
+
+LARGEST_SUBSPACE = 1000
+"""A larger dense QP takes seconds, and cannot be interrupted."""
+
+MOST_SUPERBASICS = 5000
+"""So many are never thinned out enough."""
+
+PRESOLVED_ROWS = 2000
+"""With more rows, a presolve makes the first solve of a sparse LP several times faster."""
+
+LARGE_FACE = 1000
+"""With more entries, a nonlinear solve on a face costs many times the follower's own."""
+
+LONG_ROW = 1000
+"""A sweep for each of so many entries of a row takes seconds in a large program."""
+
+# Independent blocks
+
+MANY_BLOCKS = 16
+"""From so many blocks on, arrays over all of them are faster than a loop, or than one dense solve."""
+
+FEWEST_IN_LOCKSTEP = 16
+"""Fewer descents are faster one by one."""
+
+LARGEST_IN_LOCKSTEP = 24
+"""With more variables and rows, LAPACK's time outweighs the overhead that lockstep saves."""
+
+FEWEST_TOGETHER = 6
+"""Fewer searches do not repay the compiling of what evaluates them together."""

@@ -5,13 +5,13 @@ import numpy as np
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.decoupled import decoupled, passed_on
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.reformulations.base import Reformulation
+from sensbilevel.reformulations.base import Reformulation, Relation
 
 
 class WithCopies(Reformulation):
     """The leader holds a copy of each variable that is passed on, and must keep it equal to that variable."""
 
-    relation = "equivalent"
+    relation: Relation = "equivalent"
 
     def apply(self) -> Problem:
         return decoupled(self.original)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
+from sensbilevel.numerics.sizes import PRESOLVED_ROWS
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING, TOKEN
 from sensbilevel.runtime.highs import ERROR, accepted, new_highs, run_lp, run_mip, set_options
 from sensbilevel.solvers.solution import Effort, Solution, Verdict, no_solution
@@ -34,7 +35,6 @@ MIXED_OPTIONS = {
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
-PRESOLVED_ROWS = 2000  # With more rows, a presolve makes the first solve of a sparse LP several times faster.
 SETUP_NODES = 10.0  # To begin a branch and bound costs as much as so many of its nodes.
 REFINEMENTS = 3  # Each round gains about six digits.
 MAGNIFICATION = 2.0**20  # A round of refinement multiplies the errors by this, a power of two.

@@ -12,11 +12,10 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.sizes import LONG_ROW
 from sensbilevel.symbolic.derivatives import is_affine
 from sensbilevel.symbolic.evaluation import Buffered, passing_jacobian
 from sensbilevel.symbolic.tape import SMOOTH, operations
-
-LONG_ROW = 1000  # A sweep for each of so many entries of a row takes seconds in a large program.
 
 
 def read_program(

@@ -9,6 +9,7 @@ from sensbilevel.certify.ties.base import Extreme, Target, Ties, global_minimum
 from sensbilevel.certify.ties.face import REACH, Face
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import LARGE_FACE
 from sensbilevel.numerics.tolerances import FEASIBLE, GAIN
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import Program
@@ -17,7 +18,6 @@ from sensbilevel.symbolic.tape import SMOOTH, operations
 
 CUTS = 12  # A face that is a superset of the ties loses a dimension with each cut, and gets this many.
 CORNER_PAIRS = 12  # Where the global solver gives up, descents start from so many pairs of opposite corners.
-LARGE_FACE = 1000  # With more entries, a nonlinear solve on a face costs many times the follower's own.
 QUICK_CLIMB = 5  # A convex target stops rising after about so many vertices.
 THOROUGH_CLIMB = 200  # A concave one converges slowly, and gets so many steps where a verdict depends on it.
 SHARES = 0.5 ** np.arange(12)  # These shares of the way to a vertex are tried.

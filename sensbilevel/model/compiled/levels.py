@@ -8,12 +8,10 @@ import numpy as np
 
 from sensbilevel.model.checks import Expression, as_objective, as_rows, check_data, compile_function, expanded
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE
+from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE, LEAST_VECTORISED_OPERATIONS
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, function_with_numbers, with_coefficients
 from sensbilevel.symbolic.evaluation import inline
 from sensbilevel.symbolic.products.vectors import in_vectors
-
-LEAST_VECTORISED_OPERATIONS = 60_000  # The derivatives of a smaller scalar graph take less than a second to write out.
 
 LEADER_PARTS = ("The leader's objective F", "A leader's inequality (G)", "A leader's equality (H)")
 FOLLOWER_PARTS = ("The follower's objective f", "A follower's inequality (g)", "A follower's equality (h)")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import FEWEST_IN_LOCKSTEP, LARGEST_IN_LOCKSTEP
 from sensbilevel.numerics.tolerances import FEASIBLE
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.sharing import shared
@@ -14,8 +15,6 @@ from sensbilevel.solvers.solution import Effort, Solution
 from sensbilevel.solvers.sqp.instances import Instances
 from sensbilevel.solvers.sqp.lockstep import Ends, descend_in_lockstep
 
-FEWEST_IN_LOCKSTEP = 16  # Fewer descents are faster one by one.
-LARGEST_IN_LOCKSTEP = 24  # With more variables and rows, LAPACK's time outweighs the overhead that lockstep saves.
 LOCKSTEP_ENTRIES = 100_000  # The matrices of one batch have so many entries, so that they stay in the cache.
 DESCENTS_IN_A_TASK = 4  # A worker takes so many at a time.
 

@@ -6,14 +6,13 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.sizes import MANY_BLOCKS
 from sensbilevel.solvers.blocks.newton import has_many_components, newton_steps
 from sensbilevel.solvers.blocks.partition import Partition
 from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.program import USUAL, Program
 from sensbilevel.solvers.solution import Effort, Scale, Solution
-
-MANY_BLOCKS = 16  # From so many blocks on, arrays over all of them are faster than a loop, or than one dense solve.
 
 
 class BlockwiseProgram(Program):

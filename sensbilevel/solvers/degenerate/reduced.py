@@ -20,6 +20,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import linear_program
+from sensbilevel.numerics.sizes import LARGEST_SUBSPACE, MOST_SUPERBASICS
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, ROUNDING, TOKEN
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.degenerate.basis import Basis
@@ -27,9 +28,7 @@ from sensbilevel.solvers.degenerate.subspace import Subspace
 from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 
-LARGEST_SUBSPACE = 1000  # A larger dense QP takes seconds, and cannot be interrupted.
 GROUP = 400  # More superbasics move in groups of this size. That thins them out, but converges too slowly to finish.
-MOST_SUPERBASICS = 5000  # So many are never thinned out enough.
 CURVED_SHARE = 0.25  # With more curved variables, superbasics tend to be many, and sparse factors the better choice,
 FEW_SUPERBASICS = 200  # unless the start has no more than these.
 

@@ -13,13 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import LARGEST_FACE, MOST_BLOCK_FILL, MOST_BLOCKS, MOST_HESSIAN_ENTRIES
 from sensbilevel.symbolic.evaluation import Pattern
 from sensbilevel.symbolic.products.lifting import Lifting
-
-MOST_HESSIAN_ENTRIES = 10_000_000  # A Hessian with more is never formed. It and its factors would take over 200 MB.
-MOST_BLOCK_FILL = 50  # Dense blocks may hold so many times the entries of the tiles before sparse factors are faster.
-LARGEST_FACE = 1000  # Up to so many free variables, the Hessian is formed on those alone if it is too large in all.
-MOST_BLOCKS = 500  # Each block is a call of LAPACK from Python, so more are left to a sparse factorisation.
 
 # Costs are counted in the multiplications of a product of two dense matrices.
 VECTOR_COST = 4  # A multiplication costs this in the product of a dense matrix with a vector, which waits for memory.

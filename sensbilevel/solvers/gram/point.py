@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import dense_solve, sparse_solver
+from sensbilevel.numerics.sizes import MOST_ELIMINATED_ROWS
 from sensbilevel.solvers.gram.layout import Layout
 from sensbilevel.solvers.gram.matrices import Hessian, Slopes, jacobian
 from sensbilevel.solvers.gram.normal import NormalEquations
@@ -20,9 +21,6 @@ from sensbilevel.symbolic.coefficients import compiled, with_values
 from sensbilevel.symbolic.products.lifting import Lifting
 
 ACCURACY = 1e-9  # Iterations leave this relative residual in an adjoint, which is below what any test of it can see.
-MOST_ELIMINATED_ROWS = (
-    200  # Each active row costs a solve with the Hessian, so more are eliminated the other way round.
-)
 
 
 class GramFunctions:

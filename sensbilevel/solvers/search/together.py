@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import FEWEST_TOGETHER
 from sensbilevel.numerics.tolerances import DISTINCT
 from sensbilevel.solvers.blocks.descents import are_usable, descend_each, solution_at, suits_lockstep
 from sensbilevel.solvers.blocks.prototype import BlockFormulation
 from sensbilevel.solvers.search.samples import CAUTIOUS, BlockSearch, distinct
 from sensbilevel.solvers.solution import Solution
 from sensbilevel.solvers.sqp.instances import Instances
-
-FEWEST_TOGETHER = 6  # Fewer searches do not repay the compiling of what evaluates them together.
 
 
 class Posed(NamedTuple):

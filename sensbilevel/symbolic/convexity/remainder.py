@@ -5,10 +5,9 @@ from typing import Any
 
 import casadi as ca
 
+from sensbilevel.numerics.sizes import MOST_EXPANDED_ENTRIES
 from sensbilevel.symbolic.convexity.matrices import Node
 from sensbilevel.symbolic.tape import Tape
-
-MOST_EXPANDED_ENTRIES = 100_000  # The rules for scalars take half a second for so many entries of MX nodes.
 
 
 def additive_terms(expression: Any) -> list[Any]:

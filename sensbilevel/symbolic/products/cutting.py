@@ -9,11 +9,8 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import LEAST_DATA_DENSITY, LEAST_DATA_ENTRIES, LEAST_DATA_WIDTH
 from sensbilevel.symbolic.evaluation import buffered
-
-LEAST_DATA_ENTRIES = 1000  # With fewer entries, CasADi's own loop takes less time than a call of BLAS from Python.
-LEAST_DATA_WIDTH = 3  # A narrower matrix only adds up or repeats its operand.
-LEAST_DATA_DENSITY = 0.1  # Below this share of nonzeros, sparse algebra beats BLAS.
 
 
 class _Constant:

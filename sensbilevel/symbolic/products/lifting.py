@@ -15,12 +15,11 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.sizes import LONGEST_LIFTED_COLUMN
 from sensbilevel.symbolic.coefficients import compiled
 from sensbilevel.symbolic.derivatives import estimated_fill
 from sensbilevel.symbolic.evaluation import Pattern, calls_out
 from sensbilevel.symbolic.products.cutting import Product, cut_innermost
-
-LONGEST_LIFTED_COLUMN = 150  # With more entries in a typical column of D, the samples are not independent.
 
 
 class Lifting(NamedTuple):
