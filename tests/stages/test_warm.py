@@ -14,6 +14,7 @@ from sensbilevel.analysis.structure import Structure
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.prove.parametric.form import as_parametric
 from sensbilevel.stages.integer.warm.diagram import Diagram
+from sensbilevel.stages.integer.warm.local import LocalSearch
 from sensbilevel.stages.integer.warm.tree import Tree
 from sensbilevel.stages.integer.warm.valuation import Valuer, can_be_valued
 
@@ -21,7 +22,7 @@ N, M, ROWS = 5, 4, 4
 SHRINKING = ["shrinking", "mirrored", "opposed", "row on replies", "count", "integers"]
 # Each of these just misses a condition under which a switch may be passed over.
 NEAR_MISSES = ["loosening", "products", "reward", "costs", "leader's costs", "prices", "row on prices", "own curvature"]
-KINDS = [*SHRINKING, *NEAR_MISSES, "opposed products", "curved"]
+KINDS = [*SHRINKING, *NEAR_MISSES, "opposed products", "opposed costs", "nearly opposed costs", "curved"]
 
 
 def seeded(kind, seed):
@@ -38,13 +39,17 @@ def seeded(kind, seed):
     data.B = draw(-2 if kind in ("loosening", "opposed") else 0, 3, ROWS, N, density=0.4)
     data.P = draw(-1, 1, N, ROWS, M, density=0.1) * ("products" in kind)
     data.c = draw(-2, 1, M)
-    data.C = draw(-2, 2, M, N, density=0.3) * (kind == "costs")
+    data.C = draw(-2, 2, M, N, density=0.3) * (kind == "costs" or "opposed costs" in kind)
     data.d = -2 * data.c if "opposed" in kind else draw(-3, 3, M)
     data.D = draw(-4, 4, M, N, density=0.3) * (kind == "leader's costs")
     data.R = draw(-2, 1, N, N, density=0.3) * (kind == "own curvature")
     data.curvature = draw(1, 2, M, density=0.6) * (kind == "curved")
     data.row = draw(1, 2, M)
     data.row_on_x = draw(-1, 2, N)
+    if "opposed costs" in kind:
+        data.D = -2 * data.C
+    if kind == "nearly opposed costs":
+        data.D[0] += 3
     if "prices" in kind:
         data.on_prices = draw(0, 2, ROWS) * random.choice([-1, 1, 1], ROWS)
     if kind == "reward":
@@ -58,34 +63,35 @@ def seeded(kind, seed):
     return data
 
 
-def model_of(data):
+def model_of(data, spread=0):
+    """The variables, the rows and the follower's objective get units within so many powers of ten."""
+    y_units, row_units, f_unit = np.split(
+        10 ** np.random.default_rng(int(data.b.sum() % 97)).uniform(-spread, spread, M + ROWS + 1), [M, -1]
+    )
     model = Model("seeded")
     x = model.leader.variable("x", size=N, lower=0, upper=data.top, integer=True)
-    y = model.follower.variable("y", size=M, lower=0, upper=3)
+    y = model.follower.variable("y", size=M, lower=0, upper=3 * y_units) / y_units
     A = ca.DM(data.A) + sum(x[k] * ca.DM(data.P[k]) for k in range(N))
-    rows = model.follower.subject_to(A @ y + ca.DM(data.B) @ x <= data.b)
-    model.follower.minimize(ca.dot(data.c + ca.DM(data.C) @ x + data.curvature * y / 2, y))
+    rows = model.follower.subject_to(row_units * (A @ y + ca.DM(data.B) @ x) <= row_units * data.b)
+    model.follower.minimize(f_unit * ca.dot(data.c + ca.DM(data.C) @ x + data.curvature * y / 2, y))
     cost = ca.dot(data.own + ca.DM(data.R) @ x, x) + ca.dot(data.d + ca.DM(data.D) @ x, y)
     if "prices" in data.kind:
-        cost += ca.dot(ca.DM(data.on_prices), rows.shadow_price)
+        cost += ca.dot(ca.DM(data.on_prices * row_units / f_unit), rows.shadow_price)
     model.leader.minimize(cost)
     if data.kind == "row on replies":
         model.leader.subject_to(ca.dot(ca.DM(data.row), y) + ca.dot(ca.DM(data.row_on_x), x) <= 7)
     if data.kind == "row on prices":
-        model.leader.subject_to(ca.sum1(rows.shadow_price) <= 1.25)
+        model.leader.subject_to(ca.dot(ca.DM(row_units / f_unit), rows.shadow_price) <= 1.25)
     if data.kind == "count":
         model.leader.subject_to(ca.sum1(x) == 2)
     return model
 
 
-def form_of(model):
-    return as_parametric(Structure(carrying_prices(load(model))).statement)
-
-
 def valuer_of(model, pessimistic=False):
-    form = form_of(model)
+    structure = Structure(carrying_prices(load(model)))
+    form = as_parametric(structure.statement)
     assert can_be_valued(form)
-    return Valuer(form, np.ones(len(form.cost)), pessimistic)
+    return Valuer(form, structure.workspace.scaled.units.y, pessimistic)
 
 
 def extreme(cost, A, b, bounds, pessimistic, row=None, limit=None):
@@ -138,7 +144,7 @@ def by_the_tree(valuer):
 
 def check_valuation(kind, seed, pessimistic):
     data = seeded(kind, seed)
-    valuer = valuer_of(model_of(data), pessimistic)
+    valuer = valuer_of(model_of(data, spread=4 * (seed % 2)), pessimistic)
     for x in np.random.default_rng(seed).permutation(assignments(valuer))[:5]:
         appraisal = valuer.appraise(x)
         expected = by_scipy(data, x, pessimistic)
@@ -148,7 +154,7 @@ def check_valuation(kind, seed, pessimistic):
 
 
 def check_enumeration(kind, seed, pessimistic):
-    valuer = valuer_of(model_of(seeded(kind, seed)), pessimistic)
+    valuer = valuer_of(model_of(seeded(kind, seed), spread=4 * (seed % 2)), pessimistic)
     appraisals = [valuer.appraise(x) for x in assignments(valuer)]
     exact = all(appraisal.exact for appraisal in appraisals)
     least = min(appraisal.value for appraisal in appraisals) if exact else -math.inf
@@ -208,6 +214,77 @@ def test_a_switch_that_the_reply_does_not_use_gets_no_branch():
     assert len(visited) == 7
 
 
+def test_a_toll_off_the_cheapest_route_gets_no_branch():
+    model = Model("routes")
+    toll = model.leader.variable("toll", size=30, binary=True)
+    route = model.follower.variable("route", size=30, lower=0)
+    model.leader.subject_to(ca.sum1(toll) <= 6)
+    model.follower.subject_to(ca.sum1(route) == 1)
+    cost = ca.dot(ca.DM(range(30)) + 50 * toll, route)
+    model.follower.minimize(cost)
+    model.leader.maximize(cost)
+    visited = []
+    assert finish(Tree(valuer_of(model)).least_value(lambda x, value: visited.append(x))) == pytest.approx(-6)
+    assert len(visited) == 7
+
+
+def test_a_pessimist_may_cut_off_a_tied_reply():
+    model = Model("ray")
+    x = model.leader.variable("x", size=2, binary=True)
+    y = model.follower.variable("y", size=2, lower=0)
+    model.follower.subject_to(y[0] <= 9 - 8 * x[0], y[0] + y[1] >= x[1])
+    model.follower.minimize(y[1])
+    model.leader.minimize(y[0])
+    assert by_the_tree(valuer_of(model, pessimistic=True)) == pytest.approx(1)
+
+
+def test_the_assignments_under_a_budget_are_estimated_without_a_list():
+    weights = np.random.default_rng(0).uniform(1, 2, 18)
+    model = Model("budget")
+    x = model.leader.variable("x", size=18, binary=True)
+    y = model.follower.variable("y", lower=0)
+    model.leader.subject_to(ca.dot(ca.DM(weights), x) <= 9)
+    model.follower.subject_to(y >= x[0])
+    model.follower.minimize(y)
+    model.leader.minimize(y)
+    totals = np.zeros(1)
+    for weight in weights:
+        totals = np.append(totals, totals + weight)
+    assert Diagram(valuer_of(model)).count_assignments() == pytest.approx((totals <= 9).sum(), rel=0.1)
+
+
+def by_local_search(model):
+    """The best value, and the work up to it."""
+    valuer = valuer_of(model)
+    search = LocalSearch(valuer)
+    noted = []
+    search.note = lambda x, value: noted.append((round(value, 9), valuer.work))
+    start = np.zeros(valuer.form.n)
+    finish(
+        search.steps(
+            SimpleNamespace(settings=SimpleNamespace(seed=0), has_verified_point=False, start=[start], whole=np.round)
+        )
+    )
+    return min(noted)
+
+
+def test_the_local_search_finds_the_best_schedule():
+    model = expansions(6, seed=0)
+    assert by_local_search(model)[0] == pytest.approx(finish(Diagram(valuer_of(model)).cheapest()).value)
+
+
+def test_the_local_search_crosses_a_wide_range_in_few_steps():
+    model = Model("wide")
+    x = model.leader.variable("x", lower=0, upper=10**6, integer=True)
+    y = model.follower.variable("y", lower=0, upper=654_321)
+    model.follower.subject_to(y <= x)
+    model.follower.maximize(y)
+    model.leader.minimize(x - 2 * y)
+    value, work = by_local_search(model)
+    assert value == pytest.approx(-654_321, abs=1e-3)
+    assert work < 100
+
+
 def expansions(periods, seed):
     """Two plants grow step by step. The decisions come in no order, and each row has a scale and a sign of its own."""
     random = np.random.default_rng(seed)
@@ -247,4 +324,4 @@ def test_a_continuous_decision_is_not_valued():
     model.follower.subject_to(y <= x)
     model.follower.maximize(y)
     model.leader.minimize(level - y)
-    assert not can_be_valued(form_of(model))
+    assert not can_be_valued(as_parametric(Structure(load(model)).statement))

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from sensbilevel.loop.bounds import Bound
-from sensbilevel.loop.findings import Findings, Finds, RunsOff
+from sensbilevel.loop.findings import Findings, Finds, RunsOff, Work
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import Stage
 from sensbilevel.numerics.arrays import Array, rounded
@@ -22,6 +22,8 @@ from sensbilevel.stages.searches.rays import runs_off
 
 RELAXED_NODES = 40  # The relaxations that branch and bound may solve.
 FINALISTS = 6  # So many of the best assignments are solved again, with all starts and searches.
+REPLY_WORK = 20  # A judged reply takes as long as so many nodes of a small tree.
+SOLVE_WORK = 200  # This is the same for a continuous solve.
 
 Scorer = Callable[[Pool, Array, Array], Finds[Trial]]
 
@@ -65,6 +67,7 @@ class IntegerSearch(Stage):
         if self._finals is not None and not self._has_run_off:
             for trial in sorted(self._trials.values(), key=lambda trial: trial.score)[:FINALISTS]:
                 yield from self._finals.with_integers_held(pool, trial.x, trial.y, thorough=True)
+                yield Work(SOLVE_WORK)
 
     def _try(self, pool: Pool, x: Array, y: Array) -> Finds[Trial]:
         """Return the trial of the assignment that is nearest to x. None is tried twice."""
@@ -76,6 +79,7 @@ class IntegerSearch(Stage):
             if excess > FEASIBLE:
                 return Trial(Score(LARGEST_EXCESS + excess, math.inf), x, y)
             self._trials[key] = yield from self._scorer(pool, x, y)
+            yield Work(REPLY_WORK if self._finals is None else SOLVE_WORK)
         return self._trials[key]
 
     def _try_all(self, pool: Pool, listed: list[tuple[int, ...]]) -> Findings:
@@ -111,6 +115,7 @@ class IntegerSearch(Stage):
                 return
             _, _, lower, upper, x, y = heapq.heappop(nodes)
             found = yield from relaxations.best_point(pool, ContinuousNode(problem, lower, upper), x, y)
+            yield Work(SOLVE_WORK)
             if not found.certificate.feasible or found.value >= pool.cutoff():
                 continue
             yield from self._try(pool, found.x, found.y)

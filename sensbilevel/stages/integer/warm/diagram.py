@@ -15,7 +15,8 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.stages.integer.warm.valuation import Valuer
 
-LARGEST_LAYER = 10_000_000  # The states of one layer may hold so many numbers, which take 80 MB.
+LARGEST_LAYER = 4_000_000  # The states of one layer may hold so many numbers, which take 32 MB.
+SAMPLED_STATES = 500  # To estimate a count, so many states of a layer stand for all.
 DIGITS = 10  # Two sums are the same if they agree to so many digits of their smallest coefficient.
 
 
@@ -53,10 +54,12 @@ class Diagram:
         self._is_free = valuer.box.lower < valuer.box.upper
         self._sums = [self._distinct(period.inputs) for period in valuer.periods]
 
-    def count_assignments(self) -> float:
-        """Return how many the leader's own rows allow, or else how many the box has."""
-        lower, upper = self._valuer.box
-        states = lower[None]
+    def count_assignments(self, most: float = math.inf) -> float:
+        """Return how many the leader's own rows allow, or inf once that seems to be over `most`.
+
+        Where those rows have many states, as a budget has, it is an estimate from an even sample of each layer.
+        """
+        states = self._valuer.box.lower[None]
         counts = np.ones(1)
         try:
             for layer, is_open in self._layers(with_periods=False):
@@ -64,8 +67,14 @@ class Diagram:
                 first, classes = _classes(states, layer.sums)
                 counts = np.bincount(classes, counts[parents])
                 states = states[first]
+                if counts.sum() > most:
+                    return math.inf
+                if len(states) > SAMPLED_STATES:
+                    share = counts.sum() / SAMPLED_STATES
+                    states = states[np.searchsorted(counts.cumsum(), share * (np.arange(SAMPLED_STATES) + 0.5))]
+                    counts = np.full(SAMPLED_STATES, share)
         except _TooWide:
-            return math.prod((upper - lower + 1).tolist())
+            return math.inf
         return float(counts.sum())
 
     def count_solves(self, most: float) -> float:

@@ -1,11 +1,10 @@
 """A proof by valuing every assignment that could be the best."""
 
-from functools import cached_property
-
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import PROOF
 from sensbilevel.stages.integer.warm.diagram import Diagram
+from sensbilevel.stages.integer.warm.programs import CALL_WORK
 from sensbilevel.stages.integer.warm.tree import Tree
 from sensbilevel.stages.integer.warm.walk import Steps, Walk
 
@@ -25,27 +24,20 @@ class Enumeration(Walk):
     method = PROOF
     proves = True
 
-    @cached_property
-    def _diagram(self) -> Diagram:
-        return Diagram(self._valuer)
-
-    @cached_property
-    def _assignments(self) -> float:
-        return self._diagram.count_assignments()
-
-    @cached_property
-    def _has_a_diagram(self) -> bool:
-        most = min(MOST_DIAGRAM_SOLVES, self._assignments * len(self._valuer.periods) - 1)
-        return self._diagram.count_solves(most) <= most
-
     def steps(self, pool: Pool) -> Steps:
         """Find the best assignment, and yield its value as the bound."""
-        if self._has_a_diagram:
-            x, value, exact = yield from self._diagram.cheapest()
+        diagram = Diagram(self._valuer)
+        assignments = diagram.count_assignments(MOST_TREE_ASSIGNMENTS)
+        affordable = self._budget / CALL_WORK
+        most = min(MOST_DIAGRAM_SOLVES, affordable, assignments * len(self._valuer.periods) - 1)
+        if diagram.count_solves(most) <= most:
+            x, value, exact = yield from diagram.cheapest()
             if x is not None:
                 self.note(x, value)
             if exact:
                 yield Bound(value, SOURCE)
-        elif self._assignments <= MOST_TREE_ASSIGNMENTS:
-            least = yield from Tree(self._valuer).least_value(self.note)
-            yield Bound(least, SOURCE)
+        elif assignments <= MOST_TREE_ASSIGNMENTS:
+            tree = Tree(self._valuer)
+            if tree.can_prune or assignments <= affordable:
+                least = yield from tree.least_value(self.note)
+                yield Bound(least, SOURCE)

@@ -156,9 +156,8 @@ class WarmPeriod:
         factor = self._factor_between_objectives()
         self._ties_matter = factor is None or on_replies is not None
         self.is_opposed = factor is not None and factor <= 0 and on_replies is None and self._prices is None
-        factors = np.unique(np.append(rows.products.factor, leader_rows.products.factor))
-        parts = [rows.A[:, :decisions], leader_rows.A[:, :decisions], self._cost_slopes, self._leader_slopes]
-        inputs = sp.vstack([*parts, sp.eye(decisions, format="csr")[factors]], "csr")
+        parts = [*_inputs(rows, decisions), *_inputs(leader_rows, decisions), self._cost_slopes, self._leader_slopes]
+        inputs = sp.vstack(parts, "csr")
         self.inputs = inputs[np.diff(inputs.indptr) > 0]
 
     def _read_follower_objective(self, cost: Array, C: Any, Q: Any) -> None:
@@ -200,15 +199,18 @@ class WarmPeriod:
     def _factor_between_objectives(self) -> float | None:
         """Return the factor by which the leader's terms in y are the follower's, or None if there is no such factor."""
         size = len(self._units)
-        leader_cost = self._leader_cost[:size] * self._units
-        if self._leader_curvature[:size].nnz or self._leader_slopes[:size].nnz:
+        slopes = sp.diags(self._units) @ self._leader_slopes[:size]
+        of_leader = sp.hstack([sp.csr_matrix(self._leader_cost[:size] * self._units).T, slopes], "csr")
+        of_follower = sp.hstack([sp.csr_matrix(self._cost).T, self._cost_slopes], "csr")
+        if self._leader_curvature[:size].nnz:
             return None
-        if not leader_cost.any():
+        if not of_leader.nnz:
             return 0.0
-        if self._qp is not None or self._cost_slopes.nnz or not self._cost.any():
+        if self._qp is not None or not of_follower.nnz:
             return None
-        factor = float(leader_cost @ self._cost / (self._cost @ self._cost))
-        return factor if np.allclose(leader_cost, factor * self._cost, rtol=EXACT, atol=0) else None
+        factor = float(of_leader.multiply(of_follower).sum() / of_follower.power(2).sum())
+        mismatch = abs(of_leader - factor * of_follower) - EXACT * abs(of_leader)
+        return None if (mismatch.data > 0).any() else factor
 
     @property
     def work(self) -> float:
@@ -289,6 +291,13 @@ class WarmPeriod:
         weights = np.bincount(self._priced, price_cost * self._price_units, self._rows.count)
         chosen = face.choose(x, weights, Limits(least[size:], most[size:]).followed_by(stationarity))
         return chosen[self._priced] * self._price_units
+
+
+def _inputs(rows: BilinearRows, decisions: int) -> list[Any]:
+    """Return the matrices that take x to the shifts of these rows, and to the changes in their entries."""
+    row, factor, variable, weight = rows.products
+    places, entry = np.unique(row * rows.A.shape[1] + variable, return_inverse=True)
+    return [rows.A[:, :decisions], sp.csr_matrix((weight, (entry, factor)), (len(places), decisions))]
 
 
 def _units(entries: Array, groups: Array, count: int) -> Array:

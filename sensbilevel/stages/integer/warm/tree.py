@@ -7,12 +7,12 @@ in the children, where the reply is another.
 
 That the reply stays feasible is not enough for the leader not to gain. One of these must hold too:
 
-- The objectives are opposed. The follower can then do no worse than before, and so the leader no better.
+- The objectives are opposed. The follower can then do no worse than with that reply, and so the leader no better.
 - The move only shrinks the follower's set. The optimal set then shrinks too, and keeps the reply that counted.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,15 +56,13 @@ class Tree:
         self._own_steps = own * self._directions
         self._shrinks = np.where(starts_high, may_fall, may_rise)
 
-        changes_a_cost = form.leader.Q[: form.decisions].getnnz(axis=1) + form.C[:, : form.decisions].getnnz(axis=0) > 0
-        self._is_no_gain = ~changes_a_cost & (valuer.own_cost * self._directions >= 0)
-        if not all(period.is_opposed for period in valuer.periods):
-            # New active rows bring new prices, and a pessimist's row may hold once a reply is gone.
-            has_rows = any(period.places.rows_on_replies.size for period in valuer.periods)
-            keeps_its_choice = not (form.priced_rows.size or (valuer.pessimistic and has_rows))
-            self._is_no_gain &= self._shrinks & keeps_its_choice
-        self.can_prune = bool((self._is_no_gain | self._shrinks)[upper > lower].any())
+        if all(period.is_opposed for period in valuer.periods):
+            self._may_idle = valuer.own_curvature.getnnz(axis=1) == 0
+        else:
+            self._may_idle = self._shrinks & self._keeps_the_choice()
+        self.can_prune = bool((self._may_idle | self._shrinks)[upper > lower].any())
 
+        self._leader_slopes = form.leader.Q[: form.decisions]
         self._shifts = form.rows.A[:, : form.decisions].tocoo()
         self._is_equality = form.rows.limits.lower > -math.inf
         self._magnitudes = abs(form.rows.A[:, form.n :])
@@ -85,34 +83,55 @@ class Tree:
             may_fall[coupled.products.factor] = False
         return may_rise, may_fall
 
+    def _keeps_the_choice(self) -> Array:
+        """Return a mask of the integers that leave the leader's choice alone if they only take other replies away."""
+        valuer = self._valuer
+        form = valuer.form
+        decisions = form.decisions
+        # New active rows bring new prices, and a pessimist's row may hold once another reply is gone.
+        has_rows = any(period.places.rows_on_replies.size for period in valuer.periods)
+        if form.priced_rows.size or (valuer.pessimistic and has_rows):
+            return np.zeros(decisions, bool)
+        return form.leader.Q[:decisions].getnnz(axis=1) + form.C[:, :decisions].getnnz(axis=0) == 0
+
     def least_value(self, note: Note) -> Generator[None, None, float]:
         """Visit the tree depth first, and pass each feasible assignment to `note`. Pause after each valuation.
 
         Return the least value of all assignments, or minus infinity if one was not valued exactly.
         """
         self._visit(self.root.x, note)
-        stack = [self.root]
+        stack: list[Iterator[Node]] = [iter([self.root])]
         while stack:
-            x, room = stack.pop()
-            room = self._within_own_rows(x, room)
+            node = next(stack[-1], None)
+            if node is None:
+                stack.pop()
+                continue
+            room = self._within_own_rows(*node)
             if not room.any():
                 continue
-            entries = np.flatnonzero((room > 0) & ~self._idle(x, room))
-            children = np.tile(x, (len(entries), 1))
-            children[np.arange(len(entries)), entries] += self._directions[entries]
+            entries = np.flatnonzero((room > 0) & ~self._idle(node.x, room))
             values = np.zeros(len(entries))
-            for place, child in enumerate(children):
-                values[place] = self._visit(child, note)
+            for place, entry in enumerate(entries):
+                values[place] = self._visit(self._stepped(node.x, entry), note)
                 yield
-            # Each child bars its integer from the later ones. Those without a reply go first, as they soon end.
-            nodes = []
-            for place in np.argsort(np.where(values < math.inf, values, -math.inf), kind="stable"):
-                room[entries[place]] -= 1
-                nodes.append(Node(children[place], room.copy()))
-                room[entries[place]] = 0
-            stack += reversed(nodes)
+            # The best go first, but for those without a reply: they soon end, and the others are spared their integers.
+            order = np.argsort(np.where(values < math.inf, values, -math.inf), kind="stable")
+            stack.append(self._children(Node(node.x, room), entries[order]))
             yield
         return self._least if self._is_exact else -math.inf
+
+    def _stepped(self, x: Array, entry: int) -> Array:
+        x = x.copy()
+        x[entry] += self._directions[entry]
+        return x
+
+    def _children(self, node: Node, entries: Array) -> Iterator[Node]:
+        """Yield a child for a step of each of these integers. That integer stays as it is in the later children."""
+        room = node.room.copy()
+        for entry in entries:
+            room[entry] -= 1
+            yield Node(self._stepped(node.x, entry), room.copy())
+            room[entry] = 0
 
     def _visit(self, x: Array, note: Note) -> float:
         """Return the value of x, or inf if it is not feasible."""
@@ -142,7 +161,11 @@ class Tree:
         is_no_better = appraisal.value >= self._least or math.isclose(appraisal.value, self._least, rel_tol=CANCELLED)
         if point is None or not (appraisal.exact and is_no_better):
             return none
-        return self._is_no_gain & ~self._blocked_by(point, room * self._is_no_gain)
+        if appraisal.failures and self._valuer.pessimistic:  # The reply is then not the worst one.
+            return none
+        slopes = self._valuer.own_cost + self._leader_slopes @ np.append(point.x, point.y)
+        is_no_gain = self._may_idle & (slopes * self._directions * room >= -EXACT * abs(appraisal.partial_value))
+        return is_no_gain & ~self._blocked_by(point, room * is_no_gain)
 
     def _blocked_by(self, point: Proposal, room: Array) -> Array:
         """Return a mask of the integers that press on a row which all these moves together could break at the reply."""

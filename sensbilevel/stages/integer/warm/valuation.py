@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from sensbilevel.loop.points import Proposal
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import WIDEST_ROW
+from sensbilevel.numerics.sizes import LARGEST_DENSE_MATRIX
 from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE
 from sensbilevel.prove.parametric.form import ParametricBilevel
 from sensbilevel.stages.integer.warm.periods import Places, WarmPeriod, Worth
@@ -69,8 +71,11 @@ def can_be_valued(form: ParametricBilevel) -> bool:
     holds_replies = pattern[:, form.n :].getnnz(axis=1) > 0
     if form.leader.integer[form.n :].any() and holds_replies.any():  # Such a row makes new vertices.
         return False
-    prices_a_row_without_y = (form.rows.pattern()[form.priced_rows][:, form.n :].getnnz(axis=1) == 0).any()
-    return not ((holds_prices & holds_replies).any() or prices_a_row_without_y)
+    if (form.rows.pattern()[form.priced_rows][:, form.n :].getnnz(axis=1) == 0).any():  # Such a row is in no period.
+        return False
+    if not form.is_linear and any(len(places.variables) > LARGEST_DENSE_MATRIX for places in _places(form)):
+        return False
+    return not (holds_prices & holds_replies).any()
 
 
 class Valuer:
@@ -117,8 +122,8 @@ class Valuer:
             limits += [own.limits.upper, -own.limits.lower]
         limit = np.concatenate(limits)
         A = np.vstack(matrices)[limit < math.inf]
-        sizes = np.abs(A).max(axis=1, initial=0.0)
-        sizes[sizes == 0] = 1.0
+        smallest = np.where(A != 0, np.abs(A), np.inf).min(axis=1)
+        sizes = np.where(A.any(axis=1), np.maximum(smallest, np.abs(A).max(axis=1) / WIDEST_ROW), 1.0)
         return OwnRows(A / sizes[:, None], limit[limit < math.inf] / sizes + POLISHED_TOLERANCE)
 
     def worth(self, index: int, x: Array) -> Worth:
