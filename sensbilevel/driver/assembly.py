@@ -29,6 +29,7 @@ from sensbilevel.methods.base import Outcome
 from sensbilevel.methods.registry import BRANCH_AND_CUT
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import EXACT, TOLERANCE
 from sensbilevel.plan.methods import NO_METHOD
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.results.readonly import read_only
@@ -149,11 +150,24 @@ class Assembler:
         return binding(problem, site.units, x, result.y, result.certificate)
 
     def _recovered(self, candidate: Candidate) -> Candidate:
-        """Return the point and its certificate in the user's variables."""
-        if self._carrying is self._form.original:
+        """Return the point and its certificate in the user's variables.
+
+        A verdict carries over only if the user's point stands for the very point that was judged, as it does where
+        all auxiliary variables are tight. Otherwise the user's point is judged by itself.
+        """
+        form = self._form
+        if self._carrying is form.original:
             return candidate
-        x, y = self._form.recover(candidate.x, candidate.y)
-        return replace(candidate, x=x, y=y, certificate=self._form.recover_certificate(candidate.certificate))
+        x, y = form.recover(candidate.x, candidate.y)
+        certificate = candidate.certificate
+        recovered = replace(candidate, x=x, y=y, certificate=form.recover_certificate(certificate))
+        if not certificate.feasible:
+            return recovered
+        _, tight = form.lift(self._carrying, x, y)
+        if np.allclose(tight, candidate.y, rtol=certificate.tolerance, atol=EXACT):
+            return recovered
+        own = certify(form.original, x, y, max(certificate.tolerance, TOLERANCE), stance="quick")
+        return recovered if own.feasible else replace(recovered, certificate=own, status=Status.REJECTED)
 
     def _result(self, candidate: Candidate, pool: Pool | None, **changes: Any) -> Result:
         candidate = self._recovered(candidate)

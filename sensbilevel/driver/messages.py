@@ -107,6 +107,8 @@ def with_omissions(result: Result, plan: Plan) -> Result:
 
 def with_proof(result: Result, pool: Pool, obstacle: str | None) -> Result:
     """Add the bound, and what it does and does not show. `obstacle` is None if no proof was tried."""
+    if pool.has_verified_point and not result.certificate.feasible:  # The user's own problem has refused the point.
+        return result
     result = replace(result, bound=bound_for_user(pool), proved=bool(pool.is_proved))
     if pool.bound < math.inf:
         sentences = [result.message.strip(), _what_is_shown(result, pool, obstacle), _left_out(pool)]

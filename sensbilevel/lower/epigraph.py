@@ -218,6 +218,10 @@ class EpigraphForm:
         """Return the changes in y for these columns of changes in z."""
         return self._symbolic.to_y @ change
 
+    def lift_gradient(self, in_y: Array) -> Array:
+        """Return the gradient in z of a function that has this gradient in y."""
+        return self._symbolic.to_y.T @ in_y
+
     def recover_multipliers(self, multipliers: Array) -> Array:
         """Return those of the user's bounds and rows, from the multipliers of z's bounds and of all rows."""
         size = self.problem.m

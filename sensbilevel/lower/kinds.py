@@ -6,7 +6,7 @@ from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.lower.base import LowerLevel
 from sensbilevel.lower.epigraph import epigraph_form
 from sensbilevel.lower.integer import Integer
-from sensbilevel.lower.lifted import Lifted
+from sensbilevel.lower.kinked import ConvexKinks
 from sensbilevel.lower.nonlinear import Nonlinear
 from sensbilevel.lower.nonsmooth import Nonsmooth
 from sensbilevel.lower.quadratic import Quadratic
@@ -32,7 +32,7 @@ def lower_level(problem: Problem) -> LowerLevel:
         return chain(problem, lower_level)
     form = epigraph_form(problem)
     if form is not None:
-        return Lifted(problem, form, lower_level(form.problem))
+        return ConvexKinks(problem, form, lower_level(form.problem))
     statement = statement_of(problem)
     if statement not in _chosen:
         _chosen[statement] = next(kind for kind in KINDS if kind.accepts(statement))

@@ -42,5 +42,5 @@ def without_kinks(problem: Problem) -> Reformulation:
 
 
 def _may_have_kinks(levels: Levels) -> bool:
-    """This spares a smooth problem its set-up, which a solve begins only once it can be interrupted."""
+    """Return whether the follower has any kink. This needs no set-up, which a solve begins only under its clock."""
     return bool(operations(levels.follower) & ALL_KINKS)

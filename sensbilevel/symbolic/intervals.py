@@ -1,7 +1,9 @@
 """Enclose the values of SX expressions over many boxes at once, by interval arithmetic.
 
 An interval is an array whose two rows are the lower and the upper ends, with a column per box. NaN marks a box on which
-the expression is nowhere defined. Rounding is not directed, so the bounds guide a search and prove nothing.
+the expression is nowhere defined. Rounding is not directed, so the bounds hold only up to rounding. That is enough for
+a search, and for the sign of a second derivative: a function whose curvature is below zero by a rounding error is
+convex to within a rounding error.
 """
 
 from collections.abc import Callable

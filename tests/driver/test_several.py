@@ -78,3 +78,15 @@ def test_a_method_for_games_alone_still_gets_a_game():
 
     assert solve(buyers(), method=Method("games", prepare, accepts=(QVIProblem,))).objective == pytest.approx(4.5)
     assert isinstance(seen[0], QVIProblem)
+
+
+def test_the_worst_case_may_need_ties_of_several_followers_at_once():
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=1)
+    y = []
+    for name in "abc":
+        follower = model.add_follower(name)
+        y.append(follower.variable("y", lower=-2, upper=2))
+        follower.minimize((y[-1] ** 2 - 1) ** 2)
+    model.leader.minimize(x + (1 - y[0]) ** 2 * (1 - y[1]) ** 2 * (1 + y[2]) ** 2)
+    assert verify(model, [0], [1, 1, 1]).worst_objective == pytest.approx(64)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sensbilevel import BilevelProblem, Model, respond, solve, verify
 from sensbilevel.lower.epigraph import epigraph_form
 from sensbilevel.model.compiled.levels import Levels
+from sensbilevel.symbolic.kinks.epigraph import Epigraph
 
 TARGET = np.array([3.0, -2.0, 0.5, -0.1])
 
@@ -149,3 +150,32 @@ def test_a_large_lasso_in_sx_is_solved_and_verified():
     assert_allclose(result.y, shrunk(fitted, 0.5), atol=1e-5)
     assert verify(model, [0], shrunk(fitted, 1)).follower_optimality == "convex"
     assert not verify(model, [0], shrunk(fitted, 0.999)).feasible
+
+
+def outside_a_band(spelling):
+    """The follower wants y near x, but must keep |y| >= 1, which is not convex. Its reply at x = 0.3 is y = 1."""
+    model = Model()
+    x = model.leader.variable("x", lower=0.1, upper=0.5, start=0.3)
+    y = model.follower.variable("y", lower=-3, upper=3, start=1)
+    f = (y - x) ** 2 + 2 * ca.fabs(y)
+    if spelling == "penalty":
+        f += 10 * ca.fmax(1 - ca.fabs(y), 0)
+    else:
+        model.follower.subject_to(ca.fabs(y) >= 1 if spelling == "row" else ca.fabs(y) == 1)
+    model.follower.minimize(f)
+    model.leader.minimize((x - 0.3) ** 2 + y)
+    return model.build()
+
+
+@pytest.mark.parametrize("spelling", ["row", "equality", "penalty"])
+def test_the_slope_of_the_objective_does_not_hide_that_of_a_row(spelling):
+    problem = outside_a_band(spelling)
+    assert epigraph_form(problem) is None
+    assert verify(problem, [0.3], [1]).feasible
+    assert not verify(problem, [0.3], [0.1]).feasible
+
+
+def test_a_wrong_equivalence_gives_no_false_success(monkeypatch):
+    monkeypatch.setattr(Epigraph, "least_slope", lambda *arguments: 0.0)
+    result = solve(outside_a_band("row"))
+    assert (result.success, result.proved) == (False, False)

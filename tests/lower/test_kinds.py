@@ -14,7 +14,7 @@ from sensbilevel.follower.workspace import Workspace
 from sensbilevel.lower.base import BEST_FOR_LEADER, WORST_FOR_LEADER
 from sensbilevel.lower.integer import Integer
 from sensbilevel.lower.kinds import lower_level
-from sensbilevel.lower.lifted import Lifted
+from sensbilevel.lower.kinked import ConvexKinks
 from sensbilevel.lower.nonlinear import Nonlinear
 from sensbilevel.lower.prices import best_prices, prices_run_off
 from sensbilevel.lower.quadratic import Quadratic
@@ -56,7 +56,7 @@ UNIQUE = {
     "linear": (Quadratic, lambda: over(f=lambda x, y: -2 * y[0] - y[1], g=budget, y_bounds=(0, 2)), [2, 1], [0, 1]),
     "quadratic": (Quadratic, lambda: over(f=lambda x, y: y[0] ** 2 + 2 * y[1] ** 2, h=budget), [2, 1], [2 / 3, 1 / 3]),
     "nonsmooth": (
-        Lifted,
+        ConvexKinks,
         lambda: over(f=lambda x, y: 9 * ca.fabs(y[0] - x) + ca.sumsqr(y) / 2),
         [3, 0],
         [1, 0],

@@ -44,23 +44,28 @@ class BlockGaps:
 
     @cached_property
     def roundoff(self) -> Array:
-        """As `Site.objective_roundoff`."""
+        """The estimated floating-point error of each block's value."""
         site = self._site
         return ROUNDING * (finite(self.at_y) + self._blocks.sums(finite(site.at.follower_slope * site.y)))
 
     @cached_property
     def largest(self) -> Array:
-        """As `Site.largest_gap`, which none of them exceeds."""
+        """The gap above which no block passes: tolerance * max(|f_b|, 1), but at most the whole follower's."""
         return np.minimum(self._site.tolerance * np.maximum(finite(self.at_y), 1), self._site.largest_gap)
 
     @cached_property
     def negligible(self) -> Array:
-        """As `Site.negligible_gap`."""
+        """The difference in each block's value within which two of its replies count as equally good."""
         site = self._site
         return np.minimum(self.largest, site.tolerance * site.units.f * self.programs.weights) + self.roundoff
 
     def refuting_gain(self, rival: Solution) -> float:
-        """Return the rival's gain in a block in which it refutes y, or 0 if there is no such block."""
+        """Return the rival's gain in a block in which it refutes y, or 0 if there is no such block.
+
+        Block b is tested if the rival moves in it by more than half the tolerance, and if
+
+            gain_b > min(largest_b, the sum of slope * min(2 * distance, tolerance)) + roundoff_b.
+        """
         site = self._site
         blocks = self._blocks
         distances = np.abs(rival.v / site.units.y - site.v)
@@ -101,12 +106,12 @@ def gain_in_a_block(site: Site, rival: Solution) -> float:
     is_apart = max_norm(rival.v / site.units.y - site.v) > site.tolerance / 2
     if not (is_apart and rival.feasible and site.follower_holds):
         return 0.0
-    if statement.form.convex and least_block_size(site) > OUTWEIGHED:  # This spares a large follower its splitting.
+    if statement.form.convex and smallest_block_slope(site) > OUTWEIGHED:  # This spares a large follower its splitting.
         return 0.0
     return BlockGaps(site).refuting_gain(rival) if statement.blocks.groups else 0.0
 
 
-def least_block_size(site: Site) -> float:
+def smallest_block_slope(site: Site) -> float:
     """Bound from below the largest slope of any block that has one, in the site's units.
 
     The bound comes from the nonzeros of the derivatives, and is sharp only if it is below `OUTWEIGHED`.
@@ -115,8 +120,10 @@ def least_block_size(site: Site) -> float:
     least = float(site.slopes[site.slopes > 0].min(initial=1.0))
     if least > OUTWEIGHED:
         return least
-    if statement.form.gram is not None or statement.symbol.type_name() != "SX":  # Such a follower is one block.
+    if statement.form.gram is not None:  # Such a follower is one block.
         return 1.0
+    if statement.symbol.type_name() != "SX":  # Its Hessian may be expensive, and whether it splits is soon found.
+        return least
     H, J = site.program.point.linearise(site.v, site.p, np.ones(len(site.limits.lower)))
     links = sp.vstack([sp.csr_matrix(J), abs(sp.csr_matrix(H)) + sp.identity(statement.m)]) != 0
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sensbilevel.certify.blockwise.gaps import OUTWEIGHED, BlockGaps, least_block_size
+from sensbilevel.certify.blockwise.gaps import OUTWEIGHED, BlockGaps, smallest_block_slope
 from sensbilevel.certify.blockwise.ties import BlockTies, Tie
 from sensbilevel.certify.bound import cutting_plane_bound, lagrangian_bound
 from sensbilevel.certify.replies import NEARBY, Optimality, best_rival, other_minima, sharpened, with_exact_traces
@@ -26,7 +26,7 @@ FAILED_TESTS = 4  # After so many in a row, blocks with the same prototype and s
 
 def proves_each_block(site: Site, best: Solution) -> bool:
     """Whether the lower bound that has proved a convex follower's best reply is sharp enough for its smallest block."""
-    size = least_block_size(site)
+    size = smallest_block_slope(site)
     if size > OUTWEIGHED:
         return True
     solution = site.program.scaled(best)

@@ -1,13 +1,17 @@
 """The tied minima of independent blocks. Every combination of them is an optimal reply, so none is kept in full."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.blocks.partition import Block
 from sensbilevel.solvers.solution import Solution
+
+MOST_COMBINATIONS = 256  # Each costs an evaluation of the leader, and so many cost about as much as the search did.
 
 
 class Tie(NamedTuple):
@@ -39,7 +43,18 @@ class BlockTies(Sequence[Solution]):
         return _changed(self._best, [self._ties[index]])
 
     def least(self, start: Solution, cost: Callable[[Solution], Any]) -> Solution:
-        """Take in turn each tie that lowers the cost. That is exact if the cost is a sum over the blocks."""
+        """Return the combination of ties with the least cost.
+
+        Where they are too many to list, each tie that lowers the cost is taken in turn. That is exact if the cost is a
+        sum over the blocks.
+        """
+        by_block: dict[int, list[Tie | None]] = {}
+        for tie in self._ties:
+            by_block.setdefault(int(tie.block.variables[0]), [None]).append(tie)
+        if math.prod(map(len, by_block.values())) <= MOST_COMBINATIONS:
+            combinations = ([tie for tie in choice if tie is not None] for choice in product(*by_block.values()))
+            return min((_changed(start, ties) for ties in combinations), key=cost)
+
         best = start
         least_cost = cost(start)
         for tie in self._ties:

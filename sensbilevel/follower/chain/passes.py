@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sensbilevel.model.several.links import Fragment, Links, Step
+from sensbilevel.model.several.links import ChainStep, Fragment, Links
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered, inline
 
@@ -38,7 +38,7 @@ class Passes:
         registers[source.writes] = evaluate(self._links.parameters, x[: self.decisions])[0]
         return registers
 
-    def advance(self, step: Step, own: Array, registers: Array) -> None:
+    def advance(self, step: ChainStep, own: Array, registers: Array) -> None:
         """Fill the registers that follow from this step's reply."""
         link = step.link
         if link is not None:

@@ -14,7 +14,7 @@ from sensbilevel.follower.tracking import Tracker
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.several.forms import ChainProblem
-from sensbilevel.model.several.links import Fragment, Step
+from sensbilevel.model.several.links import ChainStep, Fragment
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.symbolic.evaluation import inline
 
@@ -60,14 +60,18 @@ def steps_of(problem: Problem) -> Steps:
     return _steps[problem]
 
 
-def _identity(problem: Problem, step: Step) -> Hashable:
+def _identity(problem: Problem, step: ChainStep) -> Hashable:
     """Return what two steps must agree in to be one problem."""
     data = [part[step.variables].tobytes() for part in (*problem.y_bounds, problem.y_integer)]
     return step.program, step.passed_on, *data
 
 
-def _problem_of(chain: Problem, step: Step, inputs: Array) -> Problem:
-    """Return the step as a problem. Its x is fixed at these inputs, which only affects its units."""
+def _problem_of(chain: Problem, step: ChainStep, inputs: Array) -> Problem:
+    """Return the step as a problem whose x is fixed at these inputs.
+
+    That sets its units, and the point at which its strategy is chosen. It can be solved at any other input, but any
+    kinks are then taken as they are, since an epigraph form holds only within the bounds on x.
+    """
     lower, upper = (frozen(side[step.variables]) for side in chain.y_bounds)
     inputs = frozen(inputs)
     return step.program.once(_without_bounds, step.passed_on)._replace(

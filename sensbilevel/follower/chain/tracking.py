@@ -11,7 +11,7 @@ from sensbilevel.follower.scaled import Scaled
 from sensbilevel.follower.tracking import Sensitivity, Tracker
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.model.problem import Problem
-from sensbilevel.model.several.links import Step
+from sensbilevel.model.several.links import ChainStep
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.solution import Solution
@@ -26,7 +26,7 @@ class _TrackedStep:
         value_factor, multiplier_factors: They bring the step's objective and multipliers into the chain's units.
     """
 
-    def __init__(self, step: Step, tracker: Tracker, chain: Scaled) -> None:
+    def __init__(self, step: ChainStep, tracker: Tracker, chain: Scaled) -> None:
         scale = tracker.follower.program.scale
         self.tracker = tracker
         self.entries = np.append(step.variables, chain.m + step.rows)

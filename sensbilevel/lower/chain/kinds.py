@@ -79,7 +79,7 @@ class Chain(_InOrder, Nonlinear):
         return ChainTracker(self.problem, y, warm_path)
 
     def optimal_set(self, site: Site, optimality: Optimality, isolated: bool, thorough: bool) -> Ties:
-        """Two cheap tests show that the chain does not fork: no step has a second reply, or none passes one on."""
+        """Return the ties of one follower if a cheap test shows that the chain does not fork, and else its courses."""
         if isolated and not optimality.ties:
             return Nonlinear.optimal_set(self, site, optimality, isolated, thorough)
         if optimality.proof and optimality.refined is not None:
@@ -102,15 +102,20 @@ class Chain(_InOrder, Nonlinear):
         return seed[:decisions] + gradient / site.units.x[:decisions]
 
     def stationarity(self, site: Site, kkt_point: Solution, ties: Sequence[Solution]) -> Stationarity:
-        """Once the leader's slopes include what each reply does to the later ones, the steps count as independent."""
+        """Test for stationarity by the adjoint of the block-triangular system, and failing that by a fit.
+
+        With K_t the matrix of system (14) for step t, and B_st that of a later step s in y_t, the backward pass solves
+        K_t nu_t = -(slope_t + the sum over s of B_st' nu_s). With that right-hand side in place of the leader's own
+        slope, the steps count as independent.
+        """
         if suits_adjoint(site):
             system = ChainSystem(steps_of(self.problem), site, kkt_point)
             leader = linearise_leader(site)
             n = len(site.x)
             for slope in (leader.gradient, *leader.jacobian):
-                in_z = slope[n:]
-                seed = np.pad(in_z, (0, len(kkt_point.multipliers) - len(in_z)))
-                in_z[:] = system.pull_back(seed)[1][: len(in_z)]
+                width = len(slope) - n
+                _, total = system.pull_back(np.pad(slope[n:], (0, len(kkt_point.multipliers) - width)))
+                slope[n:] = total[:width]  # This writes into `leader`.
             found = by_adjoint(site, kkt_point, leader)
             if found.kind == "none":  # A degenerate step has other active sets than the one that was tried.
                 found = by_one_lp(site, kkt_point)
@@ -124,11 +129,11 @@ class Chain(_InOrder, Nonlinear):
         return LowerLevel.favourite(self, reply)
 
     def _is_admissible(self, site: Site, rival: Solution) -> bool:
-        """A rival is a test point: its steps see the site's earlier replies, and not its own."""
+        """Admit every rival. It is a test point: its steps see the site's earlier replies, and not its own."""
         return True
 
     def _find_reply(self, x: Array, y: Array, tolerance: float) -> Reply:
-        """Warm solves mostly find replies that the judge accepts, at a tenth of the cost of judging each step."""
+        """Find the replies by warm solves, and judge each step by itself only if the whole is then refused."""
         scaled = workspace(self.problem).scaled
         tracked = self.tracker(y / scaled.units.y).reply(x / scaled.units.x, search=True)
         if tracked is not None and not tracked.shortfall:

@@ -123,7 +123,7 @@ class ChainTies(Ties):
         """
         places = passed_on(self._chain.problem)
         copies = course.y[places]
-        problem = decoupled(self._chain.problem, ties_copies=False)
+        problem = decoupled(self._chain.problem, with_equalities=False)
         if holds_outputs:
             bounds = [side.copy() for side in problem.y_bounds]
             for side in bounds:

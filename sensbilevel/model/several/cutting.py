@@ -10,7 +10,7 @@ from sensbilevel.model.checks import Expression
 from sensbilevel.model.declared import Player
 from sensbilevel.model.several.dependence import own_program, own_variables
 from sensbilevel.model.several.extraction import cut_by_extraction
-from sensbilevel.model.several.links import Fragment, Link, Links, Step
+from sensbilevel.model.several.links import ChainStep, Fragment, Link, Links
 from sensbilevel.model.several.prototypes import cut_by_prototypes
 from sensbilevel.numerics.arrays import stretches
 
@@ -33,7 +33,7 @@ def cut_into_links(
     for index, (program, reads), link in zip(order, cut.programs, cut.links):
         own_rows = np.append(rows[index], rows[len(followers) + index])
         passed_on = () if link is None else link.fragment.once(_variables_read)
-        steps.append(Step(program, reads, places[index], own_rows, link, passed_on))
+        steps.append(ChainStep(program, reads, places[index], own_rows, link, passed_on))
 
     values, writes = cut.source
     source = Link(Fragment(ca.Function("source", [parameters, x], [values])), np.zeros(0, int), writes)
@@ -41,5 +41,5 @@ def cut_into_links(
 
 
 def _variables_read(link: Fragment) -> tuple[int, ...]:
-    """CasADi's sparsity follows every operand, so it also sees a variable that only a step function holds."""
+    """Return the entries of y_t that a link reads. CasADi's sparsity follows every operand, even that of a floor."""
     return tuple(sorted(set(link.function.jac_sparsity(0, 1).get_col())))

@@ -28,18 +28,18 @@ def passed_on(chain: Problem) -> Array:
     return np.concatenate([step.variables[list(step.passed_on)] for step in chain._links.steps])
 
 
-def decoupled(chain: Problem, ties_copies: bool = True) -> Problem:
-    """Return the problem with copies. Without `ties_copies` the equalities are left out, and z is merely given."""
+def decoupled(chain: Problem, with_equalities: bool = True) -> Problem:
+    """Return the problem with copies. Without `with_equalities` the equalities are left out, and z is merely given."""
     made = _made.setdefault(chain, {})
-    if ties_copies not in made:
-        made[ties_copies] = _with_copies(chain, ties_copies)
-    return made[ties_copies]
+    if with_equalities not in made:
+        made[with_equalities] = _with_copies(chain, with_equalities)
+    return made[with_equalities]
 
 
-def _with_copies(chain: Problem, ties_copies: bool) -> Problem:
+def _with_copies(chain: Problem, with_equalities: bool) -> Problem:
     places = passed_on(chain)
     labels = replace(chain.labels, x=Names(len(places) + chain.n, partial(_variable_name, chain.labels, places)))
-    if ties_copies:
+    if with_equalities:
         labels = replace(labels, H=Names(len(labels.H) + len(places), partial(_row_name, chain.labels, places)))
 
     def with_copies(of_x: Array, of_y: Array) -> Array:
@@ -52,13 +52,13 @@ def _with_copies(chain: Problem, ties_copies: bool) -> Problem:
         x0=frozen(with_copies(chain.x0, chain.y0)),
         x_integer=with_copies(chain.x_integer, chain.y_integer),
         labels=labels,
-        _levels=chain._levels.once(_levels_with_copies, tuple(places.tolist()), ties_copies),
+        _levels=chain._levels.once(_levels_with_copies, tuple(places.tolist()), with_equalities),
         _sides=None,
     )
     return recast(changed, BilevelProblem)
 
 
-def _levels_with_copies(levels: Levels, places: tuple[int, ...], ties_copies: bool) -> Levels:
+def _levels_with_copies(levels: Levels, places: tuple[int, ...], with_equalities: bool) -> Levels:
     (x, y), _, coefficients = levels.new_symbols()
     count = len(places)
     extended = levels.symbol.sym("x", count + x.numel())
@@ -68,7 +68,7 @@ def _levels_with_copies(levels: Levels, places: tuple[int, ...], ties_copies: bo
     earlier_replies[list(places), 0] = z
 
     F, G, H = levels.leader_at([x, y], coefficients)
-    if ties_copies:
+    if with_equalities:
         H = ca.vertcat(H, y[list(places), 0] - z)
     follower = levels.follower_at([x, earlier_replies, y], coefficients)
     return Levels(

@@ -13,12 +13,12 @@ import numpy as np
 
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.several.dependence import Ownership
-from sensbilevel.model.several.links import SOURCE, Cut, Fragment, Link
+from sensbilevel.model.several.links import SOURCE, ChainFunctions, Fragment, Link
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import inline
 
 
-def cut_by_extraction(variables: Sequence[Expression], programs: Sequence[list[Expression]]) -> Cut:
+def cut_by_extraction(variables: Sequence[Expression], programs: Sequence[list[Expression]]) -> ChainFunctions:
     """Cut up the steps that have these variables and these (f, g, h), in the order of their replies."""
     cutter = _Cutter(type(variables[0]), Ownership(variables), len(variables))
     functions = []
@@ -27,7 +27,7 @@ def cut_by_extraction(variables: Sequence[Expression], programs: Sequence[list[E
     for position in reversed(range(len(variables))):
         links.append(cutter.link_after(position, variables[position]))
         functions.append(cutter.cut(programs[position], position, variables[position]))
-    return Cut(functions[::-1], links[::-1], cutter.needed_from(SOURCE), cutter.size)
+    return ChainFunctions(functions[::-1], links[::-1], cutter.needed_from(SOURCE), cutter.size)
 
 
 class _Cutter:

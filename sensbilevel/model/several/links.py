@@ -44,7 +44,7 @@ class Link(NamedTuple):
     writes: Array
 
 
-class Step(NamedTuple):
+class ChainStep(NamedTuple):
     """One follower of a chain.
 
     Attributes:
@@ -75,13 +75,13 @@ class Links:
         parameters: One problem's values of the model's parameters.
     """
 
-    steps: tuple[Step, ...]
+    steps: tuple[ChainStep, ...]
     source: Link
     size: int
     parameters: Array
 
 
-class Cut(NamedTuple):
+class ChainFunctions(NamedTuple):
     """The functions of a chain. The lists are in the order of the replies.
 
     Attributes:

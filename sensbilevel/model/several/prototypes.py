@@ -6,13 +6,13 @@ from itertools import accumulate
 import casadi as ca
 import numpy as np
 
-from sensbilevel.model.several.links import SOURCE, Cut, Fragment, Link
+from sensbilevel.model.several.links import SOURCE, ChainFunctions, Fragment, Link
 from sensbilevel.numerics.arrays import Array, stretches
 from sensbilevel.symbolic.blocks import Prototype, given_blocks
 from sensbilevel.symbolic.tape import instructions
 
 
-def cut_by_prototypes(others: ca.SX, variables: Sequence[ca.SX], programs: Sequence[list[ca.SX]]) -> Cut:
+def cut_by_prototypes(others: ca.SX, variables: Sequence[ca.SX], programs: Sequence[list[ca.SX]]) -> ChainFunctions:
     """Cut up the steps that have these variables and these (f, g, h), in the order of their replies.
 
     `others` are the symbols that belong to no follower.
@@ -45,7 +45,7 @@ def cut_by_prototypes(others: ca.SX, variables: Sequence[ca.SX], programs: Seque
                 linked[position] = Link(fragment, reads[input_places], writes[position])
 
     source = ca.vertcat(ca.SX(0, 1), *registers.of_source), np.arange(column.numel(), registers.size)
-    return Cut([functions[position] for position in range(len(variables))], linked, source, registers.size)
+    return ChainFunctions([functions[position] for position in range(len(variables))], linked, source, registers.size)
 
 
 def _fragment(prototype: Prototype, counts: Sequence[int]) -> Fragment:

@@ -1,11 +1,14 @@
 """State the kinks of a program by auxiliary variables and rows.
 
-* A *split* writes a switch d as plus - minus, with both parts nonnegative. Then |d| is plus + minus, max(d, 0) is plus,
-  and min(d, 0) is -minus. It serves abs, and all kinks that share one switch, as the prices of buying and selling do.
-* A *maximum* becomes a variable t with a row for each piece, piece <= t. A minimum is minus a maximum.
+* A *switch* is the difference d whose sign selects a kink's branch. A *split* writes it as plus - minus, with both
+  parts nonnegative. Then |d| is plus + minus, max(d, 0) is plus, and min(d, 0) is -minus. It serves abs, and all kinks
+  that share one switch, as the prices of buying and selling do.
+* A *maximum* becomes a variable t with a row for each operand, operand <= t. A minimum is minus a maximum.
 
 Every point of the program has *tight* auxiliaries, with which all expressions keep their values. So the new program is
-a relaxation. It is equivalent if no expression gains from auxiliaries that are larger than that; see `least_slope`.
+a relaxation. It is equivalent if no expression e gains from auxiliaries that are larger than that. That is, over the
+box de/dt >= 0 and de/dplus + de/dminus >= 0 for each e among f, g and the operands of the maxima, each by itself, and
+both are zero for h and for the switches.
 """
 
 from collections.abc import Hashable, Sequence
@@ -28,7 +31,7 @@ _OF_TWO = named("FMAX FMIN")
 
 
 @dataclass
-class _Split:
+class _SignSplit:
     """The switch, and each of its kinks with the sign that the switch has in it."""
 
     switch: Any
@@ -36,12 +39,12 @@ class _Split:
 
 
 class _Maximum(NamedTuple):
-    """The kink is sign * max(floor, *pieces). Each piece has as many entries as the floor, or the floor has one."""
+    """The kink is sign * max(floor, *operands). Each operand has as many entries as the floor, or the floor has one."""
 
     kink: Kink
     sign: int
     floor: Array
-    pieces: list[Any]
+    operands: list[Any]
 
 
 class Epigraph:
@@ -52,7 +55,7 @@ class Epigraph:
         floor: The lower bounds on t.
         f, g, h: The program's expressions in terms of y and the auxiliaries.
         switches: What plus - minus must equal.
-        maximum_rows: The rows piece - t, which must not be positive.
+        maximum_rows: The rows operand - t, which must not be positive.
         tight: The tight values of plus, minus and t, as expressions in y.
     """
 
@@ -72,22 +75,24 @@ class Epigraph:
 
         values = {}
         sizes = [split.switch.numel() for split in splits]
-        for split, plus, minus in zip(splits, _cut(self.plus, sizes), _cut(self.minus, sizes)):
+        for split, plus, minus in zip(splits, _split_column(self.plus, sizes), _split_column(self.minus, sizes)):
             for kink, sign in split.members:
                 values[kink] = _in_parts(kink, plus, minus) if sign > 0 else _in_parts(kink, minus, plus)
-        pieces = []
+        operands = []
         tops = []
-        for maximum, t in zip(maxima, _cut(self.t, [len(maximum.floor) for maximum in maxima])):
+        for maximum, t in zip(maxima, _split_column(self.t, [len(maximum.floor) for maximum in maxima])):
             values[maximum.kink] = maximum.sign * t
-            pieces += maximum.pieces
-            tops += [ca.repmat(t, piece.numel() // t.numel(), 1) for piece in maximum.pieces]
+            operands += maximum.operands
+            tops += [ca.repmat(t, operand.numel() // t.numel(), 1) for operand in maximum.operands]
 
-        columns = [*parts, switches, _stacked(symbol, pieces)]
+        columns = [*parts, switches, _stacked(symbol, operands)]
         nodes = [kink.node for kink in values]
         replacements = [_shaped(value, kink.node) for kink, value in values.items()]
         whole = replaced(ca.densify(ca.vcat(columns)), ca.vertcat(y, others), nodes, replacements)
-        self.f, self.g, self.h, self.switches, self._pieces = _cut(whole, [column.numel() for column in columns])
-        self.maximum_rows = self._pieces - _stacked(symbol, tops)
+        self.f, self.g, self.h, self.switches, self._maximum_operands = _split_column(
+            whole, [column.numel() for column in columns]
+        )
+        self.maximum_rows = self._maximum_operands - _stacked(symbol, tops)
 
     def least_slope(self, lower: Array, upper: Array) -> float:
         """A lower bound on the slope of any expression as t grows, or as plus and minus grow together.
@@ -104,16 +109,23 @@ class Epigraph:
 
     @cached_property
     def _slopes(self) -> tuple[Tape | MatrixTape, Array]:
-        """The slopes of the objective plus the weighted rows, and the weights' lower bounds. Their upper ones are 1."""
+        """The slopes of the objective and of a weighted sum of the rows, and the weights' lower bounds.
+
+        Their upper bounds are 1.
+        """
         symbol = type(self._y)
-        inequalities = ca.vertcat(self.f, self.g, self._pieces)
+        inequalities = ca.vertcat(self.g, self._maximum_operands)
         rows = ca.vertcat(inequalities, self.h, self.switches)
         weights = symbol.sym("weights", rows.numel())
         auxiliaries = ca.vertcat(self.plus, self.minus, self.t)
-        # The objective's weight is 1, so that intervals can tell a price of buying from a lower one of selling.
-        gradient = ca.gradient(self.f + ca.dot(weights[1:, 0], rows[1:, 0]), auxiliaries)
-        of_plus, of_minus, of_t = _cut(gradient, [self.plus.numel(), self.minus.numel(), self.t.numel()])
-        slopes = ca.densify(ca.vertcat(of_plus + of_minus, of_t))
+
+        def slopes_of(expression: Any) -> Any:
+            gradient = ca.gradient(expression, auxiliaries)
+            of_plus, of_minus, of_t = _split_column(gradient, [self.plus.numel(), self.minus.numel(), self.t.numel()])
+            return ca.vertcat(of_plus + of_minus, of_t)
+
+        # Each weight can vanish, so no row's slope can make up for another's. Nor may the objective's.
+        slopes = ca.densify(ca.vertcat(slopes_of(self.f), slopes_of(ca.dot(weights, rows))))
         v = ca.vertcat(self._y, self._others, auxiliaries, weights)
         no_parameter = symbol.sym("p", 0)
         tape = Tape(slopes, v, no_parameter) if symbol is ca.SX else MatrixTape([slopes], v, no_parameter)
@@ -145,11 +157,11 @@ def _is_squared_away(kink: Kink) -> bool:
     return is_at_zero and all(map(squares, kink.users))
 
 
-def _arranged(kinks: list[Kink], y: Any) -> tuple[list[_Split], list[_Maximum]]:
+def _arranged(kinks: list[Kink], y: Any) -> tuple[list[_SignSplit], list[_Maximum]]:
     """Sort the kinks into splits and maxima. A maximum takes in those among its operands that nothing else uses."""
     used_once = {identity(kink.node): kink for kink in kinks if len(kink.users) == 1}
     taken_in: set[Kink] = set()
-    splits: dict[Hashable, _Split] = {}
+    splits: dict[Hashable, _SignSplit] = {}
     maxima = {}
     for kink in reversed(kinks):
         if kink in taken_in:
@@ -161,7 +173,7 @@ def _arranged(kinks: list[Kink], y: Any) -> tuple[list[_Split], list[_Maximum]]:
             if (second, first, size) in splits:
                 splits[second, first, size].members.append((kink, -sign))
             else:
-                splits.setdefault((first, second, size), _Split(switch)).members.append((kink, sign))
+                splits.setdefault((first, second, size), _SignSplit(switch)).members.append((kink, sign))
 
     shared = [split for split in splits.values() if len(split.members) > 1 or split.members[0][0] not in maxima]
     switches = _stacked(type(y), [split.switch for split in shared])
@@ -217,14 +229,14 @@ def _key(node: Any) -> Hashable:
 
 
 def _maximum(kink: Kink, used_once: dict[int, Kink], taken_in: set[Kink]) -> _Maximum:
-    """The kink as a maximum of pieces. The kinks that it takes in are added to `taken_in`."""
+    """The kink as a maximum of operands. The kinks that it takes in are added to `taken_in`."""
     node = kink.node
     sign = -1 if kink.operation in _MINIMA else 1
     floor = np.full(node.numel(), -np.inf)
-    pieces = []
+    operands = []
 
     def add_magnitude(operand: Any) -> None:
-        pieces.extend([_column(operand), -_column(operand)])
+        operands.extend([_column(operand), -_column(operand)])
 
     pending = [] if kink.operation == ca.OP_NORMINF else [node.dep(i) for i in range(node.n_dep())]
     if kink.operation == ca.OP_NORMINF:
@@ -244,9 +256,9 @@ def _maximum(kink: Kink, used_once: dict[int, Kink], taken_in: set[Kink]) -> _Ma
             add_magnitude(operand.dep(0))
             floor = np.maximum(floor, 0)
         else:
-            pieces.append(sign * _column(operand))
-    pieces = [ca.repmat(piece, len(floor), 1) if piece.is_scalar() else piece for piece in pieces]
-    return _Maximum(kink, sign, floor, pieces)
+            operands.append(sign * _column(operand))
+    operands = [ca.repmat(operand, len(floor), 1) if operand.is_scalar() else operand for operand in operands]
+    return _Maximum(kink, sign, floor, operands)
 
 
 def _in_parts(kink: Kink, plus: Any, minus: Any) -> Any:
@@ -269,7 +281,7 @@ def _stacked(symbol: Any, columns: list[Any]) -> Any:
     return ca.vcat([symbol(0, 1), *columns])
 
 
-def _cut(column: Any, sizes: list[int]) -> list[Any]:
+def _split_column(column: Any, sizes: list[int]) -> list[Any]:
     """The column in consecutive parts of these sizes."""
     if not column.numel():
         return [column] * len(sizes)

@@ -14,11 +14,11 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.solvers.solution import Solution
 
 
-class Lifted(Nonsmooth):
-    """It answers in the user's variables, and takes its answers from the kind of the smooth follower.
+class ConvexKinks(Nonsmooth):
+    """A follower with convex abs, min or max. It is solved in epigraph form, and the reply is mapped back to y.
 
-    That follower is a relaxation, so its lower bound holds at any x. But only within the leader's bounds are the two
-    known to be equivalent, and elsewhere the kinks are taken as they are.
+    The smooth follower is a relaxation, so its lower bound holds at any x. But only within the leader's bounds are
+    the two known to be equivalent, and elsewhere the kinks are taken as they are.
     """
 
     def __init__(self, problem: Problem, form: EpigraphForm, smooth: LowerLevel) -> None:
@@ -48,7 +48,11 @@ class Lifted(Nonsmooth):
         return self._form.recover_change(self._smooth.jacobian(smooth_reply))
 
     def adjoint(self, reply: Reply, seed: Array) -> Array:
-        return LowerLevel.adjoint(self, reply, seed)
+        smooth_reply = self._smooth_reply(reply)
+        if smooth_reply is None:
+            return LowerLevel.adjoint(self, reply, seed)
+        n = self.statement.n
+        return self._smooth.adjoint(smooth_reply, np.append(seed[:n], self._form.lift_gradient(seed[n:])))
 
     def _lifted(self, site: Site) -> Site:
         return Site(self._smooth.statement, np.append(site.x, self._form.lift(site.x, site.y)), site.tolerance)
