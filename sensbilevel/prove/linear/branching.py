@@ -30,6 +30,7 @@ from sensbilevel.prove.linear.improving import (
     SubproblemFailed,
 )
 from sensbilevel.prove.linear.problem import LinearBilevel
+from sensbilevel.prove.linear.rounding import Rounding
 from sensbilevel.prove.linear.tree import Tree
 from sensbilevel.prove.margins import THIN_REGIONS
 from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, has_big_m, linear_sum, scip_model
@@ -84,6 +85,7 @@ class Branching(ScaledModel):
         self._test = FeasibilityTest(problem, self._follower, pessimistic)
         self._cases = Cases(problem, self._follower)
         self._separator = Separator(problem, self._follower)
+        self._rounding = Rounding(problem, self._follower) if problem.has_whole_links and not pessimistic else None
         self._is_linking = np.isin(np.arange(program.size), problem.linking)
         # Beside a big M, an engine's word that the follower is infeasible is not to be relied on.
         self._trusts_infeasibility = problem.has_whole_links and not has_big_m(program)
@@ -187,6 +189,7 @@ class Branching(ScaledModel):
             if cuts:
                 return self._add_cuts(cuts, everywhere)
         if self._tree.has_fractional(self._is_linking):
+            self._try_rounding()
             return SCIP_RESULT.FEASIBLE  # SCIP branches on x.
         raw = self._tree.point()
         v = self._cleaned(raw)
@@ -232,6 +235,12 @@ class Branching(ScaledModel):
             return SCIP_RESULT.FEASIBLE  # SCIP branches on y.
         self._keep(v)
         return self._give_up()
+
+    def _try_rounding(self) -> None:
+        if self._rounding is not None and self._rounding.is_due(self.scip.getNTotalNodes()):
+            point = self._rounding.point_near(self._cleaned(self._tree.point()))
+            if point is not None:
+                self._keep_if_feasible(point)
 
     def _add_cuts(self, cuts: Sequence[Case], everywhere: bool) -> Any:
         from pyscipopt import SCIP_RESULT

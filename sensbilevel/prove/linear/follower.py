@@ -54,16 +54,20 @@ class LinearFollower:
         self._has_parts = np.count_nonzero(np.bincount(problem.blocks) > 1) > 1
         self._replies: dict[bytes, tuple[Verdict, Array]] = {}
 
+    def optimum_at(self, x: Array) -> tuple[Verdict, Array]:
+        """Return the verdict on the follower's program at x, and its minimiser. Each x is solved once."""
+        key = (x + 0.0).tobytes()  # The sum turns -0.0 into 0.0.
+        if key not in self._replies:
+            self._replies[key] = self._solve(self._program.within(self.limits.minus(self.by_x @ x)))
+        return self._replies[key]
+
     def reply(self, x: Array, y: Array) -> tuple[Verdict, Array]:
-        """Return the verdict on the follower's program at x, and its minimiser.
+        """Return `optimum_at` x, for a node's point (x, y).
 
         y is feasible to SCIP's tolerance, but perhaps not whole. If the program has no solution, it is solved again
         with y's violation.
         """
-        key = x.tobytes()
-        if key not in self._replies:
-            self._replies[key] = self._solve(self._program.within(self.limits.minus(self.by_x @ x)))
-        status, best = self._replies[key]
+        status, best = self.optimum_at(x)
         if status in ("optimal", "unbounded"):
             return status, best
         if status == "infeasible" and self.limits.excess(self.by_y @ y + self.by_x @ x).max() <= CANCELLED:
