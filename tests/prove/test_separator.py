@@ -1,14 +1,18 @@
 """The fixing rule, the families of cuts and the tree, held to the enumeration of seeded problems in integers."""
 
+import weakref
 from collections import Counter
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from sensbilevel import Model, verify
+from sensbilevel.certify.integer import IntegerFollower
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.prove.linear import cases
@@ -21,6 +25,7 @@ from sensbilevel.prove.linear.cuts.separator import well_scaled
 from sensbilevel.prove.linear.fixing import with_dominated_fixed
 from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.problem import LinearBilevel
+from sensbilevel.prove.linear.rounding import Rounding
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.solvers.highs import MixedLinearSolver
 from sensbilevel.solvers.matrix.listing import solve_by_listing
@@ -287,3 +292,37 @@ def test_listing_agrees_with_branch_and_bound():
     assert len(statuses) == 2
     assert solve_by_listing(problem.program) is None
     assert solve_by_listing(replace(program, integer=np.arange(6) > 0)) is None
+
+
+def test_the_model_is_freed_with_its_owner_and_not_by_the_garbage_collector():
+    model, _ = searched(general(1), False)
+    owner = weakref.ref(model)
+    del model
+    assert owner() is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_stays_within_the_budget_and_gives_an_optimal_reply(seed):
+    problem = knapsack(seed)
+    points = enumerated(problem)
+    mixture = np.random.default_rng(seed).dirichlet(np.ones(len(points))) @ points
+    point = Rounding(problem, LinearFollower(problem)).point_near(mixture)
+    assert (points == point).all(axis=1).any()
+
+
+@pytest.mark.parametrize("last_cost", [4, 3])
+def test_a_reply_without_ties_spares_a_search_for_each_row_of_the_leader(last_cost, monkeypatch):
+    """With a last cost of 3 the follower may as well take the last item, which breaks the last row."""
+    model = Model()
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", size=8, binary=True)
+    model.leader.minimize(x)
+    model.leader.subject_to(y[1:] <= x)
+    model.follower.minimize(ca.dot([3, 5, 5, 5, 5, 5, 5, last_cost], y))
+    model.follower.subject_to(ca.sum1(y) >= 1)
+    searches = []
+    furthest = IntegerFollower.furthest
+    monkeypatch.setattr(IntegerFollower, "furthest", lambda *given: searches.append(1) or furthest(*given))
+    certificate = verify(model, [0], np.identity(8)[0])
+    assert len(certificate.at_risk) == (last_cost == 3)
+    assert (len(searches) <= 3) == (last_cost == 4)

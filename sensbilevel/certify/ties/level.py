@@ -1,6 +1,7 @@
 """The ties of a follower with integers or kinks. They are the level set {y feasible: f(x, y) <= min f(x, .)}."""
 
 import math
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -20,6 +21,7 @@ from sensbilevel.symbolic.evaluation import inline
 
 BISECTIONS = 40  # These many halvings find the edge of the level set to twelve digits.
 SAME_REPLY = 10 * DISTINCT  # Around a unique minimum, a level set with a tolerance is up to this wide.
+FEW_ROWS = 2  # To show that a reply has no ties takes as many solves as the search over so many rows of the leader's.
 
 
 class _LevelTies(FaceTies):
@@ -56,6 +58,8 @@ class IntegerTies(_LevelTies):
         statement = self._statement
         if not statement.seen_by_leader.any():
             return self._extreme_at(target, site.point, exact=True)
+        if target.entry and not within_rows and statement.leader_row_count > FEW_ROWS and self._has_one_reply:
+            return self._extreme_at(target, np.append(site.x, self.optimality.best.v), exact=True)
         curved = self._curved(statement.seen_by_leader)
         is_linear = statement.form.linear and not (curved[target.entry] or (within_rows and curved[1:].any()))
         search = self._by_tilting if is_linear else self._by_global_solver
@@ -73,6 +77,29 @@ class IntegerTies(_LevelTies):
             is_exact &= self.value(target, np.append(site.x, y)) <= value + DISTINCT * self.unit(target)
         self.decided &= is_exact
         return Extreme(point, value, is_exact)
+
+    @cached_property
+    def _follower(self) -> IntegerFollower:
+        return IntegerFollower(self.site)
+
+    @cached_property
+    def _has_one_reply(self) -> bool:
+        """Whether all optimal replies of a linear follower agree in the entries that the leader sees.
+
+        Any other reply would lie further than the best one along a random direction, or along its opposite.
+        """
+        statement = self._statement
+        if not (statement.form.linear and self.optimality.proof):
+            return False
+        best = self.optimality.best.v
+        is_seen = statement.seen_by_leader[statement.n :]
+        units = np.where(statement.integer[statement.n :], 1.0, self.site.units.y)
+        direction = is_seen * np.random.default_rng(0).uniform(1, 2, len(best)) / units
+        for slope in (direction, -direction):
+            status, y = self._follower.furthest(best, slope, None)
+            if status != "optimal" or max_norm(is_seen * (y - best) / units) > FEASIBLE:
+                return False
+        return True
 
     def _with_integers_of(self, y: Array, target: Target, within_rows: bool) -> Array | None:
         """Return the extreme point among the ties that have the integers of y, or None if no tie has them.
@@ -106,7 +133,7 @@ class IntegerTies(_LevelTies):
             slack = statement.limits.at(places).minus(site.at.values[places])
             rows = (A, slack.minus(-(A @ site.y)))
         slope = self._slope(target, site.point)[statement.n :]
-        status, y = IntegerFollower(site).furthest(self.optimality.best.v, slope, rows)
+        status, y = self._follower.furthest(self.optimality.best.v, slope, rows)
         return status, y, True
 
 

@@ -7,7 +7,7 @@ nothing can split is given up, and its own bound then limits that of the run.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from sensbilevel.prove.linear.cuts.separator import Separator
 from sensbilevel.prove.linear.diving import Diving
 from sensbilevel.prove.linear.fixing import with_dominated_fixed
 from sensbilevel.prove.linear.follower import LinearFollower
+from sensbilevel.prove.linear.handler import include_handler
 from sensbilevel.prove.linear.improving import (
     LEAST_VIOLATION,
     FeasibilityTest,
@@ -33,7 +34,7 @@ from sensbilevel.prove.linear.problem import LinearBilevel
 from sensbilevel.prove.linear.rounding import Rounding
 from sensbilevel.prove.linear.tree import Tree
 from sensbilevel.prove.margins import THIN_REGIONS
-from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, has_big_m, linear_sum, scip_model
+from sensbilevel.solvers.matrix.scip_model import guard_against_big_m, linear_sum, scip_model
 from sensbilevel.solvers.scip import ScaledModel, ScipRun, objective_unit
 
 REPEATS = 20  # A point that comes back so often shows that its cases are within SCIP's tolerance of it.
@@ -41,8 +42,6 @@ FAINT = 1e-7  # This is SCIP's tolerance on a reduced cost.
 HARMLESS = 10 * WHOLE  # Faint costs may add up to this share of the resolution, which is a tenth of the usual gap.
 RESOLVED = 1.5  # A point must violate a case by so many tolerances for SCIP to move it.
 NEARLY_WHOLE = 2 * WHOLE  # SCIP may take a value that is so near to a whole number for that number.
-ENFORCE_BEFORE_INTEGRALITY = 1  # SCIP's own handler, at priority 0, would branch on y before the follower is asked.
-CHECK_LAST = -(10**7)  # A solve of the follower costs more than any of SCIP's own checks.
 SETTINGS = {
     # What these infer from the rows that SCIP knows is not true of those that are still to come.
     "presolving/maxrounds": 0,
@@ -50,8 +49,8 @@ SETTINGS = {
     "misc/allowstrongdualreds": False,
     "separating/maxrounds": 0,
     "separating/maxroundsroot": 5,
-    "branching/pscost/priority": 100_000,  # The relaxation is too weak for strong branching to pay.
 }
+WITHOUT_STRONG_BRANCHING = {"branching/pscost/priority": 100_000}
 
 
 class _Found(NamedTuple):
@@ -87,8 +86,6 @@ class Branching(ScaledModel):
         self._separator = Separator(problem, self._follower)
         self._rounding = Rounding(problem, self._follower) if problem.has_whole_links and not pessimistic else None
         self._is_linking = np.isin(np.arange(program.size), problem.linking)
-        # Beside a big M, an engine's word that the follower is infeasible is not to be relied on.
-        self._trusts_infeasibility = problem.has_whole_links and not has_big_m(program)
 
         self._given_up = math.inf  # The least bound of a node that was given up, in SCIP's units.
         self._found: _Found | None = None  # The best point that was met since the caller last asked.
@@ -101,17 +98,18 @@ class Branching(ScaledModel):
         guard_against_big_m(scip, program)
         scip.setHeuristics(SCIP_PARAMSETTING.OFF)  # Their points ignore the follower.
         scip.setParams(SETTINGS)
+        if not (problem.has_clear_steps and self._follower.integer.any()):  # The relaxation is too weak for it to pay.
+            scip.setParams(WITHOUT_STRONG_BRANCHING)
         self._diving = None if problem.has_whole_links else Diving(scip)
         self._tree = Tree(scip, self._v, program, self._diving)
         for row in dominance_rows(problem):
-            scip.addCons(linear_sum([self._v[place] for place in row.places], row.weights.tolist()) >= row.least)
+            body = linear_sum([self._v[place] for place in row.places], row.weights.tolist())
+            scip.addCons(body >= row.least, check=False)  # A feasible point that breaks it still serves to prune by.
         self._tolerance = scip.getParam("numerics/feastol")
         for place in problem.linking.tolist():  # Once these are whole, the follower can be asked.
             scip.chgVarBranchPriority(self._v[place], 1)
         locked = [*self._v, self._diving.t] if self._diving else self._v
-        handler = _constraint_handler(locked, self._guarded)
-        priorities = {"enfopriority": ENFORCE_BEFORE_INTEGRALITY, "chckpriority": CHECK_LAST}
-        scip.includeConshdlr(handler, "follower", "", needscons=False, **priorities)
+        include_handler(scip, locked, self._guarded)
 
     def slices(self) -> Iterator[ScipRun]:
         """Yield the run so far, with the nodes that were given up in its bound and the follower's in its count."""
@@ -205,7 +203,7 @@ class Branching(ScaledModel):
                 return self._enforce_strictly(raw)
             improving = self._improving_solution(v)
         except SubproblemFailed as failure:
-            if isinstance(failure, NoReply) and self._trusts_infeasibility and is_fractional[problem.n :].any():
+            if isinstance(failure, NoReply) and problem.has_clear_steps and is_fractional[problem.n :].any():
                 return self._split(v, self._cases.without_a_reply(v[problem.linking], self._tree.box(problem.linking)))
             return SCIP_RESULT.FEASIBLE if is_fractional.any() else self._fix_or_give_up(v)
         return SCIP_RESULT.FEASIBLE if improving is None else self._remove(v, improving)
@@ -371,24 +369,3 @@ def _faint_costs(program: QuadraticProgram, unit: float) -> float:
     is_faint = (program.c != 0) & (np.abs(program.c) < FAINT * unit)
     lower, upper = program.bounds.at(is_faint)
     return float(np.abs(program.c[is_faint]) @ (upper - lower))
-
-
-def _constraint_handler(variables: Sequence[Any], decide: Callable[[Any, bool], Any]) -> Any:
-    """Return a handler that locks the variables both ways, and leaves each verdict to `decide(solution, enforce)`."""
-    from pyscipopt import SCIP_RESULT, Conshdlr
-
-    class Handler(Conshdlr):
-        def conscheck(self, constraints: Any, solution: Any, *settings: Any) -> dict[str, Any]:
-            return {"result": decide(solution, False)}
-
-        def consenfolp(self, *arguments: Any) -> dict[str, Any]:
-            return {"result": decide(None, True)}
-
-        def consenfops(self, *arguments: Any) -> dict[str, Any]:
-            return {"result": SCIP_RESULT.SOLVELP}
-
-        def conslock(self, constraint: Any, kind: Any, positive: int, negative: int) -> None:
-            for variable in variables:
-                self.model.addVarLocksType(variable, kind, positive + negative, positive + negative)
-
-    return Handler()

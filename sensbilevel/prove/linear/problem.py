@@ -14,6 +14,7 @@ from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
 from sensbilevel.numerics.tolerances import FEASIBLE, INFINITE, WHOLE
 from sensbilevel.prove.linear.units import finer_units, implied_bounds
 from sensbilevel.solvers.highs import LinearSolver
+from sensbilevel.solvers.matrix.scip_model import has_big_m
 from sensbilevel.solvers.matrix.tilting import without_roundoff
 from sensbilevel.solvers.scip import HEAVIEST, MAGNIFIED
 from sensbilevel.symbolic.quadratic import read_constant, read_program
@@ -57,6 +58,11 @@ class LinearBilevel:
     def has_whole_links(self) -> bool:
         """Whether all linking entries are integers."""
         return bool(self.program.integer[self.linking].all())
+
+    @cached_property
+    def has_clear_steps(self) -> bool:
+        """Whether the linking entries are whole and no row has a big M, so that no tolerance can buy a real step."""
+        return self.has_whole_links and not has_big_m(self.program)
 
     @cached_property
     def blocks(self) -> Array:

@@ -14,7 +14,6 @@ from sensbilevel.prove.linear.cuts.intersection import IntersectionCuts
 from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.problem import LinearBilevel
 from sensbilevel.prove.linear.tree import Tree
-from sensbilevel.solvers.matrix.scip_model import has_big_m
 
 FAMILIES: tuple[type[Family], ...] = (InterdictionCuts, IntersectionCuts)
 FAINTEST = 1e-5  # Of a cut's largest weight. A smaller one is replaced by a bound, since LPs resolve it badly.
@@ -34,7 +33,7 @@ class Separator:
         self._problem = problem
         self._node = 0
         self._rounds = 0
-        if problem.has_whole_links and not has_big_m(problem.program):
+        if problem.has_clear_steps:
             candidates = (family.of(problem, follower) for family in FAMILIES)
             self.families = [family for family in candidates if family is not None]
 
