@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -83,27 +84,49 @@ class ParametricBilevel:
         return self.rows.A[:, self.n :]
 
     @cached_property
-    def periods(self) -> list[Period]:
-        """The follower's independent parts. A row that holds no y is in none, and only limits the leader."""
+    def period_labels(self) -> tuple[Array, Array]:
+        """The period of each entry of y, and that of each row. A row that holds no y has the label -1."""
         from scipy.sparse.csgraph import connected_components
 
         m = len(self.cost)
-        pattern = self.rows.pattern()
-        in_x = pattern[:, : self.n]
-        in_y = pattern[:, self.n :]
+        in_y = self.rows.pattern()[:, self.n :]
         graph = sp.bmat([[abs(self.Q), in_y.T], [in_y, sp.csr_matrix((self.rows.count,) * 2)]], "csr")
-        _, labels = connected_components(graph, directed=False)
+        count, components = connected_components(graph, directed=False)
+        used = np.unique(components[:m])
+        labels = np.full(count, -1)
+        labels[used] = np.arange(len(used))
+        return labels[components[:m]], labels[components[m:]]
+
+    @property
+    def period_count(self) -> int:
+        """The number of the follower's independent parts."""
+        return int(self.period_labels[0].max()) + 1
+
+    @cached_property
+    def periods(self) -> list[Period]:
+        """The follower's independent parts. A row that holds no y is in none, and only limits the leader."""
+        of_variable, of_row = self.period_labels
+        in_x = self.rows.pattern()[:, : self.n]
         periods = []
-        for label in np.unique(labels[:m]):
-            variables = np.flatnonzero(labels[:m] == label)
-            rows = np.flatnonzero(labels[m:] == label)
+        for label in range(self.period_count):
+            variables = np.flatnonzero(of_variable == label)
+            rows = np.flatnonzero(of_row == label)
             linking = np.union1d(in_x[rows].indices, self.C[variables].indices).astype(int)
             periods.append(Period(variables, rows, linking))
         return periods
 
 
+_forms: WeakKeyDictionary[Statement, ParametricBilevel | None] = WeakKeyDictionary()
+
+
 def as_parametric(statement: Statement) -> ParametricBilevel | None:
-    """Return the problem in this form, or None if it is not of this kind."""
+    """Return the problem in this form, or None if it is not of this kind. It is read only once."""
+    if statement not in _forms:
+        _forms[statement] = _read(statement)
+    return _forms[statement]
+
+
+def _read(statement: Statement) -> ParametricBilevel | None:
     n = statement.n
     size = n + statement.m
     if statement.is_qvi or not statement.integer[:n].any():
@@ -134,5 +157,7 @@ def as_parametric(statement: Statement) -> ParametricBilevel | None:
     )
     is_bounded_integer = statement.integer & np.isfinite(bounds.upper - bounds.lower)
     if not (is_bounded_integer[form.linking].all() and is_bounded_integer[rows.products.factor].all()):
+        return None
+    if (form.period_labels[1][form.priced_rows] < 0).any():  # Such a price is tied to no reply.
         return None
     return form if form.is_linear or is_semidefinite(form.Q) else None

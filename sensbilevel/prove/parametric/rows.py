@@ -57,6 +57,11 @@ class BilinearRows:
         places = np.tile(row, 2), np.append(factor, variable)
         return abs(self.A) + sp.csr_matrix((np.ones(2 * len(row)), places), self.A.shape)
 
+    def pattern_of_magnitudes(self) -> Any:
+        """Return the larger magnitude of each variable's coefficient and of the weights of its products."""
+        row, _, variable, weight = self.products
+        return abs(self.A).maximum(sp.csr_matrix((np.abs(weight), (row, variable)), self.A.shape))
+
     def at(self, rows: Array) -> "BilinearRows":
         """Return these rows alone."""
         new_place = np.full(self.count, -1)
