@@ -27,11 +27,13 @@ class Step:
     Attributes:
         unless: it is skipped if one of these holds when its turn comes. They are tested in order.
         until: it is skipped if this holds, and it is ended as soon as a finding makes this hold.
+        weight: where stages take turns, the factor on the length of its own.
     """
 
     stage: Stage
     unless: Sequence[Rule] = ()
     until: Rule | None = None
+    weight: float = 1.0
 
 
 class Phase(NamedTuple):

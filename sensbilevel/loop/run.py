@@ -100,7 +100,7 @@ class Loop:
             for step in phase.steps:
                 if step.stage in self._finished:
                     self._observer.skipped(step, ALREADY_FINISHED, self.pool)
-                elif progress := self._take_step(step, phase.first_turn):
+                elif progress := self._take_step(step, step.weight * phase.first_turn):
                     waiting[step] = progress
                     stack.callback(progress.source.close)
             while waiting:

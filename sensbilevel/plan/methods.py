@@ -20,6 +20,7 @@ from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.sizes import MANY_PAIRS
+from sensbilevel.plan.proofs import parametric_form
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.reformulations.epigraph import without_kinks
 from sensbilevel.reformulations.same_variables import Unchanged
@@ -103,7 +104,9 @@ def _suits_the_exact_engine(structure: Structure) -> bool:
     if not structure.has_integers:
         return False
     with numerics():
-        return structure.has_integer_follower or structure.has_linear_conditions
+        return (
+            structure.has_integer_follower or parametric_form(structure) is not None or structure.has_linear_conditions
+        )
 
 
 def check_accepts(method: Method | BranchAndCut, structure: Structure, pessimistic: bool = False) -> None:

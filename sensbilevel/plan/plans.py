@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.follower.costs import LEAST_WORK
@@ -37,12 +38,17 @@ from sensbilevel.stages.searches.survey import survey
 from sensbilevel.stages.starts.stage import PolishedStarts, Starts
 from sensbilevel.status import Status
 
+if TYPE_CHECKING:
+    from sensbilevel.stages.proof.proof import Proof
+
 SEARCH_SHARE = 0.4  # Of a time limit, the searches get this share before a proof begins.
 
 SURVEYED_VARIABLES = 2  # The survey's samples find the plateaus and dents of F in so many dimensions.
 
-FIRST_NODES = 3000  # Branch and cut gets so many nodes before a search helps it.
-USUAL_NODES = 150_000  # It gets so many in the end, unless there is a time limit or a request for a proof.
+FIRST_TURN = 500  # In nodes. Where stages take turns, the first settles a small problem before the others are set up.
+USUAL_NODES = 150_000  # A proof gets so many in all, unless there is a time limit or a request for one.
+USUAL_SEARCH_NODES = 30_000  # A search beside that proof gets so many.
+BESIDE_WARM_STAGES = 0.3  # The weight of a tree's turns beside warm LPs, which end sooner wherever they end at all.
 WITNESS_NODES = 5000  # A proof that nobody asked for gets so many. It costs less than the tilts that it spares.
 
 # How many assignments of the leader's integers a search may try, by what one costs. Ten starts buy as many again.
@@ -79,11 +85,16 @@ def _then_a_proof(steps: Sequence[Step], settings: Settings, proofs: Proofs) -> 
     proof = proofs.proof()
     if not settings.timed:
         return [Phase([*steps, Step(proof)])]
-    no_news = Rule(
-        "no better point has come up since the first proof", lambda pool: not pool.objective < proof.final_objective
-    )
     resumed = [replace(step, unless=(rules.SOLVED, *step.unless)) for step in steps]
-    return [Phase(steps, SEARCH_SHARE), Phase([Step(proof), *resumed, Step(proofs.proof(), [no_news])])]
+    return [Phase(steps, SEARCH_SHARE), Phase([Step(proof), *resumed, Step(proofs.proof(), [_no_news(proof)])])]
+
+
+def _no_news(first: "Proof") -> Rule:
+    """Return the rule that skips a second proof, which would only repeat the first."""
+    return Rule(
+        "no better point has come up since the first proof",
+        lambda pool: first.final_objective is not None and not pool.objective < first.final_objective,
+    )
 
 
 # A continuous problem, for an optimist
@@ -327,38 +338,76 @@ def _integer_searches(structure: Structure, settings: Settings, assignments: Ass
 
 
 def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proofs) -> Plan:
-    """Return the plan in which branch and cut leads. It has three phases.
+    """Return the plan that seeks a proof unasked. It has three phases.
 
     1. The given start, with its reply.
-    2. A warm-up: a short proof, and then the searches. It is needed where the tree is slow to find points, or where a
-       list of all assignments is the quicker proof.
-    3. The proof in earnest. If it leaves the gap open, the searches follow, unless they have already run.
+    2. The proof and the searches take turns, by counted work. So a longer time limit only adds to what a shorter does.
+    3. If the gap is still open, a second proof from a better point, and the searches that have not yet run.
     """
     assignments = _assignments(structure, settings)
+    nodes = math.inf if settings.prove or settings.timed else USUAL_NODES
+    proof = proofs.proof(nodes)
+    searches = _integer_searches(structure, settings, assignments)
+    if proofs.parametric is not None:
+        turns = _parametric_turns(structure, settings, proofs, proof, nodes)
+    else:
+        turns = _tree_turns(structure, proofs, proof, assignments, searches)
+
+    late = [Step(proofs.proof(nodes), [_no_news(proof)]), *searches]
+    late = [replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in late]
+    if structure.reply_may_jump(through_costs=settings.attitude is PESSIMIST):
+        late.append(Step(Search("limit", direct.downhill), [rules.NO_POINT]))
+    phases = [Phase([Step(Search("given start", rounded_start))]), Phase(turns, first_turn=FIRST_TURN), Phase(late)]
+    return Plan(structure, settings, phases, seeks_stationarity=False)
+
+
+def _parametric_turns(
+    structure: Structure, settings: Settings, proofs: Proofs, proof: "Proof", nodes: float
+) -> list[Step]:
+    """Return the proof and what takes turns with it, where the leader's integers are an LP's or a QP's parameters."""
+    from sensbilevel.stages.integer.warm.enumeration import Enumeration
+    from sensbilevel.stages.integer.warm.local import LocalSearch
+    from sensbilevel.stages.integer.warm.valuation import Valuer, can_be_valued
+
+    is_pessimistic = settings.attitude is PESSIMIST
+    search_nodes = nodes if nodes == math.inf else USUAL_SEARCH_NODES
+    form = proofs.parametric
+    steps = []
+    weight = 1.0
+    if form is not None and can_be_valued(form):
+        valuer = Valuer(form, structure.workspace.scaled.units.y, is_pessimistic)
+        steps.append(Step(LocalSearch(valuer, search_nodes), until=rules.GAP_CLOSED))
+        steps.append(Step(Enumeration(valuer, nodes), until=rules.GAP_CLOSED))
+        weight = BESIDE_WARM_STAGES
+    if not is_pessimistic:
+        steps.append(Step(proofs.restricted_search(search_nodes), until=rules.GAP_CLOSED, weight=weight))
+    return [*steps, Step(proof, until=rules.PROVED, weight=weight)]
+
+
+def _tree_turns(
+    structure: Structure,
+    proofs: Proofs,
+    proof: "Proof",
+    assignments: Assignments,
+    searches: Sequence[Step],
+) -> list[Step]:
+    """Return the proof, and the searches that help it.
+
+    They are needed where the tree is slow to find points, or where a list of all assignments is the quicker proof.
+    """
 
     def has_no_bound(pool: Pool) -> bool:
         return proofs.linear_form is not None and not proofs.linear_form.is_bounded()
 
     def tree_finds_points(pool: Pool) -> bool:
-        if proofs.linear_form is None or has_no_bound(pool):
+        if proofs.linear_form is None or has_no_bound(pool) or not pool.has_verified_point:
             return False
         return not (structure.list_is_a_proof and assignments.listed is not None)
 
-    tree_suffices = Rule("no warm-up is needed, since branch and cut finds its own points", tree_finds_points)
+    tree_suffices = Rule("branch and cut finds its own points", tree_finds_points)
     unbounded = Rule("the rows leave the leader's objective open below", has_no_bound)
-    searches = _integer_searches(structure, settings, assignments)
-    early = [
-        Step(proofs.proof(FIRST_NODES), [tree_suffices, unbounded]),
-        *(replace(step, unless=(tree_suffices, rules.GAP_CLOSED, *step.unless)) for step in searches),
-    ]
-    late = [
-        Step(proofs.proof(math.inf if settings.prove or settings.timed else USUAL_NODES), [rules.GAP_CLOSED]),
-        *(replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in searches),
-    ]
-    if structure.reply_may_jump(through_costs=settings.attitude is PESSIMIST):
-        late.append(Step(Search("limit", direct.downhill), [rules.NO_POINT]))
-    phases = [Phase([Step(Search("given start", rounded_start))]), Phase(early, SEARCH_SHARE), Phase(late)]
-    return Plan(structure, settings, phases, seeks_stationarity=False)
+    helpers = [replace(step, unless=(tree_suffices, *step.unless), until=rules.GAP_CLOSED) for step in searches]
+    return [Step(proof, [unbounded], until=rules.PROVED), *helpers]
 
 
 def _integer_chain_plan(structure: Structure, settings: Settings) -> Plan:

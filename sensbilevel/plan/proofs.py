@@ -15,11 +15,22 @@ from sensbilevel.stages.integer.rounding import with_whole_numbers
 
 if TYPE_CHECKING:
     from sensbilevel.prove.linear.problem import LinearBilevel
+    from sensbilevel.prove.parametric.form import ParametricBilevel
+    from sensbilevel.stages.proof.duals import Duals
     from sensbilevel.stages.proof.engines import ProofEngine
     from sensbilevel.stages.proof.proof import Proof
     from sensbilevel.stages.proof.prover import Prover
 
 _NO_BOUND = "without the follower's objective, the leader's has no bound. Give the variables bounds"
+
+
+def parametric_form(structure: Structure) -> "ParametricBilevel | None":
+    """Return the problem as matrices, if the leader's integers are the parameters of an LP or a convex QP."""
+    if not structure.has_integer_leader or structure.is_variational or structure.is_chain:
+        return None
+    from sensbilevel.prove.parametric.form import as_parametric
+
+    return as_parametric(structure.statement)
 
 
 class Proofs:
@@ -41,6 +52,29 @@ class Proofs:
 
         return Confirmation(self._prover, search)
 
+    def restricted_search(self, budget: float) -> Stage:
+        """Return the stage that looks for points under guessed bounds on the multipliers of the `parametric` form."""
+        from sensbilevel.stages.proof.duals import RestrictedSearch
+
+        return RestrictedSearch(lambda: self._duals, self._new_prover(), budget)
+
+    @cached_property
+    def parametric(self) -> "ParametricBilevel | None":
+        """The parametric form, unless the follower has integers that its relaxation may not do justice to."""
+        form = parametric_form(self._structure)
+        if form is None:
+            return None
+        from sensbilevel.prove.parametric.unimodular import relaxation_is_exact
+
+        return form if relaxation_is_exact(form) else None
+
+    @cached_property
+    def _duals(self) -> "Duals":
+        from sensbilevel.stages.proof.duals import Duals
+
+        assert self.parametric is not None
+        return Duals(self._structure, self.parametric)
+
     @cached_property
     def linear_form(self) -> "LinearBilevel | None":
         """The problem as matrices, if it suits branching on the follower's value.
@@ -61,11 +95,14 @@ class Proofs:
     @cached_property
     def _engines(self) -> Sequence["ProofEngine"]:
         """The engines, from the most special to the most general. Each goes on from where the last has left the gap."""
+        from sensbilevel.stages.proof.duals import DualBranching
         from sensbilevel.stages.proof.engines import Blocked, PairBranching, SpatialBranching, ValueBranching
 
         structure = self._structure
         linear = self.linear_form
         engines: list[ProofEngine] = []
+        if self.parametric is not None and not self._pessimistic:
+            engines.append(DualBranching(self._duals))
         if linear is not None:
             engines.append(ValueBranching(linear, self._pessimistic))
         if not (self._pessimistic or structure.has_integer_follower):
@@ -81,6 +118,9 @@ class Proofs:
 
     @cached_property
     def _prover(self) -> "Prover":
+        return self._new_prover()
+
+    def _new_prover(self) -> "Prover":
         from sensbilevel.stages.proof.prover import Prover, polished_with_reply
         from sensbilevel.stages.proof.separation import IntegerSeparator, PessimistsSeparator, Separator
 

@@ -32,6 +32,7 @@ def rule(reason: str) -> Callable[[Callable[[Pool], bool]], Rule]:
 
 SOLVED = Rule("the gap is closed", lambda pool: pool.is_solved)
 GAP_CLOSED = Rule("the gap is closed", lambda pool: pool.gap_is_closed)
+PROVED = Rule("the gap is closed", lambda pool: pool.is_proved)
 NO_STARTS = Rule("no start has run", lambda pool: not pool.starts)
 NO_POINT = Rule("there is no point to go on from", lambda pool: pool.incumbent is None)
 NO_REPLY = Rule("no run could solve the follower", lambda pool: not pool.best.has_reply)

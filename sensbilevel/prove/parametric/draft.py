@@ -130,7 +130,8 @@ def _with_big_m(conditional: ConditionalRows, bounds: Limits) -> tuple[BilinearR
     upper = conditional.rows.limits.upper
     violation = largest_activities(conditional, 1 - conditional.state, bounds, conditional) - upper
     M = np.clip(violation, 0, conditional.reach)
-    is_moderate = M <= LARGEST_M * abs(A).max(axis=1).toarray().ravel() if A.shape[0] else M > 0
+    largest_entries = abs(A).max(axis=1).toarray().ravel()
+    is_moderate = largest_entries >= M / LARGEST_M
     kept = np.flatnonzero(is_moderate)
     M = M[kept]
     state = conditional.state[kept]

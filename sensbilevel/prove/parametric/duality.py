@@ -163,11 +163,12 @@ class SingleLevel:
         draft.add(when(replace(rows, limits=at_least), is_active, 1))
 
     def _add_dual_values(self, is_valued: Array) -> None:
-        """Give each of these periods a variable for its dual's linear terms, -(b - Bx)'lam, and tie it to the primal."""
+        """Give each of these periods a variable for its dual's linear terms, -(b - Bx)'lam. Tie it to the primal."""
         form = self.form
         draft = self._draft
         count = form.period_count
-        self._values = draft.add_variables(Limits(np.where(is_valued, -np.inf, 0), np.where(is_valued, np.inf, 0)))
+        highest = np.where(self._is_curved, self._largest_dual_values(), np.inf)
+        self._values = draft.add_variables(Limits(np.where(is_valued, -np.inf, 0), np.where(is_valued, highest, 0)))
         values = draft.select(self._values)
         rows = self._dualised.rows
         periods = self._row_periods
@@ -187,6 +188,17 @@ class SingleLevel:
         limits = Limits(np.where(self._is_general, -np.inf, 0), np.where(self._is_general, 0, np.inf))
         is_tied = is_valued & ~self._is_curved & (self._is_general | self._has_primal)
         draft.add(when(BilinearRows(costs - values, limits, products).at(np.flatnonzero(is_tied))))
+
+    def _largest_dual_values(self) -> Array:
+        """Bound y'Qy + (cost + Cx)'y over the box in each period. At a KKT point that is the dual's linear part."""
+        form = self.form
+        of_variable = form.period_labels[0]
+        extent = np.abs(form.leader.bounds.at(slice(form.n, None))).max(axis=0)
+        is_open = extent == np.inf
+        extent[is_open] = 0.0
+        largest = np.bincount(of_variable, extent * (abs(form.Q) @ extent + self._largest_costs))
+        largest[of_variable[is_open]] = np.inf
+        return largest
 
     def _add_objective(self) -> None:
         """In an opposed period, the follower's objective gives way to that of its dual."""

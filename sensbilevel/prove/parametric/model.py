@@ -12,7 +12,7 @@ from sensbilevel.prove.parametric.conditional import ConditionalRows
 from sensbilevel.prove.parametric.draft import IndicatorProgram
 from sensbilevel.prove.parametric.duality import SingleLevel
 from sensbilevel.solvers.highs import LinearSolver
-from sensbilevel.solvers.matrix.scip_model import has_big_m, scip_model
+from sensbilevel.solvers.matrix.scip_model import has_big_m, linear_sum, scip_model
 from sensbilevel.solvers.scip import FIRST_SLICE, ScaledModel, ScipRun, objective_unit, optimise
 
 LONGEST_SLICE = 200  # In nodes, which are expensive here. Other stages wait for a slice to end.
@@ -22,7 +22,10 @@ SETTINGS = {
     "separating/maxrounds": 0,
     "separating/aggregation/freq": -1,
     "presolving/maxrestarts": 0,
+    "branching/pscost/priority": 1_000_000,  # Strong branching learns little from so weak a relaxation.
 }
+# Beside indicator constraints, these have made SCIP 10.0 call a feasible program infeasible.
+WITHOUT_DUAL_REDUCTIONS = {"misc/allowstrongdualreds": False, "misc/allowweakdualreds": False}
 
 
 class DualModel(ScaledModel):
@@ -46,7 +49,9 @@ class DualModel(ScaledModel):
         self._point = model.v[: len(units)]
         _add_indicators(model.scip, model.v, stated.indicators)
         self.scip.setParams(SETTINGS)
-        if is_equivalent and has_big_m(program):
+        if stated.indicators.rows.count:
+            self.scip.setParams(WITHOUT_DUAL_REDUCTIONS)
+        if is_equivalent and (stated.indicators.rows.count or has_big_m(program)):
             self.skip_presolve()
 
     def slices(self) -> Iterator[ScipRun]:
@@ -95,12 +100,10 @@ def has_bounded_relaxation(program: QuadraticProgram) -> bool:
 
 
 def _add_indicators(scip: Any, v: list[Any], indicators: ConditionalRows) -> None:
-    from pyscipopt import quicksum
-
     A = indicators.rows.A
     for row, upper in enumerate(indicators.rows.limits.upper.tolist()):
         entries = slice(A.indptr[row], A.indptr[row + 1])
-        activity = quicksum(weight * v[column] for column, weight in zip(A.indices[entries], A.data[entries].tolist()))
+        activity = linear_sum([v[column] for column in A.indices[entries]], A.data[entries].tolist())
         switch = v[indicators.switch[row]]
         if switch.vtype() != "BINARY":
             scip.chgVarType(switch, "B")

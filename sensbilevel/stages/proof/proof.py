@@ -24,7 +24,7 @@ class Proof(Stage):
         is_silent: whether an open gap is to go unexplained, because nobody has asked for a proof.
 
     Attributes:
-        final_objective: the best objective when it ended.
+        final_objective: the best objective when it ended, or None before that.
     """
 
     name = PROOF
@@ -42,7 +42,7 @@ class Proof(Stage):
         self._engines = engines
         self._nodes = nodes
         self._is_silent = is_silent
-        self.final_objective = math.inf
+        self.final_objective: float | None = None
 
     def run(self, pool: Pool) -> Findings:
         prover = self._prover

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from sensbilevel.loop.bounds import NO_BOUND, Bound
-from sensbilevel.loop.findings import Finds, FinerUnit, GlobalCheck, RunningBound
+from sensbilevel.loop.findings import Finds, FinerUnit, GlobalCheck, RunningBound, Work
 from sensbilevel.loop.points import Candidate, Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import PROOF
@@ -73,6 +73,7 @@ class Prover:
         self.separator = separator
         self.nodes_left = math.inf
         self._repair = repair
+        self._slice_work = 0.0
         self._confirmed: set[Candidate] = set()
 
     def confirm(self, pool: Pool) -> Finds[bool]:
@@ -100,6 +101,7 @@ class Prover:
         if ending is None:
             raise NodeLimitReached
         track.note(ending)
+        yield Work(self._slice_work)
 
     def _run_in_slices(self, pool: Pool, model: ScaledModel, track: Track) -> Finds[tuple[RunVerdict | None, float]]:
         """Return the ending, or None at the node limit; and the bound that counts."""
@@ -124,9 +126,10 @@ class Prover:
 
             work_before = track.work
             ending = pace.ending(run, reached, pool.objective)
-            self.nodes_left -= track.work - work_before
+            self._slice_work = track.node_work * (track.work - work_before)
             if run.nodes <= 1:
-                self.nodes_left -= ROUND_WORK
+                self._slice_work += ROUND_WORK
+            self.nodes_left -= self._slice_work
 
             if is_doubtful or pool.refutes(bound) or has_run_off(pool):
                 return "failed", bound
@@ -139,6 +142,7 @@ class Prover:
                 return "revised", bound
             if ending is not None:
                 return ending, bound
+            yield Work(self._slice_work)
             _aim(pool, model)
         raise AssertionError("The last slice of a run has an ending.")
 
@@ -153,6 +157,11 @@ class Prover:
         return True
 
 
+def highest_cutoff(pool: Pool) -> float:
+    """Return the objective above which no run looks from now on."""
+    return pool.objective + HEADROOM * max(pool.absolute_gap, pool.refutation_margin)
+
+
 def _aim(pool: Pool, model: ScaledModel) -> None:
     gap = pool.absolute_gap
-    model.aim(pool.objective - AIM * gap, pool.objective + HEADROOM * max(gap, pool.refutation_margin), gap)
+    model.aim(pool.objective - AIM * gap, highest_cutoff(pool), gap)

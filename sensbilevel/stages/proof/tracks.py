@@ -41,6 +41,7 @@ class Track:
     Attributes:
         high_point_relaxation: whether its model lacks the follower's optimality conditions.
         has_finite_tree: whether its model needs no cuts from outside, and its tree is finite.
+        node_work: the cost of one of its nodes, in those of a small model.
         ending: that of its last run.
         work: the nodes that it has had, and `end` the number at which its turn is over.
         sharpness: the weight of the curved rows, which divides SCIP's tolerance on them.
@@ -50,6 +51,7 @@ class Track:
 
     high_point_relaxation: bool = False
     has_finite_tree: bool = False
+    node_work: float = 1.0
     ending: RunVerdict = "revised"
     bound: float = -math.inf
     work: float = 0.0
