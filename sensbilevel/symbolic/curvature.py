@@ -1,6 +1,7 @@
 """The curvature of SX expressions by composition rules, with signs from interval arithmetic.
 
-An operation without a rule gives a shape of which nothing is known.
+An operation without a rule gives a shape of which nothing is known. `convexity/entrywise.py` has most of these rules
+again, for whole MX matrices.
 """
 
 import math
@@ -22,7 +23,8 @@ class Shape:
     Attributes:
         degree: Its degree as a polynomial. A shape of degree 0 is the number `low`.
         low, high: Bounds on its values.
-        partial: It may be NaN on a part of the box. Where it is curved, the rest of the box is convex.
+        partial: It may be NaN on a part of the box. If it is marked convex or concave, its domain within the box
+            is a convex set.
         log_convex: Its logarithm is convex, as for a sum of exponentials.
         log_concave: It is nonnegative and its logarithm is concave, as for a logistic function.
         root_convex: Its square root is convex, as for a sum of squares.

@@ -16,8 +16,8 @@ from sensbilevel.symbolic.intervals import enclose
 from sensbilevel.symbolic.tape import SMOOTH, Tape, operations
 
 MOST_STEPS = 150  # The intervals of a longer formula are too wide to prove anything.
-PIECES = 128  # The excess width of an interval shrinks with the piece of the range on which it is taken.
-ORDERS = 14.0  # The pieces of an open range grow until they are e to this power, or a million, from its end.
+SUBINTERVALS = 128  # The excess width of an interval shrinks with the subinterval on which it is taken.
+ORDERS = 14.0  # The subintervals of an open range grow until they are e to this power, or a million, from its end.
 
 _ENTIRE = frozenset({ca.OP_EXP, ca.OP_SIN, ca.OP_COS, ca.OP_SINH, ca.OP_COSH, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF})
 
@@ -134,34 +134,34 @@ def _are_convex(formula: Formula, low: Array, high: Array, numbers: Array) -> Ar
     is_convex = _bends_up(tape, np.array([low, high]).T, numbers)
     in_doubt = ~is_convex
     if in_doubt.any():
-        is_convex[in_doubt] = _bends_up(tape, _cuts(low[in_doubt], high[in_doubt]), numbers[:, in_doubt])
+        is_convex[in_doubt] = _bends_up(tape, _breakpoints(low[in_doubt], high[in_doubt]), numbers[:, in_doubt])
     return is_convex
 
 
-def _bends_up(tape: Tape, cuts: Array, numbers: Array) -> Array:
-    """For each row of cuts, whether the second derivative is nonnegative on every piece between two of them."""
-    curve_count = len(cuts)
-    pieces = np.array([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
-    of_pieces = np.repeat(numbers, cuts.shape[1] - 1, axis=1)
-    boxes = np.concatenate([pieces[None], np.stack([of_pieces, of_pieces], axis=1)])
+def _bends_up(tape: Tape, breakpoints: Array, numbers: Array) -> Array:
+    """For each row of breakpoints, whether the second derivative is nonnegative on all subintervals between them."""
+    curve_count = len(breakpoints)
+    subintervals = np.array([breakpoints[:, :-1].ravel(), breakpoints[:, 1:].ravel()])
+    repeated = np.repeat(numbers, breakpoints.shape[1] - 1, axis=1)
+    boxes = np.concatenate([subintervals[None], np.stack([repeated, repeated], axis=1)])
     with np.errstate(all="ignore"):
         ((least, greatest),) = enclose(tape, boxes, np.zeros(0))
     return ((least >= 0) & (greatest >= 0)).reshape(curve_count, -1).all(axis=1)
 
 
-def _cuts(low: Array, high: Array) -> Array:
+def _breakpoints(low: Array, high: Array) -> Array:
     """For each range, a row of points from its one end to the other. They are even, or spread out on an open side."""
-    share = np.linspace(0, 1, PIECES + 1)
+    share = np.linspace(0, 1, SUBINTERVALS + 1)
     outwards = np.expm1(ORDERS * share)
     has_low = np.isfinite(low)[:, None]
     has_high = np.isfinite(high)[:, None]
     first = np.where(has_low, low[:, None], 0.0)
     last = np.where(has_high, high[:, None], 0.0)
-    cuts = np.select(
+    breakpoints = np.select(
         [has_low & has_high, has_low, has_high],
         [first + share * (last - first), first + outwards, last - outwards[::-1]],
         np.sinh(ORDERS * (2 * share - 1)),
     )
-    cuts[:, 0] = low
-    cuts[:, -1] = high
-    return cuts
+    breakpoints[:, 0] = low
+    breakpoints[:, -1] = high
+    return breakpoints

@@ -1,6 +1,7 @@
 """The composition rules of `curvature.py`, for all nonzeros of an MX matrix at once.
 
 These are the rules that losses over data need. What they cannot prove is left to the rules for scalars.
+A change to a rule must be weighed in both files, and `tests/symbolic/test_composition_rules.py` compares them.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ ENTRYWISE = ("degree", "low", "high", "convex", "concave", "partial", "log_conve
 
 
 @dataclass(eq=False)
-class Shapes:
+class EntrywiseCurvature:
     """What is known of each nonzero of a matrix. The arrays mean what the attributes of a `Shape` do.
 
     Attributes:
@@ -37,8 +38,8 @@ class Shapes:
     log_convex: Array
     log_concave: Array
     root_convex: Array
-    multiple_of: "tuple[Array, Shapes] | None" = None
-    one_plus: "Shapes | None" = None
+    multiple_of: "tuple[Array, EntrywiseCurvature] | None" = None
+    one_plus: "EntrywiseCurvature | None" = None
     logistic: bool = False
 
     @property
@@ -50,30 +51,30 @@ class Shapes:
         """Whether every entry is this number."""
         return bool(((self.degree == 0) & (self.low == value)).all())
 
-    def at(self, places: Array) -> "Shapes":
+    def at(self, places: Array) -> "EntrywiseCurvature":
         """The shapes of these entries."""
-        return Shapes(**{name: getattr(self, name)[places] for name in ENTRYWISE})
+        return EntrywiseCurvature(**{name: getattr(self, name)[places] for name in ENTRYWISE})
 
 
-def curved(low: Array, high: Array, convex: Array | bool = False, concave: Array | bool = False) -> Shapes:
+def curved(low: Array, high: Array, convex: Array | bool = False, concave: Array | bool = False) -> EntrywiseCurvature:
     """Entries that are no polynomials, and of which only this is known."""
     no = np.zeros(len(low), bool)
-    return Shapes(np.full(len(low), NO_POLYNOMIAL), low, high, no | convex, no | concave, no, no, no, no)
+    return EntrywiseCurvature(np.full(len(low), NO_POLYNOMIAL), low, high, no | convex, no | concave, no, no, no, no)
 
 
-def unknown(count: int) -> Shapes:
+def unknown(count: int) -> EntrywiseCurvature:
     """Entries of which nothing is known."""
     return curved(np.full(count, -INF), np.full(count, INF))
 
 
-def variables(low: Array, high: Array) -> Shapes:
+def variables(low: Array, high: Array) -> EntrywiseCurvature:
     """Affine entries within these bounds."""
     shapes = curved(low, high, convex=True, concave=True)
     shapes.degree = np.ones(len(low))
     return shapes
 
 
-def numbers(values: Array) -> Shapes:
+def numbers(values: Array) -> EntrywiseCurvature:
     """Constant entries. Nothing is known of one that is not finite."""
     finite = np.isfinite(values)
     shapes = curved(np.where(finite, values, -INF), np.where(finite, values, INF), finite, finite)
@@ -83,19 +84,19 @@ def numbers(values: Array) -> Shapes:
     return shapes
 
 
-def joined(parts: list[Shapes]) -> Shapes:
+def joined(parts: list[EntrywiseCurvature]) -> EntrywiseCurvature:
     """The entries of these matrices, one after another."""
     fields: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ENTRYWISE}
-    return Shapes(**fields)
+    return EntrywiseCurvature(**fields)
 
 
-def _filled(value: float, like: Shapes) -> Shapes:
+def _filled(value: float, like: EntrywiseCurvature) -> EntrywiseCurvature:
     return numbers(np.full(len(like.low), value))
 
 
-def _chosen(condition: Array, a: Shapes, b: Shapes) -> Shapes:
+def _chosen(condition: Array, a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     """The entries of a where the condition holds, and those of b elsewhere."""
-    return Shapes(**{name: np.where(condition, getattr(a, name), getattr(b, name)) for name in ENTRYWISE})
+    return EntrywiseCurvature(**{name: np.where(condition, getattr(a, name), getattr(b, name)) for name in ENTRYWISE})
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -103,17 +104,17 @@ def _times(a: Array, b: Array) -> Array:
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
-def _is_log_concave(a: Shapes) -> Array:
+def _is_log_concave(a: EntrywiseCurvature) -> Array:
     return a.log_concave | (a.concave & (a.low >= 0))
 
 
-def multiple(factors: Array, a: Shapes) -> Shapes:
+def multiple(factors: Array, a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The entries of a, each times its own finite number."""
     rises = factors > 0
     falls = factors < 0
     ends = _times(factors, a.low), _times(factors, a.high)
     inner_factors, base = a.multiple_of or (1.0, a)
-    return Shapes(
+    return EntrywiseCurvature(
         a.degree,
         np.minimum(*ends),
         np.maximum(*ends),
@@ -127,11 +128,11 @@ def multiple(factors: Array, a: Shapes) -> Shapes:
     )
 
 
-def _scaled(factor: float, a: Shapes) -> Shapes:
+def _scaled(factor: float, a: EntrywiseCurvature) -> EntrywiseCurvature:
     return multiple(np.full(len(a.low), factor), a)
 
 
-def add(a: Shapes, b: Shapes) -> Shapes:
+def add(a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     """The sum, entry by entry."""
     shapes = curved(a.low + b.low, a.high + b.high, a.convex & b.convex, a.concave & b.concave)
     shapes.degree = np.maximum(a.degree, b.degree)
@@ -145,13 +146,13 @@ def add(a: Shapes, b: Shapes) -> Shapes:
     return shapes
 
 
-def _difference(a: Shapes, b: Shapes) -> Shapes:
+def _difference(a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     if b.logistic and a.is_number(1):
         return _logistic(len(a.low))  # 1 - 1 / (1 + exp(z)) is 1 / (1 + exp(-z)).
     return add(a, _scaled(-1.0, b))
 
 
-def product(a: Shapes, b: Shapes) -> Shapes:
+def product(a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     """The product, entry by entry."""
     a_is_number = a.degree == 0
     b_is_number = b.degree == 0
@@ -176,28 +177,28 @@ def product(a: Shapes, b: Shapes) -> Shapes:
     return shapes
 
 
-def _quotient(a: Shapes, b: Shapes) -> Shapes:
+def _quotient(a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     if _is_one_plus_exponential(b) and (a is b.one_plus or a.is_number(1)):
         return _logistic(len(a.low))
     return product(a, power(b, -1))
 
 
-def _inverse(a: Shapes) -> Shapes:
+def _inverse(a: EntrywiseCurvature) -> EntrywiseCurvature:
     return _logistic(len(a.low)) if _is_one_plus_exponential(a) else power(a, -1)
 
 
-def _is_one_plus_exponential(a: Shapes) -> bool:
+def _is_one_plus_exponential(a: EntrywiseCurvature) -> bool:
     return a.one_plus is not None and bool((a.one_plus.log_convex & a.one_plus.log_concave).all())
 
 
-def _logistic(count: int) -> Shapes:
+def _logistic(count: int) -> EntrywiseCurvature:
     shapes = curved(np.zeros(count), np.ones(count))
     shapes.log_concave = np.ones(count, bool)
     shapes.logistic = True
     return shapes
 
 
-def _even(a: Shapes, function: Callable[[Array], Array]) -> Shapes:
+def _even(a: EntrywiseCurvature, function: Callable[[Array], Array]) -> EntrywiseCurvature:
     """h(a) for a convex h that is the same at a and -a."""
     nearest = np.maximum(np.maximum(a.low, -a.high), 0)
     farthest = np.maximum(-a.low, a.high)
@@ -205,12 +206,12 @@ def _even(a: Shapes, function: Callable[[Array], Array]) -> Shapes:
     return curved(function(nearest), function(farthest), is_convex)
 
 
-def magnitude(a: Shapes) -> Shapes:
+def magnitude(a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The absolute value, entry by entry."""
     return _even(a, np.abs)
 
 
-def power(a: Shapes, exponent: float) -> Shapes:
+def power(a: EntrywiseCurvature, exponent: float) -> EntrywiseCurvature:
     """Each entry to this power."""
     if exponent == 1:
         return a
@@ -239,7 +240,7 @@ def power(a: Shapes, exponent: float) -> Shapes:
     return _chosen(is_number, numbers(a.low**exponent), shapes) if is_number.any() else shapes
 
 
-def _general_power(a: Shapes, b: Shapes) -> Shapes:
+def _general_power(a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     if b.is_number(b.low[0]):
         return power(a, float(b.low[0]))
     if ((a.degree == 0) & (a.low > 0)).all():
@@ -247,7 +248,7 @@ def _general_power(a: Shapes, b: Shapes) -> Shapes:
     return unknown(len(a.low))
 
 
-def exponential(a: Shapes) -> Shapes:
+def exponential(a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The exponential, entry by entry."""
     shapes = curved(np.exp(np.minimum(a.low, np.log(np.finfo(float).max) - 1)), np.exp(a.high), a.convex)
     shapes.log_convex = shapes.root_convex = a.convex
@@ -255,7 +256,7 @@ def exponential(a: Shapes) -> Shapes:
     return shapes
 
 
-def logarithm(a: Shapes) -> Shapes:
+def logarithm(a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The logarithm, entry by entry."""
     low, high = np.log(np.maximum([a.low, a.high], 0))
     shapes = curved(low, high, convex=a.log_convex, concave=a.concave | a.log_concave)
@@ -263,18 +264,18 @@ def logarithm(a: Shapes) -> Shapes:
     return shapes
 
 
-def _hyperbolic_cosine(a: Shapes) -> Shapes:
+def _hyperbolic_cosine(a: EntrywiseCurvature) -> EntrywiseCurvature:
     shapes = _even(a, np.cosh)
     shapes.log_convex = a.affine
     return shapes
 
 
-def _maximum(a: Shapes, b: Shapes) -> Shapes:
+def _maximum(a: EntrywiseCurvature, b: EntrywiseCurvature) -> EntrywiseCurvature:
     shapes = curved(np.maximum(a.low, b.low), np.maximum(a.high, b.high), a.convex & b.convex)
     return _chosen(a.partial | b.partial, unknown(len(a.low)), shapes)  # fmax drops a NaN, and so jumps.
 
 
-RULES: dict[int, Callable[..., Shapes]] = {
+RULES: dict[int, Callable[..., EntrywiseCurvature]] = {
     ca.OP_ADD: add,
     ca.OP_SUB: _difference,
     ca.OP_NEG: lambda a: _scaled(-1.0, a),
@@ -298,7 +299,9 @@ RULES: dict[int, Callable[..., Shapes]] = {
 }
 
 
-def linear_image(a: Shapes, of_positive: Callable[[Array], Array], of_negative: Callable[[Array], Array]) -> Shapes:
+def linear_image(
+    a: EntrywiseCurvature, of_positive: Callable[[Array], Array], of_negative: Callable[[Array], Array]
+) -> EntrywiseCurvature:
     """The shapes of (P - N) a. The two functions multiply a vector by P and by N, which have no negative entry."""
     count = len(of_positive(np.zeros(len(a.low))))
 
@@ -328,28 +331,28 @@ def linear_image(a: Shapes, of_positive: Callable[[Array], Array], of_negative: 
     return shapes
 
 
-def total(a: Shapes) -> Shapes:
+def total(a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The sum of all entries."""
     return linear_image(a, lambda entries: entries.sum(keepdims=True), lambda entries: np.zeros(1))
 
 
-def largest(a: Shapes) -> Shapes:
+def largest(a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The largest of all entries."""
     if a.partial.any():
         return unknown(1)
     return curved(a.low.max(keepdims=True), a.high.max(keepdims=True), convex=bool(a.convex.all()))
 
 
-def smallest(a: Shapes) -> Shapes:
+def smallest(a: EntrywiseCurvature) -> EntrywiseCurvature:
     """The smallest of all entries."""
     return _scaled(-1.0, largest(_scaled(-1.0, a)))
 
 
-def _largest_magnitude(a: Shapes) -> Shapes:
+def _largest_magnitude(a: EntrywiseCurvature) -> EntrywiseCurvature:
     return unknown(1) if a.partial.any() else largest(magnitude(a))
 
 
-REDUCTIONS: dict[int, Callable[[Shapes], Shapes]] = {
+REDUCTIONS: dict[int, Callable[[EntrywiseCurvature], EntrywiseCurvature]] = {
     ca.OP_LOGSUMEXP: lambda a: logarithm(total(exponential(a))),
     ca.OP_NORMF: lambda a: power(total(power(a, 2)), 0.5),
     ca.OP_NORM1: lambda a: total(magnitude(a)),

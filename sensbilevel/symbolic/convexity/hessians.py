@@ -10,11 +10,11 @@ from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.symbolic.evaluation import passing_jacobian
 
 
-class Hessian:
-    """The Hessian of a quadratic, as a function of the `data`, which are p followed by the coefficients.
+class QuadraticTest:
+    """Tests a quadratic by its Hessian, which is a function of the `data`: p followed by the coefficients.
 
     Attributes:
-        moves: Whether it depends on p.
+        moves: Whether the Hessian depends on p.
     """
 
     def __init__(self, gradient: Any, v: Any, p: Any, data: Any) -> None:

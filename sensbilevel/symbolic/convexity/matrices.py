@@ -9,7 +9,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.convexity import entrywise
-from sensbilevel.symbolic.convexity.entrywise import Shapes
+from sensbilevel.symbolic.convexity.entrywise import EntrywiseCurvature
 from sensbilevel.symbolic.evaluation import Buffered, buffered
 from sensbilevel.symbolic.tape import instructions, named
 
@@ -135,21 +135,21 @@ class MatrixShapes:
         self._lower = lower
         self._upper = upper
         self._data = tape.data(None)
-        self._shapes: dict[Node, Shapes] = {}
+        self._shapes: dict[Node, EntrywiseCurvature] = {}
         self._find([node for node in tape.nodes if not node.on_p])
         self._moving = [node for node in tape.nodes if node.on_p]
         needed = {operand for node in self._moving for operand in node.operands}
         needed.update(node for nodes in tape.outputs for node in nodes)
         self._data = {node: values for node, values in self._data.items() if node in needed}
 
-    def __call__(self, p: Array) -> list[Shapes]:
+    def __call__(self, p: Array) -> list[EntrywiseCurvature]:
         """The shapes of each column at this p."""
         self._data.update(self._tape.data(p))
         self._find(self._moving)
         nothing = entrywise.unknown(0)
         return [entrywise.joined([nothing, *map(self.of, nodes)]) for nodes in self._tape.outputs]
 
-    def of(self, node: Node) -> Shapes:
+    def of(self, node: Node) -> EntrywiseCurvature:
         """The shapes of this node, at the last p."""
         return self._shapes[node] if node.on_v else entrywise.numbers(self._data[node])
 
@@ -162,7 +162,7 @@ class MatrixShapes:
                     shapes.partial = np.ones(node.size, bool)
                 self._shapes[node] = shapes
 
-    def _by_its_rule(self, node: Node) -> Shapes:
+    def _by_its_rule(self, node: Node) -> EntrywiseCurvature:
         operation = node.operation
         if operation == ca.OP_INPUT:
             places = node.expression.info()["offset"] + np.arange(node.size)
@@ -195,7 +195,7 @@ class MatrixShapes:
             return entrywise.RULES[operation](*(a if len(a.low) == node.size else a.at(repeated) for a in operands))
         return entrywise.unknown(node.size)
 
-    def _matrix_product(self, node: Node) -> Shapes:
+    def _matrix_product(self, node: Node) -> EntrywiseCurvature:
         """The shapes of A B, for a node that is C + A B."""
         _, left, right = node.operands
         if left.on_v and right.on_v:

@@ -23,8 +23,8 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared
-from sensbilevel.symbolic.convexity.entrywise import Shapes
-from sensbilevel.symbolic.convexity.hessians import Hessian
+from sensbilevel.symbolic.convexity.entrywise import EntrywiseCurvature
+from sensbilevel.symbolic.convexity.hessians import QuadraticTest
 from sensbilevel.symbolic.convexity.matrices import MatrixShapes, MatrixTape, Node
 from sensbilevel.symbolic.convexity.naming import written
 from sensbilevel.symbolic.convexity.remainder import additive_terms, expanded_tape
@@ -38,7 +38,7 @@ ROUNDED_DATA = 1e-5  # A singular matrix gets this much negative curvature from 
 TRUSTED_AFTER = 7  # Once the rules have held at so many values of p with the same signs, a guess relies on the signs.
 
 
-class Obstacle(NamedTuple):
+class UnprovedTerm(NamedTuple):
     """Why a program is not proved convex.
 
     Attributes:
@@ -61,7 +61,7 @@ class SymbolicConvexity(Shared):
         rough: Those that act on v and are not smooth.
         linear: Whether the objective and the rows are affine in v.
         curved_equality: The place of an equality that is not affine, if one is known. Places count from the objective.
-        objective_hessian: That of an SX objective which is a quadratic.
+        objective_hessian: The test of an SX objective which is a quadratic.
         for_rules: The places of the expressions that are left to the composition rules.
     """
 
@@ -101,10 +101,10 @@ class SymbolicConvexity(Shared):
             if self.objective_hessian is not None:
                 del self.for_rules[0]
 
-    def hessian_of(self, expression: Any) -> Hessian | None:
-        """The Hessian of a smooth expression, if that is a quadratic."""
+    def hessian_of(self, expression: Any) -> QuadraticTest | None:
+        """The test of a smooth expression by its Hessian, if that expression is a quadratic."""
         gradient = self.objective_gradient if expression is self._objective else ca.gradient(expression, self.v)
-        return Hessian(gradient, self.v, self.p, self.data) if is_affine(gradient, self.v) else None
+        return QuadraticTest(gradient, self.v, self.p, self.data) if is_affine(gradient, self.v) else None
 
     @cached_property
     def objective_gradient(self) -> Any:
@@ -133,8 +133,8 @@ class SymbolicConvexity(Shared):
         return ca.densify(ca.vertcat(total, self._rows[[place - 1 for place in places], 0]))
 
 
-def _quadratic_hessian(program: SymbolicConvexity, terms: tuple[int, ...], place: int) -> Hessian | None:
-    """The Hessian of an MX row, or at place 0 of the sum of these terms. It is None unless that is a quadratic."""
+def _quadratic_hessian(program: SymbolicConvexity, terms: tuple[int, ...], place: int) -> QuadraticTest | None:
+    """The test of an MX row, or at place 0 of the sum of these terms. It is None unless that is a quadratic."""
     expression = program.selected(terms, [place] if place else [])[-1]
     if program.rough and not operations_on(expression, program.v, program.data) <= SMOOTH:
         return None
@@ -170,9 +170,9 @@ class Convexity:
         self._symbolic = symbolic
         self._box = box
         self._coefficients = coefficients
-        self._fixed_verdicts: dict[tuple[Hessian, float], bool] = {}
+        self._fixed_verdicts: dict[tuple[QuadraticTest, float], bool] = {}
         self._replays: dict[Tape, Replay[Shape]] = {}
-        self._last: tuple[bytes, Obstacle | None] | None = None
+        self._last: tuple[bytes, UnprovedTerm | None] | None = None
         self._successes: Counter[bytes] = Counter()
         self._failures: set[bytes] = set()
 
@@ -190,12 +190,15 @@ class Convexity:
         """Whether the program is provably convex at this parameter."""
         return self.obstacle(p) is None
 
-    def obstacle(self, p: Array) -> Obstacle | None:
+    def obstacle(self, p: Array) -> UnprovedTerm | None:
         """What keeps the program from being proved convex at this parameter, if anything does."""
         key = p.tobytes()
         if self._last is None or self._last[0] != key:
             data = self._data(p)
-            self._last = key, self._before_rules(data, ROUNDOFF) or self._by_rules(data, ROUNDOFF)
+            obstacle = self._before_rules(data, ROUNDOFF)
+            if obstacle is None:
+                obstacle = self._by_rules(data, ROUNDOFF)
+            self._last = key, obstacle
         return self._last[1]
 
     def likely(self, p: Array) -> bool:
@@ -239,7 +242,7 @@ class Convexity:
     def _data(self, p: Array) -> Array:
         return np.concatenate([p, self._coefficients]) if self._coefficients.size else p
 
-    def _is_semidefinite(self, hessian: Hessian, data: Array, margin: float) -> bool:
+    def _is_semidefinite(self, hessian: QuadraticTest, data: Array, margin: float) -> bool:
         if hessian.moves:
             return hessian.is_semidefinite(data, margin)
         verdicts = self._fixed_verdicts
@@ -248,16 +251,18 @@ class Convexity:
             verdicts[hessian, margin] = is_proved or hessian.is_semidefinite(data, margin)
         return verdicts[hessian, margin]
 
-    def _before_rules(self, data: Array, margin: float) -> Obstacle | None:
+    # Each of the tests below returns None if it has proved its part convex, and otherwise the term that it has not.
+
+    def _before_rules(self, data: Array, margin: float) -> UnprovedTerm | None:
         symbolic = self._symbolic
         if symbolic.curved_equality is not None:
-            return Obstacle(symbolic.curved_equality)
+            return UnprovedTerm(symbolic.curved_equality)
         hessian = symbolic.objective_hessian
         if hessian is not None and not self._is_semidefinite(hessian, data, margin):
-            return Obstacle(0, is_quadratic=True)
+            return UnprovedTerm(0, is_quadratic=True)
         return None
 
-    def _by_rules(self, data: Array, margin: float) -> Obstacle | None:
+    def _by_rules(self, data: Array, margin: float) -> UnprovedTerm | None:
         symbolic = self._symbolic
         if not symbolic.for_rules:
             return None
@@ -267,46 +272,70 @@ class Convexity:
 
     def _by_scalar_rules(
         self, tape: Tape, places: Sequence[int], data: Array, box: Callable[[], tuple[Array, Array]]
-    ) -> Obstacle | None:
+    ) -> UnprovedTerm | None:
         if tape not in self._replays:
             self._replays[tape] = shapes_over(tape, *box())
         for place, shape in zip(places, self._replays[tape](data)):
             if place > self._symbolic.inequality_count:
                 if not shape.affine:
-                    return Obstacle(place)
+                    return UnprovedTerm(place)
             elif (term := unproved_term(shape)) is not None:
-                return Obstacle(place, term)
+                return UnprovedTerm(place, term)
         return None
 
     @cached_property
     def _matrix_shapes(self) -> MatrixShapes:
         return MatrixShapes(self._symbolic.matrix_tape, *self._box)
 
-    def _by_matrix_rules(self, data: Array, margin: float) -> Obstacle | None:
+    def _by_matrix_rules(self, data: Array, margin: float) -> UnprovedTerm | None:
         terms, rows = self._matrix_shapes(data)
-        return self._in_terms(terms, data, margin) or self._in_rows(rows, data, margin)
+        obstacle = self._in_terms(terms, data, margin)
+        if obstacle is not None:
+            return obstacle
+        return self._in_rows(rows, data, margin)
 
-    def _in_terms(self, terms: Shapes, data: Array, margin: float) -> Obstacle | None:
-        """Test what the rules for matrices leave of the objective: first by itself, and then with the other terms."""
+    def _in_terms(self, terms: EntrywiseCurvature, data: Array, margin: float) -> UnprovedTerm | None:
+        """Test the terms of the objective that the rules for matrices have not proved convex.
+
+        The attempts are, in order:
+
+        1. The Hessian of the quadratics among them, alone and then with the quadratics that are convex.
+        2. If that passes, the rules for scalars on the sum of the other unproved terms.
+        3. If either fails, the rules for scalars on the whole objective, in which terms may make up for each other.
+           They can add nothing to the first attempt if the whole objective is a quadratic.
+        """
         unproved = np.flatnonzero(~terms.convex).tolist()
         if not unproved:
             return None
         symbolic = self._symbolic
         quadratics = [term for term in unproved if symbolic.once(_is_quadratic, term)]
         others = [term for term in unproved if term not in quadratics]
-        if quadratics:
-            helpers = np.flatnonzero(terms.convex & (terms.degree == 2)).tolist()  # as a ridge helps a Gram matrix
-            sums = dict.fromkeys([tuple(quadratics), tuple(quadratics + helpers)])
-            hessians = (symbolic.once(_quadratic_hessian, selection, 0) for selection in sums)
-            if not any(hessian and self._is_semidefinite(hessian, data, margin) for hessian in hessians):
-                is_proved = (terms.degree > 2).any() and not self._as_scalars(range(len(symbolic.terms)), [], data)
-                return None if is_proved else Obstacle(0, is_quadratic=True)
-        obstacle = self._as_scalars(others, [], data) if others else None
-        if obstacle is None or not self._as_scalars(range(len(symbolic.terms)), [], data):
-            return None
-        return obstacle
 
-    def _in_rows(self, rows: Shapes, data: Array, margin: float) -> Obstacle | None:
+        obstacle = None
+        if quadratics and not self._are_quadratics_convex(quadratics, terms, data, margin):
+            obstacle = UnprovedTerm(0, is_quadratic=True)
+            if not (terms.degree > 2).any():
+                return obstacle
+        elif others:
+            obstacle = self._as_scalars(others, [], data)
+        if obstacle is None:
+            return None
+        in_whole_objective = self._as_scalars(range(len(symbolic.terms)), [], data)
+        return None if in_whole_objective is None else obstacle
+
+    def _are_quadratics_convex(
+        self, quadratics: list[int], terms: EntrywiseCurvature, data: Array, margin: float
+    ) -> bool:
+        """Whether the sum of these terms has a semidefinite Hessian, by itself or with the convex quadratic terms."""
+        helpers = np.flatnonzero(terms.convex & (terms.degree == 2)).tolist()  # as a ridge helps a Gram matrix
+        selections = [quadratics, quadratics + helpers] if helpers else [quadratics]
+        for selection in selections:
+            hessian = self._symbolic.once(_quadratic_hessian, tuple(selection), 0)
+            if hessian is not None and self._is_semidefinite(hessian, data, margin):
+                return True
+        return False
+
+    def _in_rows(self, rows: EntrywiseCurvature, data: Array, margin: float) -> UnprovedTerm | None:
         """Test the rows that the rules for matrices leave, one by one for as long as they are quadratics."""
         symbolic = self._symbolic
         places = np.array([place for place in symbolic.for_rules if place], int)
@@ -316,15 +345,15 @@ class Convexity:
             if hessian is None:
                 return self._as_scalars([], unproved[index:], data)
             if not self._is_semidefinite(hessian, data, margin):
-                return Obstacle(place, is_quadratic=True)
+                return UnprovedTerm(place, is_quadratic=True)
         return None
 
-    def _as_scalars(self, terms: Sequence[int], places: Sequence[int], data: Array) -> Obstacle | None:
+    def _as_scalars(self, terms: Sequence[int], places: Sequence[int], data: Array) -> UnprovedTerm | None:
         """Test the sum of these terms of an MX objective, and the rows at these places, by the rules for scalars."""
         products = self._affine_products()
         tape = self._symbolic.once(_expanded, tuple(terms), tuple(places), products)
         if tape is None:
-            return Obstacle(0 if terms else places[0])
+            return UnprovedTerm(0 if terms else places[0])
         return self._by_scalar_rules(tape, [0, *places], data, lambda: self._box_with(products))
 
     def _affine_products(self) -> tuple[Node, ...]:

@@ -11,7 +11,10 @@ from sensbilevel.symbolic.tape import Tape
 
 
 def additive_terms(expression: Any) -> list[Any]:
-    """Split a scalar MX at its sums and differences, also below a constant factor."""
+    """Split a scalar MX at its sums and differences, also below a constant factor.
+
+    Its factors are numbers. The split of an SX graph in `symbolic/blocks.py` also takes out factors that depend on p.
+    """
     terms = []
     opened = set()  # A shared node is opened once, or the walk could take exponential time.
     pending = [(1.0, expression)]

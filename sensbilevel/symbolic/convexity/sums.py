@@ -31,7 +31,8 @@ def unproved_term(shape: Shape) -> Shape | None:
 def _without_guarded_losses(terms: Form) -> Form:
     """A sum without the log-sum-exps that are written so as not to overflow, each of which is two of its terms.
 
-    These are m + log(sum of exp(z_i - m)) for a maximum m, and max(z, 0) + log(1 + exp(-|z|)), with affine z.
+    The two are a logarithm and a maximum; see `_is_shifted_logsumexp` and `_is_stable_softplus`. The maximum must have
+    at least the logarithm's weight, and keeps the rest of its own.
     """
     maxima = [atom for atom, weight in terms.items() if atom.operation == ca.OP_FMAX and weight > 0]
     if not maxima:
@@ -46,24 +47,56 @@ def _without_guarded_losses(terms: Form) -> Form:
         if atom.operation != ca.OP_LOG or weight < 0 or atom.convex:
             continue
         summands = expansion(atom.operands[0])
-        exponents = [expansion(summand.operands[0]) for summand in summands if summand.operation == ca.OP_EXP]
-        curved = [{part: share for part, share in one.items() if not part.affine} for one in exponents]
-        if not curved or list(curved[0].values()) != [-1] or min(summands.values()) < 0:
+        guard = _guard(summands)
+        if guard is None:
             continue
-        (guard,) = curved[0]
-        maximum: Shape | None
-        if len(exponents) == len(summands) and all(one == curved[0] for one in curved):
+        maximum: Shape | None = None
+        if _is_shifted_logsumexp(summands, guard):
             maximum = guard
-        elif guard.operation == ca.OP_FABS and exponents == [{guard: -1}] and list(summands.values()) == [1, 1]:
-            maximum = ramps.get(_up_to_sign(guard.operands[0])) if ONE in summands else None
-        else:
-            continue
+        elif _is_stable_softplus(summands, guard):
+            maximum = ramps.get(_up_to_sign(guard.operands[0]))
         if maximum in rest and rest[maximum] >= weight * (1 - CANCELLED):
             del rest[atom]
             rest[maximum] -= weight
             if rest[maximum] <= weight * CANCELLED:
                 del rest[maximum]
     return rest
+
+
+def _exponents(summands: Form) -> list[Form]:
+    """The exponent of each exponential in a sum."""
+    return [expansion(summand.operands[0]) for summand in summands if summand.operation == ca.OP_EXP]
+
+
+def _curved_part(form: Form) -> Form:
+    return {atom: weight for atom, weight in form.items() if not atom.affine}
+
+
+def _guard(summands: Form) -> Shape | None:
+    """The m of a sum without negative weights whose first exponential is exp(z - m), with an affine z."""
+    exponents = _exponents(summands)
+    if not exponents or min(summands.values()) < 0:
+        return None
+    curved = _curved_part(exponents[0])
+    return next(iter(curved)) if list(curved.values()) == [-1] else None
+
+
+def _is_shifted_logsumexp(summands: Form, guard: Shape) -> bool:
+    """Whether the sum is that of w_i exp(z_i - m), with affine z_i and the guard as m.
+
+    For any m,  m + log(sum of w_i exp(z_i - m)) = log(sum of w_i exp(z_i)),  which is convex for positive w_i.
+    """
+    exponents = _exponents(summands)
+    return len(exponents) == len(summands) and all(_curved_part(exponent) == {guard: -1} for exponent in exponents)
+
+
+def _is_stable_softplus(summands: Form, guard: Shape) -> bool:
+    """Whether the sum is 1 + exp(-|z|), with the guard as |z|.
+
+    max(z, 0) + log(1 + exp(-|z|)) = log(1 + exp(z)),  which is convex for an affine z.
+    """
+    is_of_two_terms = ONE in summands and list(summands.values()) == [1, 1]
+    return is_of_two_terms and guard.operation == ca.OP_FABS and _exponents(summands) == [{guard: -1}]
 
 
 def _up_to_sign(shape: Shape) -> frozenset[Key]:
