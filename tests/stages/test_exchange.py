@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from sensbilevel import Model, solve
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.stages.exchange.adversaries import adversaries
-from sensbilevel.stages.exchange.cases import Opponent
+from sensbilevel.stages.exchange.cases import AdversaryFunctions
 
 
 def least_largest_error(function, degree):
@@ -130,9 +130,9 @@ def test_a_case_keeps_its_share_of_the_way_between_two_bounds():
     model.follower.maximize(ca.sin(y))
     model.leader.minimize(ca.sin(y) + ends[0])
     scaled = workspace(model.build()).scaled
-    opponent = Opponent(scaled, *adversaries(scaled))
+    adversary = AdversaryFunctions(scaled, *adversaries(scaled))
     for place, moved in ((0, 3), (1, 4.25), (4, 8)):  # At 0 it is on the fixed bound too, and leaves that.
-        case = opponent.kept(*scaled.from_user(np.array([0.0, 4]), np.array([float(place)])))
+        case = adversary.kept(*scaled.from_user(np.array([0.0, 4]), np.array([float(place)])))
         assert_allclose(case.at(np.array([3, 8]) / scaled.units.x) * scaled.units.y, [moved], rtol=1e-5)
 
 

@@ -16,8 +16,8 @@ REACH = 4.0  # On an open side, the samples lie within so many scaled units of t
 SAME_VALUE = 1e-9  # Values that differ by this share of their range are in no order.
 
 
-class Adversary(NamedTuple):
-    """Blocks of the follower whose optimal reply maximises some of the leader's functions, and enters no others.
+class AdversaryIndices(NamedTuple):
+    """Where an adversary lies: blocks whose optimal reply maximises some of the leader's functions, and enters no more.
 
     Attributes:
         variables, rows: The places of the blocks' variables in y, and of their rows in (g, h).
@@ -30,7 +30,7 @@ class Adversary(NamedTuple):
     functions: Array
 
 
-def adversaries(scaled: Scaled) -> list[Adversary]:
+def adversaries(scaled: Scaled) -> list[AdversaryIndices]:
     """Return the adversaries if every block that the leader sees is a part of one, and otherwise none.
 
     A block is one if the leader's functions rank sampled replies in the reverse of its own order. That does not depend
@@ -64,7 +64,7 @@ def adversaries(scaled: Scaled) -> list[Adversary]:
         entries = np.concatenate([blocks[index].entries for index in members])
         is_variable = entries < statement.m
         functions = np.unique(sees[members].indices)
-        found.append(Adversary(members, entries[is_variable], entries[~is_variable] - statement.m, functions))
+        found.append(AdversaryIndices(members, entries[is_variable], entries[~is_variable] - statement.m, functions))
     return found
 
 

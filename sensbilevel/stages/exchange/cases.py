@@ -9,15 +9,15 @@ import numpy as np
 from sensbilevel.follower.scaled import Scaled
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import ACTIVE, FEASIBLE
-from sensbilevel.stages.exchange.adversaries import Adversary
+from sensbilevel.stages.exchange.adversaries import AdversaryIndices
 from sensbilevel.symbolic.evaluation import Buffered, buffered, inline
 from sensbilevel.symbolic.kinks.nodes import kinks_in, replaced
 from sensbilevel.symbolic.tape import KINKS
 
-MOST_KINKS = 3  # Each kink in one of the leader's functions doubles its pieces.
-CHECKS = 16  # At so many points the largest piece must be the function itself.
-HELD = 1e12  # This weight keeps a row active that moves with x.
-YIELDING = 1e6  # A fixed limit has this lesser one, since a row that moves inwards pushes the reply off it.
+MOST_KINKS = 3  # Each kink in one of the leader's functions doubles its operands.
+CHECKS = 16  # At so many points the largest operand must be the function itself.
+MOVING_LIMIT_WEIGHT = 1e12  # This penalty keeps a reply on an equality, or on an active limit that moves with x.
+FIXED_LIMIT_WEIGHT = 1e6  # A fixed active limit has less, so that a row that moves inwards can push the reply off it.
 LEAST_CURVATURE = 1e-6  # This keeps a reply still in the directions in which nothing moves it.
 
 
@@ -36,41 +36,43 @@ class Case(NamedTuple):
         return self.y + np.einsum("...ij,...j->...i", self.slope, x - self.x)
 
 
-class Opponent:
+class AdversaryFunctions:
     """One adversary's expressions in scaled units, as functions of x and of its own variables.
 
+    Each of the leader's functions is written as a maximum of *operands*, such as |e| = max(e, -e).
+
     Attributes:
-        of_objective: Which of the pieces belong to F. Each of the leader's functions is the largest of its pieces.
-        is_linear: Whether the pieces are affine in x.
+        of_objective: Which of the operands belong to F.
+        is_linear: Whether the operands are affine in x.
         limits: Those of the adversary's variables and rows.
         moves: Whether its feasible set moves with x.
     """
 
-    def __init__(self, scaled: Scaled, adversary: Adversary) -> None:
+    def __init__(self, scaled: Scaled, indices: AdversaryIndices) -> None:
         statement = scaled.statement
         units = scaled.units
         symbol = scaled.symbol
-        self.adversary = adversary
-        self.limits = scaled.follower_limits.at(np.append(adversary.variables, scaled.m + adversary.rows))
+        self.indices = indices
+        self.limits = scaled.follower_limits.at(np.append(indices.variables, scaled.m + indices.rows))
         self._x = x = symbol.sym("x", scaled.n)
-        self._y = y = symbol.sym("y", len(adversary.variables))
+        self._y = y = symbol.sym("y", len(indices.variables))
         whole_y = symbol(ca.DM(scaled.y0))
-        whole_y[adversary.variables.tolist()] = y
+        whole_y[indices.variables.tolist()] = y
         point = x * units.x, whole_y * units.y
 
         F, G, _ = inline(statement.leader, *point)
         f, g, h = inline(statement.follower, *point)
         self._f = f / units.f
-        self._rows = (ca.vertcat(g, h) / scaled.follower_units)[adversary.rows.tolist(), 0]
+        self._rows = (ca.vertcat(g, h) / scaled.follower_units)[indices.rows.tolist(), 0]
         self.moves = bool(self._rows.numel() and ca.depends_on(self._rows, x))
 
         column = ca.vertcat(F / units.F, G / units.G)
         bounds = scaled.leader_limits.at(slice(scaled.n)).followed_by(self.limits.at(slice(y.numel())))
-        centre = np.append(scaled.x0, scaled.y0[adversary.variables])
+        centre = np.append(scaled.x0, scaled.y0[indices.variables])
         samples = np.clip(centre + np.random.default_rng(0).normal(size=(CHECKS, len(centre))), *bounds)
-        pieces = [_pieces(column[place], ca.vertcat(x, y), samples) for place in adversary.functions.tolist()]
-        self.of_objective = np.repeat(adversary.functions == 0, [part.numel() for part in pieces])
-        harm = ca.densify(ca.vcat(pieces))
+        operands = [_operands(column[place], ca.vertcat(x, y), samples) for place in indices.functions.tolist()]
+        self.of_objective = np.repeat(indices.functions == 0, [part.numel() for part in operands])
+        harm = ca.densify(ca.vcat(operands))
         jacobian = ca.jacobian(harm, ca.vertcat(x, y))
         self.is_linear = not ca.depends_on(jacobian[:, : scaled.n], x)
         self._values = buffered([x, y], [harm, ca.densify(self._rows)])
@@ -78,11 +80,11 @@ class Opponent:
         self._batches: dict[int, Buffered] = {}
 
     def harm(self, x: Array, y: Array) -> Array:
-        """Return the values of the pieces."""
+        """Return the harm of the reply y: the values of the operands, which the leader wants low."""
         return self._values(x, y)[0].copy()
 
     def linearise(self, x: Array, cases: Case) -> tuple[Array, Array]:
-        """Return the pieces of one stacked case after another, and their total derivatives in x."""
+        """Return the operands of one stacked case after another, and their total derivatives in x."""
         count, m = cases.y.shape
         n = len(x)
         if count not in self._batches:
@@ -105,18 +107,29 @@ class Opponent:
         if not self.moves:
             return Case(x, y, np.zeros((len(y), len(x))))
         is_inequality = np.isinf(self.limits.lower[len(y) :])
-        return self._case(x, y, 0.0, is_inequality / 2, 1.0)
+        # These multipliers bring in the curvature of the inequalities, which is how a round set shows where it moves.
+        return self._case(x, y, objective_weight=0.0, multipliers=is_inequality / 2, inactive_weight=1.0)
 
     def followed(self, x: Array, y: Array) -> Case:
         """Return the case that follows a local optimum y to first order, so that its harm is right to second order."""
-        return self._case(x, y, 1.0, self._multipliers(x, y), 0.0)
+        return self._case(x, y, objective_weight=1.0, multipliers=self._multipliers(x, y), inactive_weight=0.0)
 
-    def _case(self, x: Array, y: Array, objective_weight: float, multipliers: Array, inactive_weight: float) -> Case:
+    def _case(self, x: Array, y: Array, *, objective_weight: float, multipliers: Array, inactive_weight: float) -> Case:
+        """Return the case whose slope dy/dx solves
+
+            (L_yy + N_y' W N_y + least I) slope = -(L_yx + N_y' W N_x).
+
+        Here L = objective_weight f + multipliers . rows, and N is the Jacobian of the bounds and the rows. So this is
+        the sensitivity system, with a penalty on the change in each limit. The diagonal W holds `MOVING_LIMIT_WEIGHT`
+        or `FIXED_LIMIT_WEIGHT` for an active limit, inactive_weight / slack for any other that moves, and else zero.
+        """
         m = len(y)
         normals, slack, _, hessian = self._derivatives(x, y, objective_weight, multipliers)
         is_moving = normals[:, m:].any(axis=1) | (self.limits.lower == self.limits.upper)
         weights = np.where(is_moving, inactive_weight / np.maximum(slack, ACTIVE), 0.0)
-        weights[slack <= ACTIVE] = np.where(is_moving, HELD, YIELDING)[slack <= ACTIVE]
+        is_active = slack <= ACTIVE
+        weights[is_active & is_moving] = MOVING_LIMIT_WEIGHT
+        weights[is_active & ~is_moving] = FIXED_LIMIT_WEIGHT
         matrix = hessian + normals[:, :m].T @ (weights[:, None] * normals)
         if not np.isfinite(matrix).all():
             return Case(x, y, np.zeros((m, len(x))))
@@ -158,7 +171,7 @@ class Opponent:
         return buffered([self._x, self._y, weight, multipliers], list(map(ca.densify, outputs)))
 
 
-def _pieces(function: Any, v: Any, samples: Array) -> Any:
+def _operands(function: Any, v: Any, samples: Array) -> Any:
     """Return a column whose largest entry is the function, such as (e, -e) for |e|.
 
     Each entry takes one side of every kink. If their largest is not the function at all samples, it stays whole.
@@ -170,10 +183,10 @@ def _pieces(function: Any, v: Any, samples: Array) -> Any:
     outermost = kinks[-1].node
     first = outermost.dep(0)
     sides = (first, -first) if outermost.op() == ca.OP_FABS else (first, outermost.dep(1))
-    pieces = [replaced(function, v, [outermost], [side]) for side in sides]
-    evaluate = buffered([v], [function, ca.vcat(pieces)])
+    operands = [replaced(function, v, [outermost], [side]) for side in sides]
+    evaluate = buffered([v], [function, ca.vcat(operands)])
     for sample in samples:
-        value, of_pieces = evaluate(sample)
-        if not np.allclose(of_pieces.max(), value, atol=0, equal_nan=True):
+        value, of_operands = evaluate(sample)
+        if not np.allclose(of_operands.max(), value, atol=0, equal_nan=True):
             return function
-    return ca.vcat([_pieces(piece, v, samples) for piece in pieces])
+    return ca.vcat([_operands(operand, v, samples) for operand in operands])

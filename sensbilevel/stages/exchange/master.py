@@ -18,12 +18,12 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.tolerances import ROUNDING, TOLERANCE
 from sensbilevel.solvers.highs import LinearSolver
-from sensbilevel.stages.exchange.cases import Case, Opponent
+from sensbilevel.stages.exchange.cases import AdversaryFunctions, Case
 from sensbilevel.symbolic.evaluation import buffered, inline
 
 ITERATIONS = 40  # The next round goes on from wherever these leave off.
 ACCURACY = 1e-8  # This is relative to the last step, so the accuracy grows from round to round.
-LEAST_REACH = 1e-7  # In units of a shorter step, the rounding of the rows would exceed that accuracy.
+LEAST_STEP_LENGTH = 1e-7  # In units of a shorter step, the rounding of the rows would exceed that accuracy.
 
 OBJECTIVE, INEQUALITY, EQUALITY = range(3)  # The kinds of row. The objective is the largest of its rows.
 
@@ -36,11 +36,11 @@ class Rows(NamedTuple):
     kinds: Array
 
 
-class Step(NamedTuple):
+class MasterSolution(NamedTuple):
     """The master's solution, and how far that is from the last x as the rows see it."""
 
     x: Array
-    reach: float
+    step_length: float
 
 
 class Master:
@@ -50,45 +50,45 @@ class Master:
         is_linear: Whether it is an LP for cases that stay put: its rows are affine in x, and no adversary's set moves.
     """
 
-    def __init__(self, scaled: Scaled, opponents: Sequence[Opponent]) -> None:
+    def __init__(self, scaled: Scaled, adversaries: Sequence[AdversaryFunctions]) -> None:
         units = scaled.units
-        self._opponents = opponents
+        self._adversaries = adversaries
         self._bounds = scaled.leader_limits.at(slice(scaled.n))
         x = scaled.symbol.sym("x", scaled.n)
         F, G, H = inline(scaled.statement.leader, x * units.x, ca.DM(scaled.y0 * units.y))
         kinds = np.repeat([OBJECTIVE, INEQUALITY, EQUALITY], [1, G.numel(), H.numel()])
-        opposed = np.concatenate([opponent.adversary.functions for opponent in opponents])
+        opposed = np.concatenate([adversary.indices.functions for adversary in adversaries])
         unopposed = np.setdiff1d(np.arange(len(kinds)), opposed)
         rows = (ca.vertcat(F, G, H) / np.append(units.F, scaled.leader_units))[unopposed.tolist(), 0]
         jacobian = ca.jacobian(rows, x)
         self._kinds = kinds[unopposed]
         self._unopposed = buffered([x], [ca.densify(rows), ca.densify(jacobian.T)])
         is_linear = not ca.depends_on(jacobian, x) if jacobian.nnz() else True
-        self.is_linear = is_linear and all(opponent.is_linear and not opponent.moves for opponent in opponents)
+        self.is_linear = is_linear and all(adversary.is_linear and not adversary.moves for adversary in adversaries)
 
-    def solve(self, x: Array, cases: Sequence[Sequence[Case]], radius: float, reach: float) -> Step:
+    def solve(self, x: Array, cases: Sequence[Sequence[Case]], radius: float, step_length: float) -> MasterSolution:
         """Descend from x within the radius. Where the rows cannot be met there, their violation is minimised.
 
-        `reach` is that of the last step.
+        `step_length` is that of the last solution.
         """
         stacked = [Case(*map(np.array, zip(*own))) for own in cases]
         is_linear = self.is_linear and not any(case.slope.any() for case in stacked)
         box = Limits(np.maximum(self._bounds.lower, x - radius), np.minimum(self._bounds.upper, x + radius))
-        local = _Local(lambda at: self._rows(at, stacked), x, box, max(reach, LEAST_REACH), is_linear)
+        local = _Local(lambda at: self._rows(at, stacked), x, box, max(step_length, LEAST_STEP_LENGTH), is_linear)
         u = local.minimise(np.zeros(len(x)), restores=False)
         if not local.is_feasible(u):
             nearest = local.minimise(np.zeros(len(x)), restores=True)
             u = local.minimise(nearest, restores=False)
             if not local.is_feasible(u):
                 u = nearest
-        return Step(np.clip(local.point(u), *box), local.reach(u))
+        return MasterSolution(np.clip(local.point(u), *box), local.step_length(u))
 
     def _rows(self, x: Array, cases: Sequence[Case]) -> Rows:
         values, jacobian = self._unopposed(x)
         parts = [Rows(values, jacobian.reshape(-1, len(x)), self._kinds)]
-        for opponent, own in zip(self._opponents, cases):
-            kinds = np.tile(np.where(opponent.of_objective, OBJECTIVE, INEQUALITY), len(own.y))
-            parts.append(Rows(*opponent.linearise(x, own), kinds))
+        for adversary, own in zip(self._adversaries, cases):
+            kinds = np.tile(np.where(adversary.of_objective, OBJECTIVE, INEQUALITY), len(own.y))
+            parts.append(Rows(*adversary.linearise(x, own), kinds))
         return Rows(*map(np.concatenate, zip(*parts)))
 
 
@@ -96,7 +96,7 @@ class _Local:
     """The master in the variables u, where x = centre + basis @ u, and in units that give its rows slopes near one."""
 
     def __init__(
-        self, rows_at: Callable[[Array], Rows], centre: Array, box: Limits, reach: float, is_linear: bool
+        self, rows_at: Callable[[Array], Rows], centre: Array, box: Limits, step_length: float, is_linear: bool
     ) -> None:
         self._rows_at = rows_at
         self._centre = centre
@@ -111,16 +111,16 @@ class _Local:
         self._offsets = np.where(is_objective, rows.values[is_objective].max(), 0.0)
         violation = np.where(rows.kinds == EQUALITY, np.abs(rows.values), rows.values - self._offsets) / slopes
         widths = box.upper - box.lower
-        reach = min(max(reach, np.nan_to_num(violation).max()), max(widths.max(), LEAST_REACH))
-        self._units = reach * slopes
-        self._roundoff = ROUNDING / reach
+        step_length = min(max(step_length, np.nan_to_num(violation).max()), max(widths.max(), LEAST_STEP_LENGTH))
+        self._units = step_length * slopes
+        self._roundoff = ROUNDING / step_length
 
-        # In a direction in which the rows have no slope, a curvature of one acts within the root of the reach.
+        # In a direction in which the rows have no slope, a curvature of one acts within the root of the step's length.
         is_free = widths > 0
         padding = np.zeros((len(centre), len(centre)))
         _, strengths, directions = np.linalg.svd(np.vstack([self._normals * is_free, padding]), full_matrices=False)
-        longest = widths.max() if is_linear else max(np.sqrt(reach), reach)
-        lengths = reach / np.maximum(strengths, reach / max(longest, LEAST_REACH))
+        longest = widths.max() if is_linear else max(np.sqrt(step_length), step_length)
+        lengths = step_length / np.maximum(strengths, step_length / max(longest, LEAST_STEP_LENGTH))
         self._basis = is_free[:, None] * directions.T * lengths
         sizes = np.linalg.norm(self._basis[is_free], axis=1)
         self._box_rows = self._basis[is_free] / sizes[:, None]
@@ -129,7 +129,7 @@ class _Local:
     def point(self, u: Array) -> Array:
         return self._centre + self._basis @ u
 
-    def reach(self, u: Array) -> float:
+    def step_length(self, u: Array) -> float:
         return max_norm(self._normals @ (self._basis @ u))
 
     def is_feasible(self, u: Array) -> bool:

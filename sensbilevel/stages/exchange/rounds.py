@@ -15,8 +15,8 @@ from sensbilevel.runtime import clock
 from sensbilevel.solvers.blocks.programs import BlockPrograms
 from sensbilevel.solvers.search.blockwise import GlobalSearch
 from sensbilevel.solvers.search.samples import QUICK, Coverage
-from sensbilevel.stages.exchange.adversaries import Adversary, adversaries
-from sensbilevel.stages.exchange.cases import Case, Opponent
+from sensbilevel.stages.exchange.adversaries import AdversaryIndices, adversaries
+from sensbilevel.stages.exchange.cases import AdversaryFunctions, Case
 from sensbilevel.stages.exchange.master import Master
 from sensbilevel.stages.starts.sampling import starting_points
 
@@ -34,7 +34,7 @@ SAMPLES_PER_OPTIMUM = 12  # One more reply than x has entries may be tied, and e
 SPARE_CASES = 8  # An adversary keeps so many cases besides two for each of the leader's variables.
 
 
-def opposed_blocks(pool: Pool) -> list[Adversary]:
+def opposed_blocks(pool: Pool) -> list[AdversaryIndices]:
     """Return the adversaries of this problem, which are looked for once."""
     return pool.memo.once(EXCHANGE, lambda: adversaries(pool.scaled))
 
@@ -55,12 +55,12 @@ class Exchange(Stage):
 
     def run(self, pool: Pool) -> Findings:
         scaled = pool.scaled
-        opponents = [Opponent(scaled, adversary) for adversary in opposed_blocks(pool)]
-        master = Master(scaled, opponents)
+        functions = [AdversaryFunctions(scaled, indices) for indices in opposed_blocks(pool)]
+        master = Master(scaled, functions)
         first = (pool.best.x, pool.best.y) if pool.has_verified_point else pool.start
         values = []
         for start in starting_points(scaled, *first, STARTS, pool.settings.seed):
-            self._run = _Run(pool, opponents, master, *scaled.from_user(*start))
+            self._run = _Run(pool, functions, master, *scaled.from_user(*start))
             before = pool.incumbent
             has_settled = self._run.descend()
             yield from self._run.propose()
@@ -84,14 +84,14 @@ class _Run:
         best: The best feasible point that it has met. Until it has, the value is infinite.
     """
 
-    def __init__(self, pool: Pool, opponents: list[Opponent], master: Master, x: Array, y: Array) -> None:
+    def __init__(self, pool: Pool, functions: list[AdversaryFunctions], master: Master, x: Array, y: Array) -> None:
         self._pool = pool
-        self._opponents = opponents
+        self._adversaries = functions
         self._master = master
         self._x = np.clip(x, pool.scaled.x_lower, pool.scaled.x_upper)
         self._y = np.clip(y, pool.scaled.y_lower, pool.scaled.y_upper)
-        self._cases: list[list[Case]] = [[] for _ in opponents]
-        self._optima: list[list[Array]] = [[] for _ in opponents]  # each one's local optima, the best first
+        self._cases: list[list[Case]] = [[] for _ in functions]
+        self._optima: list[list[Array]] = [[] for _ in functions]  # each one's local optima, the best first
         self._minima: list[list[Array]] = [[] for _ in pool.scaled.statement.blocks]  # the same for each block
         self.best = PassedPoint(math.inf, self._x, self._y)
 
@@ -101,7 +101,7 @@ class _Run:
         A trust region bounds the master while it has too few cases.
         """
         radius = FIRST_RADIUS
-        reach = FIRST_RADIUS
+        step_length = FIRST_RADIUS
         last_move = np.zeros(len(self._x))
         near_rounds = 0
         for _ in range(ROUNDS + 2 * len(self._x)):
@@ -110,18 +110,18 @@ class _Run:
                 return False
             value = self._value()
             # An earlier point may owe a slightly lower value to a violation within the tolerance.
-            if value < self.best.value + (IMPROVEMENT if reach <= SETTLED else 0.0):
+            if value < self.best.value + (IMPROVEMENT if step_length <= SETTLED else 0.0):
                 self.best = PassedPoint(value, self._x, self._y)
-            if reach <= SETTLED:
+            if step_length <= SETTLED:
                 if not self._has_missed_a_reply():
                     return value <= self.best.value + IMPROVEMENT < math.inf
-                reach = DISTINCT
+                step_length = DISTINCT
                 continue
 
             is_inexact = self._update_cases()
             near_rounds = near_rounds + 1 if drift < NEAR else 0
             cases = self._current_cases(follow=near_rounds > (VERTEX_ROUNDS if self._master.is_linear else 0))
-            x, reach = self._master.solve(self._x, cases, radius, reach)
+            x, step_length = self._master.solve(self._x, cases, radius, step_length)
             if not max_norm(x) < FAR:
                 return False
             move = x - self._x
@@ -174,15 +174,15 @@ class _Run:
         for block, minima in zip(blocks, self._minima):
             self._y[block.variables] = minima[0]
         drift = 0.0
-        for place, opponent in enumerate(self._opponents):
-            variables = opponent.adversary.variables
+        for place, adversary in enumerate(self._adversaries):
+            variables = adversary.indices.variables
             others = []
-            for index in opponent.adversary.blocks:  # Each differs from the best reply in one block.
+            for index in adversary.indices.blocks:  # Each differs from the best reply in one block.
                 for minimum in self._minima[index][1:]:
                     y = self._y.copy()
                     y[blocks[index].variables] = minimum
                     others.append(y[variables])
-            optima = [self._y[variables], *self._most_harmful(opponent, others)]
+            optima = [self._y[variables], *self._most_harmful(adversary, others)]
             for optimum in optima:
                 drift = max(drift, min((max_norm(optimum - last) for last in self._optima[place]), default=math.inf))
             self._optima[place] = optima
@@ -212,8 +212,8 @@ class _Run:
             found.append([minimum.v / to_site for minimum in minima[: self._most_cases] if is_bounded])
         return found
 
-    def _most_harmful(self, opponent: Opponent, replies: list[Array]) -> list[Array]:
-        return sorted(replies, key=lambda y: -opponent.harm(self._x, y).max())[: self._most_cases]
+    def _most_harmful(self, adversary: AdversaryFunctions, replies: list[Array]) -> list[Array]:
+        return sorted(replies, key=lambda y: -adversary.harm(self._x, y).max())[: self._most_cases]
 
     @property
     def _most_cases(self) -> int:
@@ -223,18 +223,18 @@ class _Run:
         """Take the kept cases to x, and add the new optima. Return whether any case had left the feasible set."""
         x = self._x
         has_left = False
-        for opponent, cases, optima in zip(self._opponents, self._cases, self._optima):
+        for adversary, cases, optima in zip(self._adversaries, self._cases, self._optima):
             replies = [case.at(x) for case in cases]
-            inside = [y for y in replies if not opponent.moves or opponent.is_feasible(x, y)]
+            inside = [y for y in replies if not adversary.moves or adversary.is_feasible(x, y)]
             has_left |= len(inside) < len(replies)
             others = [y for y in inside if all(max_norm(y - optimum) > DISTINCT for optimum in optima)]
-            cases[:] = [opponent.kept(x, y) for y in optima + self._most_harmful(opponent, others)]
+            cases[:] = [adversary.kept(x, y) for y in optima + self._most_harmful(adversary, others)]
         return has_left
 
     def _current_cases(self, follow: bool) -> list[list[Case]]:
         if not follow:
             return self._cases
         return [
-            [opponent.followed(self._x, y) for y in optima] + cases[len(optima) :]
-            for opponent, cases, optima in zip(self._opponents, self._cases, self._optima)
+            [adversary.followed(self._x, y) for y in optima] + cases[len(optima) :]
+            for adversary, cases, optima in zip(self._adversaries, self._cases, self._optima)
         ]
