@@ -1,11 +1,9 @@
-"""Where kinks or a plateau have stopped a run, come down into its valley from the far side.
+"""Where kinks or a plateau may have stopped a run, come down into its valley from the far side.
 
 Each change of the follower's active set can put a dent into F(x, y(x)), and a descent rests in the first that it meets.
 So it falls short of the bottom of the valley, on the side of its start. This search needs nothing but replies, and
 takes the place of the searches on pieces where those are too expensive.
 """
-
-import math
 
 import numpy as np
 
@@ -14,15 +12,13 @@ from sensbilevel.loop.findings import Findings, Finds
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.methods.alm.gains import SMALL_GAIN
-from sensbilevel.methods.base import Outcome
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.stages.polish import is_too_expensive, polish
+from sensbilevel.stages.searches.further_runs import WHILE_IT_GAINS, propose_if_better
 from sensbilevel.stages.starts.basins import Basins
-from sensbilevel.stages.starts.runs import FIRST_TRY, Runs
+from sensbilevel.stages.starts.runs import Runs
 
 REACHES = (1.0, 0.5, 2.0)  # A run begins so far beyond the best point, in multiples of the way from the start to it.
 MOST_ROUNDS = 6  # Only a round that gains is followed by another.
-_POLICY = FIRST_TRY._replace(kink_patience=math.inf, follows_gains=True)
 
 
 def overshoot(pool: Pool) -> Findings:
@@ -43,21 +39,13 @@ def _round(pool: Pool, runs: Runs, origin: Array) -> Finds[bool]:
     evaluations_left = budget(pool) / pool.space.costs.reply
     for reach in REACHES:
         x = np.clip(best.x + reach * (best.x - origin), *pool.problem.x_bounds)
-        run = runs(x, best.y, basins, _POLICY, target=pool.cutoff())
+        run = runs(x, best.y, basins, WHILE_IT_GAINS, target=pool.cutoff())
         for outcome in run.outcomes:
-            yield from _proposals(pool, outcome)
+            if outcome.status.success:
+                yield from propose_if_better(pool, Proposal(outcome.x, outcome.y))
         if pool.best.value < best.value - SMALL_GAIN * magnitude:
             return True
         evaluations_left -= run.evaluations
         if evaluations_left < run.evaluations:
             break
     return False
-
-
-def _proposals(pool: Pool, outcome: Outcome) -> Findings:
-    if not outcome.status.success or not pool.value(outcome.x, outcome.y) < pool.cutoff():
-        return
-    point = Proposal(outcome.x, outcome.y)
-    if pool.settings.polish and not is_too_expensive(pool, point.x, point.y):
-        yield from polish(pool, point)
-    yield point

@@ -18,9 +18,9 @@ from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT, TOLERANCE
-from sensbilevel.stages.polish import is_too_expensive, polish
+from sensbilevel.stages.searches.further_runs import WHILE_IT_GAINS, propose_if_better
 from sensbilevel.stages.starts.basins import Basins
-from sensbilevel.stages.starts.runs import FIRST_TRY, Runs
+from sensbilevel.stages.starts.runs import Runs
 from sensbilevel.stages.starts.sampling import starting_points
 from sensbilevel.status import Status
 
@@ -28,8 +28,6 @@ SAMPLES = 24  # They cost about as much as two runs do.
 PROBED_ENTRIES = 12  # So many entries of x are tried at their bounds, where an on-off policy would have them.
 MOST_RUNS = 3
 NEIGHBOURHOOD = 0.25  # In scaled units. A sample this near to a lower point is taken to lie in that point's basin.
-
-_POLICY = FIRST_TRY._replace(kink_patience=math.inf, follows_gains=True)
 
 
 class _Sample(NamedTuple):
@@ -46,7 +44,7 @@ def survey(pool: Pool) -> Findings:
     if pool.has_verified_point and pool.best.status != Status.CONVERGED:
         favourite = pool.evaluate(pool.best.x, pool.best.y).feasible_point
         if favourite is not None:
-            yield from _if_better(pool, favourite)
+            yield from propose_if_better(pool, favourite)
 
 
 def _runs_from_samples(pool: Pool) -> Findings:
@@ -72,11 +70,11 @@ def _runs_from_samples(pool: Pool) -> Findings:
             return
         if not any(_overshadows(pool, other, sample) for other in seen):
             runs_left -= 1
-            for outcome in runs(*scaled.to_user(sample.x, sample.y), basins, _POLICY).outcomes:
+            for outcome in runs(*scaled.to_user(sample.x, sample.y), basins, WHILE_IT_GAINS).outcomes:
                 if outcome.status.success:
                     basins.add(basins.mark(outcome.x, outcome.y)[0], None)
                     seen.append(_Sample(pool.value(outcome.x, outcome.y), *scaled.from_user(outcome.x, outcome.y)))
-                    yield from _if_better(pool, Proposal(outcome.x, outcome.y, outcome.status))
+                    yield from propose_if_better(pool, Proposal(outcome.x, outcome.y, outcome.status))
         seen.append(sample)
 
 
@@ -111,10 +109,3 @@ def _evaluated(pool: Pool, tracker: Tracker, x: Array) -> Iterator[_Sample]:
 def _overshadows(pool: Pool, other: _Sample, sample: _Sample) -> bool:
     decisions = slice(pool.structure.statement.decisions)
     return other.value <= sample.value and max_norm((other.x - sample.x)[decisions]) < NEIGHBOURHOOD
-
-
-def _if_better(pool: Pool, point: Proposal) -> Iterator[Proposal]:
-    if pool.value(point.x, point.y) < pool.cutoff():
-        yield point
-        if pool.settings.polish and not is_too_expensive(pool, point.x, point.y):
-            yield from polish(pool, point)
