@@ -19,14 +19,18 @@ LEAST_WINDOW = 5  # A window holds so many evaluations, and one more for each va
 MOST_WINDOW = 10  # up to this many.
 WINDOW_SHARE = 0.2  # It holds at least this share of a subproblem's evaluations, since a long descent converges slowly.
 PATIENT_WORK = 100_000.0  # A run is not ended for its small gains before it has taken this work.
-DESCENTS = 10  # F counts as no larger than so many times its descent, since the rest may be a cost that x cannot alter.
+MOST_F_PER_DESCENT = 10  # |F| counts as at most so many times its descent. The rest may be a cost that x cannot alter.
 LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run may begin where there is little to gain.
 
 FURTHER_GAIN = "further_gain"
 """The key in an outcome's details under which a run says that its point is notably short of a minimum."""
 
 RUGGED = "rugged"
-"""The key under which it says that kinks or a plateau have stopped it, so that a better minimum may well be near."""
+"""The key under which it says that kinks or a plateau may have stopped it, so that a better minimum may be near.
+
+It says so if the follower's active set has changed on the way, and if kinks turned back many trials, or it ended on a
+plateau, or it took less than `PATIENT_WORK`. The last is no sign of a kink, but then another look costs little.
+"""
 
 
 class Gains:
@@ -38,13 +42,13 @@ class Gains:
         self._merit = merit
         self._first = first
         self._window = min(LEAST_WINDOW + merit.decisions, MOST_WINDOW)
-        self._excused = 0  # The evaluations that do not count as trials of the present subproblem.
+        self._discounted = 0  # The evaluations that do not count as trials of the present subproblem.
         self._records: deque[tuple[int, float]] = deque()  # The trials so far and the merit, at each best point.
         self._has_gained = False
 
     @property
-    def came_cheap(self) -> bool:
-        """Whether the run has taken so little work that nobody would miss as much again."""
+    def is_below_minimum_work(self) -> bool:
+        """Whether the run has taken less than `PATIENT_WORK`."""
         return self._merit.evaluations < self._least_evaluations
 
     def magnitude(self, iterate: Iterate) -> float:
@@ -56,11 +60,11 @@ class Gains:
         """Return the gain that is not worth more evaluations at this iterate."""
         magnitude = self.magnitude(iterate)
         descent = abs(self._first.F - iterate.F)
-        size = min(magnitude, max(DESCENTS * descent, LEAST_SHARE * magnitude))
+        size = min(magnitude, max(MOST_F_PER_DESCENT * descent, LEAST_SHARE * magnitude))
         return max(SMALL_GAIN * size, EXACT)
 
-    def promised(self, iterate: Iterate) -> float:
-        """Return what the gradient promises within one unit of x and the bounds. A convex merit can gain no more."""
+    def linearised_gain(self, iterate: Iterate) -> float:
+        """Return the gain to first order within one unit of x and the bounds. A convex merit can gain no more."""
         scaled = self._merit.scaled
         room = np.where(iterate.gradient > 0, iterate.x - scaled.x_lower, scaled.x_upper - iterate.x)
         return float(np.abs(iterate.gradient) @ np.minimum(room, 1.0))
@@ -74,17 +78,17 @@ class Gains:
 
     def restart(self, start: Iterate) -> None:
         """Begin a subproblem, whose merit cannot be compared with that of the last."""
-        self._excused = self._merit.evaluations
+        self._discounted = self._merit.evaluations
         self._records = deque([(0, start.merit)])
         self._has_gained = False
 
     @property
     def _trials(self) -> int:
-        return self._merit.evaluations - self._excused
+        return self._merit.evaluations - self._discounted
 
-    def excuse(self) -> None:
+    def discount_last_evaluation(self) -> None:
         """Do not count the last evaluation, since its failure to gain says nothing of what is left."""
-        self._excused += 1
+        self._discounted += 1
 
     def note(self, best: Iterate) -> None:
         """Record a new best point."""
@@ -93,7 +97,7 @@ class Gains:
 
     def have_levelled_off(self, best: Iterate) -> bool:
         """Return whether the last window of evaluations has gained little. A first line search is given its time."""
-        if self.came_cheap:
+        if self.is_below_minimum_work:
             return False
         opening = self._trials - max(self._window, WINDOW_SHARE * self._trials)
         records = self._records

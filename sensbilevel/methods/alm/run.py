@@ -64,7 +64,7 @@ class Run:
         self._resolution = options.stall_tolerance / STEPS_PER_STALL
         self._follows_gains = policy.follows_gains
         self._may_soften = not policy.least_penalty
-        self._is_alone = policy.first_try is None
+        self._no_polish_follows = policy.first_try is None
         self._jammed = False
         self._is_level = False
         self._is_rugged = False
@@ -103,11 +103,11 @@ class Run:
             subproblem.magnify()
         iterate = subproblem.solve(options.tolerance, options.max_inner_evaluations)
         # To first order, this is what F changes by when the rows that have a multiplier are put on their limits.
-        owed = float(np.abs(iterate.multipliers * iterate.rows).sum())
-        self._is_level = subproblem.is_level and owed <= gains.small_gain(iterate)
+        complementarity_gap = float(np.abs(iterate.multipliers * iterate.rows).sum())
+        self._is_level = subproblem.is_level and complementarity_gap <= gains.small_gain(iterate)
         if not self._history and self._space.follower.seems_convex:  # Any other reply may seem to have kinks.
             # A run may also end smoothly in a dent, but that suspicion is only worth a little work.
-            is_suspect = subproblem.was_hindered or gains.is_on_a_plateau(iterate) or gains.came_cheap
+            is_suspect = subproblem.was_hindered or gains.is_on_a_plateau(iterate) or gains.is_below_minimum_work
             self._is_rugged = is_suspect and _active_sets_differ(start, iterate)
         return iterate
 
@@ -194,7 +194,7 @@ class Run:
             if status == Status.INFEASIBLE:
                 status = Status.STALLED
         outcome = self._in_user_units(x, y, status, stop, message)
-        if status.success and stop in ("kkt", "stall") and self._is_alone:
+        if status.success and stop in ("kkt", "stall") and self._no_polish_follows:
             return self._with_look_ahead(outcome, last)
         return outcome
 
@@ -204,7 +204,7 @@ class Run:
         assert gains is not None
         magnitude = gains.magnitude(last)
         notable = max(NOTABLE_GAIN * magnitude, GAIN)
-        if gains.promised(last) <= notable or self.merit.stationarity(last) > SEEMS_STATIONARY:
+        if gains.linearised_gain(last) <= notable or self.merit.stationarity(last) > SEEMS_STATIONARY:
             return outcome
         ahead = GainingSubproblem(self.merit, last, lambda best: None, self._resolution, gains)
         ahead.magnify()

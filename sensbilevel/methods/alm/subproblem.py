@@ -175,7 +175,7 @@ class GainingSubproblem(Subproblem):
     def _try(self, x: Array) -> tuple[float, Array]:
         found = super()._try(x)
         if self._is_at_a_wall():
-            self._gains.excuse()
+            self._gains.discount_last_evaluation()
         self._stop_if_done()
         return found
 
@@ -188,7 +188,9 @@ class GainingSubproblem(Subproblem):
     def _stop_if_done(self) -> None:
         best = self.best
         is_flat = self._merit.stationarity(best) <= self._tolerance
-        if (is_flat and self._gains.promised(best) <= self._gains.small_gain(best)) or self._has_levelled_off(best):
+        if (is_flat and self._gains.linearised_gain(best) <= self._gains.small_gain(best)) or self._has_levelled_off(
+            best
+        ):
             raise _StopMinimising
 
     def _has_levelled_off(self, best: Iterate) -> bool:
