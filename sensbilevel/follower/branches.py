@@ -102,47 +102,68 @@ class _GroupBranches:
 
     def follow(self, instances: Instances, y: Array, search: bool, sample: bool) -> _Minima | None:
         """Return each block's best minimum, found as `Branches.solution` describes, or None if a block has none."""
-        count = len(self.group.members)
         if not self._has_reply_again(instances, y):
             return None
         if search:
             members = self.group.members.tolist()
             self._seem_convex = np.array([self._search.seems_convex(*pair) for pair in zip(members, instances.p)])
-        owners = np.arange(count)
+        self.minima = self._continued(instances, y)
+        self._suspect = self._first_without_minimum(self.minima)
+        if not self._has_reply_again(instances, y):
+            return None
+
+        values, is_global = self._best_values(self.minima)
+        is_searched = ~is_global & (search | (values == np.inf))
+        is_sampled = sample & ~is_global & ~is_searched
+        searched = np.flatnonzero(is_searched)
+        self.minima = self._with_new_descents(instances, self.minima, values, searched, np.flatnonzero(is_sampled))
+        if search:
+            self.minima = self._with_minima_of_others(instances, self.minima, searched)
+        self._suspect = self._first_without_minimum(self.minima)
+        if self._suspect is not None:
+            return None
+        return self.minima.at(self.minima.firsts())
+
+    def _continued(self, instances: Instances, y: Array) -> _Minima:
+        """Descend from each minimum at the last x. A block that has none starts from y."""
+        owners = np.arange(len(self.group.members))
         starts = y[self.group.variables]
         lam = np.zeros(self.group.entries.shape)
-        if self.minima is not None:  # A block that has lost its minima starts from y.
+        if self.minima is not None:
             is_lost = ~np.isin(owners, self.minima.owners)
             owners = np.append(self.minima.owners, owners[is_lost])
             starts = np.vstack([self.minima.ends.v, starts[is_lost]])
             lam = np.vstack([self.minima.ends.multipliers, lam[is_lost]])
-        minima = _best_apart(self._descend(instances, owners, starts, lam))
-        self.minima = minima
-        if len(minima.firsts()) < count:
-            self._suspect = int(np.setdiff1d(owners, minima.owners)[0])
-            if not self._has_reply_again(instances, y):
-                return None
+        return _best_apart(self._descend(instances, owners, starts, lam))
 
+    def _first_without_minimum(self, minima: _Minima) -> int | None:
+        """Return the row of the first block that owns none of these minima, if there is such a block."""
+        count = len(self.group.members)
+        if len(minima.firsts()) == count:
+            return None
+        return int(np.setdiff1d(np.arange(count), minima.owners)[0])
+
+    def _best_values(self, minima: _Minima) -> tuple[Array, Array]:
+        """Return each block's least value, or infinity, and whether convexity seems to make that global."""
+        count = len(self.group.members)
         best = minima.at(minima.firsts())
         values = np.full(count, np.inf)
         values[best.owners] = best.ends.values
-        is_final = np.zeros(count, bool)
-        is_final[best.owners] = (best.ends.statuses == "optimal") & self._seem_convex[best.owners]
-        is_searched = ~is_final & (search | (values == np.inf))
-        is_sampled = sample & ~is_final & ~is_searched
-        owners, starts = self._better_samples(instances, np.flatnonzero(is_sampled), values)
-        searched = np.flatnonzero(is_searched)
+        is_global = np.zeros(count, bool)
+        is_global[best.owners] = (best.ends.statuses == "optimal") & self._seem_convex[best.owners]
+        return values, is_global
+
+    def _with_new_descents(
+        self, instances: Instances, minima: _Minima, values: Array, searched: Array, sampled: Array
+    ) -> _Minima:
+        """Descend from new starts in the `searched` blocks, and from a sample below `values` in the `sampled` ones."""
+        owners, starts = self._better_samples(instances, sampled, values)
         new_starts = [self._searches[row].starts(instances.p[row], QUICK) for row in searched]
         owners = np.append(owners, np.repeat(searched, np.array([len(own) for own in new_starts], int)))
-        if owners.size:
-            starts = np.vstack([starts, *(start for own in new_starts for start in own)])
-            self.minima = _best_apart(minima.followed_by(self._descend(instances, owners, starts)))
-        if search:
-            self.minima = self._with_minima_of_others(instances, self.minima, np.flatnonzero(is_searched))
-        if len(self.minima.firsts()) < count:
-            self._suspect = int(np.setdiff1d(np.arange(count), self.minima.owners)[0])
-            return None
-        return self.minima.at(self.minima.firsts())
+        if not owners.size:
+            return minima
+        starts = np.vstack([starts, *(start for own in new_starts for start in own)])
+        return _best_apart(minima.followed_by(self._descend(instances, owners, starts)))
 
     def _with_minima_of_others(self, instances: Instances, minima: _Minima, rows: Array) -> _Minima:
         """Let these blocks descend from a few far-apart places at which other blocks have minima.
