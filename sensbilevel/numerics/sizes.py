@@ -172,7 +172,7 @@ LEAST_DATA_WIDTH = 3
 LEAST_DATA_DENSITY = 0.1
 """Below this share of nonzeros, sparse algebra beats BLAS."""
 
-LONGEST_LIFTED_COLUMN = 150
+LONGEST_PRODUCT_FORM_COLUMN = 150
 """With more entries in a typical column of D, the samples are not independent."""
 
 MOST_HESSIAN_ENTRIES = 10_000_000

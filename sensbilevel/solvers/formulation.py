@@ -23,7 +23,7 @@ from sensbilevel.solvers.sqp.point import BoundDense, DenseFunctions
 from sensbilevel.symbolic.coefficients import NO_VALUES, Shared, compiled, with_values, written_in
 from sensbilevel.symbolic.derivatives import Derivatives, is_affine, lean_jacobian
 from sensbilevel.symbolic.evaluation import Buffered, calls_out
-from sensbilevel.symbolic.products.lifting import lift
+from sensbilevel.symbolic.products.form import in_product_form
 
 NEAR_ZERO = 1e-3  # A variable can come near zero if its lower bound is below this share of its start.
 TRACE = 1e-30  # The curvature is taken with such variables at this value, where a pole outweighs all else.
@@ -109,8 +109,8 @@ class SymbolicProgram(Shared):
     def gram(self) -> GramFunctions | None:
         """The derivatives by way of products with dense data. None if the program has no such products."""
         program = self.v, self.p, self.objective, self.rows, self.coefficients
-        lifting = lift(*program)
-        return None if lifting is None else GramFunctions(*program, lifting)
+        product_form = in_product_form(*program)
+        return None if product_form is None else GramFunctions(*program, product_form)
 
 
 class Formulation:

@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.graphs import component_labels
 from sensbilevel.symbolic.tape import instructions
 
 NOBODY = -1  # The owner of a node that depends on no block's variables.
@@ -228,14 +229,11 @@ class _Graph:
 
     def assign_components(self, roots: list[int]) -> int:
         """Make a block of each set of variables that the roots connect, and return the number of blocks."""
-        from scipy.sparse import coo_matrix
-        from scipy.sparse.csgraph import connected_components
-
         nodes = self._below(roots, 0)
         edges = [(node, operand) for node in nodes for operand in self._operands[node] if self.owners[operand] == 0]
         size = len(self.owners)
-        links = coo_matrix((np.ones(len(edges)), tuple(np.array(edges, int).reshape(-1, 2).T)), (size, size))
-        labels = connected_components(links, directed=False)[1]
+        heads, tails = np.array(edges, int).reshape(-1, 2).T
+        labels = component_labels(heads, tails, size)
         of_variables = np.unique(labels[: self._variable_count])
         blocks = np.full(size, NOBODY)
         blocks[of_variables] = np.arange(len(of_variables))

@@ -1,4 +1,4 @@
-"""The one walker over CasADi's instructions, and the list of operations whose derivatives can be trusted."""
+"""Tools to read and to replay CasADi's instructions, and the list of operations whose derivatives can be trusted."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
@@ -38,6 +38,35 @@ def instructions(function: ca.Function) -> Iterator[tuple[int, int]]:
     return enumerate(map(function.instruction_id, range(function.n_instructions())))
 
 
+def node_reader(function: ca.Function) -> Callable[[int], Any]:
+    """The map from an instruction's position to its SX or MX node."""
+    return function.instructions_sx().__getitem__ if function.is_a("SXFunction") else function.instruction_MX
+
+
+class Dependence:
+    """What the places of a function's work vector depend on, during a walk that looks for nodes of some kind.
+
+    Attributes:
+        varying: The places whose present content depends on the variables.
+    """
+
+    def __init__(self) -> None:
+        self.varying: set[int] = set()
+        self._downstream: set[int] = set()
+
+    def is_downstream(self, places: Sequence[int]) -> bool:
+        """Whether one of these places holds a node that was found, or something that is computed from one."""
+        return not self._downstream.isdisjoint(places)
+
+    def record(self, places: Sequence[int], varies: bool, is_downstream: bool) -> None:
+        """Note what an instruction has written to these places. CasADi reuses them, so this replaces earlier notes."""
+        for marked, holds in ((self.varying, varies), (self._downstream, is_downstream)):
+            if holds:
+                marked.update(places)
+            else:
+                marked.difference_update(places)
+
+
 def operations(function: ca.Function) -> set[int]:
     """The codes of the operations that the function uses. Each function is walked once."""
     if function not in _operations:
@@ -50,7 +79,7 @@ def exponents_and_conditions(function: ca.Function) -> set[str]:
     places = [(k, operation) for k, operation in instructions(function) if operation in _DECISIVE_OPERAND]
     if not places:
         return set()
-    node_at = function.instructions_sx().__getitem__ if function.is_a("SXFunction") else function.instruction_MX
+    node_at = node_reader(function)
     operands = (node_at(k).dep(_DECISIVE_OPERAND[operation]) for k, operation in places)
     return {operand.name() for operand in operands if operand.is_symbolic()}
 

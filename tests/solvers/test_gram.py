@@ -208,7 +208,7 @@ def test_the_shared_program_does_not_depend_on_earlier_solves(monkeypatch):
 
 @pytest.mark.parametrize("cheap", [0, 10**6])
 def test_definiteness_agrees_with_the_least_eigenvalue(cheap, monkeypatch):
-    monkeypatch.setattr(matrices, "CHEAP", cheap)
+    monkeypatch.setattr(matrices, "PRODUCTS_PER_VERIFICATION", cheap)
     program = program_of(lambda v, p: (ca.sumsqr(A[:50, :] @ v) + p[0] * ca.sumsqr(v), NO_ROWS), scaled=True)
     for free in (np.ones(N, bool), np.arange(N) < 30):
         for ridge in (0.0, 1.0):

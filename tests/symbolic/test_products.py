@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from sensbilevel.symbolic.coefficients import with_values
 from sensbilevel.symbolic.derivatives import estimated_fill
-from sensbilevel.symbolic.products.cutting import cut_innermost
-from sensbilevel.symbolic.products.lifting import lift
+from sensbilevel.symbolic.products.cutting import replace_products
+from sensbilevel.symbolic.products.form import in_product_form
 from sensbilevel.symbolic.products.staged import Staged, evaluator_of
 from sensbilevel.symbolic.products.vectors import in_vectors
 
@@ -68,7 +68,7 @@ def test_a_matrix_and_its_transpose_share_one_array():
     y = ca.MX.sym("y", 40)
     z = ca.MX.sym("z", 60)
     matrix = ca.MX(A)
-    _, (one, other) = cut_innermost([y, z], [matrix @ y, matrix.T @ z])
+    _, (one, other) = replace_products([y, z], [matrix @ y, matrix.T @ z])
     assert np.shares_memory(one.matrix, other.matrix)
     assert_allclose(other.matrix, A.full().T)
 
@@ -76,15 +76,15 @@ def test_a_matrix_and_its_transpose_share_one_array():
 def test_small_and_nearly_empty_matrices_are_not_cut():
     y = ca.MX.sym("y", 40)
     outputs = [A[:10, :] @ y, ca.DM(np.eye(40)) @ y, ca.sum1(ca.repmat(y, 100, 1))]
-    assert not cut_innermost([y], outputs)[1]
+    assert not replace_products([y], outputs)[1]
 
 
-def test_a_loss_that_couples_all_samples_is_not_lifted():
+def test_a_loss_that_couples_all_samples_has_no_product_form():
     y = ca.MX.sym("y", 40)
     residual = ca.repmat(A, 5, 1) @ y - 1
     nothing = ca.MX(0, 1)
-    assert lift(y, nothing, ca.sumsqr(residual), nothing, nothing) is not None
-    assert lift(y, nothing, ca.norm_2(residual), nothing, nothing) is None
+    assert in_product_form(y, nothing, ca.sumsqr(residual), nothing, nothing) is not None
+    assert in_product_form(y, nothing, ca.norm_2(residual), nothing, nothing) is None
 
 
 def test_the_estimate_of_fill_passes_over_a_full_row():
@@ -107,7 +107,7 @@ def test_equal_matrices_are_recovered_as_one_product():
     y = ca.SX.sym("y", 40)
     vectors = in_vectors(ca.Function("f", [x, y], [EXPRESSIONS["columns"](x, y)]), needs_data=True)
     symbols = vectors.mx_in()
-    (product,) = cut_innermost(symbols, vectors.call(symbols, True))[1]
+    (product,) = replace_products(symbols, vectors.call(symbols, True))[1]
     assert product.operand.shape == (40, 2)
     assert_allclose(np.sort(product.matrix, axis=0), np.sort(A.full(), axis=0), rtol=0)
 

@@ -5,13 +5,13 @@ among hundreds of blocks is the rule. Here each block leaves the iteration by it
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.graphs import component_labels
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.active_set import LARGE_MULTIPLIER, SINGULAR, SOLVED, SWITCH
-from sensbilevel.solvers.blocks.programs import FAINT
+from sensbilevel.solvers.blocks.programs import is_faint
 from sensbilevel.solvers.formulation import Formulation, SymbolicProgram
 from sensbilevel.solvers.program import Program
 
@@ -30,13 +30,10 @@ def has_many_components(form: Formulation) -> bool:
 
 def _components(program: SymbolicProgram) -> Array:
     """Label each variable and row with its connected component in the KKT matrix. A `Partition` costs far more."""
-    from scipy.sparse.csgraph import connected_components
-
     H, J = program.sparse.patterns
     rows = np.append(H.rows, program.n + J.rows)
     columns = np.append(H.columns, J.columns)
-    size = program.n + program.k
-    return connected_components(sp.coo_matrix((np.ones(len(rows)), (rows, columns)), (size, size)), directed=False)[1]
+    return component_labels(rows, columns, program.n + program.k)
 
 
 def newton_steps(
@@ -68,7 +65,7 @@ def newton_steps(
         lam[is_hopeless] = 0.0
 
     sizes = largest_in_block(slopes)
-    dual_units = np.where((sizes > 0) & (sizes < FAINT), sizes, 1.0)
+    dual_units = np.where(is_faint(sizes), sizes, 1.0)
     for iteration in range(STEPS + 1):
         clock.check()
         _, rows, dual = point.evaluate(v, p, lam)

@@ -127,14 +127,14 @@ class _SymbolicGroup(NamedTuple):
     input_places: Array
 
 
-class _Split(NamedTuple):
+class _SymbolicPartition(NamedTuple):
     """The groups of a program, and the function from its p to the inputs of all blocks."""
 
     groups: list[_SymbolicGroup]
     inputs: ca.Function
 
 
-def _split(whole: SymbolicProgram, inequality_count: int) -> _Split | None:
+def _split(whole: SymbolicProgram, inequality_count: int) -> _SymbolicPartition | None:
     is_inequality = np.arange(whole.k) < inequality_count
     scalar = _as_scalars(whole)
     if scalar is None:
@@ -153,7 +153,7 @@ def _split(whole: SymbolicProgram, inequality_count: int) -> _Split | None:
         convexity = SymbolicConvexity(v, inputs, objective, rows, own_inequalities, no_coefficients)
         entries = np.array([np.append(blocks.variables[index], whole.n + blocks.rows[index]) for index in members])
         groups.append(_SymbolicGroup(program, convexity, members, entries, input_places))
-    return _Split(groups, compiled("inputs", [scalar.p], [blocks.inputs], scalar.coefficients))
+    return _SymbolicPartition(groups, compiled("inputs", [scalar.p], [blocks.inputs], scalar.coefficients))
 
 
 def _as_scalars(program: SymbolicProgram) -> SymbolicProgram | None:
@@ -169,10 +169,11 @@ def _as_scalars(program: SymbolicProgram) -> SymbolicProgram | None:
     products = 0
     for graph in (function, *function.find_functions()):
         if graph.is_a("Map"):
-            calls += 2
+            calls += 2  # A map stands for several calls.
         elif graph.is_a("MXFunction"):
             for position, operation in instructions(graph):
-                calls += graph is function and operation == ca.OP_CALL
+                if operation == ca.OP_CALL and graph is function:  # Calls within a call belong to its block.
+                    calls += 1
                 if operation in (ca.OP_MTIMES, ca.OP_BILIN):
                     node = graph.instruction_MX(position)
                     products += max(node.dep(operand).nnz() for operand in range(node.n_dep()))

@@ -16,6 +16,11 @@ from sensbilevel.solvers.sqp.lockstep import Ends
 FAINT = 2.0**-6  # A block whose slopes are all below this would lose digits in the whole objective's unit.
 
 
+def is_faint(largest_slopes: Array) -> Array:
+    """Mark the blocks whose objective needs a unit of its own. One without any slope has none to offer."""
+    return (largest_slopes > 0) & (largest_slopes < FAINT)
+
+
 class BlockPrograms:
     """The blocks of `whole` within `limits`. A block's values and multipliers are in its own objective's unit.
 
@@ -31,8 +36,8 @@ class BlockPrograms:
         self.weights = np.ones(len(blocks))
         if blocks.groups:
             sizes = blocks.largest(slopes)
-            is_faint = (sizes > 0) & (sizes < FAINT)
-            self.weights[is_faint] = np.exp2(np.round(np.log2(sizes[is_faint])))
+            faint = is_faint(sizes)
+            self.weights[faint] = np.exp2(np.round(np.log2(sizes[faint])))
 
     def program(self, index: int) -> Program:
         """Return one block's program, whose parameter is among `parameters`."""

@@ -23,7 +23,7 @@ LARGEST_COST = 2.0**10  # Costs are scaled to this, so that HiGHS's tolerance is
 BATCH = 32  # So many edges are found at once, in a dense array that stays in the cache.
 
 
-class Basis:
+class SimplexBasis:
     """The optimal basis of the last of a series of large LPs, whose matrices are sparse and have one pattern.
 
     Attributes:

@@ -23,7 +23,7 @@ from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.sizes import LARGEST_SUBSPACE, MOST_SUPERBASICS
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, ROUNDING, TOKEN
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.degenerate.basis import Basis
+from sensbilevel.solvers.degenerate.basis import SimplexBasis
 from sensbilevel.solvers.degenerate.subspace import Subspace
 from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
@@ -38,6 +38,7 @@ MOST_NEWTON_STEPS = 8  # By then the subspace is out of date.
 ON_LIMIT = 1e-11  # An entry within this of a limit is on it.
 OUTSIDE = 1e-6  # A point that misses a limit by more is infeasible, and not just inexact.
 STALLED = 1e-9  # This error, relative to the gradient, still counts as solved once rounds no longer halve it.
+GRADIENT_ROUNDOFF = ROUNDING / 10  # A few ulps: any slope may be off by this share of the gradient's largest entry.
 REACH = 1e4  # The LP lacks the curvature that bounds a variable, so it confines such a variable to so many units.
 DAMPING = 1e-2  # Curvature is added that costs about this share of what the step to the vertex promises.
 SUFFICIENT = 1e-4  # A step must gain this share of what its slope promises.
@@ -56,7 +57,7 @@ class ReducedNewton:
 
     def __init__(self, point: SparsePoint) -> None:
         self._point = point
-        self._basis = Basis()
+        self._basis = SimplexBasis()
         self._last_multipliers: Array | None = None
         self._cold_ends: list[tuple[Array, Any]] = []  # the multipliers and basis of the first and the last cold solve
 
@@ -90,18 +91,19 @@ class ReducedNewton:
 
     def __call__(self, start: Array, p: Array, limits: Limits, lam: Array | None, effort: Effort) -> Solution:
         if lam is None or lam is not self._last_multipliers:
-            self._basis = Basis(self._cold_basis(lam))
+            self._basis = SimplexBasis(self._cold_basis(lam))
         self._last_multipliers = None
         solution = _Solve(self._point, self._basis, p, limits.with_infinities()).run(start, is_cold=lam is None)
         if solution.optimal and lam is None:
-            self._cold_ends[1:] = [(solution.multipliers, self._basis.save())]
+            del self._cold_ends[1:]  # The first is kept for good, and the latest takes the place of the one before.
+            self._cold_ends.append((solution.multipliers, self._basis.save()))
         elif solution.optimal:
             self._last_multipliers = solution.multipliers
         return solution
 
 
 def _is_mostly_linear(point: SparsePoint) -> bool:
-    """Some solution has no more superbasics than there are curved variables."""
+    """Whether few variables are curved. Then superbasics are few too, since some solution has no more than those."""
     return bool(point.is_curved.mean() <= CURVED_SHARE)
 
 
@@ -121,7 +123,7 @@ class _Iterate(NamedTuple):
 class _Solve:
     """One solve, at one value of the parameter."""
 
-    def __init__(self, point: SparsePoint, basis: Basis, p: Array, limits: Limits) -> None:
+    def __init__(self, point: SparsePoint, basis: SimplexBasis, p: Array, limits: Limits) -> None:
         self._point = point
         self._basis = basis
         self._p = p
@@ -150,7 +152,7 @@ class _Solve:
                 break
             vertex = self._basis.optimise(linearised.with_cost(at.gradient))
             if not vertex.optimal:
-                is_empty = rounds == 0 and Basis.is_infeasible(linearised.within(limits.minus(self._offsets)))
+                is_empty = rounds == 0 and SimplexBasis.is_infeasible(linearised.within(limits.minus(self._offsets)))
                 return no_solution(start, limits, "infeasible" if is_empty else "failed")
 
             sides = self._sides(at.entries)
@@ -196,7 +198,7 @@ class _Solve:
         n = self._n
         normals = abs(self._J).T
         terms = np.abs(gradient) + normals @ np.abs(multipliers[n:])
-        return bool((errors[:n] + normals @ errors[n:] <= EXACT * terms + ROUNDING / 10 * max_norm(gradient)).all())
+        return bool((errors[:n] + normals @ errors[n:] <= EXACT * terms + GRADIENT_ROUNDOFF * max_norm(gradient)).all())
 
     def _distances(self, at: _Iterate, vertex: Solution) -> Array:
         """Return how far each superbasic entry is from its value at the vertex. For the other entries it is zero."""
@@ -205,7 +207,20 @@ class _Solve:
         return distances * ((distances > ON_LIMIT) & (self._limits.lower < self._limits.upper))
 
     def _move_superbasics(self, at: _Iterate, multipliers: Array, distances: Array, error: float) -> _Iterate | None:
-        """Move them together or, if they are too many, group by group, those that promise most first."""
+        """Move them together or, if they are too many, group by group, those that promise most first.
+
+        A superbasic entry i has the reduced cost m_i, and lies at the distance d_i from the vertex. With the length
+        l_i = max(d_i, 1), the largest entry |g| of the gradient, and the largest entry |c| of the correction,
+
+            least_slope = |g| clip(|c|, STALLED, 1)
+            slope_i     = |m_i| + mean(|m| d) / l_i + least_slope
+            damping_i   = DAMPING slope_i / l_i
+            goal        = max(min(error / |g|, 1/2) error, GRADIENT_ROUNDOFF |g|)
+
+        The damping is the curvature that changes the slope by the share DAMPING over the length l_i. The last two
+        terms of slope_i keep it positive where m_i is zero. The goal is the residual at which Newton's steps end. It
+        falls as the square of the round's `error`, so that the rounds can converge quadratically.
+        """
         # The basic variables make up for what the rows miss, which may take them outside their bounds.
         correction = self._basis.shift((np.clip(at.entries, *self._limits) - at.entries)[self._n :])
         superbasics = np.flatnonzero(distances)
@@ -221,7 +236,7 @@ class _Solve:
         if edges is None:
             return None
         if len(superbasics) <= LARGEST_SUBSPACE:
-            goal = max(min(error / unit, 1 / 2) * error, ROUNDING / 10 * unit)
+            goal = max(min(error / unit, 1 / 2) * error, GRADIENT_ROUNDOFF * unit)
             subspace = Subspace(edges, self._n, self._box, damping[superbasics])
             return self._newton_steps(subspace, at, correction, multipliers, goal)
 

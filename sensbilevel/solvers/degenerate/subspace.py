@@ -15,11 +15,12 @@ OWN_CURVATURE = 1e-8  # Directions may cancel in the curved variables, so each g
 PARALLEL_DIGITS = 11  # Two rows are parallel if their products with two random vectors have one ratio to these digits.
 TOLERANCES = (EXACT, 1e-10, 1e-8)  # Where DAQP cycles, it starts afresh with the next tolerance on the limits,
 MORE_DAMPING = 100.0  # and with a QP that is conditioned better by this factor.
+ZERO_TOLERANCE = 1e-20  # DAQP takes smaller squared lengths for zero. A row in R t is short where Q is stiff.
 OPEN = 1e30  # This is DAQP's infinity.
 SOLVED = 1  # This is DAQP's flag for success.
 
 
-class Step(NamedTuple):
+class SubspaceStep(NamedTuple):
     """The change in the variables, and the active limits' share in the gradient along each direction."""
 
     change: Array
@@ -42,15 +43,17 @@ class Subspace:
         self._limits = limits.at(self._entries)
         rates = directions[self._entries]
 
+        # Parallel rows make a group, for which the first of them stands.
         one, other = (rates @ np.random.default_rng(0).uniform(1, 2, (rates.shape[1], 2))).T
-        _, first, self._groups = np.unique(np.round(other / one, PARALLEL_DIGITS), True, True)
+        ratios = np.round(other / one, PARALLEL_DIGITS)
+        _, first, self._groups = np.unique(ratios, return_index=True, return_inverse=True)
         A = rates[first].toarray()
         lengths = np.abs(A).max(axis=1)
         self._A = A / lengths[:, None]
         self._rates = one / (one[first] / lengths)[self._groups]  # of each entry, as its group's row rises by one
         self._multipliers = np.zeros(len(A))
 
-    def step(self, H: sp.csc_matrix, gradient: Array, entries: Array, is_rough: bool) -> Step | None:
+    def step(self, H: sp.csc_matrix, gradient: Array, entries: Array, is_rough: bool) -> SubspaceStep | None:
         """Minimise gradient . d + d'H d / 2 + damping . t^2 / 2 over d = Z t, from a point with these entries.
 
         A rough step may miss the limits by more. Return None if DAQP finds no solution.
@@ -70,11 +73,11 @@ class Subspace:
             added = MORE_DAMPING * added
         return None
 
-    def residual(self, gradient: Array, step: Step) -> float:
+    def residual(self, gradient: Array, step: SubspaceStep) -> float:
         """Return the error of stationarity in the subspace, for the gradient at the end of this step."""
         return max_norm(self._Z.T @ gradient + step.reaction)
 
-    def _solve(self, Q: Array, c: Array, limits: Limits, tolerance: float) -> Step | None:
+    def _solve(self, Q: Array, c: Array, limits: Limits, tolerance: float) -> SubspaceStep | None:
         """DAQP gets the QP in R t, where Q = R'R, because LAPACK makes that change many times faster than it would."""
         unit = float(np.median(Q.diagonal()))  # DAQP's tolerances are absolute.
         R, failed = lapack.dpotrf(Q / unit)
@@ -84,10 +87,10 @@ class Subspace:
         u, _, flag, report = daqp.solve(
             np.eye(len(c)), transformed[0], transformed[1:], limits.upper, limits.lower,
             np.zeros(len(self._A), np.intc), dual_start=self._multipliers,
-            primal_tol=tolerance, dual_tol=ROUNDING, zero_tol=1e-20, progress_tol=-1.0, eps_prox=0.0,
+            primal_tol=tolerance, dual_tol=ROUNDING, zero_tol=ZERO_TOLERANCE, progress_tol=-1.0, eps_prox=0.0,
             fval_bound=1e300, iter_limit=100 + 2 * len(c),
         )  # fmt: skip
         if flag != SOLVED:
             return None
         self._multipliers = report["lam"]
-        return Step(self._Z @ lapack.dtrtrs(R, u)[0], unit * self._multipliers @ self._A)
+        return SubspaceStep(self._Z @ lapack.dtrtrs(R, u)[0], unit * self._multipliers @ self._A)

@@ -50,7 +50,7 @@ class PredictorCorrector:
         return no_solution(np.clip(start, *limits.at(slice(point.n))), limits)
 
 
-class _Step(NamedTuple):
+class _BarrierStep(NamedTuple):
     """The changes in v, in the rows' multipliers, in the slacks, and in the multipliers of those."""
 
     v: Array
@@ -128,7 +128,7 @@ class _Path:
         self._s = self._s + share * step.s
         self._z = self._z + share * step.z
 
-    def _direction(self, solve: Solver, products: Array) -> _Step:
+    def _direction(self, solve: Solver, products: Array) -> _BarrierStep:
         """Newton's step towards these values of s z."""
         n = self._point.n
         s = self._s
@@ -143,9 +143,9 @@ class _Path:
         errors = np.append(np.zeros(n), of_rows - self._by_entry(self._sides * dz)[n:])
         dz += self._sides * (errors / stiffness)[self._entries] * z / s
         ds = np.where(z > s, (products - s * dz) / z - s, ds)
-        return _Step(dv, of_rows, ds, dz)
+        return _BarrierStep(dv, of_rows, ds, dz)
 
-    def _longest(self, step: _Step) -> float:
+    def _longest(self, step: _BarrierStep) -> float:
         """The share of a step at which a slack or a multiplier reaches zero."""
         fastest = np.append(-step.s / self._s, -step.z / self._z).max(initial=0)
         return float(1 / fastest) if fastest > 0 else math.inf

@@ -64,7 +64,7 @@ class GramDerivatives(ca.Callback):
 
 def _pattern(layout: Layout) -> sp.csc_matrix:
     """A matrix with an entry wherever the Hessian may have one."""
-    D = layout.lifting.patterns[0]
+    D = layout.product_form.patterns[0]
     rows = [D.rows[layout.sparse_entries]]
     columns = [D.columns[layout.sparse_entries]]
     for tile in layout.hessian_tiles:

@@ -15,7 +15,7 @@ def exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
     margins = margins / hessian.units**2
     if not np.isfinite(hessian.nonzeros).all():
         return False
-    if not hessian.has_cheap_blocks and _lifted_exceeds(hessian, margins, free):
+    if not hessian.has_cheap_blocks and _product_form_exceeds(hessian, margins, free):
         return True
     if layout.suits_face(free):
         return _is_definite(hessian.on_face(np.flatnonzero(free)), margins[free])
@@ -29,11 +29,11 @@ def exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
     return bool((diagonal > margins[layout.singles])[free[layout.singles]].all())
 
 
-def _lifted_exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
+def _product_form_exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
     """Whether D stays semidefinite with twice the margins taken off v, as where a convex loss has a ridge added."""
-    products = hessian.lifted.shape[0] - len(free)
+    products = hessian.D.shape[0] - len(free)
     kept = np.append(free, np.ones(products, bool))
-    shifted = hessian.lifted - sp.diags(np.pad(2 * margins, (0, products)))
+    shifted = hessian.D - sp.diags(np.pad(2 * margins, (0, products)))
     return is_semidefinite(sp.csr_matrix(shifted)[kept][:, kept])
 
 

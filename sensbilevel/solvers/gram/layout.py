@@ -1,5 +1,7 @@
 """Where the dense parts of M' D M and of C M lie, and what it costs to form them. It holds no values.
 
+The letters are defined in this package's `__init__.py`.
+
 The entries of z that belong to one column of a product form a *channel*, which is A times a few entries of u. The
 entries of D between two channels give one dense *tile* of the Hessian, A' D A. So do those between a channel and v.
 """
@@ -10,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.graphs import component_labels
 from sensbilevel.numerics.sizes import LARGEST_FACE, MOST_BLOCK_FILL, MOST_BLOCKS, MOST_HESSIAN_ENTRIES
 from sensbilevel.symbolic.evaluation import Pattern
-from sensbilevel.symbolic.products.lifting import Lifting
+from sensbilevel.symbolic.products.form import ProductForm
 
 # Costs are counted in the multiplications of a product of two dense matrices.
 VECTOR_COST = 4  # A multiplication costs this in the product of a dense matrix with a vector, which waits for memory.
@@ -57,7 +59,7 @@ class Tile(NamedTuple):
 
 
 class Layout:
-    """The structure of one lifted program.
+    """The structure of one program in its product form.
 
     Attributes:
         hessian_tiles: Those on and above the diagonal of D. One that is off it counts with its transpose.
@@ -67,16 +69,16 @@ class Layout:
         product_cost: The cost of a product with the Hessian.
     """
 
-    def __init__(self, lifting: Lifting) -> None:
-        self.lifting = lifting
-        D, C, S = lifting.patterns
+    def __init__(self, product_form: ProductForm) -> None:
+        self.product_form = product_form
+        D, C, S = product_form.patterns
         n = self.n = S.shape[1]
-        self.channels = _channels(lifting, n)
+        self.channels = _channels(product_form, n)
         lengths = [n, *(len(channel.matrix) for channel in self.channels)]
         self._channel_of = np.repeat(np.arange(-1, len(self.channels)), lengths)  # It is -1 for an entry of v.
 
-        self.hessian_tiles = self._tiles(D, self._channel_of[D.rows], lifting.varies[0])
-        self.jacobian_tiles = self._tiles(C, np.full(len(C.rows), -1), lifting.varies[1])
+        self.hessian_tiles = self._tiles(D, self._channel_of[D.rows], product_form.varies[0])
+        self.jacobian_tiles = self._tiles(C, np.full(len(C.rows), -1), product_form.varies[1])
         self.sparse_entries = np.flatnonzero((D.rows < n) & (D.columns < n))
         self.blocks, self.singles = self._diagonal_blocks()
 
@@ -100,7 +102,7 @@ class Layout:
         """The costs of factors on the free variables and of a solve with them. The first may be infinite."""
         if self.suits_face(free):
             count = int(free.sum())
-            forming = count * (SPARSE_COST * len(self.lifting.patterns[0].rows) + count * len(self._channel_of))
+            forming = count * (SPARSE_COST * len(self.product_form.patterns[0].rows) + count * len(self._channel_of))
             return self.product_cost + forming + count**3 / 3, CALL_COST + 2 * VECTOR_COST * count**2
         if not self.can_form:
             return math.inf, 0.0
@@ -147,15 +149,14 @@ class Layout:
         return count if tile.left == tile.right else 2 * count
 
     def _diagonal_blocks(self) -> tuple[list[Array], Array]:
-        D = self.lifting.patterns[0]
+        D = self.product_form.patterns[0]
         heads = [D.rows[self.sparse_entries]]
         tails = [D.columns[self.sparse_entries]]
         for tile in self.hessian_tiles:  # A star links the variables of a tile with few edges.
             members = np.append(tile.rows, self.channels[tile.right].variables)
             heads.append(np.full(len(members), members[0]))
             tails.append(members)
-        edges = np.concatenate(heads), np.concatenate(tails)
-        _, labels = connected_components(sp.coo_matrix((np.ones(len(edges[0])), edges), (self.n, self.n)), False)
+        labels = component_labels(np.concatenate(heads), np.concatenate(tails), self.n)
         is_single = np.bincount(labels)[labels] == 1
         is_single[np.concatenate([np.zeros(0, int), *tails[1:]])] = False
         coupled = np.flatnonzero(~is_single)
@@ -165,7 +166,7 @@ class Layout:
 
     def _locate_in_blocks(self) -> None:
         """Lay the blocks out in one array, each row by row, and the singles' diagonal after them."""
-        D = self.lifting.patterns[0]
+        D = self.product_form.patterns[0]
         self.block_ends = np.cumsum([0, *(len(block) ** 2 for block in self.blocks)])
         self.block_of = np.zeros(self.n, int)
         self.position = np.zeros(self.n, int)  # of each variable within its block
@@ -178,9 +179,9 @@ class Layout:
         self.sparse_places = row_starts[D.rows[self.sparse_entries]] + self.position[D.columns[self.sparse_entries]]
 
     def _count_costs(self, factor_entries: int) -> None:
-        D, _, S = self.lifting.patterns
+        D, _, S = self.product_form.patterns
         self.product_cost = CALL_COST + SPARSE_COST * (len(D.rows) + 2 * len(S.rows))
-        for product in self.lifting.products:  # The matrix is read once for all columns of the operand.
+        for product in self.product_form.products:  # The matrix is read once for all columns of the operand.
             self.product_cost += CALL_COST + 2 * product.matrix.size * (VECTOR_COST + product.operand.size2())
         self._factor_entries = factor_entries
         self._cholesky_cost = sum(len(block) ** 3 / 3 for block in self.blocks)
@@ -192,20 +193,20 @@ class Layout:
                 self._tile_cost += CALL_COST + width * (SPARSE_COST * tile.places.nnz + left_size)
 
 
-def _channels(lifting: Lifting, n: int) -> list[Channel]:
-    S = lifting.patterns[2]
+def _channels(product_form: ProductForm, n: int) -> list[Channel]:
+    S = product_form.patterns[2]
     by_row = np.argsort(S.rows, kind="stable")
     row_starts = np.searchsorted(S.rows[by_row], np.arange(S.shape[0] + 1))
     channels = []
     z_start = n
     u_start = 0
-    for product in lifting.products:
+    for product in product_form.products:
         height, width = product.matrix.shape
         for _ in range(product.operand.size2()):
             entries = by_row[row_starts[u_start] : row_starts[u_start + width]]
             z = slice(z_start, z_start + height)
             u = slice(u_start, u_start + width)
-            varies = bool(lifting.varies[2][entries].any())
+            varies = bool(product_form.varies[2][entries].any())
             channels.append(Channel(product.matrix, z, u, np.unique(S.columns[entries]), varies))
             z_start = z.stop
             u_start = u.stop

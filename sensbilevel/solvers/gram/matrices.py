@@ -1,4 +1,7 @@
-"""The Hessian M' D M and the Jacobian C M at one point. Nothing is formed until it is asked for."""
+"""The Hessian M' D M and the Jacobian C M at one point. Nothing is formed until it is asked for.
+
+The letters are defined in this package's `__init__.py`.
+"""
 
 from functools import cached_property
 
@@ -10,7 +13,7 @@ from sensbilevel.runtime import clock
 from sensbilevel.solvers.gram.layout import Layout, Tile
 from sensbilevel.symbolic.evaluation import Pattern
 
-CHEAP = 200  # The solve that a test of one point needs takes up to about so many products.
+PRODUCTS_PER_VERIFICATION = 200  # The solve that verifies one point takes up to about so many Hessian products.
 
 
 class Slopes:
@@ -19,7 +22,7 @@ class Slopes:
     def __init__(self, layout: Layout, nonzeros: Array) -> None:
         self.layout = layout
         self.nonzeros = nonzeros
-        self._S = layout.lifting.patterns[2](nonzeros).tocsr()
+        self._S = layout.product_form.patterns[2](nonzeros).tocsr()
         self._S_transpose = self._S.T
         self._of_channels: dict[int, Array | None] = {}
 
@@ -47,7 +50,7 @@ class Slopes:
 
     def columns(self, variables: Array) -> Array:
         """Return these columns of M."""
-        M = np.zeros((self.layout.lifting.patterns[0].shape[0], len(variables)))
+        M = np.zeros((self.layout.product_form.patterns[0].shape[0], len(variables)))
         M[variables, np.arange(len(variables))] = 1.0
         S = self._S[:, variables]
         for channel in self.layout.channels:
@@ -74,7 +77,7 @@ class Slopes:
 
     @cached_property
     def _products(self) -> list[tuple[Array, int]]:
-        return [(product.matrix, product.operand.size2()) for product in self.layout.lifting.products]
+        return [(product.matrix, product.operand.size2()) for product in self.layout.product_form.products]
 
     def tile(self, tile: Tile, nonzeros: Array) -> Array:
         """Form a tile from the nonzeros of D or C."""
@@ -100,23 +103,23 @@ class Hessian:
         self.slopes = slopes
         self.nonzeros = nonzeros
         self.units = units
-        self._pattern = self.layout.lifting.patterns[0]
+        self._pattern = self.layout.product_form.patterns[0]
         self._constant_tiles = constant_tiles
 
     def __matmul__(self, direction: Array) -> Array:
         slopes = self.slopes
-        return self.units * slopes.transpose_times(self.lifted @ slopes.times(self.units * direction))
+        return self.units * slopes.transpose_times(self.D @ slopes.times(self.units * direction))
 
     @cached_property
-    def lifted(self) -> sp.csr_matrix:
-        """D. It is symmetric, and a product by rows is the faster one."""
+    def D(self) -> sp.csr_matrix:
+        """The Hessian in w. It is symmetric, and a product by rows is the faster one."""
         pattern = self._pattern
         return sp.csr_matrix((self.nonzeros, pattern.rows, pattern.starts), pattern.shape)
 
     @cached_property
     def rough_diagonal(self) -> Array:
         """The part of the diagonal that comes from D's own. For a sum of losses of one sample each, that is all."""
-        return self.units**2 * self.slopes.squares_times(self.lifted.diagonal())
+        return self.units**2 * self.slopes.squares_times(self.D.diagonal())
 
     @cached_property
     def _tiles(self) -> list[tuple[Array, Array, Array]]:
@@ -149,14 +152,14 @@ class Hessian:
     def on_face(self, variables: Array) -> Array:
         """The dense matrix of these rows and columns, without the units."""
         M = self.slopes.columns(variables)
-        return M.T @ (self.lifted @ M)
+        return M.T @ (self.D @ M)
 
     @property
     def has_cheap_blocks(self) -> bool:
         """Whether a test of one point can afford to form and factorise the blocks."""
         layout = self.layout
         cost, _ = layout.factor_costs(np.ones(layout.n, bool))
-        return layout.has_dense_blocks and cost <= CHEAP * layout.product_cost
+        return layout.has_dense_blocks and cost <= PRODUCTS_PER_VERIFICATION * layout.product_cost
 
     def magnitudes_times(self, sizes: Array) -> Array:
         """Return |H| sizes for nonnegative sizes or, where the entries of H are expensive, an estimate from below."""
@@ -181,7 +184,7 @@ class Hessian:
 def jacobian(slopes: Slopes, nonzeros: Array, row_units: Array, v_units: Array) -> sp.csc_matrix:
     """The rows' Jacobian C M in scaled units, from the nonzeros of C."""
     layout = slopes.layout
-    pattern = layout.lifting.patterns[1]
+    pattern = layout.product_form.patterns[1]
     tiles = [
         (tile.rows, layout.channels[tile.right].variables, slopes.tile(tile, nonzeros))
         for tile in layout.jacobian_tiles

@@ -18,7 +18,7 @@ from sensbilevel.solvers.solution import Scale
 from sensbilevel.solvers.sparse import SparsePoint
 from sensbilevel.solvers.sqp.point import DensePoint
 from sensbilevel.symbolic.coefficients import compiled, with_values
-from sensbilevel.symbolic.products.lifting import Lifting
+from sensbilevel.symbolic.products.form import ProductForm
 
 ACCURACY = 1e-9  # Iterations leave this relative residual in an adjoint, which is below what any test of it can see.
 
@@ -30,11 +30,11 @@ class GramFunctions:
         values: The function (v, p, lam) -> the objective, the rows and the gradient of the Lagrangian.
     """
 
-    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, lifting: Lifting) -> None:
+    def __init__(self, v: Any, p: Any, objective: Any, rows: Any, coefficients: Any, product_form: ProductForm) -> None:
         lam = ca.MX.sym("lam", rows.numel())
         dual = ca.gradient(objective + ca.dot(lam, rows), v)
         self.values = compiled("values", [v, p, lam], list(map(ca.densify, (objective, rows, dual))), coefficients)
-        self.layout = Layout(lifting)
+        self.layout = Layout(product_form)
 
 
 class BoundGram:
@@ -59,7 +59,7 @@ class GramPoint(SparsePoint):
         self._program = program
         self._layout = program.functions.layout
         self._values = with_values(program.functions.values, program.coefficients)
-        self._matrices = with_values(self._layout.lifting.function, program.coefficients)
+        self._matrices = with_values(self._layout.product_form.function, program.coefficients)
         self._scale = scale
         self.n = self._layout.n
         self._v_units, self._row_units = np.split(scale.entries, [self.n])

@@ -134,7 +134,7 @@ class NewtonSystems:
     Attributes:
         remembers: Whether the factors of one Hessian may serve the next. The last digits of a solution then depend on
             what was solved before.
-        factorisations, iterations: The work done so far.
+        factorisations, iterations: The work done so far. Only tests read them, to see which method was chosen.
     """
 
     def __init__(self, remembers: bool) -> None:

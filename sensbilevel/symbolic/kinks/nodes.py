@@ -1,12 +1,12 @@
 """Find the kinks in an SX or MX graph, and put other expressions in their places."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
 
-from sensbilevel.symbolic.tape import KINKS, instructions, named
+from sensbilevel.symbolic.tape import KINKS, Dependence, instructions, named, node_reader
 
 ALL_KINKS = KINKS | named("NORM1 NORMINF MMAX MMIN")  # SX writes the last four with the first three.
 
@@ -31,35 +31,32 @@ class Kink:
     users: list[Any] = field(default_factory=list)
 
 
-def _node_at(function: ca.Function) -> Callable[[int], Any]:
-    return function.instructions_sx().__getitem__ if function.is_a("SXFunction") else function.instruction_MX
-
-
 def kinks_in(expressions: Any, v: Any, others: Any) -> list[Kink]:
     """The kinks of a column in v and other symbols. Each comes after those in its operands."""
     function = ca.Function("kinked", [v, others], [expressions])
-    node_at = _node_at(function)
+    node_at = node_reader(function)
     kinks = []
-    # For each place in the function's work vector: whether it depends on v, on a kink, and the kink that it is.
-    varies: dict[int, bool] = {}
-    is_downstream: dict[int, bool] = {}
-    held: dict[int, Kink | None] = {}
+    dependence = Dependence()
+    held: dict[int, Kink | None] = {}  # the kink that each place of the work vector holds
     for k, operation in instructions(function):
         places = [] if operation in (ca.OP_INPUT, ca.OP_CONST) else function.instruction_input(k)
-        follows_a_kink = any(map(is_downstream.get, places))
+        follows_a_kink = dependence.is_downstream(places)
         if follows_a_kink:
             for used in filter(None, map(held.get, places)):
                 used.users.append(None if operation == ca.OP_OUTPUT else node_at(k))
         if operation == ca.OP_OUTPUT:
             continue
-        on_v = function.instruction_input(k)[0] == 0 if operation == ca.OP_INPUT else any(map(varies.get, places))
+        if operation == ca.OP_INPUT:
+            on_v = function.instruction_input(k)[0] == 0
+        else:
+            on_v = not dependence.varying.isdisjoint(places)
         kink = None
         if on_v and operation in ALL_KINKS:
             kink = Kink(node_at(k), operation, follows_a_kink)
             kinks.append(kink)
-        for place in function.instruction_output(k):
-            varies[place] = on_v
-            is_downstream[place] = follows_a_kink or kink is not None
+        results = function.instruction_output(k)
+        dependence.record(results, on_v, follows_a_kink or kink is not None)
+        for place in results:
             held[place] = kink
     return kinks
 
@@ -71,7 +68,7 @@ def replaced(expressions: Any, symbols: Any, kinks: Sequence[Any], replacements:
 
     # CasADi replaces only the symbols of an SX graph, so the nodes that follow a kink are made anew here.
     function = ca.Function("kinked", [symbols], [expressions])
-    node_at = _node_at(function)
+    node_at = node_reader(function)
     replacement_of = dict(zip(map(identity, kinks), replacements))
     result = ca.SX(expressions)
     new: dict[int, Any] = {}  # by their places in the work vector

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.graphs import component_labels
 from sensbilevel.runtime import clock
 from sensbilevel.symbolic.evaluation import Buffered, Pattern
 from sensbilevel.symbolic.products.cutting import is_data
@@ -28,7 +29,7 @@ class AffineMap(NamedTuple):
     rest: Any
 
 
-class Split:
+class AffineParts:
     """A column of expressions in the symbols v, split by its structure into constant, linear and other parts.
 
     Attributes:
@@ -42,14 +43,10 @@ class Split:
 
     def as_map(self) -> AffineMap:
         """The numbers of the constant and the linear parts."""
-        import scipy.sparse as sp  # Loading most models does without SciPy.
-        from scipy.sparse.csgraph import connected_components
-
         function = ca.Function("linear", [self._v], [ca.densify(self._linear)])
         pattern = Pattern(ca.DM(function.jac_sparsity(0, 0)))
         count, size = pattern.shape
-        links = sp.coo_matrix((np.ones(len(pattern.rows)), (pattern.columns, size + pattern.rows)), (size + count,) * 2)
-        _, labels = connected_components(links, directed=False)
+        labels = component_labels(pattern.columns, size + pattern.rows, size + count)
 
         # Variables of different components share no row, so one evaluation finds a column of each component.
         by_component = np.argsort(labels[:size], kind="stable")

@@ -1,4 +1,4 @@
-"""Cut an MX graph at its products with large constant matrices, so that a new symbol stands for each product."""
+"""Replace the products with large constant matrices in an MX graph by new symbols."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -11,10 +11,11 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sizes import LEAST_DATA_DENSITY, LEAST_DATA_ENTRIES, LEAST_DATA_WIDTH
 from sensbilevel.symbolic.evaluation import buffered
+from sensbilevel.symbolic.tape import Dependence, instructions
 
 
 class _Constant:
-    """A constant node and its value. All who cut at this node share the one array."""
+    """A constant node and its value. All products with this node share the one array."""
 
     def __init__(self, node: Any) -> None:
         self.node = node  # While it lives, no other node can have its hash.
@@ -66,7 +67,7 @@ def may_hold_data(function: ca.Function) -> bool:
     return function.is_a("MXFunction") and function.sz_w() >= LEAST_DATA_ENTRIES
 
 
-def cut_innermost(
+def replace_products(
     inputs: Sequence[Any], outputs: Sequence[Any], accepts: Callable[[Product], bool] = lambda _: True
 ) -> tuple[list[Any], list[Product]]:
     """Replace each product that `accepts` takes by its symbol, unless it depends on another such product.
@@ -79,27 +80,23 @@ def cut_innermost(
     products = []
     nodes = []
     replacements = []
-    # For each place in the function's work vector, what its present content depends on.
-    varies: dict[int, bool] = {}
-    is_downstream: dict[int, bool] = {}
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
+    dependence = Dependence()
+    for k, operation in instructions(function):
         if operation == ca.OP_OUTPUT:
             continue
         arguments = [] if operation == ca.OP_INPUT else function.instruction_input(k)
-        arguments_vary = [varies.get(place, False) for place in arguments]
-        follows_a_cut = any(is_downstream.get(place, False) for place in arguments)
-        if operation in (ca.OP_MTIMES, ca.OP_BILIN) and not follows_a_cut:
+        arguments_vary = [place in dependence.varying for place in arguments]
+        follows_a_product = dependence.is_downstream(arguments)
+        if operation in (ca.OP_MTIMES, ca.OP_BILIN) and not follows_a_product:
             node = function.instruction_MX(k)
             found = _as_product(node, arguments_vary)
             if found is not None and accepts(found[0]):
                 products.append(found[0])
                 nodes.append(node)
                 replacements.append(found[1])
-                follows_a_cut = True
-        for place in function.instruction_output(k):
-            varies[place] = operation in (ca.OP_INPUT, ca.OP_CALL) or any(arguments_vary)
-            is_downstream[place] = follows_a_cut
+                follows_a_product = True
+        varies = operation in (ca.OP_INPUT, ca.OP_CALL) or any(arguments_vary)
+        dependence.record(function.instruction_output(k), varies, follows_a_product)
     if not products:
         return list(outputs), []
     return ca.graph_substitute(list(outputs), nodes, replacements), products

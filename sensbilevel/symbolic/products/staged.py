@@ -13,7 +13,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered, calls_out, inline
-from sensbilevel.symbolic.products.cutting import Product, cut_innermost, may_hold_data
+from sensbilevel.symbolic.products.cutting import Product, may_hold_data, replace_products
 
 MOST_STAGES = 6  # Each stage repeats the cheap work of those before it, so a long recursion stays with CasADi.
 
@@ -46,7 +46,7 @@ def _in_stages(function: ca.Function) -> list[_Stage]:
     outputs = inline(function, *symbols)
     stages: list[_Stage] = []
     while len(stages) < MOST_STAGES:
-        outputs, products = cut_innermost(symbols, outputs)
+        outputs, products = replace_products(symbols, outputs)
         if not products:
             if not stages:
                 return []

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.products.affine import AffineMap, Split
+from sensbilevel.symbolic.products.affine import AffineMap, AffineParts
 from sensbilevel.symbolic.products.scalars import SUM, Node, NotOfVectors, ScalarGraph
 
 MOST_FAMILIES = 1000  # An MX graph of more nodes is slow to differentiate.
@@ -39,7 +39,7 @@ def in_vectors(function: ca.Function, needs_data: bool) -> ca.Function | None:
             rows = list(graph.rows.values())
             if not rows:
                 return _Families(graph, function, None).function(places)
-            split = Split(ca.vcat(rows), ca.vcat(symbols))
+            split = AffineParts(ca.vcat(rows), ca.vcat(symbols))
             if split.not_affine:
                 not_affine.update(rows[index].element_hash() for index in split.not_affine)
                 continue

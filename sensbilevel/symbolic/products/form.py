@@ -1,4 +1,4 @@
-"""A program over dense data, with its products as variables of their own, in which its derivatives are sparse.
+"""The product form of a program over dense data: its products are variables, which makes its derivatives sparse.
 
 Each product is Z = A U, with a large constant A and a U that is affine in v. Let u and z hold the entries of all the U
 and all the Z, and let w = (v, z). Then dw/dv = M = [I; diag(A) S], where S = du/dv is sparse. With the Lagrangian and
@@ -15,14 +15,14 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.sizes import LONGEST_LIFTED_COLUMN
+from sensbilevel.numerics.sizes import LONGEST_PRODUCT_FORM_COLUMN
 from sensbilevel.symbolic.coefficients import compiled
 from sensbilevel.symbolic.derivatives import estimated_fill
 from sensbilevel.symbolic.evaluation import Pattern, calls_out
-from sensbilevel.symbolic.products.cutting import Product, cut_innermost
+from sensbilevel.symbolic.products.cutting import Product, replace_products
 
 
-class Lifting(NamedTuple):
+class ProductForm(NamedTuple):
     """What is compiled once for a program with such products.
 
     Attributes:
@@ -38,8 +38,8 @@ class Lifting(NamedTuple):
     varies: list[Array]
 
 
-def lift(v: Any, p: Any, objective: Any, rows: Any, coefficients: Any) -> Lifting | None:
-    """Lift a program. The result is None if it has no such products, or if D would not be sparse."""
+def in_product_form(v: Any, p: Any, objective: Any, rows: Any, coefficients: Any) -> ProductForm | None:
+    """Return a program's product form. The result is None if it has no such products, or if D would not be sparse."""
     if not isinstance(v, ca.MX):
         return None
 
@@ -49,17 +49,17 @@ def lift(v: Any, p: Any, objective: Any, rows: Any, coefficients: Any) -> Liftin
         slope = ca.jtimes(operand, v, ca.MX.sym("direction", v.numel()))
         return ca.depends_on(operand, v) and not ca.depends_on(slope, v)
 
-    (objective, rows), products = cut_innermost([v, p, coefficients], [objective, rows], is_affine_map)
+    (objective, rows), products = replace_products([v, p, coefficients], [objective, rows], is_affine_map)
     if not products:
         return None
     symbols = [product.symbol for product in products]
     w = ca.vertcat(v, *symbols)
-    if calls_out(ca.Function("lifted", [w, p, coefficients], [objective, rows])):
+    if calls_out(ca.Function("product_form", [w, p, coefficients], [objective, rows])):
         return None
     lam = ca.MX.sym("lam", rows.numel())
     gradient = ca.densify(ca.gradient(objective + ca.dot(lam, rows), w))
     in_z = gradient[v.numel() :]
-    if estimated_fill(in_z, w) > LONGEST_LIFTED_COLUMN * in_z.numel():  # as for the norm of a residual
+    if estimated_fill(in_z, w) > LONGEST_PRODUCT_FORM_COLUMN * in_z.numel():  # as for the norm of a residual
         return None
 
     D = ca.jacobian(gradient, w, {"symmetric": True})
@@ -69,5 +69,5 @@ def lift(v: Any, p: Any, objective: Any, rows: Any, coefficients: Any) -> Liftin
     arguments = ca.vertcat(w, p, lam)
     varies = [np.array(ca.which_depends(column, arguments, 1, True), bool) for column in nonzeros]
     outputs = ca.substitute(nonzeros, symbols, [product.definition for product in products])
-    function = compiled("lifted", [v, p, lam], outputs, coefficients)
-    return Lifting(products, function, [Pattern(matrix) for matrix in (D, C, S)], varies)
+    function = compiled("product_form", [v, p, lam], outputs, coefficients)
+    return ProductForm(products, function, [Pattern(matrix) for matrix in (D, C, S)], varies)
