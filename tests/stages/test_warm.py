@@ -201,6 +201,22 @@ def test_a_curved_leader_over_tied_replies_gets_no_bound():
     assert by_the_tree(valuer_of(model)) == -math.inf
 
 
+@pytest.mark.parametrize(("pessimistic", "expected"), [(False, [0, -10, -20, -6]), (True, [0, -10, -4, -6])])
+def test_price_times_output_is_exact_where_only_the_rivals_are_tied(pessimistic, expected):
+    model = Model("revenue")
+    units = model.leader.variable("units", lower=0, upper=3, integer=True)
+    sold = model.follower.variable("sold", lower=0)
+    rivals = model.follower.variable("rivals", size=4, lower=0, upper=1)
+    model.follower.subject_to(sold <= units)
+    balance = model.follower.subject_to(sold + ca.sum1(rivals) == 4)
+    model.follower.minimize(ca.dot(ca.DM([2, 2, 10, 10]), rivals))
+    model.leader.maximize(balance.shadow_price * sold)
+    valuer = valuer_of(model, pessimistic)
+    appraisals = [valuer.appraise(x) for x in assignments(valuer)]
+    assert [appraisal.value for appraisal in appraisals] == pytest.approx(expected)
+    assert all(appraisal.exact for appraisal in appraisals)
+
+
 def test_a_switch_that_the_reply_does_not_use_gets_no_branch():
     model = Model("suppliers")
     closed = model.leader.variable("closed", size=30, binary=True)

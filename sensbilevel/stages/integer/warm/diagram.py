@@ -60,7 +60,7 @@ class Diagram:
         Where those rows have many states, as a budget has, it is an estimate from an even sample of each layer.
         """
         states = self._valuer.box.lower[None]
-        counts = np.ones(1)
+        counts: Array = np.ones(1)
         try:
             for layer, is_open in self._layers(with_periods=False):
                 states, parents = self._children(states, layer, is_open)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import nearest_power_of_two
-from sensbilevel.numerics.tolerances import CANCELLED, EXACT, POLISHED_TOLERANCE, TOLERANCE
+from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, POLISHED_TOLERANCE, TOLERANCE
 from sensbilevel.prove.parametric.form import ParametricBilevel
 from sensbilevel.prove.parametric.rows import NO_PRODUCTS, BilinearRows
 from sensbilevel.stages.integer.warm.programs import AffineLP, AffineMatrix, AffineQP, Optimum
@@ -23,6 +23,7 @@ from sensbilevel.stages.integer.warm.programs import AffineLP, AffineMatrix, Aff
 OPTIMISTS_ZERO = POLISHED_TOLERANCE
 PESSIMISTS_ZERO = CANCELLED
 LARGEST_COEFFICIENT = 1e4  # The rounding error of larger ones would pass for a multiplier or a slack.
+MOST_TESTED_ENTRIES = 30  # It takes two LPs to show that tied replies agree in an entry.
 LEAST_CURVATURE = 1e-8  # A Hessian is definite if its least eigenvalue is above this share of its largest.
 
 
@@ -104,6 +105,21 @@ class _Face:
         # The leader's rows are to blame only if rounding has not emptied the polyhedron itself.
         raise _NoChoice(best.status == "infeasible" and self.minimise(0 * cost, limits).status == "optimal")
 
+    def agrees_in(self, entries: Array, limits: Limits) -> bool:
+        """Return whether all points of the polyhedron are shown to be the same in these entries."""
+        if len(entries) > MOST_TESTED_ENTRIES:
+            return False
+        for entry in entries:
+            cost = np.zeros(self._size)
+            cost[entry] = 1.0
+            least = self.minimise(cost, limits)
+            most = self.minimise(-cost, limits)
+            if not least.status == most.status == "optimal":
+                return False
+            if most.activities[entry] - least.activities[entry] > FEASIBLE:
+                return False
+        return True
+
     def _worst(self, cost: Array, limits: Limits) -> Array:
         worst = self.minimise(-cost, limits)
         if worst.status != "optimal":
@@ -145,6 +161,9 @@ class WarmPeriod:
         self._leader_cost = form.leader.c[responses]
         self._leader_slopes = coupling[:, :decisions]
         self._leader_curvature = coupling[:, responses]
+        size = len(places.variables)
+        self._curved_entries = np.flatnonzero(self._leader_curvature[:size].getnnz(axis=1))
+        self._is_curved_in_prices = self._leader_curvature[size:, size:].nnz > 0
 
         leader_rows = form.leader_rows.at(np.append(places.rows_on_replies, places.rows_on_prices))
         on_replies = None
@@ -202,7 +221,7 @@ class WarmPeriod:
         slopes = sp.diags(self._units) @ self._leader_slopes[:size]
         of_leader = sp.hstack([sp.csr_matrix(self._leader_cost[:size] * self._units).T, slopes], "csr")
         of_follower = sp.hstack([sp.csr_matrix(self._cost).T, self._cost_slopes], "csr")
-        if self._leader_curvature[:size].nnz:
+        if self._curved_entries.size:
             return None
         if not of_leader.nnz:
             return 0.0
@@ -235,7 +254,7 @@ class WarmPeriod:
         response[:size] = optimum.activities[:size] * self._units
         # The multipliers are those of a basis, so a full set of them leaves the reply no freedom.
         is_held = np.abs(optimum.multipliers[: len(limits.lower)]) > self._zero
-        is_unique = self._is_definite or np.count_nonzero(is_held) >= size
+        is_unique = bool(self._is_definite or np.count_nonzero(is_held) >= size)
         try:
             if self._ties_matter and (not is_unique or self.places.rows_on_replies.size):
                 face = self._optimal_face(optimum, limits, is_held)
@@ -250,8 +269,12 @@ class WarmPeriod:
         curvature = self._leader_curvature
         if not curvature.nnz:
             return Worth(value), response
-        exact = is_unique and not curvature[size:, size:].nnz  # Otherwise the leader's choice is no LP.
-        return Worth(value + float(response @ (curvature @ response)) / 2, exact), response
+        value += float(response @ (curvature @ response)) / 2
+        if self._is_curved_in_prices:
+            return Worth(value, exact=False), response
+        # The leader's choice is an LP only if the ties leave its curved entries alone.
+        exact = is_unique or self._replies.agrees_in(self._curved_entries, self._optimal_face(optimum, limits, is_held))
+        return Worth(value, exact), response
 
     def _optimum(self, x: Array, cost: Array, limits: Limits) -> Optimum:
         self._replies.lp.move_to(x)

@@ -111,7 +111,7 @@ class Tree:
                 continue
             entries = np.flatnonzero((room > 0) & ~self._idle(node.x, room))
             values = np.zeros(len(entries))
-            for place, entry in enumerate(entries):
+            for place, entry in enumerate(entries.tolist()):
                 values[place] = self._visit(self._stepped(node.x, entry), note)
                 yield
             # The best go first, but for those without a reply: they soon end, and the others are spared their integers.
