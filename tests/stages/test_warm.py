@@ -217,6 +217,18 @@ def test_price_times_output_is_exact_where_only_the_rivals_are_tied(pessimistic,
     assert all(appraisal.exact for appraisal in appraisals)
 
 
+@pytest.mark.parametrize("pessimistic", [False, True])
+@pytest.mark.parametrize("difference", [1e-6, 1e-8, 5e-10])
+def test_a_near_tie_never_lifts_the_bound_above_the_optimum(difference, pessimistic):
+    model = Model("near tie")
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", size=2, lower=0)
+    model.follower.subject_to(y[0] + y[1] == 1, y[1] <= 2 * x)
+    model.follower.minimize((1 + difference) * y[0] + y[1])
+    model.leader.minimize(y[0])
+    assert by_the_tree(valuer_of(model, pessimistic)) <= 1e-9
+
+
 def test_a_switch_that_the_reply_does_not_use_gets_no_branch():
     model = Model("suppliers")
     closed = model.leader.variable("closed", size=30, binary=True)

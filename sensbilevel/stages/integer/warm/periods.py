@@ -54,7 +54,7 @@ class _NoChoice(Exception):
     """The leader has no reply, or no price, to count on."""
 
     def __init__(self, is_certain: bool) -> None:
-        self.worth = Worth(math.inf, is_certain)
+        self.is_certain = is_certain
 
 
 class _Rows:
@@ -150,6 +150,7 @@ class WarmPeriod:
         in_y = places.variables - form.n
         self.places = places
         self._units = units[places.variables]
+        self._pessimistic = pessimistic
         self._zero = PESSIMISTS_ZERO if pessimistic else OPTIMISTS_ZERO
         self._bounds = form.leader.bounds.at(places.variables).over(self._units)
         rows = form.rows.at(places.rows)
@@ -255,6 +256,8 @@ class WarmPeriod:
         # The multipliers are those of a basis, so a full set of them leaves the reply no freedom.
         is_held = np.abs(optimum.multipliers[: len(limits.lower)]) > self._zero
         is_unique = bool(self._is_definite or np.count_nonzero(is_held) >= size)
+        if self._pessimistic and _has_a_wrong_sign(optimum, limits, is_held):
+            return Worth(math.inf, exact=False), response
         try:
             if self._ties_matter and (not is_unique or self.places.rows_on_replies.size):
                 face = self._optimal_face(optimum, limits, is_held)
@@ -263,7 +266,9 @@ class WarmPeriod:
                 price_cost = (leader_cost + self._leader_curvature @ response)[size:]
                 response[size:] = self._chosen_prices(self._prices, x, cost, price_cost, optimum, limits)
         except _NoChoice as refusal:
-            return refusal.worth, response
+            # A linear part that has no worst case shows nothing about a curved objective.
+            is_doubtful = self._pessimistic and self._leader_curvature.nnz > 0
+            return Worth(math.inf, refusal.is_certain and not is_doubtful), response
 
         value = float(leader_cost @ response)
         curvature = self._leader_curvature
@@ -314,6 +319,14 @@ class WarmPeriod:
         weights = np.bincount(self._priced, price_cost * self._price_units, self._rows.count)
         chosen = face.choose(x, weights, Limits(least[size:], most[size:]).followed_by(stationarity))
         return chosen[self._priced] * self._price_units
+
+
+def _has_a_wrong_sign(optimum: Optimum, limits: Limits, is_held: Array) -> bool:
+    """Return whether the engine's tolerance has passed a reply that a slightly cheaper one beats."""
+    held = np.flatnonzero(is_held)
+    activities = optimum.activities[held]
+    slacks = np.where(optimum.multipliers[held] > 0, limits.upper[held] - activities, activities - limits.lower[held])
+    return bool((slacks > OPTIMISTS_ZERO * (1 + np.abs(activities))).any())
 
 
 def _inputs(rows: BilinearRows, decisions: int) -> list[Any]:
