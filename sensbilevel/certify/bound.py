@@ -16,7 +16,7 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.matrices import dense
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.tolerances import CANCELLED, ROUNDING
-from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.matrices import GramHessian
 from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.program import Program
@@ -53,7 +53,7 @@ def lagrangian_bound(program: Program, p: Array, limits: Limits, solution: Solut
 
     of_rows = lam[n:]
     is_active = of_rows != 0
-    curvature_along = H.magnitudes_times if isinstance(H, Hessian) else abs(H).dot
+    curvature_along = H.magnitudes_times if isinstance(H, GramHessian) else abs(H).dot
     normals = abs(J).T
     terms = np.abs(gradient - J.T @ of_rows) + normals @ np.abs(of_rows)
     # Rounding in v and in the multipliers moves the gradient in proportion to this.

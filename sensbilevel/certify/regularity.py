@@ -12,7 +12,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import is_positive, rows_independent, unit_rows
 from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.solvers.gram.definiteness import exceeds
-from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.matrices import GramHessian
 from sensbilevel.solvers.gram.point import derivatives_at
 from sensbilevel.solvers.solution import Solution
 
@@ -46,7 +46,7 @@ def regularity(site: Site, kkt_point: Solution | None) -> Regularity:
     is_strict = kkt_point is not None and not weak.any()
 
     H, J = derivatives_at(program.point, site.v, site.p, multipliers)
-    curvatures = H.nonzeros if isinstance(H, Hessian) else H
+    curvatures = H.nonzeros if isinstance(H, GramHessian) else H
     if not np.isfinite(curvatures.sum() + J.sum()):
         return Regularity(strict_complementarity=is_strict)
     licq = rows_independent(J[:, ~active[:m]][active[m:]], ACTIVE if program.small else SINGULAR)
@@ -55,7 +55,7 @@ def regularity(site: Site, kkt_point: Solution | None) -> Regularity:
     if licq and strong.sum() == m:  # At a vertex, no direction is left.
         return Regularity(licq, is_strict, True)
 
-    if isinstance(H, Hessian):  # It is written out only if the active rows may make up for a lack of curvature.
+    if isinstance(H, GramHessian):  # It is written out only if the active rows may make up for a lack of curvature.
         is_definite = exceeds(H, SINGULAR * _curvature_sizes(site, H.rough_diagonal), ~strong[:m])
         if is_definite or not H.layout.can_form:
             return Regularity(licq, is_strict, is_definite)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from sensbilevel.loop.budget import budget, joint_solves
 from sensbilevel.loop.plans import Rule
 from sensbilevel.loop.pool import Pool
-from sensbilevel.methods.alm.gains import RUGGED
+from sensbilevel.methods.alm.gains import STOPPED_BY_KINKS
 from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.numerics import sizes
 from sensbilevel.stages.exchange.rounds import opposed_blocks
@@ -151,11 +151,11 @@ ON_A_SLOPE = Rule(
 )
 
 
-@rule("neither kinks nor a plateau stopped the run that found the best point")
+@rule("the run that found the best point is not suspected of stopping at kinks or on a plateau")
 def SMOOTH_DESCENT(pool: Pool) -> bool:
     if not pool.has_verified_point or pool.structure.statement.has_traces:  # An equilibrium has no kinks.
         return True
-    return not pool.best.outcome.details.get(RUGGED)
+    return not pool.best.outcome.details.get(STOPPED_BY_KINKS)
 
 
 @rule("the run that found the best point went down a smooth slope")

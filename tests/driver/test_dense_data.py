@@ -10,7 +10,7 @@ from sensbilevel import Model, respond, solve, verify
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.driver import warnings
 from sensbilevel.solvers.gram import layout
-from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.matrices import GramHessian
 
 RNG = np.random.default_rng(1)
 FEATURES = 70
@@ -59,7 +59,7 @@ def test_either_spelling_reaches_the_best_weight(symbol, units):
 def test_a_hessian_without_room_is_never_formed(monkeypatch):
     monkeypatch.setattr(layout, "MOST_HESSIAN_ENTRIES", 0)
     for name in ("explicit", "blocks", "on_face"):
-        monkeypatch.delattr(Hessian, name)
+        monkeypatch.delattr(GramHessian, name)
     problem = ridge()
     result = solve(problem, polish=False)
     assert result.objective == pytest.approx(BEST, rel=1e-6)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from sensbilevel.symbolic.coefficients import with_values
 from sensbilevel.symbolic.derivatives import estimated_fill
-from sensbilevel.symbolic.products.cutting import replace_products
 from sensbilevel.symbolic.products.form import in_product_form
+from sensbilevel.symbolic.products.replacing import replace_products
 from sensbilevel.symbolic.products.staged import Staged, evaluator_of
 from sensbilevel.symbolic.products.vectors import in_vectors
 

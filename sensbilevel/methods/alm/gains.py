@@ -25,7 +25,7 @@ LEAST_SHARE = 0.01  # It counts as at least this share of itself, since a run ma
 FURTHER_GAIN = "further_gain"
 """The key in an outcome's details under which a run says that its point is notably short of a minimum."""
 
-RUGGED = "rugged"
+STOPPED_BY_KINKS = "rugged"
 """The key under which it says that kinks or a plateau may have stopped it, so that a better minimum may be near.
 
 It says so if the follower's active set has changed on the way, and if kinks turned back many trials, or it ended on a

@@ -13,7 +13,7 @@ import numpy as np
 from sensbilevel.follower.workspace import workspace
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.methods.alm.entry import nearest_defined, onto_domain
-from sensbilevel.methods.alm.gains import FURTHER_GAIN, NOTABLE_GAIN, RUGGED, Gains
+from sensbilevel.methods.alm.gains import FURTHER_GAIN, NOTABLE_GAIN, STOPPED_BY_KINKS, Gains
 from sensbilevel.methods.alm.kinks import leave_kink
 from sensbilevel.methods.alm.merit import RUNAWAY, Iterate, Merit, Residuals
 from sensbilevel.methods.alm.options import AlmOptions
@@ -229,7 +229,7 @@ class Run:
         x, y = self._scaled.to_user(x, y)
         details: dict[str, Any] = {"stop": stop}
         if self._is_rugged:
-            details[RUGGED] = True
+            details[STOPPED_BY_KINKS] = True
         return Outcome(x, y, status, message, len(self._history), self.merit.evaluations, self._history, details)
 
 

@@ -23,7 +23,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.sizes import DENSE_NODES_PER_VARIABLE, LARGEST_SHARED_SWEEPS, TABLE_ENTRIES
 from sensbilevel.symbolic.coefficients import NO_VALUES, with_coefficients
 from sensbilevel.symbolic.evaluation import Buffered
-from sensbilevel.symbolic.products.cutting import LEAST_DATA_ENTRIES
+from sensbilevel.symbolic.products.replacing import LEAST_DATA_ENTRIES
 from sensbilevel.symbolic.tape import exponents_and_conditions
 
 KEPT_LEVELS = 4  # Each holds its derivatives and solvers, and a sweep over an exponent makes one for every value.

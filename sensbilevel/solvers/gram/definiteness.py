@@ -6,10 +6,10 @@ from scipy.linalg import lapack
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import is_semidefinite
-from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.matrices import GramHessian
 
 
-def exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
+def exceeds(hessian: GramHessian, margins: Array, free: Array) -> bool:
     """Whether H - diag(margins) is positive definite on the free variables. False may also mean not known."""
     layout = hessian.layout
     margins = margins / hessian.units**2
@@ -29,7 +29,7 @@ def exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
     return bool((diagonal > margins[layout.singles])[free[layout.singles]].all())
 
 
-def _product_form_exceeds(hessian: Hessian, margins: Array, free: Array) -> bool:
+def _product_form_exceeds(hessian: GramHessian, margins: Array, free: Array) -> bool:
     """Whether D stays semidefinite with twice the margins taken off v, as where a convex loss has a ridge added."""
     products = hessian.D.shape[0] - len(free)
     kept = np.append(free, np.ones(products, bool))

@@ -91,7 +91,7 @@ class Slopes:
         return self.in_variables(values, tile.right)
 
 
-class Hessian:
+class GramHessian:
     """The Hessian of the Lagrangian, in scaled units: diag(units) M' D M diag(units).
 
     `constant_tiles` holds the tiles that do not vary, by their index. It is filled here, and shared by all points of

@@ -15,7 +15,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import FAR, ROUNDING
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.matrices import GramHessian
 from sensbilevel.solvers.gram.point import GramPoint
 from sensbilevel.solvers.solution import Effort, Solution, no_solution
 
@@ -118,7 +118,7 @@ class _Descent:
                 return there
         return self._search(at, step)
 
-    def _free_variables(self, at: _Iterate, hessian: Hessian) -> Array:
+    def _free_variables(self, at: _Iterate, hessian: GramHessian) -> Array:
         """Mark the variables that are inside, and those that are pulled off their bounds harder than any of these."""
         if not at.slopes[~at.is_inside].any():
             return at.is_inside
@@ -127,12 +127,12 @@ class _Descent:
         is_face_solved = max_norm(at.slopes[at.is_inside]) <= SOLVED
         return at.is_inside | (pulls > (0.0 if is_face_solved else max_norm(pulls[at.is_inside])))
 
-    def _solve(self, at: _Iterate, hessian: Hessian, free: Array, right: Array) -> Array | None:
+    def _solve(self, at: _Iterate, hessian: GramHessian, free: Array, right: Array) -> Array | None:
         """Solve Newton's system, as accurately as quadratic convergence needs and the tolerance makes worthwhile."""
         accuracy = min(max(at.residual, SOLVED / 10 / at.residual), ROUGHEST)
         return self._point.systems.solve(hessian, free, right, accuracy, min(at.residual, MOST_DAMPING))
 
-    def _refitted(self, at: _Iterate, hessian: Hessian, free: Array, step: Array) -> Array | None:
+    def _refitted(self, at: _Iterate, hessian: GramHessian, free: Array, step: Array) -> Array | None:
         """Hold the variables that a step takes out of the box at their bounds, and solve again for the others.
 
         Returns the end of the last step, or None if the first one stayed within the box.

@@ -11,7 +11,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import dense_solve, sparse_solver
 from sensbilevel.numerics.sizes import MOST_ELIMINATED_ROWS
 from sensbilevel.solvers.gram.layout import Layout
-from sensbilevel.solvers.gram.matrices import Hessian, Slopes, jacobian
+from sensbilevel.solvers.gram.matrices import GramHessian, Slopes, jacobian
 from sensbilevel.solvers.gram.normal import NormalEquations
 from sensbilevel.solvers.gram.systems import NewtonSystems
 from sensbilevel.solvers.solution import Scale
@@ -65,11 +65,11 @@ class GramPoint(SparsePoint):
         self._v_units, self._row_units = np.split(scale.entries, [self.n])
         self._hessian_units = self._v_units / np.sqrt(scale.objective)
         self._nonzeros: list[Array] = []
-        self._saddle: tuple[Hessian, sp.csc_matrix, Array, Any] | None = None  # a KKT system, and its solver
+        self._saddle: tuple[GramHessian, sp.csc_matrix, Array, Any] | None = None  # a KKT system, and its solver
         self._equations: NormalEquations | None = None
         self.systems = NewtonSystems(remembers)
 
-    def differentiate(self, v: Array, p: Array, lam: Array) -> tuple[Hessian, sp.csc_matrix]:
+    def differentiate(self, v: Array, p: Array, lam: Array) -> tuple[GramHessian, sp.csc_matrix]:
         """The Hessian as an operator, and the rows' Jacobian. They are the same objects while they do not change."""
         nonzeros = self._matrices(*self._unscaled(v, p, lam))
         is_same = [False] * len(nonzeros)
@@ -80,7 +80,7 @@ class GramPoint(SparsePoint):
         if not same_S:
             self._slopes = Slopes(self._layout, S)
         if not (same_S and same_D):
-            self.hessian = Hessian(self._slopes, D, self._hessian_units, self._program.constant_tiles)
+            self.hessian = GramHessian(self._slopes, D, self._hessian_units, self._program.constant_tiles)
         if not (same_S and same_C):
             self.J = jacobian(self._slopes, C, self._row_units, self._v_units)
         return self.hessian, self.J

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.saddle import sparse_solver
 from sensbilevel.runtime import clock
-from sensbilevel.solvers.gram.matrices import Hessian
+from sensbilevel.solvers.gram.matrices import GramHessian
 
 LEAST_PIVOT = 1e-11  # A pivot below this share of its diagonal entry is the rounding of a singular matrix.
 LEAST_DAMPING = 1e-10  # A singular block gets at least this share of its diagonal added, which outweighs that rounding.
@@ -43,7 +43,7 @@ class BlockFactors:
         is_regular: Whether no block needed damping.
     """
 
-    def __init__(self, hessian: Hessian, free: Array, damping: float, earlier: "BlockFactors | None") -> None:
+    def __init__(self, hessian: GramHessian, free: Array, damping: float, earlier: "BlockFactors | None") -> None:
         layout = hessian.layout
         self.hessian = hessian
         self.free = free.copy()
@@ -72,7 +72,7 @@ class BlockFactors:
         self.is_regular = bool(diagonal.all()) and not any(block.is_damped for block in self._blocks)
         self._diagonal = np.where(diagonal > 0, diagonal, damping / hessian.units[self._singles] ** 2)
 
-    def serves_block(self, hessian: Hessian, free: Array, index: int) -> bool:
+    def serves_block(self, hessian: GramHessian, free: Array, index: int) -> bool:
         """Whether the factor of this block is that of the given Hessian on the given variables."""
         if hessian is not self.hessian or self._blocks[index].is_damped:
             return False
@@ -114,7 +114,7 @@ class SparseFactors:
     exist = True
     is_regular = False
 
-    def __init__(self, hessian: Hessian, free: Array) -> None:
+    def __init__(self, hessian: GramHessian, free: Array) -> None:
         self.hessian = hessian
         self.free = free.copy()
         H = hessian.explicit[:, free][free]
@@ -144,7 +144,9 @@ class NewtonSystems:
         self._factors: BlockFactors | SparseFactors | None = None
         self._spent = 0.0  # on iterations, since the last factorisation
 
-    def solve(self, hessian: Hessian, free: Array, right: Array, accuracy: float, damping: float = 0.0) -> Array | None:
+    def solve(
+        self, hessian: GramHessian, free: Array, right: Array, accuracy: float, damping: float = 0.0
+    ) -> Array | None:
         """Solve for a vector or for the columns of a matrix. The result is None if H seems not to be semidefinite.
 
         `accuracy` is the relative residual at which iterations may stop. `damping` applies where H is singular.
@@ -170,7 +172,7 @@ class NewtonSystems:
         factors = self.factors(hessian, free, damping)
         return factors.solve(right) if factors.exist else None
 
-    def factors(self, hessian: Hessian, free: Array, damping: float = 0.0) -> BlockFactors | SparseFactors:
+    def factors(self, hessian: GramHessian, free: Array, damping: float = 0.0) -> BlockFactors | SparseFactors:
         """Factorise the Hessian on the free variables, unless that has been done."""
         earlier = self._factors
         if earlier is not None and self._has_factors_of(hessian, free):
@@ -186,13 +188,13 @@ class NewtonSystems:
         self.factorisations += 1
         return factors
 
-    def _has_factors_of(self, hessian: Hessian, free: Array) -> bool:
+    def _has_factors_of(self, hessian: GramHessian, free: Array) -> bool:
         factors = self._factors
         if factors is None or factors.hessian is not hessian or not np.array_equal(factors.free, free):
             return False
         return factors.is_regular or isinstance(factors, SparseFactors)  # Else the damping may have changed.
 
-    def _iterate(self, hessian: Hessian, free: Array, right: Array, accuracy: float) -> tuple[Array, bool]:
+    def _iterate(self, hessian: GramHessian, free: Array, right: Array, accuracy: float) -> tuple[Array, bool]:
         """Run conjugate gradients for as long as they are worth it, and say whether they have converged."""
         layout = hessian.layout
         factors = self._factors if self.remembers else None

@@ -9,7 +9,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.graphs import component_labels
 from sensbilevel.runtime import clock
 from sensbilevel.symbolic.evaluation import Buffered, Pattern
-from sensbilevel.symbolic.products.cutting import is_data
+from sensbilevel.symbolic.products.replacing import is_data
 
 
 class DataProduct(NamedTuple):

@@ -19,7 +19,7 @@ from sensbilevel.numerics.sizes import LONGEST_PRODUCT_FORM_COLUMN
 from sensbilevel.symbolic.coefficients import compiled
 from sensbilevel.symbolic.derivatives import estimated_fill
 from sensbilevel.symbolic.evaluation import Pattern, calls_out
-from sensbilevel.symbolic.products.cutting import Product, replace_products
+from sensbilevel.symbolic.products.replacing import Product, replace_products
 
 
 class ProductForm(NamedTuple):

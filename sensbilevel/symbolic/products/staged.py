@@ -13,7 +13,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered, calls_out, inline
-from sensbilevel.symbolic.products.cutting import Product, may_hold_data, replace_products
+from sensbilevel.symbolic.products.replacing import Product, may_hold_data, replace_products
 
 MOST_STAGES = 6  # Each stage repeats the cheap work of those before it, so a long recursion stays with CasADi.
 
