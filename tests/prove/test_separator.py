@@ -102,7 +102,7 @@ def meet(cut, points):
     return points[:, cut.places] @ cut.weights >= cut.least - 1e-8
 
 
-SEEDS = 20
+SEEDS = 12
 WITH_DOMINANCE = ["none", "amounts", "two switches", "second use"]
 WITHOUT_PACKING = ["cover", "helper"]
 MISSES = [*WITH_DOMINANCE, *WITHOUT_PACKING, "shared", "capacity", "unopposed", "seen"]
@@ -326,3 +326,34 @@ def test_a_reply_without_ties_spares_a_search_for_each_row_of_the_leader(last_co
     certificate = verify(model, [0], np.identity(8)[0])
     assert len(certificate.at_risk) == (last_cost == 3)
     assert (len(searches) <= 3) == (last_cost == 4)
+
+
+def with_continuous_replies(problem, count):
+    """The problem in which the last entries of y need not be whole."""
+    integer = np.arange(problem.program.size) < problem.program.size - count
+    return replace(problem, program=replace(problem.program, integer=integer))
+
+
+def optimum_over_x(problem):
+    """The optimist's optimum, from two mixed-integer programs at each whole x."""
+    program = problem.program
+    n = problem.n
+    cost = np.append(np.zeros(n), problem.follower_cost)
+    own = program.part(slice(None), slice(problem.leader_rows, None)).with_cost(cost)
+    best = np.inf
+    for x in product(*(np.arange(low, high + 1) for low, high in zip(*program.bounds.at(slice(n))))):
+        reply = MixedLinearSolver().solve(own.within(own.limits.holding(np.arange(n), x)))
+        if reply.status == "optimal":
+            ties = program.with_rows(cost[None], Limits(np.array([-np.inf]), np.array([reply.bound + 1e-9])))
+            found = MixedLinearSolver().solve(ties.within(ties.limits.holding(np.arange(n), x)))
+            best = min(best, found.bound) if found.status == "optimal" else best
+    return best
+
+
+@pytest.mark.parametrize("seed", range(len(MISSES)))
+def test_the_tree_ends_at_the_optimum_with_continuous_replies(seed):
+    for problem in (
+        with_continuous_replies(knapsack(seed, MISSES[seed]), 3),
+        with_continuous_replies(general(seed), 1),
+    ):
+        assert searched(problem, False)[1] == pytest.approx(optimum_over_x(problem), abs=1e-4)

@@ -278,7 +278,8 @@ class Branching(ScaledModel):
         cost = problem.follower_cost
         losses = np.bincount(problem.blocks, cost * (v[problem.n :] - best))
         sizes = np.maximum(np.abs(np.bincount(problem.blocks, cost * best)), 1.0)
-        if np.count_nonzero(losses > LEAST_VIOLATION * sizes) <= max(np.count_nonzero(box.lower < box.upper), 1):
+        losing_blocks = np.count_nonzero(losses > LEAST_VIOLATION * sizes)
+        if losing_blocks <= 1 or losing_blocks <= np.count_nonzero(box.lower < box.upper):
             return None
         x = v[problem.linking]
         slope = problem.program.c[problem.n :]

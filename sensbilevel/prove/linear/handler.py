@@ -1,5 +1,6 @@
 """The constraint handler through which SCIP asks about its points."""
 
+import threading
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -21,7 +22,8 @@ def include_handler(scip: Any, variables: Sequence[Any], decide: Callable[[Any, 
     priorities = {"enfopriority": ENFORCE_BEFORE_INTEGRALITY, "chckpriority": CHECK_LAST}
     scip.includeConshdlr(handler, "follower", "", needscons=False, **priorities)
     free = getattr(scip, "free", scip.freeProb)  # Older versions of PySCIPOpt have only the latter.
-    weakref.finalize(decide.__self__, free).atexit = False  # type: ignore[attr-defined]
+    finalizer = weakref.finalize(decide.__self__, free)  # type: ignore[attr-defined]
+    finalizer.atexit = not threading.current_thread().daemon  # A daemon may still be solving at the exit.
 
 
 @cache

@@ -167,7 +167,7 @@ class _Packer:
         gains = (profits[better] - lower_profits) * available[better] + lower_profits * available[other]
         gains -= profits[packed] * available[packed]
         ranked = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > 0)]
-        used = set()
+        used: set[int] = set()
         for pair, first, second in zip(ranked.tolist(), packed[ranked].tolist(), spare[ranked].tolist()):
             if first not in used and second not in used:
                 used.update((first, second))
