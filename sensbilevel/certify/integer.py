@@ -16,6 +16,7 @@ from sensbilevel.numerics.matrices import is_semidefinite
 from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import AGREEMENT, CANCELLED, EXACT, FEASIBLE, TIED
 from sensbilevel.solvers.highs import MixedLinearSolver
+from sensbilevel.solvers.matrix.listing import solve_by_listing
 from sensbilevel.solvers.matrix.mixed import solve_mixed
 from sensbilevel.solvers.matrix.parts import solve_by_parts
 from sensbilevel.solvers.matrix.tilting import furthest_optimum, tie_tolerance, without_roundoff
@@ -181,7 +182,7 @@ class IntegerFollower:
         solver = MixedLinearSolver()
 
         def solve(tilted: QuadraticProgram) -> tuple[Verdict, Array]:
-            found = solve_by_parts(tilted, solver.solve)
+            found = solve_by_parts(tilted, lambda part: solve_by_listing(part) or solver.solve(part))
             return found.status, rounded(found.v, tilted.integer)
 
         v = best / self._units

@@ -7,7 +7,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.quadratic import QuadraticProgram
-from sensbilevel.numerics.tolerances import FEASIBLE
+from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING
 from sensbilevel.solvers.highs import MixedSolution
 
 MOST_POINTS = 4096  # So many points are listed in a tenth of the time that HiGHS needs for its smallest program.
@@ -25,6 +25,8 @@ def solve_by_listing(program: QuadraticProgram) -> MixedSolution | None:
     is_free = counts > 1
     offsets = _grid(tuple(counts[is_free].astype(int).tolist()))
     A = program.A.toarray()
+    if (ROUNDING * np.abs(A) @ (np.abs(lower) + counts) > FEASIBLE).any():  # Rounding could decide a row.
+        return None
     values = A[:, is_free] @ offsets + (A @ lower)[:, None]
     row_lower, row_upper = program.row_limits
     is_feasible = ((values >= row_lower[:, None] - FEASIBLE) & (values <= row_upper[:, None] + FEASIBLE)).all(axis=0)

@@ -3,13 +3,14 @@
 One tree over independent parts has the product of their trees' sizes, and separate trees have only the sum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
 from sensbilevel.solvers.highs import MixedSolution
 
 GROUPED_INTEGERS = 8  # Parts are solved together until they have so many integers, since each solve has its set-up.
@@ -23,17 +24,29 @@ def solve_by_parts(program: QuadraticProgram, solve: Callable[[QuadraticProgram]
     v = np.zeros(program.size)
     bound = program.constant
     statuses = set()
-    A = sp.csr_matrix(program.A)
-    for columns, rows in groups:
-        limits = program.limits.at(np.append(columns, program.size + rows))
-        Q = program.Q[columns][:, columns]
-        found = solve(QuadraticProgram(Q, program.c[columns], A[rows][:, columns], limits, program.integer[columns]))
+    for columns, part in _parts(program, groups):
+        found = solve(part)
         if found.status in ("infeasible", "failed"):
             return MixedSolution(found.status, v, -np.inf)
         statuses.add(found.status)
         v[columns] = found.v
         bound += found.bound
     return MixedSolution("unbounded" if "unbounded" in statuses else "optimal", v, bound)
+
+
+def _parts(program: QuadraticProgram, groups: list[tuple[Array, Array]]) -> Iterator[tuple[Array, QuadraticProgram]]:
+    """Yield the columns and the program of each group. The rows are sorted once, since a slice is cheap."""
+    all_columns, all_rows = map(np.concatenate, zip(*groups))
+    A = sp.csr_matrix(program.A)[all_rows][:, all_columns]
+    first_row = 0
+    first_column = 0
+    for columns, rows in groups:
+        block = A[first_row : first_row + len(rows), first_column : first_column + len(columns)]
+        first_row += len(rows)
+        first_column += len(columns)
+        limits = program.limits.at(np.append(columns, program.size + rows))
+        part = linear_program(program.c[columns], block, limits, program.integer[columns])
+        yield columns, part if program.is_linear else replace(part, Q=program.Q[columns][:, columns])
 
 
 def _groups(program: QuadraticProgram) -> list[tuple[Array, Array]]:
