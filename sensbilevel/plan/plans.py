@@ -345,11 +345,11 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
     3. If the gap is still open, a second proof from a better point, and the searches that have not yet run.
     """
     assignments = _assignments(structure, settings)
-    nodes = math.inf if settings.prove or settings.timed else USUAL_NODES
+    nodes = _budget(settings, USUAL_NODES)
     proof = proofs.proof(nodes)
     searches = _integer_searches(structure, settings, assignments)
     if proofs.parametric is not None:
-        turns = _parametric_turns(structure, settings, proofs, proof, nodes)
+        turns = _parametric_turns(structure, settings, proofs, proof)
     else:
         turns = _tree_turns(structure, proofs, proof, assignments, searches)
 
@@ -361,27 +361,43 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
     return Plan(structure, settings, phases, seeks_stationarity=False)
 
 
-def _parametric_turns(
-    structure: Structure, settings: Settings, proofs: Proofs, proof: "Proof", nodes: float
-) -> list[Step]:
+def _parametric_turns(structure: Structure, settings: Settings, proofs: Proofs, proof: "Proof") -> list[Step]:
     """Return the proof and what takes turns with it, where the leader's integers are an LP's or a QP's parameters."""
+    steps = _warm_steps(structure, settings, proofs)
+    weight = BESIDE_WARM_STAGES if steps else 1.0
+    if not proofs.uses_the_dual:
+        return [*steps, Step(proof, until=rules.PROVED, weight=weight)]
+    nonlinear = Rule("the rows are not linear, or not switched by binaries", lambda pool: proofs.linear_form is None)
+    restricted = proofs.restricted_search(_budget(settings, USUAL_SEARCH_NODES))
+    return [
+        *steps,
+        Step(restricted, until=rules.GAP_CLOSED, weight=weight),
+        Step(proof, until=rules.PROVED, weight=weight),
+        Step(proofs.proof_by_values(_budget(settings, USUAL_SEARCH_NODES)), [nonlinear], rules.PROVED, weight),
+    ]
+
+
+def _warm_steps(structure: Structure, settings: Settings, proofs: Proofs) -> list[Step]:
+    """Return the stages that value assignments by warm solves, if the problem suits them."""
+    form = proofs.parametric
+    if form is None:
+        return []
     from sensbilevel.stages.integer.warm.enumeration import Enumeration
     from sensbilevel.stages.integer.warm.local import LocalSearch
     from sensbilevel.stages.integer.warm.valuation import Valuer, can_be_valued
 
-    is_pessimistic = settings.attitude is PESSIMIST
-    search_nodes = nodes if nodes == math.inf else USUAL_SEARCH_NODES
-    form = proofs.parametric
-    steps = []
-    weight = 1.0
-    if form is not None and can_be_valued(form):
-        valuer = Valuer(form, structure.workspace.scaled.units.y, is_pessimistic)
-        steps.append(Step(LocalSearch(valuer, search_nodes), until=rules.GAP_CLOSED))
-        steps.append(Step(Enumeration(valuer, nodes), until=rules.GAP_CLOSED))
-        weight = BESIDE_WARM_STAGES
-    if not is_pessimistic:
-        steps.append(Step(proofs.restricted_search(search_nodes), until=rules.GAP_CLOSED, weight=weight))
-    return [*steps, Step(proof, until=rules.PROVED, weight=weight)]
+    if not can_be_valued(form):
+        return []
+    valuer = Valuer(form, structure.workspace.scaled.units.y, settings.attitude is PESSIMIST)
+    return [
+        Step(LocalSearch(valuer, _budget(settings, USUAL_SEARCH_NODES)), until=rules.GAP_CLOSED),
+        Step(Enumeration(valuer, _budget(settings, USUAL_NODES)), until=rules.GAP_CLOSED),
+    ]
+
+
+def _budget(settings: Settings, usual: float) -> float:
+    """Return the work that a stage may do in all. A time limit, or a request for a proof, lifts the usual limit."""
+    return math.inf if settings.prove or settings.timed else usual
 
 
 def _tree_turns(

@@ -52,6 +52,19 @@ class Proofs:
 
         return Confirmation(self._prover, search)
 
+    def proof_by_values(self, nodes: float) -> "Proof":
+        """Return a proof by branching on the follower's value in the `linear_form`, beside one that uses the dual.
+
+        It is the quicker where a reply uses few of the switches, as a shortest path does.
+        """
+        from sensbilevel.stages.proof.engines import ValueBranching
+        from sensbilevel.stages.proof.proof import Proof
+
+        def engines() -> Sequence["ProofEngine"]:
+            return [] if self.linear_form is None else [ValueBranching(self.linear_form, pessimistic=False)]
+
+        return Proof(self._new_prover(), engines, nodes)
+
     def restricted_search(self, budget: float) -> Stage:
         """Return the stage that looks for points under guessed bounds on the multipliers of the `parametric` form."""
         from sensbilevel.stages.proof.duals import RestrictedSearch
@@ -67,6 +80,11 @@ class Proofs:
         from sensbilevel.prove.parametric.unimodular import relaxation_is_exact
 
         return form if relaxation_is_exact(form) else None
+
+    @property
+    def uses_the_dual(self) -> bool:
+        """Whether `proof` begins with the follower's dual, which serves an optimist only."""
+        return self.parametric is not None and not self._pessimistic
 
     @cached_property
     def _duals(self) -> "Duals":
@@ -101,9 +119,9 @@ class Proofs:
         structure = self._structure
         linear = self.linear_form
         engines: list[ProofEngine] = []
-        if self.parametric is not None and not self._pessimistic:
+        if self.uses_the_dual:
             engines.append(DualBranching(self._duals))
-        if linear is not None:
+        elif linear is not None:
             engines.append(ValueBranching(linear, self._pessimistic))
         if not (self._pessimistic or structure.has_integer_follower):
             engines.append(PairBranching(searches=structure.has_integer_leader))
