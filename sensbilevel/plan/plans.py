@@ -49,6 +49,7 @@ FIRST_TURN = 500  # In nodes. Where stages take turns, the first settles a small
 USUAL_NODES = 150_000  # A proof gets so many in all, unless there is a time limit or a request for one.
 USUAL_SEARCH_NODES = 30_000  # A search beside that proof gets so many.
 BESIDE_WARM_STAGES = 0.3  # The weight of a tree's turns beside warm LPs, which end sooner wherever they end at all.
+BY_VALUES = 0.5  # The weight of branching on the follower's value beside the dual. Each of its nodes solves an LP too.
 WITNESS_NODES = 5000  # A proof that nobody asked for gets so many. It costs less than the tilts that it spares.
 
 # How many assignments of the leader's integers a search may try, by what one costs. Ten starts buy as many again.
@@ -367,13 +368,13 @@ def _parametric_turns(structure: Structure, settings: Settings, proofs: Proofs, 
     weight = BESIDE_WARM_STAGES if steps else 1.0
     if not proofs.uses_the_dual:
         return [*steps, Step(proof, until=rules.PROVED, weight=weight)]
-    nonlinear = Rule("the rows are not linear, or not switched by binaries", lambda pool: proofs.linear_form is None)
-    restricted = proofs.restricted_search(_budget(settings, USUAL_SEARCH_NODES))
+    unswitched = Rule("a row is not linear, or holds more of x than a switch", lambda pool: not proofs.has_switches)
+    search_nodes = _budget(settings, USUAL_SEARCH_NODES)
     return [
         *steps,
-        Step(restricted, until=rules.GAP_CLOSED, weight=weight),
+        Step(proofs.restricted_search(search_nodes), until=rules.GAP_CLOSED, weight=weight),
         Step(proof, until=rules.PROVED, weight=weight),
-        Step(proofs.proof_by_values(_budget(settings, USUAL_SEARCH_NODES)), [nonlinear], rules.PROVED, weight),
+        Step(proofs.proof_by_values(search_nodes), [unswitched], rules.PROVED, weight * BY_VALUES),
     ]
 
 
@@ -453,9 +454,9 @@ def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) 
         if "compass" not in settings.skip and pool.incumbent is not None and not trials.are_over(pool):
             yield from direct.compass(pool)
 
-    first = [Step(OptimisticSolve(trials, _optimistic))]
+    first = [Step(OptimisticSolve(trials, _optimistic), [rules.GAP_CLOSED])]
     if settings.timed:
-        first.insert(0, Step(Search("given start", trials.given_start)))
+        first.insert(0, Step(Search("given start", trials.given_start), [rules.GAP_CLOSED]))
     rest = [
         Step(WitnessSolve(trials, _optimistic_with_a_short_proof), [over, nonlinear]),
         Step(TiltedSolves(trials, _optimistic), [over]),
@@ -475,6 +476,11 @@ def _pessimistic_plan(structure: Structure, settings: Settings, proofs: Proofs) 
     if settings.prove:  # A point that only seems feasible must not end the solve early, nor be its answer.
         phases.insert(1, Phase([Step(proofs.confirmation())], SEARCH_SHARE))
         phases.append(Phase([Step(proofs.confirmation(search_directly if rest else None))]))
+    if (
+        settings.branch_and_cut
+    ):  # They take no turns with the stages above, so a time limit must not lift their budgets.
+        warm = _warm_steps(structure, replace(settings, timed=False), proofs)
+        phases.insert(0, Phase(warm, first_turn=FIRST_TURN))
     return Plan(structure, settings, phases, weakness=_ONLY_OPTIMISTIC, seeks_stationarity=False)
 
 

@@ -86,6 +86,12 @@ class Proofs:
         """Whether `proof` begins with the follower's dual, which serves an optimist only."""
         return self.parametric is not None and not self._pessimistic
 
+    @property
+    def has_switches(self) -> bool:
+        """Whether there is a `linear_form`, in which each row of the follower holds at most one entry of x."""
+        form = self.linear_form
+        return form is not None and form.program.A[form.leader_rows :, : form.n].getnnz(axis=1).max(initial=0) <= 1
+
     @cached_property
     def _duals(self) -> "Duals":
         from sensbilevel.stages.proof.duals import Duals
@@ -121,7 +127,7 @@ class Proofs:
         engines: list[ProofEngine] = []
         if self.uses_the_dual:
             engines.append(DualBranching(self._duals))
-        elif linear is not None:
+        if linear is not None and not (self.uses_the_dual and self.has_switches):  # Then it has a proof of its own.
             engines.append(ValueBranching(linear, self._pessimistic))
         if not (self._pessimistic or structure.has_integer_follower):
             engines.append(PairBranching(searches=structure.has_integer_leader))

@@ -165,6 +165,29 @@ def test_indicator_rows_are_safe_from_scips_dual_reductions():
     check(Seeded(191, "product", "continuous", curved=True))
 
 
+def packing(seed, leader, misses):
+    """Two rows switch a variable off each. If it `misses`, the first variable makes room for the others."""
+    seeded = Seeded(seed, "limit", leader)
+    seeded.lower = np.zeros(5)
+    seeded.c = -np.abs(seeded.c) - 1
+    seeded.A = np.vstack([np.eye(5)[:2], np.abs(seeded.A[2:]) + 1])
+    seeded.b = np.append(seeded.upper[:2], [4, 5])
+    seeded.B = np.diag([*seeded.upper[:2], 0, 0])
+    seeded.own = np.abs(seeded.own)
+    if misses:
+        seeded.A[2:, 0] = -9
+    return seeded
+
+
+@pytest.mark.usefixtures("no_other_engine")
+@pytest.mark.parametrize("misses", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_only_a_packing_bounds_a_multiplier_by_its_cost(seed, misses):
+    seeded = packing(seed, LEADERS[seed], misses)
+    assert np.isinf(SingleLevel(form_of(seeded.model())).structural_bounds).sum() == misses
+    check(seeded)
+
+
 def line(M, opposed=True):
     """One line of a grid, which the leader may cut."""
     model = Model("line")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from sensbilevel import Model, load
+from sensbilevel import Model, load, solve
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.prove.parametric.form import as_parametric
@@ -353,3 +353,14 @@ def test_a_continuous_decision_is_not_valued():
     model.follower.maximize(y)
     model.leader.minimize(level - y)
     assert not can_be_valued(as_parametric(Structure(load(model)).statement))
+
+
+@pytest.mark.parametrize("pessimistic", [False, True])
+@pytest.mark.parametrize("kind", ["products", "row on prices", "count", "curved"])
+def test_the_enumeration_alone_proves_a_solve(kind, pessimistic):
+    model = model_of(seeded(kind, 2))
+    valuer = valuer_of(model, pessimistic)
+    least = min(valuer.appraise(x).value for x in assignments(valuer))
+    result = solve(model, pessimistic=pessimistic, skip=["given start", "local search", "integer search", "proof"])
+    assert result.success and result.proved and result.stage == "enumeration"
+    assert result.objective == pytest.approx(least, abs=1e-6)

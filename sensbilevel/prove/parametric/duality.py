@@ -75,7 +75,7 @@ class SingleLevel:
         return np.where(levels > 0, levels, 1.0)[self._row_periods[self._is_switched]]
 
     @cached_property
-    def unimodular_bounds(self) -> Array:
+    def structural_bounds(self) -> Array:
         """Bounds on the `switched_duals` that some optimal multipliers keep at each x, or inf where none is known.
 
         They do not hold for all optimal multipliers, so a period with prices gets none.
@@ -92,7 +92,9 @@ class SingleLevel:
             found = multiplier_bounds(rows.A[own][:, form.n + variables], self._largest_costs[variables])
             if found is not None:
                 bounds[own] = found
-        return bounds[self._is_switched]
+        by_dominance = _dominance_bounds(rows.A[:, form.n :], rows.limits.lower > -np.inf, self._largest_costs)
+        by_dominance[np.isin(periods, unfit)] = np.inf
+        return np.minimum(bounds, by_dominance)[self._is_switched]
 
     @property
     def _largest_costs(self) -> Array:
@@ -263,6 +265,24 @@ def _multiples(form: ParametricBilevel) -> Array:
     multiples[of_variable[form.leader_rows.pattern()[:, n:].indices]] = np.nan
     multiples[of_row[form.priced_rows]] = np.nan
     return multiples
+
+
+def _dominance_bounds(A: Any, is_equality: Array, costs: Array) -> Array:
+    """Return bounds on the multipliers of an LP's rows, which are inf but for some inequalities of one variable.
+
+    If each longer row holds that variable back on the same side, as in a packing, a unit more of it gains at most its
+    cost. Optimal multipliers that exceed this can be lowered, together with that of the variable's opposite limit.
+    """
+    entries = A.tocoo()
+    is_single = np.diff(A.indptr)[entries.row] == 1
+    has_two_sides = is_equality[entries.row]
+    bounds = np.full(A.shape[0], np.inf)
+    for side in (1, -1):
+        is_on_this_side = (side * entries.data > 0) & ~has_two_sides
+        pushed = entries.col[~is_single & ~is_on_this_side]
+        fit = is_single & is_on_this_side & ~np.isin(entries.col, pushed)
+        bounds[entries.row[fit]] = costs[entries.col[fit]] / np.abs(entries.data[fit])
+    return bounds
 
 
 def _bounds_as_rows(form: ParametricBilevel) -> tuple[BilinearRows, Array]:

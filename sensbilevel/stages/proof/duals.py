@@ -12,6 +12,7 @@ from sensbilevel.loop.findings import Findings, Finds, Work
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import Stage
 from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.prove.parametric.conditional import at_most
 from sensbilevel.prove.parametric.draft import IndicatorProgram
 from sensbilevel.prove.parametric.duality import SingleLevel
@@ -25,6 +26,7 @@ from sensbilevel.stages.proof.tracks import Track, turns
 # Bounds on the multipliers, in units of the follower's largest cost. A small one is soon solved, and finds most points.
 GUESSES = (0.25, 1.0, 4.0, 16.0, 256.0)
 ROWS_OF_A_SMALL_NODE = 600  # Each so many rows add the work of a small node to that of a node.
+ROOT_WORK = 0.4  # To state and presolve a model costs so many small nodes for each of its rows.
 SAFETY = 1e-3  # Relative and absolute. A bound that an LP has derived is widened by far more than that LP's tolerance.
 UNBOUNDED_IN_A_ROW = 8  # After so many multipliers with no bound, the others are unlikely to have one.
 
@@ -39,8 +41,8 @@ class Duals:
 
     def branch(self, pool: Pool, prover: Prover, stated: IndicatorProgram, is_equivalent: bool) -> Findings:
         """Run SCIP on the program until its tree ends."""
-        node_work = 1 + stated.program.A.shape[0] / ROWS_OF_A_SMALL_NODE
-        for track in turns([Track(has_finite_tree=True, node_work=node_work)]):
+        for track in turns([Track(has_finite_tree=True, node_work=_node_work(stated.program))]):
+            yield Work(ROOT_WORK * stated.program.A.shape[0])  # Paid ahead, so that a large model waits its turn.
             model = DualModel(self.single_level, self._units, stated, pool.objective_scale, is_equivalent)
             yield from prover.run(pool, model, track)
 
@@ -67,8 +69,8 @@ class RestrictedSearch(Stage):
         self._prover.nodes_left = self._budget
         with suppress(NodeLimitReached):
             for guess in GUESSES:
-                bounds = np.minimum(guess * single.cost_levels, single.unimodular_bounds)
-                if is_over(pool) or np.array_equal(bounds, single.unimodular_bounds):  # That is the proof's program.
+                bounds = np.minimum(guess * single.cost_levels, single.structural_bounds)
+                if is_over(pool) or np.array_equal(bounds, single.structural_bounds):  # That is the proof's program.
                     return
                 yield from duals.branch(pool, self._prover, single.program(bounds), is_equivalent=False)
 
@@ -90,7 +92,7 @@ class DualBranching:
     def _derived_bounds(self, pool: Pool) -> Finds[Array]:
         """Maximise each multiplier over the linear relaxation, among the points that could still be better."""
         single = self._duals.single_level
-        bounds = single.unimodular_bounds.copy()
+        bounds = single.structural_bounds.copy()
         stated = single.program(bounds)
         if not (bounds.size and is_well_scaled(stated)):
             return bounds
@@ -111,8 +113,13 @@ class DualBranching:
             failures = failures + 1 if largest == math.inf else 0
             if failures == UNBOUNDED_IN_A_ROW:
                 break
-            yield Work(1 + relaxation.A.shape[0] / ROWS_OF_A_SMALL_NODE)
+            yield Work(_node_work(relaxation))
         return bounds
+
+
+def _node_work(program: QuadraticProgram) -> float:
+    """Return the work of one warm LP of this size, in nodes of a small tree."""
+    return 1 + program.A.shape[0] / ROWS_OF_A_SMALL_NODE
 
 
 def _largest_magnitude(solver: LinearSolver, size: int, place: int, may_be_negative: bool) -> float:
