@@ -349,8 +349,11 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
     nodes = _budget(settings, USUAL_NODES)
     proof = proofs.proof(nodes)
     searches = _integer_searches(structure, settings, assignments)
-    if proofs.parametric is not None:
-        turns = _parametric_turns(structure, settings, proofs, proof)
+    warm = _warm_steps(structure, settings, proofs)
+    if proofs.uses_the_dual:
+        turns = _dual_turns(settings, proofs, proof, warm, searches)
+    elif warm:
+        turns = [*warm, Step(proof, until=rules.PROVED, weight=BESIDE_WARM_STAGES)]
     else:
         turns = _tree_turns(structure, proofs, proof, assignments, searches)
 
@@ -362,20 +365,25 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
     return Plan(structure, settings, phases, seeks_stationarity=False)
 
 
-def _parametric_turns(structure: Structure, settings: Settings, proofs: Proofs, proof: "Proof") -> list[Step]:
-    """Return the proof and what takes turns with it, where the leader's integers are an LP's or a QP's parameters."""
-    steps = _warm_steps(structure, settings, proofs)
-    weight = BESIDE_WARM_STAGES if steps else 1.0
-    if not proofs.uses_the_dual:
-        return [*steps, Step(proof, until=rules.PROVED, weight=weight)]
-    unswitched = Rule("a row is not linear, or holds more of x than a switch", lambda pool: not proofs.has_switches)
+def _dual_turns(
+    settings: Settings, proofs: Proofs, proof: "Proof", warm: Sequence[Step], searches: Sequence[Step]
+) -> list[Step]:
+    """Return the proof by the follower's dual, and what takes turns with it."""
+    weight = BESIDE_WARM_STAGES if warm else 1.0
     search_nodes = _budget(settings, USUAL_SEARCH_NODES)
+    unswitched = Rule("a row is not linear, or holds more of x than a switch", lambda pool: not proofs.has_switches)
+    quicker = Rule("the restricted MILP or warm solves find points sooner", lambda pool: bool(warm) or proofs.is_a_milp)
     return [
-        *steps,
+        *warm,
         Step(proofs.restricted_search(search_nodes), until=rules.GAP_CLOSED, weight=weight),
         Step(proof, until=rules.PROVED, weight=weight),
         Step(proofs.proof_by_values(search_nodes), [unswitched], rules.PROVED, weight * BY_VALUES),
+        *_as_helpers(searches, quicker),
     ]
+
+
+def _as_helpers(searches: Sequence[Step], unless: Rule) -> list[Step]:
+    return [replace(step, unless=(unless, *step.unless), until=rules.GAP_CLOSED) for step in searches]
 
 
 def _warm_steps(structure: Structure, settings: Settings, proofs: Proofs) -> list[Step]:
@@ -423,8 +431,7 @@ def _tree_turns(
 
     tree_suffices = Rule("branch and cut finds its own points", tree_finds_points)
     unbounded = Rule("the rows leave the leader's objective open below", has_no_bound)
-    helpers = [replace(step, unless=(tree_suffices, *step.unless), until=rules.GAP_CLOSED) for step in searches]
-    return [Step(proof, [unbounded], until=rules.PROVED), *helpers]
+    return [Step(proof, [unbounded], until=rules.PROVED), *_as_helpers(searches, tree_suffices)]
 
 
 def _integer_chain_plan(structure: Structure, settings: Settings) -> Plan:

@@ -87,6 +87,11 @@ class Proofs:
         return self.parametric is not None and not self._pessimistic
 
     @property
+    def is_a_milp(self) -> bool:
+        """Whether the dual turns the problem into a mixed-integer program with a linear or convex objective."""
+        return self.uses_the_dual and self._duals.single_level.is_convex
+
+    @property
     def has_switches(self) -> bool:
         """Whether there is a `linear_form`, in which each row of the follower holds at most one entry of x."""
         form = self.linear_form

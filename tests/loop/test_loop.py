@@ -2,6 +2,7 @@
 
 import ast
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from pools import loop_of, planner, point, pool_after, yielding
 
 import sensbilevel
 from sensbilevel.loop.bounds import Bound
-from sensbilevel.loop.findings import EndOfRun, FarOptimum, NearMiss, RunningBound, RunsOff, Undecided
+from sensbilevel.loop.findings import EndOfRun, FarOptimum, NearMiss, RunningBound, RunsOff, Undecided, Work
 from sensbilevel.loop.plans import Phase, Plan, Rule, Step, Subsolve
 from sensbilevel.loop.points import Start
 from sensbilevel.loop.run import Loop
@@ -47,6 +48,49 @@ def test_the_end_of_a_run_is_judged_and_counts_only_with_its_start():
     pool = pool_after(NAME, runs, yielding(BEST))
     assert [one.certificate.objective for one in pool.ranked] == pytest.approx([5, 9.8, 0])
     assert [start.candidate.certificate.objective for start in pool.starts] == pytest.approx([0, 5])
+
+
+def in_turns(*steps):
+    """Return a loop in which these steps take turns, of which the first has 4 units of work."""
+    usual = loop_of(NAME)
+    return Loop(replace(usual.plan, phases=[Phase(steps, first_turn=4)]), usual.pool.start)
+
+
+def test_stages_take_turns_by_their_work_and_their_weights():
+    order = []
+
+    def worker(letter, count):
+        def work(pool):
+            for _ in range(count):
+                order.append(letter)
+                yield Work(1)
+
+        return Search(letter, work)
+
+    in_turns(Step(worker("a", 10)), Step(worker("b", 7), weight=0.5)).run_steps()
+    assert "".join(order) == "aaaabb" + "aab" + "aaabb" + "abb"
+
+
+def test_a_waiting_stage_keeps_its_bound_and_is_closed_once_its_rule_holds():
+    events = []
+
+    def endless(pool):
+        try:
+            yield RunningBound(Bound(4.0, "tree"))
+            while True:
+                yield Work(1)
+        finally:
+            events.append("closed")
+
+    def search(pool):
+        events.append(pool.bound)
+        yield BEST
+
+    proof = Search("proof", endless)
+    proof.proves = True
+    found = Rule("there is a point", lambda pool: pool.has_verified_point)
+    in_turns(Step(proof, until=found), Step(Search("search", search))).run_steps()
+    assert events == [4.0, "closed"]
 
 
 def test_a_step_ends_as_soon_as_its_rule_holds():
