@@ -348,8 +348,11 @@ def _branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proof
     assignments = _assignments(structure, settings)
     nodes = _budget(settings, USUAL_NODES)
     proof = proofs.proof(nodes)
-    searches = _integer_searches(structure, settings, assignments)
     warm = _warm_steps(structure, settings, proofs)
+    if warm:  # It only has to cover what warm solves cannot value. Relaxations would cost minutes, and lead no further.
+        searches = [Step(IntegerSearch(assignments, by_the_reply, structure.list_is_a_proof, None, None))]
+    else:
+        searches = _integer_searches(structure, settings, assignments)
     if proofs.uses_the_dual:
         turns = _dual_turns(settings, proofs, proof, warm, searches)
     elif warm:

@@ -112,7 +112,7 @@ def _with_equalities(both: SwitchedRows, is_priced: Array) -> SwitchedRows:
         key = versions.switch[row], versions.state[row], A.indices[entries].tobytes(), ratios
         partner = seen.pop((*key, first < 0), None)
         if partner is None:
-            seen[*key, first > 0] = row, abs(first)
+            seen[*key, first > 0] = int(row), abs(first)
             continue
         other, size = partner
         lower[other] = upper[other]
