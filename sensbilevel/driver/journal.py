@@ -158,7 +158,7 @@ class Journal(Observer):
         bound = bound_for_user(pool)
         for earlier, rows in self._rows.items():
             for row in rows:
-                if math.isnan(row.bound):
+                if earlier is step or math.isnan(row.bound):  # A stage that takes turns shows its last.
                     row.objective = objective
                     row.bound = bound
                     if row.note == NOT_REACHED:

@@ -77,7 +77,8 @@ class ScaledFollower:
         if scaled.m > sizes.LARGEST_REGULARISED_LP:
             return False
         x = np.clip(scaled.x0 + ASIDE, scaled.x_lower, scaled.x_upper)  # No cost happens to vanish there.
-        _, _, gradient = self.program.point.evaluate(scaled.y0, x, np.zeros(len(self.limits.lower)))
+        p = scaled.parameter(x, scaled.y0)
+        _, _, gradient = self.program.point.evaluate(scaled.y0, p, np.zeros(len(self.limits.lower)))
         costs = np.abs(gradient)
         return not costs.max() > COST_SPREAD * costs[costs > 0].min(initial=1.0)
 
