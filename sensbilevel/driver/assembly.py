@@ -234,6 +234,8 @@ class Assembler:
 
 def _affords_the_worst_case(pool: Pool) -> bool:
     """Return whether the search of one optimal set keeps within a budget. If not convex, it takes new programs."""
+    if pool.structure.has_integer_follower:  # It takes a few replies, and the search for the answer took many.
+        return True
     if WORST_CASE_REPLIES * pool.space.costs.reply > budget(pool):
         return False
     return pool.structure.is_convex or joint_solves(pool) > 0

@@ -38,6 +38,8 @@ def describe(candidate: Candidate, pessimistic: bool) -> str:
     cause = certificate.message.partition(": ")[2]
     if status.success:
         verified = "Verified against the follower's worst optimal reply" if pessimistic else "Verified bilevel-feasible"
+        if WORST_SEARCHED in certificate.message:
+            verified += " as far as a search can tell"
         if certificate.stationarity_applies and certificate.stationarity != "none":
             verified += f"{',' if pessimistic else ''} and {certificate.stationarity}-stationary"
         elif certificate.stationarity_applies and status == Status.STALLED:

@@ -13,6 +13,7 @@ from sensbilevel.lower.quadratic import Quadratic
 from sensbilevel.lower.variational import Variational
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import ChainProblem
+from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
 
 KINDS: tuple[type[LowerLevel], ...] = (Integer, Variational, Nonsmooth, Quadratic, Nonlinear)
 """The first kind that accepts a statement stands for its follower. The last one accepts all."""
@@ -27,8 +28,11 @@ def lower_level(problem: Problem) -> LowerLevel:
     """
     if isinstance(problem, ChainProblem):
         from sensbilevel.lower.chain.kinds import Chain, IntegerChain
+        from sensbilevel.lower.chain.kinked import KinkedChain
 
-        chain = IntegerChain if problem.y_integer.any() else Chain
+        if problem.y_integer.any():
+            return IntegerChain(problem, lower_level)
+        chain = KinkedChain if statement_of(problem).convexity.rough & ALL_KINKS else Chain
         return chain(problem, lower_level)
     form = epigraph_form(problem)
     if form is not None:

@@ -27,11 +27,17 @@ def _check_integer_follower(structure: Structure) -> None:
     problem = decoupled(structure.problem) if structure.is_chain else structure.problem
     with numerics():
         feature = _beyond_matrix_form(statement_of(problem))
-    if feature:
+    if not feature:
+        return
+    if problem.labels.followers:
         raise ModelError(
-            f"An integer follower with {feature} is not supported. Its constraints must be linear in its "
-            "variables, and its objective linear or convex quadratic in them. Restate it, or make them continuous."
+            f"A follower with {feature} is not supported where any follower has integers. All their constraints must "
+            "be linear in their own variables, and their objectives linear or convex quadratic. Restate that follower."
         )
+    raise ModelError(
+        f"An integer follower with {feature} is not supported. Its constraints must be linear in its "
+        "variables, and its objective linear or convex quadratic in them. Restate it, or make them continuous."
+    )
 
 
 def _beyond_matrix_form(statement: Statement) -> str:

@@ -249,3 +249,51 @@ def test_a_degenerate_chain_is_shown_stationary_by_an_lp():
         return by_one_lp(reply.site, reply.kkt_point()).kind
 
     assert (stationarity(1.0), stationarity(0.5), stationarity(1.5)) == ("S", "none", "none")
+
+
+def test_small_lps_in_series():
+    def cost(x, fill):
+        level, total = x[0], x[0] ** 2 + x[1] ** 2
+        for t in range(12):
+            level = fill(t, 0.9 * level + x[1])
+            total += (level - 1) ** 2
+        return total
+
+    def fill(t, limit):
+        follower = model.add_follower(f"t{t}")
+        level = follower.variable("level", lower=0)
+        follower.subject_to(level <= limit)
+        follower.maximize(level)
+        return level
+
+    model = Model()
+    model.leader.minimize(cost(model.leader.variable("x", size=2, lower=0, upper=1), fill))
+    expected = minimize(cost, [0.5, 0.5], args=(lambda t, limit: limit,), bounds=[(0, 1)] * 2).fun
+    assert solve(model).objective == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_worst_course_may_lie_inside_a_fork():
+    """The first follower is content with any a in [0, 1], and b = min(3 a, 2 - 2 a) is largest at a = 0.4."""
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=1)
+    first, second = model.add_follower("first"), model.add_follower("second")
+    a, other = first.variable("a", lower=0, upper=1), first.variable("other", lower=0)
+    first.subject_to(other <= 1 + x)
+    first.maximize(other)
+    b = second.variable("b", lower=0, upper=10)
+    second.subject_to(b <= 3 * a, b <= 2 - 2 * a)
+    second.maximize(b)
+    model.leader.minimize(b)
+    assert respond(model, [0.3], pessimistic=True).objective == pytest.approx(1.2, abs=1e-6)
+
+
+@pytest.mark.parametrize("x, slope", [(0.2, 1), (0.8, 0), (1.2, 0), (2.5, 1)])
+def test_a_step_that_rests_on_its_kink_passes_no_change_on(x, slope):
+    model = Model()
+    wish = model.leader.variable("x", lower=0, upper=3)
+    first, second = model.add_follower("first"), model.add_follower("second")
+    a, b = first.variable("a", lower=-5, upper=5), second.variable("b", lower=-5, upper=5)
+    first.minimize((a - wish) ** 2 + ca.fabs(a - 1))
+    second.minimize((b - a) ** 2)
+    model.leader.minimize(b)
+    assert respond(model, [x]).gradient == pytest.approx([slope], abs=1e-6)

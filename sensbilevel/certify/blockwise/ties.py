@@ -12,6 +12,7 @@ from sensbilevel.solvers.blocks.partition import Block
 from sensbilevel.solvers.solution import Solution
 
 MOST_COMBINATIONS = 256  # Each costs an evaluation of the leader, and so many cost about as much as the search did.
+THOROUGH_COMBINATIONS = 4096  # Where a verdict depends on it, a few tenths of a second are well spent.
 
 
 class Tie(NamedTuple):
@@ -42,7 +43,7 @@ class BlockTies(Sequence[Solution]):
             return BlockTies(self._best, self._ties[index])
         return _changed(self._best, [self._ties[index]])
 
-    def least(self, start: Solution, cost: Callable[[Solution], Any]) -> Solution:
+    def least(self, start: Solution, cost: Callable[[Solution], Any], thorough: bool = False) -> Solution:
         """Return the combination of ties with the least cost.
 
         Where they are too many to list, each tie that lowers the cost is taken in turn. That is exact if the cost is a
@@ -51,7 +52,7 @@ class BlockTies(Sequence[Solution]):
         by_block: dict[int, list[Tie | None]] = {}
         for tie in self._ties:
             by_block.setdefault(int(tie.block.variables[0]), [None]).append(tie)
-        if math.prod(map(len, by_block.values())) <= MOST_COMBINATIONS:
+        if math.prod(map(len, by_block.values())) <= (THOROUGH_COMBINATIONS if thorough else MOST_COMBINATIONS):
             combinations = ([tie for tie in choice if tie is not None] for choice in product(*by_block.values()))
             return min((_changed(start, ties) for ties in combinations), key=cost)
 

@@ -60,7 +60,7 @@ class SmoothTies(FaceTies):
 
         best = self._optimum
         if isinstance(ties, BlockTies):
-            best = ties.least(best, lambda reply: -value(reply))
+            best = ties.least(best, lambda reply: -value(reply), self._thorough)
             ties = ties.layers()
         best = max([best, *ties], key=value)
         if self._isolated and not (self._thorough and ties):

@@ -17,6 +17,8 @@ from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.model.several.links import ChainStep, Fragment
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.symbolic.evaluation import inline
+from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
+from sensbilevel.symbolic.tape import operations
 
 
 class Steps:
@@ -30,7 +32,8 @@ class Steps:
     def __init__(self, problem: ChainProblem) -> None:
         self.passes = Passes(problem._links)
         steps = self.passes.steps
-        keys = [_identity(problem, step) for step in steps]
+        is_weight = _nonnegative_throughout(problem, self.passes)
+        keys = [_identity(problem, step, is_weight) for step in steps]
         missing = set(keys)
         made: dict[Hashable, Problem] = {}
 
@@ -39,7 +42,7 @@ class Steps:
         for step, key in zip(steps, keys):
             inputs = np.nan_to_num(registers[step.reads], posinf=0.0, neginf=0.0)
             if key in missing:
-                made[key] = _problem_of(problem, step, inputs)
+                made[key] = _problem_of(problem, step, inputs, is_weight[step.reads])
                 missing.remove(key)
             if not missing:
                 break
@@ -60,27 +63,47 @@ def steps_of(problem: Problem) -> Steps:
     return _steps[problem]
 
 
-def _identity(problem: Problem, step: ChainStep) -> Hashable:
+def _nonnegative_throughout(problem: ChainProblem, passes: Passes) -> Array:
+    """Mark the registers that depend on no follower, and are not negative at the start or at two corners of the box.
+
+    A wrong mark costs only speed, since the epigraph form checks its inputs against its bounds.
+    """
+    start = np.clip(problem.x0, *problem.x_bounds)
+    corners = [np.where(np.isfinite(side), side, start) for side in problem.x_bounds]
+    return np.all([passes.begin(x) >= 0 for x in (start, *corners)], axis=0)  # The other registers are NaN.
+
+
+def _identity(problem: Problem, step: ChainStep, is_weight: Array) -> Hashable:
     """Return what two steps must agree in to be one problem."""
     data = [part[step.variables].tobytes() for part in (*problem.y_bounds, problem.y_integer)]
+    if step.program.once(_has_kinks):
+        data.append(is_weight[step.reads].tobytes())
     return step.program, step.passed_on, *data
 
 
-def _problem_of(chain: Problem, step: ChainStep, inputs: Array) -> Problem:
-    """Return the step as a problem whose x is fixed at these inputs.
+def _problem_of(chain: Problem, step: ChainStep, inputs: Array, is_weight: Array) -> Problem:
+    """Return the step as a problem that starts at these inputs. `is_weight` marks those that stay nonnegative.
 
-    That sets its units, and the point at which its strategy is chosen. It can be solved at any other input, but any
-    kinks are then taken as they are, since an epigraph form holds only within the bounds on x.
+    Its x is fixed there, which only sets its units and the point at which its strategy is chosen. But an epigraph form
+    holds only within the bounds on x, and needs the signs of its weights. So a step with kinks has its inputs open,
+    but for those signs.
     """
     lower, upper = (frozen(side[step.variables]) for side in chain.y_bounds)
     inputs = frozen(inputs)
+    x_bounds = inputs, inputs
+    if step.program.once(_has_kinks):
+        x_bounds = frozen(np.where(is_weight, 0.0, -np.inf)), frozen(np.full(len(inputs), np.inf))
     return step.program.once(_without_bounds, step.passed_on)._replace(
         x0=inputs,
-        x_bounds=(inputs, inputs),
+        x_bounds=x_bounds,
         y0=frozen(chain.y0[step.variables]),
         y_bounds=(lower, upper),
         y_integer=chain.y_integer[step.variables],
     )
+
+
+def _has_kinks(program: Fragment) -> bool:
+    return bool(operations(program.function) & ALL_KINKS)
 
 
 def _without_bounds(program: Fragment, passed_on: tuple[int, ...]) -> Problem:

@@ -23,10 +23,13 @@ from sensbilevel.lower.chain.forks import Fork, Forks
 from sensbilevel.lower.chain.replies import KindOf, in_order
 from sensbilevel.model.several.decoupled import decoupled, passed_on
 from sensbilevel.numerics.arrays import Array, frozen, max_norm
-from sensbilevel.numerics.tolerances import CANCELLED, TOLERANCE
+from sensbilevel.numerics.tolerances import CANCELLED, INFINITE, TOLERANCE
 
 THOROUGH_STEPS = 600  # Where a verdict depends on it, the list of courses and the search may each solve so many steps.
 QUICK_STEPS = 60  # Where it only adds a remark to a certificate, they may solve so many.
+SHARES = (0.02, 0.25, 0.5, 0.75)  # These shares of the way to a fork are tried. The first shows the slope.
+BRACKET = 0.25  # If one of them gains, Brent's method looks this far to either side of the best.
+LINE_REPLAYS = 35  # That many of its steps locate a kink to about seven digits.
 
 
 class ConvexChainTies(FaceTies):
@@ -154,9 +157,41 @@ class ChainTies(Ties):
                     best = course
                     has_improved = True
                     break
+        most_segments = self._most_replays // (len(SHARES) + LINE_REPLAYS) or 1
+        for fork in list(islice(self._forks.along(best.x, best.y), most_segments)):
+            best = self._best_between(best, fork, target, within_rows)
         if within_rows and _breaks_a_row(best):
             return None
         return self._extreme_at(target, best.point, exact=False)
+
+    def _best_between(self, start: Site, fork: Fork, target: Target, within_rows: bool) -> Site:
+        """Search the replies between a course's and a fork's, since the later steps may bend the target either way."""
+        from scipy.optimize import minimize_scalar
+
+        variables = self._steps.passes.steps[fork.position].variables
+        way = np.zeros(len(start.y))
+        way[variables] = (fork.y - start.y)[variables]
+        if way[self._chain.problem.y_integer].any():
+            return start
+        best = start
+        best_share = 0.0
+
+        def loss(share: float) -> float:
+            nonlocal best, best_share
+            _, _, course = self._replayed(Fork(fork.position, start.y + share * way))
+            if course is None:
+                return INFINITE
+            if self._is_better(course, best, target, within_rows):
+                best = course
+                best_share = share
+            return -self.value(target, course.point)
+
+        for share in SHARES:
+            loss(share)
+        if best is not start:
+            bracket = max(best_share - BRACKET, 0), min(best_share + BRACKET, 1)
+            minimize_scalar(loss, bounds=bracket, options={"xatol": CANCELLED, "maxiter": LINE_REPLAYS})
+        return best
 
     def _promising_forks(self, course: Site, target: Target, within_rows: bool) -> Iterator[Fork]:
         """Yield first the ties that would be best if they did not change the later steps, and then each single fork."""
