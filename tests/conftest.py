@@ -39,10 +39,12 @@ def add_search(monkeypatch):
     """Put a generator function of the pool at the end of the plan for a continuous problem."""
     from sensbilevel.loop.plans import Step
     from sensbilevel.loop.stage import Search
-    from sensbilevel.plan import plans
+    from sensbilevel.plan import continuous
 
     def add(name, function):
-        usual = plans.continuous_steps
-        monkeypatch.setattr(plans, "continuous_steps", lambda *given: [*usual(*given), Step(Search(name, function))])
+        usual = continuous.continuous_steps
+        monkeypatch.setattr(
+            continuous, "continuous_steps", lambda *given: [*usual(*given), Step(Search(name, function))]
+        )
 
     return add

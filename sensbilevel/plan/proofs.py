@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from sensbilevel.stages.proof.proof import Proof
     from sensbilevel.stages.proof.prover import Prover
 
+SEARCH_SHARE = 0.4  # Of a time limit, the searches get this share before a proof begins.
+
 _NO_BOUND = "without the follower's objective, the leader's has no bound. Give the variables bounds"
 
 

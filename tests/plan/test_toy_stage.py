@@ -9,7 +9,7 @@ from sensbilevel import solve
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.plans import Rule, Step
 from sensbilevel.loop.stage import Stage
-from sensbilevel.plan import plans, rules
+from sensbilevel.plan import continuous, rules
 
 
 class Grid(Stage):
@@ -28,9 +28,9 @@ class Grid(Stage):
 
 @pytest.fixture
 def with_grid(monkeypatch):
-    usual = plans.continuous_steps
+    usual = continuous.continuous_steps
     step = Step(Grid(), unless=[rules.NO_POINT, Rule("x is a vector", lambda pool: pool.problem.n > 1)])
-    monkeypatch.setattr(plans, "continuous_steps", lambda *given: [*usual(*given), step])
+    monkeypatch.setattr(continuous, "continuous_steps", lambda *given: [*usual(*given), step])
 
 
 def needle(n=1):
