@@ -19,7 +19,6 @@ from sensbilevel.stages.searches.pairs import PairSearches, is_brief
 from sensbilevel.stages.searches.survey import survey
 from sensbilevel.stages.starts.stage import PolishedStarts, Starts
 
-
 SURVEYED_VARIABLES = 2  # The survey's samples find the plateaus and dents of F in so many dimensions.
 
 

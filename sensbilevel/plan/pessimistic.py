@@ -23,7 +23,6 @@ from sensbilevel.stages.pessimistic.trials import Trials
 from sensbilevel.stages.searches import direct
 from sensbilevel.status import Status
 
-
 WITNESS_NODES = 5000  # A proof that nobody asked for gets so many. It costs less than the tilts that it spares.
 
 _ONLY_OPTIMISTIC = "only the optimistic problem bounds a pessimistic one that is not linear. Allow a larger gap"
