@@ -26,6 +26,7 @@ ATTEMPTS = 4  # At so many points, at most, a variable without a range is given 
 CREDIBLE = 1e10  # A distance that is further from max(1, |start|) than this factor is rounding.
 FAR_OFF = 2.0**10  # A unit that is too large by this much costs the methods three of their digits.
 MISFIT = 2.0**6  # A unit that is too large by this much is a reason to look again where a run did not end well.
+LOOSE_BOX = 2.0**4  # In a unit that is too large by this much, a run's first step is larger than x itself.
 LEAN = 8  # A length leans from the mean distance towards the shortest one by at most this factor.
 ASIDE = 0.37  # A step of this share of a length is unlikely to land on a point where a slope vanishes.
 NEGLIGIBLE = ACTIVE**1.5  # A variable below this share of its length is zero, and its value shows no size.
@@ -207,6 +208,24 @@ def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, sett
     objectives_are_off = max_norm(np.log([units.f / local.f, units.F / local.F])) > np.log(FAR_OFF)
     x_has_changed = (lengths != present)[: len(x)].any()
     return lengths if is_too_large or objectives_are_off or x_has_changed else None
+
+
+def lengths_of_the_way(statement: Statement, units: Units, x0: Array, x: Array) -> Array | None:
+    """New lengths from the sizes that x had at the start and has at the end. None if the present ones fit those.
+
+    If most entries have stayed in a tiny part of their units, the bounds were meant as none, and kinks lie closer than
+    a run resolves. If an entry has gone many units far, a slope that is small over one unit can still gain much.
+    """
+    sizes = 4 * np.maximum(np.abs(x0), np.abs(x))
+    shows_size = (sizes > NEGLIGIBLE * np.minimum(units.x, 1)) & ~statement.integer[: len(x)]
+    shows_size[statement.decisions :] = False
+    is_loose = shows_size & (units.x > LOOSE_BOX * sizes)
+    has_gone_far = shows_size & (np.abs(x - x0) > MISFIT * units.x)
+    if has_gone_far.any():
+        return np.append(np.where(shows_size, np.maximum(sizes, units.x), units.x), units.y)
+    if 2 * is_loose.sum() > shows_size.sum():
+        return np.append(np.where(shows_size, np.minimum(sizes, units.x), units.x), units.y)
+    return None
 
 
 def _box_lengths(statement: Statement, start: Array) -> Array:

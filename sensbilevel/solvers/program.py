@@ -86,7 +86,7 @@ class Program:
         if form.small or form.gram is not None or form.linear or form.logarithmic.size:
             return None
         assert isinstance(self.point, SparsePoint)
-        return ReducedNewton(self.point) if form.convex and self.k and form.affine else None
+        return ReducedNewton(self.point, len(self.scale.p), self.k) if form.convex and self.k and form.affine else None
 
     @cached_property
     def ipopt(self) -> Engine:

@@ -121,3 +121,12 @@ def test_a_program_that_is_curved_in_most_variables_is_left_to_sparse_factors(mo
     first = program.interior_point(np.zeros(n), np.array([0.5]), limits)
     second = program.solve(first.v, np.ones(1), limits, first.multipliers)
     assert_kkt(program, np.ones(1), limits, second)
+
+
+@pytest.mark.parametrize(("own_curvature", "count"), [(0.0, 60), (1.0, 300)])
+def test_variables_that_are_curved_only_through_their_sum_count_as_one_direction(own_curvature, count):
+    flows = ca.SX.sym("flows", 60, 5)
+    p = ca.SX.sym("p")
+    cost = p * ca.sum1(ca.sum2(flows) ** 4) + own_curvature * ca.sumsqr(flows)
+    program = Program(Formulation(ca.vec(flows), p, cost, ca.sum1(flows).T, convex=True))
+    assert reduced._curved_directions(program.point, 1, program.k) == count

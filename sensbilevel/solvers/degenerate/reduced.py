@@ -13,6 +13,7 @@ So the LP chooses among the many multipliers, and the rest of the work is on sma
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +25,12 @@ from sensbilevel.numerics.sizes import LARGEST_SUBSPACE, MOST_SUPERBASICS
 from sensbilevel.numerics.tolerances import CANCELLED, EXACT, FEASIBLE, ROUNDING, TOKEN
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.degenerate.basis import SimplexBasis
-from sensbilevel.solvers.degenerate.subspace import Subspace
+from sensbilevel.solvers.degenerate.subspace import PARALLEL_DIGITS, Subspace
 from sensbilevel.solvers.solution import Effort, Solution, no_solution
 from sensbilevel.solvers.sparse import SparsePoint
 
 GROUP = 400  # More superbasics move in groups of this size. That thins them out, but converges too slowly to finish.
-CURVED_SHARE = 0.25  # With more curved variables, superbasics tend to be many, and sparse factors the better choice,
+CURVED_SHARE = 0.25  # With more curved directions, superbasics tend to be many, and sparse factors the better choice,
 FEW_SUPERBASICS = 200  # unless the start has no more than these.
 
 MOST_ROUNDS = 60  # A cold solve takes six to twenty.
@@ -55,8 +56,10 @@ class ReducedNewton:
     from. So no result depends on an earlier run.
     """
 
-    def __init__(self, point: SparsePoint) -> None:
+    def __init__(self, point: SparsePoint, parameter_size: int, row_count: int) -> None:
         self._point = point
+        self._parameter_size = parameter_size
+        self._row_count = row_count
         self._basis = SimplexBasis()
         self._last_multipliers: Array | None = None
         self._cold_ends: list[tuple[Array, Any]] = []  # the multipliers and basis of the first and the last cold solve
@@ -68,22 +71,36 @@ class ReducedNewton:
     def _cold_basis(self, lam: Array | None) -> Any:
         return next((basis for multipliers, basis in self._cold_ends if multipliers is lam), None)
 
+    @cached_property
+    def _curved_count(self) -> int:
+        """A bound on the number of curved directions. It is sharpened only if the curved variables are many."""
+        count = int(np.count_nonzero(self._point.is_curved))
+        if count <= CURVED_SHARE * self._point.n:
+            return count
+        return _curved_directions(self._point, self._parameter_size, self._row_count)
+
+    @property
+    def _is_mostly_linear(self) -> bool:
+        """Whether few directions are curved. Then superbasics are few too: some solution has no more than those."""
+        return self._curved_count <= CURVED_SHARE * self._point.n
+
     def suits(self, limits: Limits, lam: Array | None) -> bool:
-        """Whether few superbasics are to be expected: few variables are curved, or lam's active set leaves few free."""
-        return _is_mostly_linear(self._point) or lam is None or self._freedom(limits, lam) <= FEW_SUPERBASICS
+        """Whether few superbasics are to be expected: few directions are curved, or lam's active set frees few."""
+        return self._is_mostly_linear or lam is None or self._freedom(limits, lam) <= FEW_SUPERBASICS
 
     def seems_needed(self, limits: Limits, lam: Array | None) -> bool:
         """Whether counts suggest that Newton's method would meet singular KKT matrices, starting from lam's active set.
 
-        They do if the active rows outnumber the free variables, or if most variables have no curvature and they
+        They do if the active rows outnumber the free variables, or if most directions have no curvature and they
         outnumber the equalities.
         """
         if lam is not None and self._freedom(limits, lam) < 0:
             return True
         n = self._point.n
         is_fixed = limits.lower == limits.upper
-        flat_count = np.count_nonzero(~self._point.is_curved & ~is_fixed[:n])
-        return _is_mostly_linear(self._point) and bool(flat_count > np.count_nonzero(is_fixed[n:]))
+        parallel_count = np.count_nonzero(self._point.is_curved) - self._curved_count
+        flat_count = np.count_nonzero(~self._point.is_curved & ~is_fixed[:n]) + parallel_count
+        return self._is_mostly_linear and bool(flat_count > np.count_nonzero(is_fixed[n:]))
 
     def _freedom(self, limits: Limits, lam: Array) -> int:
         """Return the number of variables less that of the active constraints."""
@@ -93,7 +110,9 @@ class ReducedNewton:
         if lam is None or lam is not self._last_multipliers:
             self._basis = SimplexBasis(self._cold_basis(lam))
         self._last_multipliers = None
-        solution = _Solve(self._point, self._basis, p, limits.with_infinities()).run(start, is_cold=lam is None)
+        grouped_rounds = MOST_GROUPED_ROUNDS if self._is_mostly_linear else 0
+        solve = _Solve(self._point, self._basis, p, limits.with_infinities())
+        solution = solve.run(start, is_cold=lam is None, grouped_rounds=grouped_rounds)
         if solution.optimal and lam is None:
             del self._cold_ends[1:]  # The first is kept for good, and the latest takes the place of the one before.
             self._cold_ends.append((solution.multipliers, self._basis.save()))
@@ -102,9 +121,18 @@ class ReducedNewton:
         return solution
 
 
-def _is_mostly_linear(point: SparsePoint) -> bool:
-    """Whether few variables are curved. Then superbasics are few too, since some solution has no more than those."""
-    return bool(point.is_curved.mean() <= CURVED_SHARE)
+def _curved_directions(point: SparsePoint, parameter_size: int, row_count: int) -> int:
+    """Count the Hessian's rows at a generic point, those that are parallel as one. That is a bound on its rank.
+
+    Variables that are curved only through their sum, as the commodities on one road are, have parallel rows.
+    """
+    generator = np.random.default_rng(0)
+    v, first, second = generator.uniform(0.5, 1.0, (3, point.n))
+    H, _ = point.linearise(v, generator.uniform(0.5, 1.0, parameter_size), np.zeros(point.n + row_count))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = ((H @ first) / (H @ second))[point.is_curved]
+    is_defined = np.isfinite(ratios)
+    return len(np.unique(ratios[is_defined].round(PARALLEL_DIGITS))) + int(np.count_nonzero(~is_defined))
 
 
 class _Iterate(NamedTuple):
@@ -140,11 +168,10 @@ class _Solve:
             np.where(is_curved & (limits.upper == np.inf), np.maximum(limits.lower, 0) + REACH, limits.upper),
         )
 
-    def run(self, start: Array, is_cold: bool) -> Solution:
+    def run(self, start: Array, is_cold: bool, grouped_rounds: int) -> Solution:
         limits = self._limits
         at: _Iterate | None = self._at(self._onto_bounds(start))
         linearised = linear_program(np.zeros(self._n), self._J, self._box.minus(self._offsets))
-        grouped_rounds = MOST_GROUPED_ROUNDS if _is_mostly_linear(self._point) else 0
         last_error = math.inf
         for rounds in range(MOST_ROUNDS):
             clock.check()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensbilevel.follower.piece_search import OFFSET
-from sensbilevel.follower.scaling import FAR_OFF, revised_lengths
+from sensbilevel.follower.scaling import FAR_OFF, lengths_of_the_way, revised_lengths
 from sensbilevel.loop.budget import budget, joint_solves
 from sensbilevel.loop.findings import FarOptimum, Findings, FinerUnit
 from sensbilevel.loop.plans import Planner, Rule, Subsolve
@@ -20,6 +20,7 @@ from sensbilevel.methods.alm.options import AlmOptions
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import DISTINCT, GAIN, INFINITE
 from sensbilevel.reformulations.same_variables import InOtherUnits, Unchanged
+from sensbilevel.stages.searches.seen import off_the_bounds
 from sensbilevel.status import Status
 
 RESTARTS = 8  # So many starts leave a plateau as a rule.
@@ -80,6 +81,7 @@ def _restart_count(pool: Pool) -> int:
 
 def new_units(pool: Pool, planner: Planner) -> Findings:
     """Where the best point shows that the units were far off, solve again in the units of that point."""
+    yield from off_the_bounds(pool)
     latest = pool
     for _ in range(REVISIONS):
         best = latest.best
@@ -89,6 +91,8 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
         is_a_minimum = best.status == Status.CONVERGED or (best.status.success and latest.structure.is_combinatorial)
         lengths = revised_lengths(latest.scaled.statement, latest.scaled.units, best.x, best.y, is_a_minimum)
         if lengths is None or not _can_gain_by(latest, lengths):
+            lengths = _lengths_of_the_way(latest)
+        if lengths is None:
             return
         settings = _with_alm(pool, min(len(pool.starts), REVISED_STARTS))
         latest = yield Subsolve(
@@ -99,6 +103,14 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
         yield Proposal(latest.best.x, latest.best.y)
         if pool.incumbent is before and pool.has_verified_point and not _is_cheap(pool):
             return
+
+
+def _lengths_of_the_way(pool: Pool) -> Array | None:
+    """Return new lengths if x's units do not fit the way that it took, unless the polish has found an exact minimum."""
+    best = pool.best
+    if not best.status.success or (best.status == Status.CONVERGED and _is_cheap(pool)):
+        return None
+    return lengths_of_the_way(pool.scaled.statement, pool.scaled.units, pool.start[0], best.x)
 
 
 def _is_cheap(pool: Pool) -> bool:

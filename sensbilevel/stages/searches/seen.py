@@ -12,11 +12,13 @@ from sensbilevel.loop.pool import Pool
 from sensbilevel.lower.replies import optimal_reply
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
-from sensbilevel.numerics.tolerances import CANCELLED, TOLERANCE
+from sensbilevel.numerics.tolerances import ACTIVE, CANCELLED, TOLERANCE
 from sensbilevel.stages.polish import polish
 from sensbilevel.status import Status
 
 REVISITED_ITERATES = 3  # So many of the runs' best get their exact reply.
+PROBED_BOUNDS = 8  # A step off its bound is tried for so many entries of x.
+OFF_A_BOUND = 1e-5  # In scaled units. So long a step makes a bound inactive, and seldom passes a kink.
 RADII = (0.03, 0.1, 0.3)  # Of the boxes around an infeasible start, in scaled units.
 
 
@@ -69,6 +71,29 @@ def _around_the_start(pool: Pool, x: Array, y: Array, start: Start) -> Iterator[
         minimum = PieceSearch(pool.space, box).enter(centre, reply_there)
         if minimum is not None and minimum.solution.feasible:
             yield from _if_verified(pool, *scaled.to_user(minimum.x, minimum.y), start)
+
+
+def off_the_bounds(pool: Pool) -> Findings:
+    """Where the best point has many replies, try the replies just inside the bounds that x rests on.
+
+    A weight of zero leaves the variables that it prices undetermined. The point can then be stationary only because
+    they would have to jump for the weight to rise, although F(x, y(x)) falls at once.
+    """
+    best = pool.best
+    scaled = pool.scaled
+    if not best.status.success or best.certificate.second_order_sufficient or not pool.structure.is_convex:
+        return
+    if pool.space.follower.has_linear_objective:  # Its replies nearly always tie, and the pair searches see to that.
+        return
+    x, _ = scaled.from_user(best.x, best.y)
+    inward = 1.0 * (x <= scaled.x_lower + ACTIVE) - (x >= scaled.x_upper - ACTIVE)
+    inward[pool.structure.statement.integer[: len(x)]] = 0.0
+    for entry in np.flatnonzero(inward)[:PROBED_BOUNDS]:
+        inside = best.x.copy()
+        inside[entry] += OFF_A_BOUND * inward[entry] * scaled.units.x[entry]
+        yield from with_optimal_reply(pool, *_within_bounds(pool, inside, best.y))
+        if pool.best is not best:
+            return
 
 
 def first_reply(pool: Pool) -> Findings:
