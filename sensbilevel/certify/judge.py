@@ -93,6 +93,9 @@ class Judge(ABC):
 
     def worst_case(self, site: Site, optimality: Optimality, regular: Regularity, thorough: bool) -> Worst:
         """Find what the leader stands to lose at the other optimal replies, for a site whose y is optimal."""
+        if thorough and site.statement.form.linear and not regular.strict_complementarity:
+            # A row without a multiplier may be only nearly active, and its slack then leaves room for other replies.
+            regular = regular._replace(second_order_sufficient=False)
         if self._is_locally_unique(site, regular) and not optimality.ties:
             return Worst(Extreme(site.point, site.at.F, optimality.proof), (), optimality.proof)
         ties = self.optimal_set(site, optimality, self.is_isolated(regular), thorough)

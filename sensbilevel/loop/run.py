@@ -36,7 +36,7 @@ class _Progress:
 
     source: findings.Findings
     work: float = 0.0
-    allowance: float = math.inf
+    work_limit: float = math.inf
 
 
 def _resumed(resume: Callable[[Any], Any], argument: Any) -> Any:
@@ -105,11 +105,11 @@ class Loop:
                     stack.callback(progress.source.close)
             while waiting:
                 for step, progress in list(waiting.items()):
-                    progress.allowance *= ROUND_GROWTH
+                    progress.work_limit *= ROUND_GROWTH
                     if not self._take_turn(step, progress):
                         del waiting[step]
 
-    def _take_step(self, step: Step, allowance: float = math.inf) -> _Progress | None:
+    def _take_step(self, step: Step, work_limit: float = math.inf) -> _Progress | None:
         """Begin the step unless it is to be skipped. Return its progress if it waits for another turn."""
         stage = step.stage
         with ExitStack() as lock:
@@ -120,7 +120,7 @@ class Loop:
                 return None
             if stage.locks_itself:
                 lock.close()
-            progress = _Progress(stage.run(self.pool), allowance=allowance)
+            progress = _Progress(stage.run(self.pool), work_limit=work_limit)
             return progress if self._run_step(step, progress) else None
 
     def _take_turn(self, step: Step, progress: _Progress) -> bool:
@@ -130,7 +130,9 @@ class Loop:
                 self._unfinished.remove(step.stage)
                 self._finished.add(step.stage)
                 return False
-            return progress.work >= progress.allowance or self._run_step(step, progress)
+            if progress.work >= progress.work_limit:  # It has overspent, and sits this round out.
+                return True
+            return self._run_step(step, progress)
 
     def _reason_to_skip(self, step: Step) -> str:
         if step.stage.name in self.plan.settings.skip:
@@ -171,7 +173,7 @@ class Loop:
             while finding is not _END:
                 if isinstance(finding, findings.Work):
                     progress.work += finding.nodes
-                    if progress.work >= progress.allowance:
+                    if progress.work >= progress.work_limit:
                         closer.pop_all()
                         return TURN_IS_OVER
                     finding = next(source, _END)

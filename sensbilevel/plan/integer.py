@@ -79,8 +79,10 @@ def branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proofs
     nodes = _budget(settings, USUAL_NODES)
     proof = proofs.proof(nodes)
     warm = warm_steps(structure, settings, proofs)
-    if warm:  # It only has to cover what warm solves cannot value. Relaxations would cost minutes, and lead no further.
-        searches = [Step(IntegerSearch(assignments, by_the_reply, structure.list_is_a_proof, None, None))]
+    if warm:
+        # The general search need only cover what warm solves cannot value. Relaxations would lead no further.
+        search = IntegerSearch(assignments, by_the_reply, structure.list_is_a_proof, relaxations=None, finals=None)
+        searches = [Step(search)]
     else:
         searches = integer_searches(structure, settings, assignments)
     if proofs.uses_the_dual:

@@ -337,3 +337,28 @@ def test_a_violation_within_the_tolerance_breaks_no_tie():
     model.leader.minimize(x + made[1])
     certificate = verify(model, 0, [1, 0, 9 + 1e-7, 0])
     assert certificate.feasible and certificate.worst_objective == pytest.approx(9)
+
+
+def test_a_pessimist_sees_a_tie_that_is_small_beside_the_variables():
+    model = Model()
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", size=2, lower=1e6) - 1e6
+    model.follower.subject_to(y[0] + y[1] <= 1 + x)
+    model.follower.minimize(y[1])
+    model.leader.minimize(y[0] + x)
+    assert solve(model, pessimistic=True).objective == pytest.approx(1)
+
+
+def test_a_loose_bound_on_tiny_variables_gives_no_false_proof():
+    """The optimum is from the LPs of all 16 assignments."""
+    A = ca.DM([[0, -1, 0, 0], [0, 3, 3, 0], [3, 2, 0, 1], [1, 1, 1, 1]])
+    B = ca.DM([[4, 0, 0, 3], [-2, -2, -4, -3], [2, -2, -3, -1], [0, 0, 0, 0]])
+    model = Model()
+    x = model.leader.variable("x", size=4, binary=True)
+    y = 1e7 * model.follower.variable("y", size=4, lower=0, upper=1e3)
+    cost = ca.dot(ca.DM([2, -1, -2, -2]), y)
+    model.follower.subject_to(A @ y + B @ x <= ca.DM([1, 5, 7, 9]))
+    model.follower.minimize(cost)
+    model.leader.minimize(ca.dot(ca.DM([-2, -1, -2, -3]), x) - cost)
+    result = solve(model)
+    assert (result.objective, result.proved) == (pytest.approx(2), True)

@@ -78,7 +78,8 @@ class SingleLevel:
     def structural_bounds(self) -> Array:
         """Bounds on the `switched_duals` that some optimal multipliers keep at each x, or inf where none is known.
 
-        They do not hold for all optimal multipliers, so a period with prices gets none.
+        They do not hold for all optimal multipliers, so a period with prices gets none. The lowering in
+        `_packing_bounds` only shrinks a basic solution, so both kinds of bound hold at once.
         """
         form = self.form
         of_variable, of_row = form.period_labels
@@ -92,9 +93,9 @@ class SingleLevel:
             found = multiplier_bounds(rows.A[own][:, form.n + variables], self._largest_costs[variables])
             if found is not None:
                 bounds[own] = found
-        by_dominance = _dominance_bounds(rows.A[:, form.n :], rows.limits.lower > -np.inf, self._largest_costs)
-        by_dominance[np.isin(periods, unfit)] = np.inf
-        return np.minimum(bounds, by_dominance)[self._is_switched]
+        by_packing = _packing_bounds(rows.A[:, form.n :], rows.limits.lower > -np.inf, self._largest_costs)
+        by_packing[np.isin(periods, unfit)] = np.inf
+        return np.minimum(bounds, by_packing)[self._is_switched]
 
     @property
     def _largest_costs(self) -> Array:
@@ -267,11 +268,11 @@ def _multiples(form: ParametricBilevel) -> Array:
     return multiples
 
 
-def _dominance_bounds(A: Any, is_equality: Array, costs: Array) -> Array:
+def _packing_bounds(A: Any, is_equality: Array, costs: Array) -> Array:
     """Return bounds on the multipliers of an LP's rows, which are inf but for some inequalities of one variable.
 
-    If each longer row holds that variable back on the same side, as in a packing, a unit more of it gains at most its
-    cost. Optimal multipliers that exceed this can be lowered, together with that of the variable's opposite limit.
+    If each longer row holds that variable back on the same side, as in a packing, then stationarity gives
+    mu_upper <= |c_j| + mu_lower. Lowering both by the same amount keeps them optimal, until mu_upper <= |c_j|.
     """
     entries = A.tocoo()
     is_single = np.diff(A.indptr)[entries.row] == 1

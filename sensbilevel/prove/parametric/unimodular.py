@@ -39,8 +39,8 @@ def multiplier_bounds(A: Any, costs: Array) -> Array | None:
     """Return bounds on the magnitudes of some optimal multipliers of the rows of an LP, whatever their limits.
 
     `costs` are magnitudes. The result is None unless A is totally unimodular after a scaling of rows and columns. A
-    basic multiplier is then the cost of an edge, which moves some variables by 1: at most one more than there are rows
-    with several entries.
+    basic multiplier is then c . d, for a column d of the inverse basis. Its entries are 0 or +-1, and at most k + 1 of
+    them are nonzero, where k rows have several entries.
     """
     scales = _unit_scales(A)
     if scales is None:

@@ -1,7 +1,5 @@
 """Ask each family of cuts in turn, and pass on the cuts that are violated and fit for an LP."""
 
-from collections import Counter
-
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
@@ -21,15 +19,10 @@ LEAST_VIOLATION = 1e-4  # Relative above 1, with a largest weight of 1. A shallo
 
 
 class Separator:
-    """The families whose conditions a problem meets. Beside a big M or a continuous linking entry there are none.
-
-    Attributes:
-        counts: The number of cuts so far, by the name of their family.
-    """
+    """The families whose conditions a problem meets. Beside a big M or a continuous linking entry there are none."""
 
     def __init__(self, problem: LinearBilevel, follower: LinearFollower) -> None:
         self.families: list[Family] = []
-        self.counts: Counter[str] = Counter()
         self._problem = problem
         self._node = 0
         self._rounds = 0
@@ -60,7 +53,6 @@ class Separator:
     def _violated(self, family: Family, cuts: list[Case], v: Array) -> list[Case]:
         scaled = (well_scaled(cut, self._problem.implied_box) for cut in cuts if cut.violation(v) > 0)
         violated = [cut for cut in scaled if cut.violation(v) > LEAST_VIOLATION * max(1.0, abs(cut.least))]
-        self.counts[family.name] += len(violated)
         return violated
 
 

@@ -27,17 +27,17 @@ MOST_TESTED_ENTRIES = 30  # It takes two LPs to show that tied replies agree in 
 LEAST_CURVATURE = 1e-8  # A Hessian is definite if its least eigenvalue is above this share of its largest.
 
 
-class Worth(NamedTuple):
+class PeriodValue(NamedTuple):
     """A part of the leader's objective, which is inf if there is no reply that the leader can accept.
 
     Attributes:
         exact: whether no other choice among the replies is better. If not, the value only guides a search.
-        has_room: whether the follower may have a feasible point.
+        may_be_feasible: whether the follower may have a feasible point.
     """
 
     value: float
     exact: bool = True
-    has_room: bool = True
+    may_be_feasible: bool = True
 
 
 class Places(NamedTuple):
@@ -238,7 +238,7 @@ class WarmPeriod:
         prices = self._prices.lp.work if self._prices else 0.0
         return self._replies.lp.work + prices + (self._qp.work if self._qp else 0.0)
 
-    def solve(self, x: Array) -> tuple[Worth, Array | None]:
+    def solve(self, x: Array) -> tuple[PeriodValue, Array | None]:
         """Return the worth of x, and the reply followed by its prices, in the user's units.
 
         If the leader accepts no reply, an optimal one is still returned where there is one.
@@ -247,7 +247,7 @@ class WarmPeriod:
         limits = self._bounds.followed_by(self._rows.limits_at(x))
         optimum = self._optimum(x, cost, limits)
         if optimum.status != "optimal":
-            return Worth(math.inf, optimum.status != "failed", optimum.status != "infeasible"), None
+            return PeriodValue(math.inf, optimum.status != "failed", optimum.status != "infeasible"), None
 
         size = len(cost)
         leader_cost = self._leader_cost + self._leader_slopes @ x if self._leader_slopes.nnz else self._leader_cost
@@ -257,7 +257,7 @@ class WarmPeriod:
         is_held = np.abs(optimum.multipliers[: len(limits.lower)]) > self._zero
         is_unique = bool(self._is_definite or np.count_nonzero(is_held) >= size)
         if self._pessimistic and _has_a_wrong_sign(optimum, limits, is_held):
-            return Worth(math.inf, exact=False), response
+            return PeriodValue(math.inf, exact=False), response
         try:
             if self._ties_matter and (not is_unique or self.places.rows_on_replies.size):
                 face = self._optimal_face(optimum, limits, is_held)
@@ -268,18 +268,18 @@ class WarmPeriod:
         except _NoChoice as refusal:
             # A linear part that has no worst case shows nothing about a curved objective.
             is_doubtful = self._pessimistic and self._leader_curvature.nnz > 0
-            return Worth(math.inf, refusal.is_certain and not is_doubtful), response
+            return PeriodValue(math.inf, refusal.is_certain and not is_doubtful), response
 
         value = float(leader_cost @ response)
         curvature = self._leader_curvature
         if not curvature.nnz:
-            return Worth(value), response
+            return PeriodValue(value), response
         value += float(response @ (curvature @ response)) / 2
         if self._is_curved_in_prices:
-            return Worth(value, exact=False), response
+            return PeriodValue(value, exact=False), response
         # The leader's choice is an LP only if the ties leave its curved entries alone.
         exact = is_unique or self._replies.agrees_in(self._curved_entries, self._optimal_face(optimum, limits, is_held))
-        return Worth(value, exact), response
+        return PeriodValue(value, exact), response
 
     def _optimum(self, x: Array, cost: Array, limits: Limits) -> Optimum:
         self._replies.lp.move_to(x)

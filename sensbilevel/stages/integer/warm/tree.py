@@ -1,4 +1,4 @@
-"""A tree of all assignments, which branches only on switches that the current reply stands in the way of.
+"""A tree of all assignments, which branches only on switches whose move could make the reply infeasible.
 
 Each integer moves in one direction from the root. A node has an assignment, and the integers that may still move. Some
 of those are *idle*: the node's reply stays feasible however they move, and the leader cannot gain by them alone. Then
@@ -155,7 +155,7 @@ class Tree:
         if not self.can_prune:
             return none
         appraisal, point = self._valuer.respond(x)
-        if not appraisal.has_room:
+        if not appraisal.may_be_feasible:
             return self._shrinks
         # A node that breaks an own row may be better than all feasible ones, and then it rules nothing out.
         is_no_better = appraisal.value >= self._least or math.isclose(appraisal.value, self._least, rel_tol=CANCELLED)

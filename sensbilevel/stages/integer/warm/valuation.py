@@ -15,7 +15,8 @@ from sensbilevel.numerics.quadratic import WIDEST_ROW
 from sensbilevel.numerics.sizes import LARGEST_DENSE_MATRIX
 from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE
 from sensbilevel.prove.parametric.form import ParametricBilevel
-from sensbilevel.stages.integer.warm.periods import Places, WarmPeriod, Worth
+from sensbilevel.prove.parametric.units import equilibrated
+from sensbilevel.stages.integer.warm.periods import PeriodValue, Places, WarmPeriod
 
 TINY_PERIOD = 20  # With fewer variables a solve is all overhead, so such periods are joined if they see the same x.
 MOST_REMEMBERED = 500_000  # So many worths take about 100 MB.
@@ -36,19 +37,19 @@ class OwnRows(NamedTuple):
         return np.maximum(x @ self.A.T - self.limit, 0.0).sum(axis=-1)
 
 
-class Appraisal(NamedTuple):
+class AssignmentValue(NamedTuple):
     """The worth of an assignment. The leader's own rows are not looked at.
 
     Attributes:
         failures: the number of periods without a reply that the leader accepts.
         partial_value: the sum of the other terms.
-        exact, has_room: whether that holds in each period; see `Worth`.
+        exact, may_be_feasible: whether that holds in each period; see `PeriodValue`.
     """
 
     failures: int
     partial_value: float
     exact: bool
-    has_room: bool
+    may_be_feasible: bool
 
     @property
     def value(self) -> float:
@@ -83,7 +84,7 @@ class Valuer:
 
     Args:
         form: a problem that `can_be_valued`.
-        y_units: the sizes of the follower's variables.
+        y_units: rough sizes of the follower's variables. They may come from loose bounds, so the rows correct them.
 
     Attributes:
         box: the bounds on x.
@@ -100,8 +101,9 @@ class Valuer:
         self.box = Limits(np.where(is_integer, np.ceil(lower), lower), np.where(is_integer, np.floor(upper), upper))
         self.own_cost = form.leader.c[:decisions]
         self.own_curvature = form.leader.Q[:decisions, :decisions]
-        self._units = np.append(np.ones(form.n), y_units)
-        self._remembered: dict[tuple[int, bytes], Worth] = {}
+        _, units = equilibrated(form, np.append(np.ones(form.n), y_units))
+        self._units = np.append(np.ones(form.n), units[form.n :])
+        self._remembered: dict[tuple[int, bytes], PeriodValue] = {}
         self.work = 0.0
 
     @cached_property
@@ -126,7 +128,7 @@ class Valuer:
         sizes = np.where(A.any(axis=1), np.maximum(smallest, np.abs(A).max(axis=1) / WIDEST_ROW), 1.0)
         return OwnRows(A / sizes[:, None], limit[limit < math.inf] / sizes + POLISHED_TOLERANCE)
 
-    def worth(self, index: int, x: Array) -> Worth:
+    def worth(self, index: int, x: Array) -> PeriodValue:
         """Return the term of the period with this index."""
         period = self.periods[index]
         key = index, blake2b((period.inputs @ x).tobytes(), digest_size=16).digest()
@@ -139,11 +141,11 @@ class Valuer:
             self._remembered[key] = worth
         return worth
 
-    def appraise(self, x: Array) -> Appraisal:
+    def appraise(self, x: Array) -> AssignmentValue:
         """Return the worth of an assignment."""
         return self._total(x, [self.worth(index, x) for index in range(len(self.periods))])
 
-    def respond(self, x: Array) -> tuple[Appraisal, Proposal | None]:
+    def respond(self, x: Array) -> tuple[AssignmentValue, Proposal | None]:
         """Solve each period anew. Return the worth, and the point if the follower has an optimal reply."""
         form = self.form
         solved = [self._solve(period, x) for period in self.periods]
@@ -157,22 +159,22 @@ class Valuer:
         v = rounded(np.clip(v, *form.leader.bounds), form.leader.integer)
         return appraisal, Proposal(v[: form.n], v[form.n :])
 
-    def _solve(self, period: WarmPeriod, x: Array) -> tuple[Worth, Array | None]:
+    def _solve(self, period: WarmPeriod, x: Array) -> tuple[PeriodValue, Array | None]:
         before = period.work
         solved = period.solve(x)
         self.work += period.work - before
         return solved
 
-    def _total(self, x: Array, worths: list[Worth]) -> Appraisal:
+    def _total(self, x: Array, worths: list[PeriodValue]) -> AssignmentValue:
         value = float(self.own_cost @ x) + self.form.leader.constant
         if self.own_curvature.nnz:
             value += float(x @ (self.own_curvature @ x)) / 2
         terms = [worth.value for worth in worths if worth.value < math.inf]
-        return Appraisal(
+        return AssignmentValue(
             failures=len(worths) - len(terms),
             partial_value=value + sum(terms),
             exact=all(worth.exact for worth in worths),
-            has_room=all(worth.has_room for worth in worths),
+            may_be_feasible=all(worth.may_be_feasible for worth in worths),
         )
 
 
