@@ -210,17 +210,18 @@ def revised_lengths(statement: Statement, units: Units, x: Array, y: Array, sett
     return lengths if is_too_large or objectives_are_off or x_has_changed else None
 
 
-def lengths_of_the_way(statement: Statement, units: Units, x0: Array, x: Array) -> Array | None:
+def lengths_of_the_way(statement: Statement, units: Units, x0: Array, x: Array, is_sensitive: bool) -> Array | None:
     """New lengths from the sizes that x had at the start and has at the end. None if the present ones fit those.
 
     If most entries have stayed in a tiny part of their units, the bounds were meant as none, and kinks lie closer than
     a run resolves. If an entry has gone many units far, a slope that is small over one unit can still gain much.
+    A problem `is_sensitive` to its units if the last revision has gained. Then one unit is far already.
     """
     sizes = 4 * np.maximum(np.abs(x0), np.abs(x))
     shows_size = (sizes > NEGLIGIBLE * np.minimum(units.x, 1)) & ~statement.integer[: len(x)]
     shows_size[statement.decisions :] = False
     is_loose = shows_size & (units.x > LOOSE_BOX * sizes)
-    has_gone_far = shows_size & (np.abs(x - x0) > MISFIT * units.x)
+    has_gone_far = shows_size & (np.abs(x - x0) > (1.0 if is_sensitive else MISFIT) * units.x)
     if has_gone_far.any():
         return np.append(np.where(shows_size, np.maximum(sizes, units.x), units.x), units.y)
     if 2 * is_loose.sum() > shows_size.sum():

@@ -14,6 +14,7 @@ from sensbilevel.loop.plans import Planner, Rule, Subsolve
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.settings import Settings
+from sensbilevel.methods.alm.gains import NOTABLE_GAIN
 from sensbilevel.methods.alm.merit import RUNAWAY
 from sensbilevel.methods.alm.method import METHOD as ALM
 from sensbilevel.methods.alm.options import AlmOptions
@@ -83,6 +84,7 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
     """Where the best point shows that the units were far off, solve again in the units of that point."""
     yield from off_the_bounds(pool)
     latest = pool
+    has_gained = False
     for _ in range(REVISIONS):
         best = latest.best
         if best.status == Status.UNBOUNDED or not best.has_reply:
@@ -91,7 +93,7 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
         is_a_minimum = best.status == Status.CONVERGED or (best.status.success and latest.structure.is_combinatorial)
         lengths = revised_lengths(latest.scaled.statement, latest.scaled.units, best.x, best.y, is_a_minimum)
         if lengths is None or not _can_gain_by(latest, lengths):
-            lengths = _lengths_of_the_way(latest)
+            lengths = _lengths_of_the_way(latest, has_gained)
         if lengths is None:
             return
         settings = _with_alm(pool, min(len(pool.starts), REVISED_STARTS))
@@ -100,17 +102,20 @@ def new_units(pool: Pool, planner: Planner) -> Findings:
         )
         yield FinerUnit(latest.scaled.units.F)
         before = pool.incumbent
+        value_before = pool.best.value
         yield Proposal(latest.best.x, latest.best.y)
+        magnitude = pool.structure.statement.leader_size(pool.objective) / pool.scaled.units.F
+        has_gained = pool.best.value < value_before - NOTABLE_GAIN * magnitude
         if pool.incumbent is before and pool.has_verified_point and not _is_cheap(pool):
             return
 
 
-def _lengths_of_the_way(pool: Pool) -> Array | None:
+def _lengths_of_the_way(pool: Pool, has_gained: bool) -> Array | None:
     """Return new lengths if x's units do not fit the way that it took, unless the polish has found an exact minimum."""
     best = pool.best
     if not best.status.success or (best.status == Status.CONVERGED and _is_cheap(pool)):
         return None
-    return lengths_of_the_way(pool.scaled.statement, pool.scaled.units, pool.start[0], best.x)
+    return lengths_of_the_way(pool.scaled.statement, pool.scaled.units, pool.start[0], best.x, has_gained)
 
 
 def _is_cheap(pool: Pool) -> bool:

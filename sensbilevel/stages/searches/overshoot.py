@@ -5,6 +5,8 @@ So it falls short of the bottom of the valley, on the side of its start. This se
 takes the place of the searches on pieces where those are too expensive.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sensbilevel.loop.budget import budget
@@ -18,6 +20,7 @@ from sensbilevel.stages.starts.basins import Basins
 from sensbilevel.stages.starts.runs import Runs
 
 REACHES = (1.0, 0.5, 2.0)  # A run begins so far beyond the best point, in multiples of the way from the start to it.
+MOST_HALVINGS = 10  # These come within a thousandth of the way to a corner.
 MOST_ROUNDS = 6  # Only a round that gains is followed by another.
 
 
@@ -30,6 +33,34 @@ def overshoot(pool: Pool) -> Findings:
             return
 
 
+def _off_the_plateau(pool: Pool) -> Iterator[Array]:
+    """If the run ended where F is flat, halve the way to either corner of the box while that gains, and yield there.
+
+    A fit with a kinked loss rests at a vertex, which no single weight moves, but all of them together do.
+    """
+    best = pool.best
+    if best.outcome.details.get("stop") != "kkt":
+        return
+    scaled = pool.scaled
+    x, y = scaled.from_user(best.x, best.y)
+    for corner in (scaled.x_lower, scaled.x_upper):
+        if not np.isfinite(corner).all():
+            continue
+        tracker = pool.structure.kind.tracker(y)
+        lowest = None
+        least_value = pool.cutoff()
+        for halvings in range(1, MOST_HALVINGS + 1):
+            trial = corner + (x - corner) / 2**halvings
+            reply = tracker.reply(trial)
+            value = np.inf if reply is None else scaled.leader_values(trial, reply.y)[0]
+            if not value < least_value:
+                break
+            lowest = trial
+            least_value = value
+        if lowest is not None:
+            yield scaled.to_user(lowest, y)[0]
+
+
 def _round(pool: Pool, runs: Runs, origin: Array) -> Finds[bool]:
     """Try one reach after another, for as long as the budget lasts. Return whether one has gained."""
     best = pool.best
@@ -37,8 +68,8 @@ def _round(pool: Pool, runs: Runs, origin: Array) -> Finds[bool]:
     basins: Basins[None] = Basins(pool.structure)
     basins.add(basins.mark(best.x, best.y)[0], None)
     evaluations_left = budget(pool) / pool.space.costs.reply
-    for reach in REACHES:
-        x = np.clip(best.x + reach * (best.x - origin), *pool.problem.x_bounds)
+    beyond = [np.clip(best.x + reach * (best.x - origin), *pool.problem.x_bounds) for reach in REACHES]
+    for x in (*_off_the_plateau(pool), *beyond):
         run = runs(x, best.y, basins, WHILE_IT_GAINS, target=pool.cutoff())
         for outcome in run.outcomes:
             if outcome.status.success:

@@ -1,4 +1,4 @@
-"""Weights on a linear scale between loose bounds, against other solvers of the same fits."""
+"""The tuning of weights between loose bounds or on a plateau, against other solvers of the same fits."""
 
 import casadi as ca
 import numpy as np
@@ -61,3 +61,17 @@ def test_ridge_weights_that_go_far_from_their_start_end_where_little_is_left_to_
     options = {"maxiter": 300, "ftol": 0, "gtol": 0}
     further = minimize(loss_and_slope, result.x, jac=True, bounds=[(1e-3, 1e6)] * size, options=options)
     assert further.fun > 0.999 * result.objective
+
+
+def test_the_weights_of_a_hinge_loss_leave_the_plateau_on_which_the_fit_is_a_vertex():
+    random = np.random.default_rng(0)
+    A = random.normal(size=(600, 60))
+    Z = A * np.sign(A @ random.normal(size=60) + random.normal(size=600))[:, None]
+    model = Model(symbol=ca.MX)
+    x = model.leader.variable("x", size=600, lower=0, upper=1, start=0.5)
+    y = model.follower.variable("y", size=60)
+    margins = ca.DM(Z) @ y
+    model.follower.minimize(ca.dot(x, ca.fmax(0, 1 - margins)) + ca.sumsqr(y))
+    model.leader.minimize(ca.sumsqr(margins - 1))
+    least_squares = np.linalg.lstsq(Z, np.ones(600), rcond=None)[1][0]  # No weights can beat it.
+    assert solve(model).objective <= 1.05 * least_squares  # The plateau lies twenty times as high.
