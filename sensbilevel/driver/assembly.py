@@ -167,7 +167,11 @@ class Assembler:
         if np.allclose(tight, candidate.y, rtol=certificate.tolerance, atol=EXACT):
             return recovered
         own = certify(form.original, x, y, max(certificate.tolerance, TOLERANCE), stance="quick")
-        return recovered if own.feasible else replace(recovered, certificate=own, status=Status.REJECTED)
+        if not own.feasible:
+            return replace(recovered, certificate=own, status=Status.REJECTED)
+        if candidate.status == Status.CONVERGED and own.stationarity == "none":  # Slack auxiliaries can hide a descent.
+            return replace(recovered, certificate=own, status=Status.STALLED)
+        return recovered
 
     def _result(self, candidate: Candidate, pool: Pool | None, **changes: Any) -> Result:
         candidate = self._recovered(candidate)

@@ -45,11 +45,14 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
         return [*_starts(settings), _seen()]
     opening, later_pair_searches = _opening(structure, settings)
     spared = [rules.PAIRS_SUFFICE] if _pairs_may_suffice(structure, settings) else []
+    units = [_search("new units", partial(again.new_units, planner=_starts_and_piece_searches), *_WITH_ALM)]
+    units_go_first = structure.is_combinatorial and bool(later_pair_searches)  # These searches crawl in wrong units.
     return [
         *opening,
         *_starts_and_exchange(structure, settings, spared),
         _search("first reply", seen.first_reply, rules.NO_STARTS, rules.FOLLOWER_WAS_SOLVED),
         *_survey(structure),
+        *(units if units_go_first else []),
         *later_pair_searches,
         _search(
             "restart",
@@ -77,7 +80,7 @@ def continuous_steps(structure: Structure, settings: Settings) -> list[Step]:
             rules.DENSE,
         ),
         _horizon(),
-        _search("new units", partial(again.new_units, planner=_starts_and_piece_searches), *_WITH_ALM),
+        *([] if units_go_first else units),
         _seen(),
     ]
 
