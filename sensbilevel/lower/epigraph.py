@@ -50,7 +50,7 @@ def _restated(problem: Problem) -> "EpigraphForm | None":
     if graph.epigraph is None:
         return None
     lower, upper = (np.concatenate([y, x, problem._coefficients]) for y, x in zip(problem.y_bounds, problem.x_bounds))
-    if not graph.epigraph.least_slope(lower, upper) >= 0:
+    if not (graph.epigraph.least_slope(lower, upper) >= 0 and graph.epigraph.has_defined_operands(lower, upper)):
         return None
     form = EpigraphForm(problem, problem._levels.once(_Symbolic))
     return form if statement_of(form.problem).form.convex else None

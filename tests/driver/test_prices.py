@@ -167,3 +167,15 @@ def test_prices_at_a_kink_are_refused():
     model.leader.maximize(model.follower.subject_to(y == 100 - x).shadow_price * x)
     with pytest.raises(ModelError, match="abs, min or max"):
         solve(model)
+
+
+def test_an_open_price_at_another_choice_of_integers_is_not_proved_away():
+    """At x = 1 the row pins y to zero, and every price from 3 upwards is its multiplier."""
+    model = Model()
+    x = model.leader.variable("x", binary=True)
+    y = model.follower.variable("y", lower=0, upper=1)
+    model.follower.maximize(3 * y)
+    row = model.follower.subject_to(y <= 2 - 2 * x)
+    model.leader.maximize(row.shadow_price + 2 * y - x)
+    result = solve(model)
+    assert (result.status, result.proved) == ("unbounded", False)

@@ -179,3 +179,14 @@ def test_a_wrong_equivalence_gives_no_false_success(monkeypatch):
     monkeypatch.setattr(Epigraph, "least_slope", lambda *arguments: 0.0)
     result = solve(outside_a_band("row"))
     assert (result.success, result.proved) == (False, False)
+
+
+@pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
+def test_a_maximum_that_drops_an_undefined_operand_has_no_smooth_form(symbol):
+    """Beyond y = 3 the term is -5, which is the follower's best. A row for the logarithm would exclude that."""
+
+    def f(x, y):
+        return ca.sum1(ca.fmax(-ca.log(3 - y), -5))
+
+    assert epigraph_form(kinked(f, symbol, y_bounds=(0, 4))) is None
+    assert epigraph_form(kinked(f, symbol, y_bounds=(0, 2))) is not None

@@ -357,3 +357,12 @@ def test_the_tree_ends_at_the_optimum_with_continuous_replies(seed):
         with_continuous_replies(general(seed), 1),
     ):
         assert searched(problem, False)[1] == pytest.approx(optimum_over_x(problem), abs=1e-4)
+
+
+@pytest.mark.parametrize(("faint", "is_sound"), [(1e-3, True), (1e-10, False)])
+def test_a_continuous_entry_that_is_lost_beside_a_big_m_leaves_no_bound(faint, is_sound):
+    """The row is faint * y <= x, with a binary x."""
+    limits = Limits(np.array([0, 0, -np.inf]), np.array([1, 1 / faint, 0]))
+    program = linear_program(np.array([1.0, 0.0]), sp.csr_matrix([[-1, faint]]), limits, np.array([True, False]))
+    problem = LinearBilevel(program, np.ones(2), 1, 0, np.array([-1.0]))
+    assert Branching(problem, 1.0, False).sound == is_sound

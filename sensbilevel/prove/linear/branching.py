@@ -39,6 +39,7 @@ from sensbilevel.solvers.scip import ScaledModel, ScipRun, objective_unit
 
 REPEATS = 20  # A point that comes back so often shows that its cases are within SCIP's tolerance of it.
 FAINT = 1e-7  # This is SCIP's tolerance on a reduced cost.
+LOST = 1e-9  # SCIP takes a number below this for zero.
 HARMLESS = 10 * WHOLE  # Faint costs may add up to this share of the resolution, which is a tenth of the usual gap.
 RESOLVED = 1.5  # A point must violate a case by so many tolerances for SCIP to move it.
 NEARLY_WHOLE = 2 * WHOLE  # SCIP may take a value that is so near to a whole number for that number.
@@ -77,6 +78,7 @@ class Branching(ScaledModel):
         scip, self._v, offset = scip_model(program.objective_over(unit))
         super().__init__(scip, unit, unit * offset)
         self.sound = not problem.is_boxed and _faint_costs(program, unit) <= HARMLESS * resolution
+        self.sound &= _resolves_its_continuous_entries(program)
 
         self._problem = problem
         self._pessimistic = pessimistic
@@ -363,6 +365,14 @@ class Branching(ScaledModel):
         for variable, value in zip(self._v, v.tolist()):
             self.scip.setSolVal(solution, variable, value)
         self.scip.trySol(solution, printreason=False)
+
+
+def _resolves_its_continuous_entries(program: QuadraticProgram) -> bool:
+    """Return whether no continuous entry's coefficient is so far below its row's largest that SCIP's LPs lose it."""
+    magnitudes = abs(program.A).tocoo()
+    _, largest = program.coefficient_ranges()
+    is_continuous = ~program.integer[magnitudes.col] & (magnitudes.data > 0)
+    return not (is_continuous & (magnitudes.data < LOST * largest[magnitudes.row])).any()
 
 
 def _faint_costs(program: QuadraticProgram, unit: float) -> float:

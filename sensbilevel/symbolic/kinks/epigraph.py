@@ -100,12 +100,34 @@ class Epigraph:
         An equality counts with both signs. The bounds are those of y, followed by those of the other symbols.
         """
         tape, weight_floors = self._slopes
-        auxiliary_floors = np.concatenate([np.zeros(2 * self.plus.numel()), self.floor])
-        lower = np.concatenate([lower, auxiliary_floors, weight_floors])
-        upper = np.concatenate([upper, np.full(len(auxiliary_floors), np.inf), np.ones(len(weight_floors))])
+        lower, upper = self._with_auxiliaries(lower, upper)
+        lower = np.append(lower, weight_floors)
+        upper = np.append(upper, np.ones(len(weight_floors)))
         if isinstance(tape, Tape):
             return float(np.min([shape.low for shape in shapes(tape, np.zeros(0), lower, upper)]))
         return float(MatrixShapes(tape, lower, upper)(np.zeros(0))[0].low.min())
+
+    def has_defined_operands(self, lower: Array, upper: Array) -> bool:
+        """Return whether the operands of the maxima are defined all over the box, which is that of `least_slope`.
+
+        A maximum drops an operand that is NaN, whereas that operand's row would exclude the point.
+        """
+        operands = ca.densify(self._maximum_operands)
+        if not operands.numel():
+            return True
+        lower, upper = self._with_auxiliaries(lower, upper)
+        v = ca.vertcat(self._y, self._others, self.plus, self.minus, self.t)
+        no_parameter = type(v).sym("p", 0)
+        if isinstance(v, ca.SX):
+            return not any(
+                shape.partial for shape in shapes(Tape(operands, v, no_parameter), np.zeros(0), lower, upper)
+            )
+        return not MatrixShapes(MatrixTape([operands], v, no_parameter), lower, upper)(np.zeros(0))[0].partial.any()
+
+    def _with_auxiliaries(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The box, followed by that of plus, minus and t."""
+        floors = np.concatenate([np.zeros(2 * self.plus.numel()), self.floor])
+        return np.append(lower, floors), np.append(upper, np.full(len(floors), np.inf))
 
     @cached_property
     def _slopes(self) -> tuple[Tape | MatrixTape, Array]:
