@@ -32,4 +32,4 @@ def test_the_kkt_solution_agrees_with_least_squares():
     solved = sparse_solver(sp.csc_matrix(K[:7, :7]), sp.csc_matrix(INCIDENCE))(right)
 
     assert_allclose(K @ solved, right, atol=1e-9)
-    assert_allclose(solved[:7], np.linalg.lstsq(K, right)[0][:7], atol=1e-9)
+    assert_allclose(solved[:7], np.linalg.lstsq(K, right, rcond=None)[0][:7], atol=1e-9)

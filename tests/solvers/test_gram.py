@@ -164,7 +164,7 @@ def test_a_huge_weight_does_not_keep_the_steps_going_on_its_rounding():
     program = program_of(lambda v, p: (1e3 * ca.sumsqr(A @ v - target), NO_ROWS))
     solution = program.engine(np.zeros(N), P, box(-np.inf, np.inf), None, USUAL)
     assert solution.optimal
-    assert_allclose(solution.v, np.linalg.lstsq(DATA, target)[0], atol=1e-5)
+    assert_allclose(solution.v, np.linalg.lstsq(DATA, target, rcond=None)[0], atol=1e-5)
 
 
 def test_an_unbounded_program_is_not_called_solved():

@@ -17,7 +17,7 @@ def least_largest_error(function, degree):
     grid = (1 - np.cos(np.linspace(0, np.pi, 801))) / 2
     basis = np.polynomial.chebyshev.chebvander(2 * grid - 1, degree)
     values = function(ca.DM(grid)).full().ravel()
-    residual = values - basis @ np.linalg.lstsq(basis, values)[0]
+    residual = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
     size = np.abs(residual).max()
     ones = np.ones((len(grid), 1))
     rows = np.block([[basis, -ones], [-basis, -ones]])

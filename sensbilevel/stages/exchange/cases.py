@@ -144,7 +144,7 @@ class AdversaryFunctions:
         normals, slack, gradient, _ = self._derivatives(x, y, 1.0, multipliers[m:])
         is_active = slack <= ACTIVE
         if is_active[m:].any() and np.isfinite(gradient.sum() + normals.sum()):
-            multipliers[is_active] = np.linalg.lstsq(normals[is_active, :m].T, -gradient)[0]
+            multipliers[is_active] = np.linalg.lstsq(normals[is_active, :m].T, -gradient, rcond=None)[0]
         return multipliers[m:]
 
     def _derivatives(self, x: Array, y: Array, weight: float, multipliers: Array) -> tuple[Array, Array, Array, Array]:
