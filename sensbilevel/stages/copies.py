@@ -1,17 +1,15 @@
 """Solve a chain as a problem with one follower, for the engines that need one: those for integers and pessimists."""
 
-from dataclasses import replace
-
 from sensbilevel.loop.findings import Findings
-from sensbilevel.loop.plans import Planner, Subsolve
+from sensbilevel.loop.plans import Planner
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import Stage
 from sensbilevel.reformulations.chain import WithCopies
 from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.nested import optima_to_try, subsolve
 
 SHARE = 0.7  # Of the time that is left. The searches along the chain itself get the rest.
-TRIED_OPTIMA = 4  # The x of so many of its best points are tried in the chain.
 
 
 class SolveWithCopies(Stage):
@@ -26,13 +24,10 @@ class SolveWithCopies(Stage):
 
     def run(self, pool: Pool) -> Findings:
         reformulation = self._reformulate(pool.problem)
-        settings = replace(pool.settings, prove=pool.settings.prove and reformulation.relation != "restriction")
         start = (pool.best.x, pool.best.y) if pool.has_verified_point else pool.start
-        nested = yield Subsolve(reformulation, self._planner, settings, start, SHARE)
+        nested = yield subsolve(pool, reformulation, self._planner, start, SHARE)
         with numerics():
-            for optimum in nested.ranked[:TRIED_OPTIMA]:
-                if not optimum.has_reply:
-                    continue
+            for optimum in optima_to_try(nested):
                 x, y = reformulation.recover(optimum.x, optimum.y)
                 if pool.verifier.passes(x, y):
                     yield Proposal(x, y)

@@ -1,14 +1,13 @@
 """Nested optimistic solves, whose optima are then tried against the follower's worst reply."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from sensbilevel.certify.ties.base import Target
 from sensbilevel.loop.findings import Findings, Finds
-from sensbilevel.loop.plans import Planner, Subsolve
+from sensbilevel.loop.plans import Planner
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import Stage
 from sensbilevel.numerics.arrays import Array, max_norm
@@ -16,12 +15,12 @@ from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.reformulations.pessimistic import Optimistic, Tilted, WithWitness
 from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.nested import optima_to_try, subsolve
 from sensbilevel.stages.pessimistic.trials import Trials
 from sensbilevel.stages.searches.direct import towards
 from sensbilevel.stages.searches.rays import along_a_ray
 
 SHARE = 0.4  # One solve may take this share of the time that is left.
-TRIED_OPTIMA = 4  # So many of each solve's best points are tried.
 TILTS = (1e-2, 1e-3, 1e-4, 1e-5)  # Relative to the follower's objective. Its solvers do not feel a smaller one.
 NEAR = 0.05  # In scaled units. Two points that are so close are taken for steps towards one limit.
 
@@ -34,13 +33,10 @@ class _NestedSolves(Stage):
         self._planner = planner
 
     def _solve(self, pool: Pool, reformulation: Reformulation, start: tuple[Array, Array]) -> Finds[Pool]:
-        """Solve the reformulation, and try its optima. A proof is asked of it only if its bound would count."""
-        settings = replace(pool.settings, prove=pool.settings.prove and reformulation.relation != "restriction")
-        nested = yield Subsolve(reformulation, self._planner, settings, start, SHARE)
+        """Solve the reformulation, and try its optima."""
+        nested = yield subsolve(pool, reformulation, self._planner, start, SHARE)
         with numerics():
-            for optimum in nested.ranked[:TRIED_OPTIMA]:
-                if not optimum.has_reply:
-                    continue
+            for optimum in optima_to_try(nested):
                 x, y = reformulation.recover(optimum.x, optimum.y)
                 yield from self._trials.try_point(pool, x, y)
                 if optimum.runs_off:
@@ -69,7 +65,7 @@ class _NestedSolves(Stage):
             reformulation = reformulate(targets)
             start = pool.start if pool.incumbent is None else (pool.best.x, pool.best.y)
             nested = yield from self._solve(pool, reformulation, start)
-            optima = [one for one in nested.ranked[:TRIED_OPTIMA] if one.has_reply]
+            optima = optima_to_try(nested)
             x = reformulation.recover(optima[0].x, optima[0].y)[0] if optima else None
         return x
 
