@@ -20,7 +20,7 @@ import sensbilevel
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ORDER = """runtime numerics symbolic model solvers certify follower lower methods analysis reformulations loop
-prove stages plan results driver report cli"""
+prove robust stages plan results driver explain report cli"""
 LAYERS = {name: level for level, name in enumerate(ORDER.split(), 1)}
 LAYERS |= dict.fromkeys(("__main__", "__init__"), len(LAYERS) + 1)  # the package's own front doors
 
