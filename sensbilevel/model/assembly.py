@@ -1,7 +1,7 @@
 """Turning what a `Model` has collected into a template, and that into a problem."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,8 +13,11 @@ from sensbilevel.model.checks import Expression, compile_function
 from sensbilevel.model.comparisons import Rows
 from sensbilevel.model.compiled.family import ParametricLevels
 from sensbilevel.model.compiled.levels import FOLLOWER_PARTS, LEADER_PARTS
+from sensbilevel.model.compiled.parts import Input, column, compile_data, given_labels, integer_flags
 from sensbilevel.model.compiled.template import Template
 from sensbilevel.model.declared import Declared, Parameter, Player
+from sensbilevel.model.for_all.compiling import Quantified, compile_for_all
+from sensbilevel.model.for_all.scope import check_scopes
 from sensbilevel.model.labels import Labels, Names, Variable, consecutive, entry_names, of_shape
 from sensbilevel.model.pairing import check_pairing
 from sensbilevel.model.printing import RowText, Sides
@@ -25,13 +28,6 @@ from sensbilevel.model.several.dependence import order_of_replies, predecessors
 from sensbilevel.model.several.links import Links
 from sensbilevel.model.symbols import Symbols, in_multipliers, placed_constraints, price_names, price_symbols
 from sensbilevel.numerics.arrays import Array
-
-
-class _Input(NamedTuple):
-    """One input of a level's function: a column of symbols, and the names of its entries."""
-
-    symbols: Expression
-    names: Names
 
 
 class _Level(NamedTuple):
@@ -55,23 +51,26 @@ def assemble(
     leader: Player,
     followers: Sequence[Player],
     parameters: Mapping[str, Parameter],
+    for_alls: Sequence[Quantified],
 ) -> Problem:
-    """The problem of a leader and its followers, at the parameters' declared values."""
+    """The problem of a leader and its followers, at the parameters' declared values. There may be no follower."""
     _check_complete(leader, followers)
+    followers = followers or [Player("follower", "the follower", objective=symbol(0))]
     leader_variables = consecutive(declared.variable for declared in leader.variables)
     follower_variables = _qualified(followers)
     declared_by_followers = [declared for follower in followers for declared in follower.variables]
-    x = _Input(_column(symbol, (one.symbol for one in leader.variables)), entry_names(leader_variables))
-    y = _Input(_column(symbol, (one.symbol for one in declared_by_followers)), entry_names(follower_variables))
-    p = _Input(
-        _column(symbol, (parameter.symbol for parameter in parameters.values())),
+    x = Input(column(symbol, (one.symbol for one in leader.variables)), entry_names(leader_variables))
+    y = Input(column(symbol, (one.symbol for one in declared_by_followers)), entry_names(follower_variables))
+    p = Input(
+        column(symbol, (parameter.symbol for parameter in parameters.values())),
         entry_names(consecutive(of_shape(key, np.shape(parameter.value)) for key, parameter in parameters.items())),
     )
     constraints = placed_constraints(followers)
     prices = price_symbols(constraints, symbol)
     _check_prices_unused(followers, prices.symbols)
+    check_scopes([leader, *followers], for_alls, prices.symbols)
 
-    leader_inputs = [x, y, _Input(prices.symbols, price_names(constraints)), p]
+    leader_inputs = [x, y, Input(prices.symbols, price_names(constraints)), p]
     upper = _compile_level("GH", leader_inputs, leader.sign * leader.objective, leader.rows)
     leader_function, priced = in_multipliers(upper.function, prices.rows, prices.factors)
     if len(followers) == 1 and followers[0].operator is None:
@@ -79,11 +78,11 @@ def assemble(
         lower = _compile_level("gh", [x, y, p], follower.sign * follower.objective, follower.rows)
     else:
         test_points, objectives, row_lists = zip(*(_at_test_point(follower, symbol) for follower in followers))
-        s = _Input(_column(symbol, test_points), _test_point_names(declared_by_followers, follower_variables))
+        s = Input(column(symbol, test_points), _test_point_names(declared_by_followers, follower_variables))
         lower = _compile_level("gh", [x, y, s, p], sum(objectives), [block for rows in row_lists for block in rows])
 
     is_acyclic, links = _dependence(x.symbols, p.symbols, followers, lower.function)
-    y_integer = _integer_flags(declared_by_followers)
+    y_integer = integer_flags(declared_by_followers)
     if not is_acyclic and y_integer.any():
         _check_integers(followers)
     if priced.size and y_integer.any():
@@ -91,7 +90,8 @@ def assemble(
             "The leader uses a shadow price of an integer follower, which has none: its optimal value has no "
             "derivative. Make the on/off decisions the leader's, or the follower continuous."
         )
-    check_pairing([leader, *followers], parameters)
+    quantified_players = [player for one in for_alls for player in (one.adversary, one.operator)]
+    check_pairing([leader, *followers, *quantified_players], parameters)
     labels = Labels(
         variables=(*leader_variables, *follower_variables),
         x=x.names,
@@ -105,17 +105,18 @@ def assemble(
     template = Template(
         name=name,
         parametric=ParametricLevels(leader_function, lower.function),
-        data=_compile_data(p.symbols, leader.variables, declared_by_followers),
+        data=compile_data(p.symbols, leader.variables, declared_by_followers),
         values={key: parameter.value for key, parameter in parameters.items()},
         axes={key: parameter.axes for key, parameter in parameters.items()},
         labels=labels,
         signs=(leader.sign, max(follower.sign for follower in followers)),
-        integers=(_integer_flags(leader.variables), y_integer),
+        integers=(integer_flags(leader.variables), y_integer),
         priced=priced,
         symbols=Symbols(x.symbols, y.symbols, p.symbols, (), constraints),
         sides=Sides(upper.sides, lower.sides, (), prices.rows, prices.factors, _equality_senses(followers)),
         is_acyclic=is_acyclic,
         links=links,
+        robust=tuple(compile_for_all(quantified, x, y, p) for quantified in for_alls),
     )
     return template({})
 
@@ -137,15 +138,6 @@ def _dependence(
         return False, None
     is_plain_sx = level.is_a("SXFunction") and not level.find_functions()
     return True, cut_into_links(x, p, followers, order, is_plain_sx)
-
-
-def _column(symbol: Any, matrices: Iterable[Expression]) -> Expression:
-    """The entries of the matrices, column by column, as one column that may be empty."""
-    return ca.vertcat(symbol(0, 1), *map(ca.vec, matrices))
-
-
-def _integer_flags(variables: Sequence[Declared]) -> Array:
-    return np.concatenate([np.zeros(0, bool), *(declared.integer for declared in variables)])
 
 
 def _test_point_names(declarations: Sequence[Declared], variables: Sequence[Variable]) -> Names:
@@ -183,7 +175,7 @@ def _check_integers(followers: Sequence[Player]) -> None:
     """Refuse integers among followers that have to be solved together, unless there is only one, with an objective."""
     for follower in followers:
         is_variational = len(followers) > 1 or follower.operator is not None
-        if is_variational and _integer_flags(follower.variables).any():
+        if is_variational and integer_flags(follower.variables).any():
             raise ModelError(
                 f"Integer variables in a game or a variational inequality are not supported, and {follower.title} "
                 "has some. Use followers with objectives that do not depend on each other in a cycle, or make them "
@@ -212,6 +204,8 @@ def _check_prices_unused(followers: Sequence[Player], prices: Expression) -> Non
 
 def _check_complete(leader: Player, followers: Sequence[Player]) -> None:
     """Refuse a model that lacks a follower's variable or an objective."""
+    if not (followers or leader.variables):
+        raise ModelError("There is no variable for the leader to choose, and no follower. Declare at least one.")
     for follower in followers:
         if not follower.variables:
             raise ModelError(f"There is no variable for {follower.title} to choose. Declare at least one.")
@@ -263,15 +257,15 @@ def _at_test_point(player: Player, symbol: Any) -> tuple[Expression, Expression,
     return s, objective, rows
 
 
-def _compile_level(letters: str, inputs: Sequence[_Input], objective: Expression, rows: Sequence[Rows]) -> _Level:
+def _compile_level(letters: str, inputs: Sequence[Input], objective: Expression, rows: Sequence[Rows]) -> _Level:
     """`letters` are "GH" for the leader and "gh" for the follower."""
     symbols = [one.symbols for one in inputs]
     names = [one.names for one in inputs]
     symbol = type(symbols[1])
     inequalities = [block for block in rows if not block.equality]
     equalities = [block for block in rows if block.equality]
-    left = [_column(symbol, (block.left for block in blocks)) for blocks in (inequalities, equalities)]
-    right = [_column(symbol, (block.right for block in blocks)) for blocks in (inequalities, equalities)]
+    left = [column(symbol, (block.left for block in blocks)) for blocks in (inequalities, equalities)]
+    right = [column(symbol, (block.right for block in blocks)) for blocks in (inequalities, equalities)]
     parts = LEADER_PARTS if letters == "GH" else FOLLOWER_PARTS
     function = compile_function("level", symbols, dict(zip(parts, (objective, left[0] - right[0], left[1] - right[1]))))
 
@@ -282,48 +276,6 @@ def _compile_level(letters: str, inputs: Sequence[_Input], objective: Expression
     return _Level(
         function,
         sides,
-        Names(left[0].size1(), RowText(sides, names, letters[0], 0, 2, _given_labels(inequalities))),
-        Names(left[1].size1(), RowText(sides, names, letters[1], 1, 3, _given_labels(equalities))),
+        Names(left[0].size1(), RowText(sides, names, letters[0], 0, 2, given_labels(inequalities))),
+        Names(left[1].size1(), RowText(sides, names, letters[1], 1, 3, given_labels(equalities))),
     )
-
-
-def _given_labels(blocks: Sequence[Rows]) -> dict[int, str]:
-    """The user's labels by row, numbered where several rows share one."""
-    labels = [block.label for block in blocks for _ in range(block.left.size1())]
-    totals = Counter(labels)
-    seen = Counter[str]()
-    given = {}
-    for row, label in enumerate(labels):
-        if label is not None:
-            given[row] = label if totals[label] == 1 else f"{label} [{seen[label]}]"
-            seen[label] += 1
-    return given
-
-
-def _compile_data(p: Expression, *levels: Sequence[Declared]) -> ca.Function:
-    """The bounds and starts of both levels as a function of the parameters."""
-    symbol = type(p)
-    outputs = []
-    for variables in levels:
-        lower = [symbol(declared.lower) for declared in variables]
-        upper = [symbol(declared.upper) for declared in variables]
-        start = [
-            ca.fmin(ca.fmax(low, 0), high) if declared.start is None else symbol(declared.start)
-            for declared, low, high in zip(variables, lower, upper)
-        ]
-        outputs += [ca.densify(_column(symbol, parts)) for parts in (lower, upper, start)]
-    function = ca.Function("data", [p], outputs, {"allow_free": True})
-    if function.has_free():
-        stray = (function.free_sx() if symbol is ca.SX else function.free_mx())[0]
-        culprit = next(
-            variable.variable.name
-            for variables in levels
-            for variable in variables
-            for value in (variable.lower, variable.upper, variable.start)
-            if isinstance(value, symbol) and ca.depends_on(value, stray)
-        )
-        raise ModelError(
-            f"A bound or the start of {culprit!r} uses {stray.name()!r}, but only numbers and this model's parameters "
-            "may appear there. Write a limit that depends on a variable as a constraint, with subject_to."
-        )
-    return function

@@ -1,6 +1,6 @@
 """`Model`: declare variables, objectives and constraints level by level."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -12,8 +12,11 @@ from sensbilevel.model.assembly import assemble
 from sensbilevel.model.checks import Expression, as_column, as_objective
 from sensbilevel.model.comparisons import Constraint, RowsOrCount, read_constraint
 from sensbilevel.model.declared import VARIABLE_KEYS, Parameter, Player, declare, laid_out, unknown_variable_key
+from sensbilevel.model.for_all.compiling import Quantified
 from sensbilevel.model.numbers import as_parameter
 from sensbilevel.model.problem import Problem
+
+OWN_COLUMNS = ("for_all", "margin")  # `result.worst_cases` has these, beside a column for each variable.
 
 
 class Model:
@@ -27,7 +30,7 @@ class Model:
         leader, follower: The two levels, each with `variable`, `minimize`, `maximize` and `subject_to`.
     """
 
-    __slots__ = ("_built", "_followers", "_leader", "_name", "_names", "_parameters", "_symbol")
+    __slots__ = ("_built", "_followers", "_for_alls", "_leader", "_name", "_names", "_parameters", "_symbol")
 
     def __init__(self, name: str | None = None, *, symbol: Any = ca.SX) -> None:
         if symbol is not ca.SX and symbol is not ca.MX:
@@ -36,11 +39,12 @@ class Model:
             raise ModelError(f"The model's name must be text, not {name!r}.")
         self._name = name
         self._symbol = symbol
-        self._names: dict[str, list[Level | None]] = {}  # For each name, the levels that have declared it.
+        self._names: dict[str, list[_Declarer | None]] = {}  # For each name, who has declared it.
         self._parameters: dict[str, Parameter] = {}
         self._built: Problem | None = None
         self._leader = Level(self, "leader", "the leader")
         self._followers = [Follower(self, "follower", "the follower")]
+        self._for_alls: list[Quantified] = []
 
     @property
     def name(self) -> str | None:
@@ -70,6 +74,16 @@ class Model:
         self._built = None
         return self._followers[-1]
 
+    def for_all(self, name: str) -> "ForAll":
+        """A set of cases, in each of which some requirements must hold. A model that has one needs no follower."""
+        if not isinstance(name, str) or not name.strip():
+            raise ModelError(f"A for_all needs a name, such as 'upsets', not {name!r}.")
+        if any(quantified.name == name for quantified in self._for_alls):
+            raise ModelError(f"There is already a for_all {name!r}. Give each its own name.")
+        self._for_alls.append(Quantified(name))
+        self._built = None
+        return ForAll(self, self._for_alls[-1])
+
     def parameter(self, name: str, value: Any) -> Expression:
         """A named constant (a number, vector or matrix) that `solve(..., parameters={name: ...})` overrides.
 
@@ -89,18 +103,20 @@ class Model:
         """The immutable problem: a `QVIProblem` for several followers or a VI, and otherwise a `BilevelProblem`."""
         if self._built is None:
             followers = [follower._player for follower in self._followers]
-            if len(followers) > 1 and followers[0].is_blank():
+            if (len(followers) > 1 or self._for_alls) and followers[0].is_blank():
                 del followers[0]
-            self._built = assemble(self._name, self._symbol, self._leader._player, followers, self._parameters)
+            leader = self._leader._player
+            self._built = assemble(self._name, self._symbol, leader, followers, self._parameters, self._for_alls)
         return self._built
 
-    def _claim(self, name: str, owner: "Level | None" = None) -> None:
-        """Reserve a name for a level's variable, or for a parameter. Only different followers can share one."""
+    def _claim(self, name: str, owner: "_Declarer | None" = None) -> None:
+        """Reserve a name for a variable or a parameter. Only different followers, or different sets, can share one."""
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"A variable or parameter needs a name, such as 'x', not {name!r}.")
         earlier = self._names.get(name, [])
         owners = [*earlier, owner]
-        if earlier and (owner in earlier or not all(isinstance(one, Follower) for one in owners)):
+        may_share = any(all(isinstance(one, kind) for one in owners) for kind in (Follower, ForAll))
+        if earlier and (owner in earlier or not may_share):
             raise ModelError(f"The name {name!r} is declared twice. Give each variable and parameter its own name.")
         self._names[name] = owners
         self._built = None
@@ -112,17 +128,19 @@ class Model:
         def names(levels: Iterable[Level]) -> str:
             return ", ".join(one.variable.name for level in levels for one in level._player.variables) or "nothing"
 
-        return f"<Model {self._name!r}: leader picks {names([self._leader])}; follower picks {names(self._followers)}>"
+        parts = [f"leader picks {names([self._leader])}", f"follower picks {names(self._followers)}"]
+        parts += [f"for all {quantified.name}" for quantified in self._for_alls]
+        return f"<Model {self._name!r}: {'; '.join(parts)}>"
 
 
-class Level:
-    """One decision maker of a `Model`."""
+class _Declarer:
+    """What declares variables and rows: a level, or a `for_all`."""
 
     __slots__ = ("_model", "_player")
 
-    def __init__(self, model: Model, name: str, title: str) -> None:
+    def __init__(self, model: Model, player: Player) -> None:
         self._model = model
-        self._player = Player(name, title)
+        self._player = player
 
     def variable(
         self,
@@ -155,23 +173,14 @@ class Level:
             raise ModelError(f"Variable {name!r}: {unknown_variable_key(key, VARIABLE_KEYS)}")
         variable = laid_out(str(name), "follower" if isinstance(self, Follower) else "leader", size, names, unit)
         declared = declare(variable, self._model._symbol, (lower, upper, start), integer, binary)
-        self._model._claim(name, self)
+        self._claim(name)
         self._player.variables.append(declared)
         return declared.symbol
 
-    def minimize(self, objective: Any) -> None:
-        """Set this level's objective, to be made as small as possible. It can be set only once."""
-        self._set_objective(objective, 1.0)
+    def _claim(self, name: str) -> None:
+        self._model._claim(name, self)
 
-    def maximize(self, objective: Any) -> None:
-        """Set this level's objective, to be made as large as possible. It can be set only once."""
-        self._set_objective(objective, -1.0)
-
-    def subject_to(self, *constraints: Any, name: str | None = None) -> Constraint:
-        """Add comparisons written with <=, >= or ==, or lists of them. `name` replaces their text in reports.
-
-        Returns them as one constraint. For a follower, that has a `shadow_price`.
-        """
+    def _add_comparisons(self, constraints: Sequence[Any], name: str | None) -> Constraint:
         if name is not None and not isinstance(name, str):
             raise ModelError(f"A constraint's name must be text, not {name!r}.")
         found: list[RowsOrCount] = []
@@ -188,6 +197,30 @@ class Level:
         self._player.constraints.append(constraint)
         self._model._built = None
         return constraint
+
+
+class Level(_Declarer):
+    """One decision maker of a `Model`."""
+
+    __slots__ = ()
+
+    def __init__(self, model: Model, name: str, title: str) -> None:
+        super().__init__(model, Player(name, title))
+
+    def minimize(self, objective: Any) -> None:
+        """Set this level's objective, to be made as small as possible. It can be set only once."""
+        self._set_objective(objective, 1.0)
+
+    def maximize(self, objective: Any) -> None:
+        """Set this level's objective, to be made as large as possible. It can be set only once."""
+        self._set_objective(objective, -1.0)
+
+    def subject_to(self, *constraints: Any, name: str | None = None) -> Constraint:
+        """Add comparisons written with <=, >= or ==, or lists of them. `name` replaces their text in reports.
+
+        Returns them as one constraint. For a follower, that has a `shadow_price`.
+        """
+        return self._add_comparisons(constraints, name)
 
     def _set_objective(self, objective: Any, sign: float) -> None:
         self._check_no_objective()
@@ -234,3 +267,50 @@ class Follower(Level):
                     self._model._built = None
                 return declared.test
         raise ModelError(f"test_point takes a whole variable of {self._player.title}, as variable() returned it.")
+
+
+class ForAll(_Declarer):
+    """For every value of its variables that lies in its set, some value of its recourse must meet its requirements.
+
+    An empty set requires nothing. The set and the requirements may use the variables of the leader and of its
+    followers. Nothing outside may use the variables or the recourse.
+    """
+
+    __slots__ = ("_operator",)
+
+    def __init__(self, model: Model, quantified: Quantified) -> None:
+        super().__init__(model, quantified.adversary)
+        self._operator = _Operator(self, quantified.operator)
+
+    def subject_to(self, *constraints: Any, name: str | None = None) -> None:
+        """Confine the cases to those that meet these comparisons, beside the bounds of the variables."""
+        self._add_comparisons(constraints, name)
+
+    def recourse(self, name: str, **settings: Any) -> Expression:
+        """Declare a variable that is chosen after the case is known, such as a control or a state.
+
+        It takes the settings that `variable` takes.
+        """
+        return self._operator.variable(name, **settings)
+
+    def require(self, *constraints: Any, name: str | None = None) -> None:
+        """Add comparisons that must hold in every case. They are written with <=, >= or, if there is recourse, ==."""
+        self._operator._add_comparisons(constraints, name)
+
+    def _claim(self, name: str) -> None:
+        if name in OWN_COLUMNS:
+            raise ModelError(f"{name!r} is a column of result.worst_cases. Give this variable another name.")
+        super()._claim(name)
+
+
+class _Operator(_Declarer):
+    """Declares the recourse and the requirements of a `for_all`, in whose name it does so."""
+
+    __slots__ = ("_owner",)
+
+    def __init__(self, owner: ForAll, player: Player) -> None:
+        super().__init__(owner._model, player)
+        self._owner = owner
+
+    def _claim(self, name: str) -> None:
+        self._owner._claim(name)

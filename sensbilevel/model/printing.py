@@ -68,6 +68,7 @@ class RowText:
     """Writes row i of `function`'s outputs number `left` and `right` (zero if None) as "left <= right".
 
     `names` holds the names of the entries of each input. Only the function is kept, since bare symbols do not pickle.
+    A row that is too long is shown by its position after the `stem`, which by default is the `letter`.
     """
 
     def __init__(
@@ -78,10 +79,12 @@ class RowText:
         left: int,
         right: int | None = None,
         given: Mapping[int, str] | None = None,
+        stem: str = "",
     ) -> None:
         self._function = function
         self._names = names
         self._letter = letter
+        self._stem = stem or letter
         self._left = left
         self._right = right
         self._given = given or {}
@@ -96,7 +99,7 @@ class RowText:
         try:
             return self._comparison(row)
         except _Unprintable:
-            return f"{self._letter}[{row}]"
+            return f"{self._stem}[{row}]"
 
     def _comparison(self, row: int) -> str:
         function = self._function

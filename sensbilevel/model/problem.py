@@ -13,6 +13,7 @@ from sensbilevel.model.alignment import aligned, are_names, axes_of, check_same_
 from sensbilevel.model.checks import Expression, as_objective, as_rows, as_symbols, symbol_type
 from sensbilevel.model.compiled.family import Member
 from sensbilevel.model.compiled.levels import FOLLOWER_PARTS, Levels, checked_leader, plain_levels
+from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.labels import Labels, Names, Variable, entry_names, of_shape
 from sensbilevel.model.numbers import as_bounds, as_flags, as_pair, as_start, check_parameter_names, whole_bounds
 from sensbilevel.model.printing import RowText, Sides
@@ -37,7 +38,7 @@ class Problem:
 
     Attributes:
         name: The problem's name.
-        n, m: The numbers of leader and follower variables; n may be 0.
+        n, m: The numbers of leader and follower variables; n may be 0, and m is 0 if a `for_all` stands alone.
         x_bounds, y_bounds: Pairs (lower, upper) of arrays, infinite where a side is open.
         x0, y0: The start.
         x_integer, y_integer: Which entries take whole numbers only.
@@ -69,6 +70,7 @@ class Problem:
     _origin: Origin | None = None
     # In the form that the solvers work on, x ends with the multipliers of these rows; see `model/prices.py`.
     _carried: Array = np.zeros(0, int)
+    _robust: tuple[RobustConstraint, ...] = ()  # One for each `for_all`. They are in neither level's function.
     _symbols: Symbols
     _sides: Sides | None = None  # Without them, each row is shown as a function and zero.
     _parameters: Mapping[str, Any] = MappingProxyType({})
@@ -183,6 +185,8 @@ class Problem:
     def __repr__(self) -> str:
         labels = self.labels
         rows = f"G={len(labels.G)}, H={len(labels.H)}, g={len(labels.g)}, h={len(labels.h)}"
+        if self._robust:
+            rows += f", for_all={len(self._robust)}"
         return f"<{type(self).__name__} {self.name!r}: n={self.n}, m={self.m}, {rows}>"
 
 

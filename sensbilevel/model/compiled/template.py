@@ -9,6 +9,7 @@ import numpy as np
 
 from sensbilevel.model.alignment import Axes
 from sensbilevel.model.compiled.family import Family, Member, ParametricLevels
+from sensbilevel.model.for_all.compiling import RobustTemplate
 from sensbilevel.model.labels import Labels
 from sensbilevel.model.numbers import as_parameter, check_parameter_names
 from sensbilevel.model.printing import Sides
@@ -30,6 +31,7 @@ class Template:
         axes: The labels of each parameter's first value.
         signs, integers: For the leader and for the follower, -1 if it maximises, and which entries are whole numbers.
         is_acyclic, links: Whether there are several followers and no cycle among them, and the links of a chain.
+        robust: The constraint of each `for_all`.
         family: What has been compiled for the present values, and may serve the next ones too.
     """
 
@@ -46,6 +48,7 @@ class Template:
     sides: Sides
     is_acyclic: bool = False
     links: Links | None = None
+    robust: tuple[RobustTemplate, ...] = ()
     family: Family | None = None
 
     def __call__(self, changed: Mapping[str, Any]) -> Problem:
@@ -85,6 +88,9 @@ class Template:
         if self.is_acyclic:
             links = None if self.links is None else replace(self.links, parameters=parameters)
             vars(problem).update(_is_acyclic=True, _links=links)
+        if self.robust:
+            start = variables["x0"], variables["y0"]
+            vars(problem).update(_robust=tuple(template.at(parameters, *start) for template in self.robust))
         if values:
             recipe = replace(self, values=values, family=family)
             vars(problem).update(_member=Member(self.parametric, parameters), _recipe=recipe)

@@ -8,6 +8,7 @@ the minimiser of another. A chain stays as it is, but gets a class of its own. O
 from weakref import WeakKeyDictionary
 
 from sensbilevel.model.compiled.levels import Levels
+from sensbilevel.model.for_all.idle import with_idle_follower
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.qvi import QVIProblem
@@ -25,7 +26,7 @@ class ChainProblem(QVIProblem):
 
 def as_solved(problem: Problem) -> Problem:
     """Return the problem as the solvers work on it: `arranged`, and with any shadow prices as entries of x."""
-    return carrying_prices(arranged(problem))
+    return carrying_prices(arranged(with_idle_follower(problem)))
 
 
 def arranged(problem: Problem) -> Problem:
