@@ -1,0 +1,86 @@
+"""The commands that ask a question about an answer."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sensbilevel.cli.arguments import json_flag, parameters_flag, vector
+from sensbilevel.cli.solve import pessimistic_flag
+from sensbilevel.cli.terminal import UNVERIFIED, interrupted_code, is_terminal, note
+from sensbilevel.errors import OptionError
+from sensbilevel.runtime.output import results_only
+from sensbilevel.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from sensbilevel.model.problem import Problem
+    from sensbilevel.results.result import Result
+
+_ANSWER_FLAGS = (
+    click.option(
+        "--result", "saved", metavar="FILE", help="Use the result that solve --output saved, and do not solve."
+    ),
+    parameters_flag,
+    click.option("--x0", metavar="A,B", callback=vector, help="The leader's first start, as for solve."),
+    click.option("--multistart", type=int, metavar="N", help="Number of starts, the given one first.  [default: 1]"),
+    click.option("--seed", type=int, metavar="S", help="Seed of the other starts.  [default: 0]"),
+    pessimistic_flag,
+    click.option("--time-limit", type=float, metavar="S", help="End the solve after S seconds."),
+    json_flag,
+)
+
+
+def answer_flags(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags of a command that needs a result. All but `as_json` are the keywords of `_answer`."""
+    for flag in reversed(_ANSWER_FLAGS):
+        command = flag(command)
+    return command
+
+
+def _answer(
+    source: str, check: "Callable[[Problem], Any]", saved: str | None, parameters: dict[str, Any], **settings: Any
+) -> "tuple[Problem, Result]":
+    """Return the problem and its result, from a file or a solve. Without a verified optimum, the command ends.
+
+    `check` raises if the question does not apply to the problem, so that no solve is wasted.
+    """
+    from sensbilevel.driver.solve import solve
+    from sensbilevel.model.files.loading import load
+    from sensbilevel.results.result import Result
+
+    settings = {name: value for name, value in settings.items() if value is not None and value is not False}
+    if saved is not None and (parameters or settings):
+        flag = next(iter(settings), "set").replace("_", "-")
+        raise OptionError(f"--{flag} sets up a solve, but --result takes one that is done. Leave one of them out.")
+    with results_only():
+        if saved is None:
+            problem = load(source, parameters)
+            check(problem)
+            result = solve(problem, progress=is_terminal(sys.stderr), **settings)
+        else:
+            result = Result.load(saved)
+            problem = load(source)
+    if not result.success:
+        note(f"There is no verified optimum to ask about. The solve ended as {result.status}: {result.message}")
+        was_interrupted = saved is None and result.status == Status.INTERRUPTED
+        raise click.exceptions.Exit(interrupted_code() if was_interrupted else UNVERIFIED)
+    return problem, result
+
+
+def _by_label(table: "pd.DataFrame") -> dict[str, dict[str, Any]]:
+    """Return the table for JSON, row by row. NaN becomes null, and an infinite number "inf" or "-inf"."""
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, float) or math.isfinite(value):
+            return value
+        return None if math.isnan(value) else str(value)
+
+    rows = zip(table.index, table.to_numpy(object).tolist())
+    return {str(label): dict(zip(table.columns, map(cell, row))) for label, row in rows}
+
+
+COMMANDS: list[click.Command] = []
