@@ -46,7 +46,7 @@ class SparseLU:
         self._weights = np.where(is_dense[self._order], LAST_RESORT, 1.0)
 
     def __call__(self, matrix: sp.csc_matrix) -> Callable[[Array], Array] | None:
-        """Return the map from b to the solution of `matrix` d = b, or None at a zero pivot."""
+        """Return the map from b to the solution of `matrix` d = b, or None at a zero pivot. b may be a matrix."""
         order = self._order
         weights = self._weights
         ordered = sp.csc_matrix(sp.diags(weights) @ matrix[:, order][order])
@@ -58,8 +58,8 @@ class SparseLU:
             return None
 
         def solve(right: Array) -> Array:
-            solution = np.empty(len(order))
-            solution[order] = factor.solve(weights * right[order])
+            solution = np.empty(right.shape, ordered.dtype)
+            solution[order] = factor.solve((weights * right[order].T).T)
             return solution
 
         return solve
