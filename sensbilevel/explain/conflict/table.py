@@ -1,0 +1,161 @@
+"""`conflict`: the public function, and its table."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from sensbilevel.driver.arguments import check_settings, check_switch
+from sensbilevel.errors import OptionError
+from sensbilevel.explain.conflict.loosening import UNKNOWN, Loosening, least_loosening
+from sensbilevel.explain.conflict.reduction import Reduction
+from sensbilevel.explain.conflict.reformulations import feasibility_problem
+from sensbilevel.explain.conflict.specifications import Specification, name_of, specifications
+from sensbilevel.explain.conflict.trials import OutOfTime, Trials
+from sensbilevel.model.files.loading import Source, load
+from sensbilevel.results.result import Result
+from sensbilevel.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FEASIBLE = "There is no conflict: a feasible point was found."
+_PROVED = "Proved: these cannot hold together, given the follower's optimal reply."
+_SEARCHED = (
+    "A search found no point at which these hold together, but there is no proof that none exists. "
+    "Try more starts, or ask for a proof with prove=True, or --prove."
+)
+_NOT_PROVABLE = "A search found no point at which these hold together, but no proof could be found."
+_MINIMAL = "Without any one of them, the others can."
+_OUT_OF_TIME = "The time limit was reached."
+_MAYBE_NOT_MINIMAL = "Some of them may not be needed."
+_OTHER_CONFLICTS = "Where relax_by is inf, a further conflict remains without that one."
+
+
+def conflict(
+    problem: Source,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    pessimistic: bool = False,
+    prove: bool = False,
+    multistart: int = 1,
+    seed: int = 0,
+    time_limit: float | None = None,
+) -> "pd.DataFrame":
+    """A minimal set of the leader's constraints and bounds that cannot hold together, and how far each must give.
+
+    The follower replies optimally throughout, and its own constraints are never given up. The leader's objective plays
+    no part. Integers stay whole, and binaries stay 0 or 1.
+
+    Args:
+        problem: whatever `solve` takes.
+        parameters, pessimistic, multistart, seed: as for `solve`.
+        prove: lets each proof take as long as it needs. Otherwise it gets a fixed amount of work.
+        time_limit: seconds for all solves together. After them the set may not be minimal, and `relax_by` may be NaN.
+
+    Returns:
+        A row for each member, under the name that `result.binding` would give it. `relax_by` is the least loosening
+        of that row alone, in its own units, that makes the whole model feasible, or inf. An equality may give on either
+        side. The table is empty if a feasible point is found. Its `attrs` say what is known:
+
+        - "proved": whether the members are proved not to hold together. If not, a search has found no point.
+        - "minimal": whether each way to leave one out has a verified point.
+        - "relax_by_proved": for each name, whether a bound shows that no less will do.
+        - "message": the same in words.
+        - "solves": how many solves it took.
+
+    Raises:
+        ModelError: the problem is faulty.
+        OptionError: an argument is faulty, the follower has no optimal reply at any x, or the time ran out before the
+            first solve had ended.
+    """
+    check_settings(multistart=multistart, seed=seed, polish=True, time_limit=time_limit, workers=1, executor=None)
+    check_switch("pessimistic", pessimistic)
+    check_switch("prove", prove)
+    loaded = load(problem, parameters)
+    trials = Trials(loaded, pessimistic=pessimistic, prove=prove, time_limit=time_limit, multistart=multistart, seed=seed)
+    everything = specifications(loaded)
+    try:
+        whole = _search_whole_model(trials, everything)
+    except OutOfTime:
+        raise OptionError(
+            "The time ran out before it was known whether the problem is feasible. Allow more time."
+        ) from None
+    if whole.certificate.feasible:
+        return _no_conflict(trials)
+
+    reduction = Reduction(trials, everything, whole)
+    loosenings: dict[Specification, Loosening] = {}
+    has_finished = False
+    with suppress(OutOfTime):
+        reduction.run()
+        for member in reduction.members:
+            start = trials.point_that_meets(set(reduction.members) - {member})
+            loosenings[member] = UNKNOWN if start is None else least_loosening(trials, everything, member, start)
+            if not whole.proved and _leads_to_a_point(trials, everything, loosenings[member]):
+                return _no_conflict(trials)
+        has_finished = True
+    if not reduction.members:
+        raise OptionError(_without_a_reply(reduction.result))
+
+    chosen = set(reduction.members)
+    members = [one for one in everything if one in chosen]
+    found = [loosenings.get(member, UNKNOWN) for member in members]
+    message = _message(reduction, found, prove, has_finished)
+    names = [name_of(loaded, member) for member in members]
+    return _table(trials, names, found, proved=reduction.result.proved, minimal=reduction.is_minimal, message=message)
+
+
+def _search_whole_model(trials: Trials, everything: Sequence[Specification]) -> Result:
+    """Look for any feasible point. Short of a proof, the leader's own objective may lead a search to one."""
+    result = trials.solve(feasibility_problem(trials.problem, everything), enough=math.inf)
+    if result.certificate.feasible or result.proved:
+        return result
+    with_objective = trials.solve(trials.problem, enough=math.inf)
+    return with_objective if with_objective.certificate.feasible else result
+
+
+def _leads_to_a_point(trials: Trials, everything: Sequence[Specification], loosening: Loosening) -> bool:
+    """Return whether the point of least violation is, or is near, a feasible one that the first search has missed."""
+    if loosening.result is None or (loosening.is_proved and loosening.amount > 0):
+        return False
+    whole = feasibility_problem(trials.problem, everything)
+    return trials.solve(whole, enough=math.inf, start=loosening.result).certificate.feasible
+
+
+def _without_a_reply(result: Result) -> str:
+    """Explain that the conflict has no members. An empty table would say that there is none."""
+    finding = "The follower has no optimal reply at any x"
+    if not result.proved:
+        finding = "A search found no x at which the follower has an optimal reply"
+    remedy = "Check the follower's own constraints and bounds."
+    if result.status == Status.UNBOUNDED:
+        remedy = "Its objective is unbounded, so bound or constrain it."
+    elif result.certificate.violated:
+        remedy = f"{remedy} At the nearest point, {result.certificate.violated[0]}."
+    return f"{finding}, even without the leader's constraints and bounds, so none of those is to blame. {remedy}"
+
+
+def _message(reduction: Reduction, loosenings: Sequence[Loosening], prove: bool, has_finished: bool) -> str:
+    sentences = [] if has_finished else [_OUT_OF_TIME]
+    if reduction.result.proved:
+        sentences.append(_PROVED)
+    else:
+        sentences.append(_NOT_PROVABLE if prove else _SEARCHED)
+    sentences.append(_MINIMAL if reduction.is_minimal else _MAYBE_NOT_MINIMAL)
+    if any(one.amount == math.inf for one in loosenings):
+        sentences.append(_OTHER_CONFLICTS)
+    return " ".join(sentences)
+
+
+def _no_conflict(trials: Trials) -> "pd.DataFrame":
+    return _table(trials, [], [], proved=False, minimal=True, message=_FEASIBLE)
+
+
+def _table(trials: Trials, names: Sequence[str], loosenings: Sequence[Loosening], **attrs: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    table = pd.DataFrame({"relax_by": [one.amount for one in loosenings]}, index=pd.Index(names, dtype=str), dtype=float)
+    proofs = {name: one.is_proved for name, one in zip(names, loosenings)}
+    table.attrs.update(attrs, relax_by_proved=proofs, solves=trials.solves)
+    return table

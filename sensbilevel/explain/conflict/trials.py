@@ -1,0 +1,103 @@
+"""The solves of one search for a conflict, and what they have shown."""
+
+import math
+import time
+from collections.abc import Collection
+from typing import Any
+
+from sensbilevel.driver.solve import solve
+from sensbilevel.errors import ModelError
+from sensbilevel.explain.conflict.reformulations import feasibility_problem
+from sensbilevel.explain.conflict.specifications import Specification
+from sensbilevel.model.problem import Problem
+from sensbilevel.results.result import Result
+from sensbilevel.runtime.log import logger
+from sensbilevel.stages.proof.limit import limited_proofs
+from sensbilevel.status import Status
+
+SHORT_PROOF_NODES = 3000  # Unless a proof is asked for, each solve gets so many. They settle most small models.
+GAP = 1e-5  # A least violation counts as proved once it is known to five digits.
+
+
+class OutOfTime(Exception):
+    """The time limit of the whole search has passed."""
+
+
+class Trials:
+    """Solves the problems that stand in for one infeasible problem, under one time limit.
+
+    Attributes:
+        solves: How many there have been.
+    """
+
+    def __init__(
+        self, problem: Problem, *, pessimistic: bool, prove: bool, time_limit: float | None, **settings: Any
+    ) -> None:
+        """The `settings` go to every `solve`."""
+        self.problem = problem
+        self.pessimistic = pessimistic
+        self.solves = 0
+        self._prove = prove
+        self._settings = settings
+        self._end = math.inf if time_limit is None else time.perf_counter() + time_limit
+        self._feasible: dict[frozenset[Specification], Result] = {}
+
+    def search(self, kept: Collection[Specification]) -> Result | None:
+        """Look for a point that meets these specifications, unless one is known that meets more.
+
+        Returns that point, or else the nearest one. It is None if the problem that they leave is refused.
+        """
+        known = self.point_that_meets(kept)
+        if known is not None:
+            return known
+        result = self.solve_if_supported(feasibility_problem(self.problem, kept), enough=math.inf)
+        if result is not None and result.certificate.feasible:
+            self._feasible[frozenset(kept)] = result
+        return result
+
+    def point_that_meets(self, kept: Collection[Specification]) -> Result | None:
+        """Return a point that was verified under these specifications or more, if there is one."""
+        return next((result for met, result in self._feasible.items() if met.issuperset(kept)), None)
+
+    def solve_if_supported(self, problem: Problem, enough: float, start: Result | None = None) -> Result | None:
+        """Like `solve`, but return None for a refusal. Without a bound, an integer follower may cease to be convex."""
+        try:
+            return self.solve(problem, enough, start)
+        except ModelError as refusal:
+            logger.info("conflict: a looser problem is refused: %s", refusal)
+            return None
+
+    def solve(self, problem: Problem, enough: float, start: Result | None = None) -> Result:
+        """Solve a problem, but stop at a verified point whose objective is at most `enough`.
+
+        Raises:
+            OutOfTime: the time limit came first.
+        """
+
+        def suffices(result: Result) -> bool:
+            is_confirmed = not self._prove or result.certificate.follower_optimality != "search"
+            return result.certificate.feasible and is_confirmed and result.objective <= enough
+
+        seconds = self._end - time.perf_counter()
+        if seconds <= 0:
+            raise OutOfTime
+        has_integers = bool(problem.x_integer.any() or problem.y_integer.any())  # Their plan has a short proof already.
+        self.solves += 1
+        with limited_proofs(math.inf if self._prove or has_integers else SHORT_PROOF_NODES):
+            result = solve(
+                problem,
+                x0=start,
+                pessimistic=self.pessimistic,
+                prove=self._prove or not has_integers,
+                gap=GAP,
+                time_limit=seconds if seconds < math.inf else None,
+                callback=suffices,
+                **self._settings,
+            )
+        if suffices(result):
+            return result
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if result.status == Status.TIME_LIMIT:
+            raise OutOfTime
+        return result
