@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sensbilevel.errors import ModelError as ModelError
     from sensbilevel.errors import OptionError as OptionError
     from sensbilevel.errors import SensbilevelError as SensbilevelError
+    from sensbilevel.explain.conflict.table import conflict as conflict
     from sensbilevel.follower.response import Response as Response
     from sensbilevel.methods.alm.options import AlmOptions as AlmOptions
     from sensbilevel.methods.base import Method as Method
@@ -54,6 +55,7 @@ _HOMES = {
     "solve": "driver.solve",
     "sweep": "driver.sweep",
     "compare": "driver.compare",
+    "conflict": "explain.conflict.table",
     "Result": "results.result",
     "Response": "follower.response",
     "Multipliers": "certify.multipliers",

@@ -9,16 +9,19 @@ import click
 
 from sensbilevel.cli.arguments import json_flag, parameters_flag, vector
 from sensbilevel.cli.solve import pessimistic_flag
-from sensbilevel.cli.terminal import UNVERIFIED, interrupted_code, is_terminal, note
+from sensbilevel.cli.terminal import SUCCESS, UNVERIFIED, interrupted_code, is_terminal, note, print_json, print_tables
 from sensbilevel.errors import OptionError
 from sensbilevel.runtime.output import results_only
 from sensbilevel.status import Status
+from sensbilevel.tables import Table, number
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from sensbilevel.model.problem import Problem
     from sensbilevel.results.result import Result
+
+RELAX_BY_DIGITS = 5  # A least violation is proved to so many.
 
 _ANSWER_FLAGS = (
     click.option(
@@ -83,4 +86,52 @@ def _by_label(table: "pd.DataFrame") -> dict[str, dict[str, Any]]:
     return {str(label): dict(zip(table.columns, map(cell, row))) for label, row in rows}
 
 
-COMMANDS: list[click.Command] = []
+@click.command("conflict", short_help="Say why a problem is infeasible.")
+@click.argument("problem")
+@parameters_flag
+@pessimistic_flag
+@click.option("--prove", is_flag=True, help="Let each proof take as long as it needs.")
+@click.option("--multistart", default=1, metavar="N", help="Number of starts in each solve.  [default: 1]")
+@click.option("--seed", default=0, metavar="S", help="Seed of the other starts.  [default: 0]")
+@click.option("--time-limit", type=float, metavar="S", help="End after S seconds in all, with what is known by then.")
+@json_flag
+def conflict_command(problem: str, parameters: dict[str, Any], as_json: bool, **settings: Any) -> int:
+    """Name a minimal set of the leader's constraints and bounds in PROBLEM that cannot hold together.
+
+    relax_by is how far each must give, alone, for the whole model to be feasible.
+    The exit code is 0 if a feasible point is found, and 1 if not.
+    """
+    from sensbilevel.explain.conflict.table import conflict
+    from sensbilevel.model.files.loading import load
+
+    with results_only():
+        loaded = load(problem, parameters)
+        table = conflict(loaded, **settings)
+    if as_json:
+        print_json({"problem": loaded.name, "feasible": table.empty, "conflict": _by_label(table), **table.attrs})
+    else:
+        print_tables([_conflict_table(loaded.name, table)], verdict=table.empty)
+    return SUCCESS if table.empty else UNVERIFIED
+
+
+def _conflict_table(name: str, table: "pd.DataFrame") -> Table:
+    message = table.attrs["message"]
+    if table.empty:
+        return Table(f"{name}: feasible", note=message)
+    proofs = table.attrs["relax_by_proved"]
+    rows = [
+        (str(member), number(amount, RELAX_BY_DIGITS), _evidence(amount, proofs[member]))
+        for member, amount in table["relax_by"].items()
+    ]
+    return Table(f"{name}: conflict", ("specification", "relax_by", "evidence"), rows, message, numeric=(1,))
+
+
+def _evidence(amount: float, is_proved: bool) -> str:
+    if math.isnan(amount):
+        return "not known"
+    if is_proved:
+        return "proved"
+    return "a search found no point" if amount == math.inf else "enough, but less may do"
+
+
+COMMANDS: list[click.Command] = [conflict_command]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sensbilevel.explain.conflict.reformulations import elastic_problems
 from sensbilevel.explain.conflict.specifications import Specification, violations
-from sensbilevel.explain.conflict.trials import Trials
+from sensbilevel.explain.conflict.trials import Trials, is_proved
 from sensbilevel.results.result import Result
 
 UNITS_PER_ESTIMATE = 1024  # A gap is relative only above 1, so the unit of a violation is far below its estimate.
@@ -54,12 +54,12 @@ def _minimised(
     trials: Trials, others: Sequence[Specification], elastic: Specification, unit: float, start: Result
 ) -> Loosening:
     least = Loosening(math.inf)
-    is_proved = True
+    has_bounds = True
     for problem in elastic_problems(trials.problem, others, elastic, unit, trials.pessimistic):
         result = trials.solve_if_supported(problem, enough=0.0, start=start)
         if result is None:
             return UNKNOWN
-        is_proved &= result.proved
+        has_bounds &= is_proved(result)
         if result.certificate.feasible and result.objective * unit < least.amount:
             least = Loosening(max(result.objective * unit, 0.0), result=result)
-    return least._replace(is_proved=is_proved)
+    return least._replace(is_proved=has_bounds)

@@ -1,5 +1,4 @@
-"""The problems that `conflict` solves. They have the original's follower, some of its specifications, and no use
-for its objective."""
+"""The problems that `conflict` solves. Each has the original's follower, and some of its specifications."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -7,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
+from sensbilevel.explain.conflict.requirements import elastic_constraints, kept_constraints, with_slack
 from sensbilevel.explain.conflict.specifications import Specification, domain, places
 from sensbilevel.model.compiled.levels import Levels
 from sensbilevel.model.labels import Names
@@ -29,8 +28,14 @@ def elastic_problems(
     """Return problems that minimise the violation of `elastic`, as a multiple of `unit`, under the `kept` ones.
 
     The least violation is the least of their optima. An equality h = 0 has a smooth problem for each sign of h. A
-    pessimist's replies may give h both signs at one x, so it has one problem, which minimises the largest |h|.
+    pessimist's replies may give h both signs at one x, so it has one problem, which minimises the largest |h|. The
+    violation of a requirement is its largest over all cases, which a slack variable bounds.
     """
+    if elastic.kind == "requirement":
+        slack_is_nonnegative = Specification("lower bound", problem.n)
+        draft = _Draft(with_slack(problem), [*kept, slack_is_nonnegative])
+        loosened = draft.minimising(-draft.value_of(slack_is_nonnegative))
+        return [loosened._replace(_robust=elastic_constraints(problem, kept, elastic, unit))]
     draft = _Draft(problem, kept)
     value = draft.value_of(elastic) / unit
     if elastic.kind != "equality":
@@ -51,7 +56,7 @@ class _Draft:
 
     def value_of(self, specification: Specification) -> Any:
         """Return the expression that a specification holds to at most zero or, if it is an equality, to zero."""
-        kind, place = specification
+        kind, place, _ = specification
         x = self._arguments[0]
         lower, upper = self._problem.x_bounds
         if kind == "lower bound":
@@ -77,10 +82,11 @@ class _Draft:
             H=Names(len(equalities), partial(_row_name, problem.labels.H, equalities)),
         )
         return problem._replace(
-            _levels=Levels(leader, levels.follower, levels.coefficient_count),
+            _levels=Levels(leader, levels.follower, levels.coefficient_count, levels.is_reused),
             x_bounds=self._bounds(),
             leader_sign=1.0,
             labels=labels,
+            _robust=kept_constraints(problem, self._kept),
             _sides=None,
             _recipe=None,
         )

@@ -7,20 +7,29 @@ import numpy as np
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.units import finite
+from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.results.result import Result
 from sensbilevel.runtime.threads import numerics
 
-Kind = Literal["inequality", "equality", "lower bound", "upper bound"]
+Kind = Literal["inequality", "equality", "requirement", "lower bound", "upper bound"]
 
 
 class Specification(NamedTuple):
-    """One row of G or H, or one bound on an entry of x. `place` counts among those of its kind."""
+    """One row of G or H, one requirement of a `for_all`, or one bound on an entry of x.
+
+    Attributes:
+        place: The number of the row, or of the entry.
+        owner: For a requirement, the number of its `for_all`.
+    """
 
     kind: Kind
     place: int
+    owner: int = 0
 
     @property
     def is_a_bound(self) -> bool:
@@ -41,12 +50,14 @@ class Violation(NamedTuple):
 
 
 def specifications(problem: Problem) -> list[Specification]:
-    """List the leader's rows, and then its finite bounds.
+    """List the leader's rows, the requirements, and the leader's finite bounds.
 
     The 0 and the 1 of a binary variable are no bounds: they are its meaning, as it is an integer's to be whole.
     """
     found = [Specification("inequality", row) for row in range(len(problem.labels.G))]
     found += [Specification("equality", row) for row in range(len(problem.labels.H))]
+    for owner, constraint in enumerate(problem._robust):
+        found += [Specification("requirement", row, owner) for row in range(constraint.requirements.size)]
     lower, upper = problem.x_bounds
     least, most = domain(problem)
     for entry in range(problem.n):
@@ -57,7 +68,7 @@ def specifications(problem: Problem) -> list[Specification]:
     return found
 
 
-def domain(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def domain(problem: Problem) -> tuple[Array, Array]:
     """Return the range that is left to x when all its bounds are given up."""
     lower, upper = problem.x_bounds
     is_binary = problem.x_integer & (lower == 0) & (upper == 1)
@@ -70,8 +81,14 @@ def places(chosen: Iterable[Specification], kind: Kind) -> list[int]:
 
 
 def name_of(problem: Problem, specification: Specification) -> str:
-    """Return the name that `result.binding` would give it."""
+    """Return the name that `result.binding` would give it. Where there are several `for_all`, a requirement
+    that has a namesake gets the name of its own in front."""
     labels = problem.labels
+    if specification.kind == "requirement":
+        owner = problem._robust[specification.owner]
+        name = owner.requirements.names[specification.place]
+        is_shared = any(name in other.requirements.names for other in problem._robust if other is not owner)
+        return f"{owner.name}.{name}" if is_shared else name
     if specification.is_a_bound:
         return f"{specification.kind} on {labels.x[specification.place]}"
     names = labels.G if specification.kind == "inequality" else labels.H
@@ -81,17 +98,20 @@ def name_of(problem: Problem, specification: Specification) -> str:
 def violations(problem: Problem, result: Result, chosen: Iterable[Specification]) -> dict[Specification, Violation]:
     """Measure specifications at the point of a result, which may be that of a problem with fewer of them.
 
-    A row that is undefined there counts as violated by its own size.
+    A row that is undefined there counts as violated by its own size. A requirement would take a search to measure, so
+    it counts as just met, and its amount is only the size of its sides in one case.
     """
     multipliers = result.follower_multipliers
     prices = np.append(multipliers.inequalities, multipliers.equalities)[problem.priced]
-    point = np.nan_to_num(np.concatenate([result.x[: problem.n], prices, result.y]))
+    solved = as_solved(problem)
+    x = np.nan_to_num(result.x[: problem.n])
+    y = np.nan_to_num(result.y) if problem.m else solved.y0
+    point = np.concatenate([x, np.nan_to_num(prices), y])
     with numerics():
-        site = Site(statement_of(as_solved(problem)), point, TOLERANCE)
+        site = Site(statement_of(solved), point, TOLERANCE)
         units = site.units
         rows = site.at.values[len(point) :]
     lower, upper = problem.x_bounds
-    x = point[: problem.n]
     inequalities = len(problem.labels.G)
     measured = {
         "inequality": (rows, units.G),
@@ -99,8 +119,12 @@ def violations(problem: Problem, result: Result, chosen: Iterable[Specification]
         "lower bound": (lower - x, units.x),
         "upper bound": (x - upper, units.x),
     }
+    sides = [_sizes_of_sides(constraint, x, y) for constraint in problem._robust]
     found = {}
     for specification in chosen:
+        if specification.kind == "requirement":
+            found[specification] = Violation(float(sides[specification.owner][specification.place]), 0.0)
+            continue
         amounts, sizes = measured[specification.kind]
         amount = float(amounts[specification.place])
         size = float(sizes[specification.place])
@@ -108,3 +132,11 @@ def violations(problem: Problem, result: Result, chosen: Iterable[Specification]
             amount = size
         found[specification] = Violation(amount, amount / size)
     return found
+
+
+def _sizes_of_sides(constraint: RobustConstraint, x: Array, y: Array) -> Array:
+    """Add up the sizes of each requirement's two sides, at the start of the case and of the recourse."""
+    _, rows, right_sides = constraint.function(
+        constraint.design(x, y), constraint.case.start, constraint.recourse.start
+    )
+    return finite((rows + right_sides).full().ravel()) + finite(right_sides.full().ravel())

@@ -11,7 +11,7 @@ from sensbilevel.explain.conflict.loosening import UNKNOWN, Loosening, least_loo
 from sensbilevel.explain.conflict.reduction import Reduction
 from sensbilevel.explain.conflict.reformulations import feasibility_problem
 from sensbilevel.explain.conflict.specifications import Specification, name_of, specifications
-from sensbilevel.explain.conflict.trials import OutOfTime, Trials
+from sensbilevel.explain.conflict.trials import OutOfTime, Trials, is_proved
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.results.result import Result
 from sensbilevel.status import Status
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FEASIBLE = "There is no conflict: a feasible point was found."
-_PROVED = "Proved: these cannot hold together, given the follower's optimal reply."
+_PROVED = "Proved: these cannot hold together."
 _SEARCHED = (
     "A search found no point at which these hold together, but there is no proof that none exists. "
     "Try more starts, or ask for a proof with prove=True, or --prove."
@@ -44,8 +44,8 @@ def conflict(
 ) -> "pd.DataFrame":
     """A minimal set of the leader's constraints and bounds that cannot hold together, and how far each must give.
 
-    The follower replies optimally throughout, and its own constraints are never given up. The leader's objective plays
-    no part. Integers stay whole, and binaries stay 0 or 1.
+    The requirements of a `for_all` count among the constraints. The follower replies optimally throughout, and its own
+    constraints are never given up. The leader's objective plays no part. Integers stay whole, and binaries 0 or 1.
 
     Args:
         problem: whatever `solve` takes.
@@ -73,7 +73,9 @@ def conflict(
     check_switch("pessimistic", pessimistic)
     check_switch("prove", prove)
     loaded = load(problem, parameters)
-    trials = Trials(loaded, pessimistic=pessimistic, prove=prove, time_limit=time_limit, multistart=multistart, seed=seed)
+    trials = Trials(
+        loaded, pessimistic=pessimistic, prove=prove, time_limit=time_limit, multistart=multistart, seed=seed
+    )
     everything = specifications(loaded)
     try:
         whole = _search_whole_model(trials, everything)
@@ -92,7 +94,7 @@ def conflict(
         for member in reduction.members:
             start = trials.point_that_meets(set(reduction.members) - {member})
             loosenings[member] = UNKNOWN if start is None else least_loosening(trials, everything, member, start)
-            if not whole.proved and _leads_to_a_point(trials, everything, loosenings[member]):
+            if not is_proved(whole) and _leads_to_a_point(trials, everything, loosenings[member]):
                 return _no_conflict(trials)
         has_finished = True
     if not reduction.members:
@@ -103,13 +105,15 @@ def conflict(
     found = [loosenings.get(member, UNKNOWN) for member in members]
     message = _message(reduction, found, prove, has_finished)
     names = [name_of(loaded, member) for member in members]
-    return _table(trials, names, found, proved=reduction.result.proved, minimal=reduction.is_minimal, message=message)
+    return _table(
+        trials, names, found, proved=is_proved(reduction.result), minimal=reduction.is_minimal, message=message
+    )
 
 
 def _search_whole_model(trials: Trials, everything: Sequence[Specification]) -> Result:
     """Look for any feasible point. Short of a proof, the leader's own objective may lead a search to one."""
     result = trials.solve(feasibility_problem(trials.problem, everything), enough=math.inf)
-    if result.certificate.feasible or result.proved:
+    if result.certificate.feasible or is_proved(result):
         return result
     with_objective = trials.solve(trials.problem, enough=math.inf)
     return with_objective if with_objective.certificate.feasible else result
@@ -126,19 +130,19 @@ def _leads_to_a_point(trials: Trials, everything: Sequence[Specification], loose
 def _without_a_reply(result: Result) -> str:
     """Explain that the conflict has no members. An empty table would say that there is none."""
     finding = "The follower has no optimal reply at any x"
-    if not result.proved:
+    if not is_proved(result):
         finding = "A search found no x at which the follower has an optimal reply"
     remedy = "Check the follower's own constraints and bounds."
     if result.status == Status.UNBOUNDED:
         remedy = "Its objective is unbounded, so bound or constrain it."
     elif result.certificate.violated:
-        remedy = f"{remedy} At the nearest point, {result.certificate.violated[0]}."
+        remedy = f"{remedy} The nearest point violates {result.certificate.violated[0]}."
     return f"{finding}, even without the leader's constraints and bounds, so none of those is to blame. {remedy}"
 
 
 def _message(reduction: Reduction, loosenings: Sequence[Loosening], prove: bool, has_finished: bool) -> str:
     sentences = [] if has_finished else [_OUT_OF_TIME]
-    if reduction.result.proved:
+    if is_proved(reduction.result):
         sentences.append(_PROVED)
     else:
         sentences.append(_NOT_PROVABLE if prove else _SEARCHED)
@@ -155,7 +159,9 @@ def _no_conflict(trials: Trials) -> "pd.DataFrame":
 def _table(trials: Trials, names: Sequence[str], loosenings: Sequence[Loosening], **attrs: Any) -> "pd.DataFrame":
     import pandas as pd
 
-    table = pd.DataFrame({"relax_by": [one.amount for one in loosenings]}, index=pd.Index(names, dtype=str), dtype=float)
+    table = pd.DataFrame(
+        {"relax_by": [one.amount for one in loosenings]}, index=pd.Index(names, dtype=str), dtype=float
+    )
     proofs = {name: one.is_proved for name, one in zip(names, loosenings)}
     table.attrs.update(attrs, relax_by_proved=proofs, solves=trials.solves)
     return table

@@ -19,6 +19,11 @@ SHORT_PROOF_NODES = 3000  # Unless a proof is asked for, each solve gets so many
 GAP = 1e-5  # A least violation counts as proved once it is known to five digits.
 
 
+def is_proved(result: Result) -> bool:
+    """Return whether a solve has closed its gap by a bound that covers every point."""
+    return result.proved and "The bound leaves out" not in result.message
+
+
 class OutOfTime(Exception):
     """The time limit of the whole search has passed."""
 
