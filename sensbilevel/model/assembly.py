@@ -12,6 +12,7 @@ from sensbilevel.errors import ModelError
 from sensbilevel.model.checks import Expression, compile_function
 from sensbilevel.model.comparisons import Rows
 from sensbilevel.model.compiled.family import ParametricLevels
+from sensbilevel.model.compiled.fit import compile_fit
 from sensbilevel.model.compiled.levels import FOLLOWER_PARTS, LEADER_PARTS
 from sensbilevel.model.compiled.parts import Input, column, compile_data, given_labels, integer_flags
 from sensbilevel.model.compiled.template import Template
@@ -102,6 +103,9 @@ def assemble(
         h=lower.equalities,
         followers=_stretches(followers),
     )
+    fit = None
+    if leader.residuals is not None:
+        fit = compile_fit(leader.residuals, [x.symbols, y.symbols, p.symbols], prices, priced)
     template = Template(
         name=name,
         parametric=ParametricLevels(leader_function, lower.function),
@@ -117,6 +121,7 @@ def assemble(
         is_acyclic=is_acyclic,
         links=links,
         robust=tuple(compile_for_all(quantified, x, y, p) for quantified in for_alls),
+        fit=fit,
     )
     return template({})
 

@@ -11,6 +11,7 @@ from sensbilevel.model.alignment import Axes, axes_of
 from sensbilevel.model.assembly import assemble
 from sensbilevel.model.checks import Expression, as_column, as_objective
 from sensbilevel.model.comparisons import Constraint, RowsOrCount, read_constraint
+from sensbilevel.model.compiled.fit import read_residuals
 from sensbilevel.model.declared import VARIABLE_KEYS, Parameter, Player, declare, laid_out, unknown_variable_key
 from sensbilevel.model.for_all.compiling import Quantified
 from sensbilevel.model.numbers import as_parameter
@@ -214,6 +215,25 @@ class Level(_Declarer):
     def maximize(self, objective: Any) -> None:
         """Set this level's objective, to be made as large as possible. It can be set only once."""
         self._set_objective(objective, -1.0)
+
+    def least_squares(self, residuals: Any, sigma: Any = None) -> None:
+        """Set the leader's objective to the sum of (residuals / sigma)^2, so that `confidence` applies to the result.
+
+        Args:
+            residuals: The differences between the model and the measurements: a vector, a matrix, or a list of those.
+            sigma: The measurements' standard deviations: one for all, one for each residual, or one item for each item
+                of a list. It may be an expression of parameters. Without it, they are taken to be equal and unknown.
+        """
+        model = self._model
+        if self is not model.leader:
+            raise ModelError(
+                f"least_squares sets the leader's objective. For {self._player.title}, use "
+                "minimize(casadi.sumsqr(residuals))."
+            )
+        variables = [one for level in (*model._followers, self) for one in level._player.variables]
+        fitted = read_residuals(residuals, sigma, model._symbol, variables)
+        self._set_objective(ca.sumsqr(fitted.weighted), 1.0)
+        self._player.residuals = fitted
 
     def subject_to(self, *constraints: Any, name: str | None = None) -> Constraint:
         """Add comparisons written with <=, >= or ==, or lists of them. `name` replaces their text in reports.

@@ -67,6 +67,7 @@ class Player:
     operator: Expression = None
     constraints: list[Constraint] = field(default_factory=list)
     comparisons: int = 0
+    residuals: Any = None  # The `Residuals` whose squares make up the objective, if it is that of a fit.
 
     @property
     def rows(self) -> list[Rows]:

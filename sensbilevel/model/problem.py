@@ -12,6 +12,7 @@ from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import aligned, are_names, axes_of, check_same_order
 from sensbilevel.model.checks import Expression, as_objective, as_rows, as_symbols, symbol_type
 from sensbilevel.model.compiled.family import Member
+from sensbilevel.model.compiled.fit import Fit
 from sensbilevel.model.compiled.levels import FOLLOWER_PARTS, Levels, checked_leader, plain_levels
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.labels import Labels, Names, Variable, entry_names, of_shape
@@ -71,6 +72,7 @@ class Problem:
     # In the form that the solvers work on, x ends with the multipliers of these rows; see `model/prices.py`.
     _carried: Array = np.zeros(0, int)
     _robust: tuple[RobustConstraint, ...] = ()  # One for each `for_all`. They are in neither level's function.
+    _fit: Fit | None = None  # The residuals, if the objective was set by `least_squares`.
     _symbols: Symbols
     _sides: Sides | None = None  # Without them, each row is shown as a function and zero.
     _parameters: Mapping[str, Any] = MappingProxyType({})

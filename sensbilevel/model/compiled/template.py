@@ -9,6 +9,7 @@ import numpy as np
 
 from sensbilevel.model.alignment import Axes
 from sensbilevel.model.compiled.family import Family, Member, ParametricLevels
+from sensbilevel.model.compiled.fit import Fit
 from sensbilevel.model.for_all.compiling import RobustTemplate
 from sensbilevel.model.labels import Labels
 from sensbilevel.model.numbers import as_parameter, check_parameter_names
@@ -32,6 +33,7 @@ class Template:
         signs, integers: For the leader and for the follower, -1 if it maximises, and which entries are whole numbers.
         is_acyclic, links: Whether there are several followers and no cycle among them, and the links of a chain.
         robust: The constraint of each `for_all`.
+        fit: The residuals, if the objective is the sum of their squares.
         family: What has been compiled for the present values, and may serve the next ones too.
     """
 
@@ -49,6 +51,7 @@ class Template:
     is_acyclic: bool = False
     links: Links | None = None
     robust: tuple[RobustTemplate, ...] = ()
+    fit: Fit | None = None
     family: Family | None = None
 
     def __call__(self, changed: Mapping[str, Any]) -> Problem:
@@ -62,6 +65,8 @@ class Template:
         x_lower, x_upper, x0, y_lower, y_upper, y0 = data
         variables = checked_variables("x", self.labels.x, (x_lower, x_upper), x0, self.integers[0])
         variables |= checked_variables("y", self.labels.y, (y_lower, y_upper), y0, self.integers[1])
+
+        fit = None if self.fit is None else self.fit.at(parameters)
 
         family = self.family
         if family is None or not family.includes(parameters):
@@ -84,6 +89,7 @@ class Template:
             _symbols=replace(self.symbols, values=parameters.tolist()),
             _sides=self.sides._replace(parameters=parameters.tolist()),
             _parameters=values,
+            _fit=fit,
         )
         if self.is_acyclic:
             links = None if self.links is None else replace(self.links, parameters=parameters)
