@@ -87,6 +87,7 @@ class _Draft:
             leader_sign=1.0,
             labels=labels,
             _robust=kept_constraints(problem, self._kept),
+            _fit=None,
             _sides=None,
             _recipe=None,
         )

@@ -104,7 +104,7 @@ def _read_entry(path: Path) -> Entry:
     text = path.read_text(encoding="utf-8")
     if path.suffix == ".toml":
         about = tomllib.loads(text)
-        followers = about["followers"].values() if "followers" in about else [about["follower"]]
+        followers = [about["follower"]] if "follower" in about else about.get("followers", {}).values()
         about |= {"n": _size(about["leader"]), "m": sum(map(_size, followers))}
     else:
         # A bundled .py file describes itself in the literal ABOUT, so that it is listed without its dependencies.

@@ -58,7 +58,7 @@ class Reader:
         self._begin("")
         # Names that exist but cannot be used yet, each with the reason.
         self.withheld: dict[str, str] = {}
-        self.owner = ""  # the follower whose variables need no prefix
+        self.owner = ""  # the follower or the for_all whose variables need no prefix
         # Gives the shadow price of the constraint of that name.
         self.price: Callable[[str], ca.SX] = _no_price
 
@@ -194,9 +194,9 @@ class Reader:
         if name.lower() in ("inf", "infinity", "nan"):
             self._fail(f"{name} cannot be part of an expression. Leave out a side that is open.")
         if owned := [one for one in self._names if one.endswith(f".{name}")]:
-            self._fail(f"several followers have a variable {name!r}. Say whose: {' or '.join(owned)}.")
+            self._fail(f"several followers or for_alls have a variable {name!r}. Say whose: {' or '.join(owned)}.")
         if "." in name and not any(one.startswith(name.partition(".")[0] + ".") for one in self._names):
-            self._fail(f"unexpected '.' in {name[:80]!r}. It belongs only after the name of one of several followers.")
+            self._fail(f"unexpected '.' in {name[:80]!r}. It belongs only after the name of a follower or a for_all.")
         if name == "e":
             self._fail("unknown name 'e'. Write exp(x) for e^x.")
         stem = name.rstrip("0123456789").rstrip("_")

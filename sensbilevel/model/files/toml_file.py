@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.builder import Follower, Level, Model
+from sensbilevel.model.builder import Follower, ForAll, Level, Model, _Declarer
 from sensbilevel.model.comparisons import Constraint
 from sensbilevel.model.declared import DISCRETE_KEYS, VARIABLE_KEYS, unknown_variable_key
 from sensbilevel.model.files.expressions import Reader
@@ -23,17 +23,26 @@ from sensbilevel.model.files.toml_syntax import read_tables
 from sensbilevel.model.problem import Problem
 
 FORMAT = 1
-MAX_VARIABLES = 250_000  # entries, over both levels
+MAX_VARIABLES = 250_000  # entries, over both levels and every for_all
 
 _TEXTS = ("name", "description", "source")
-_FILE_KEYS = ("format", *_TEXTS, "aliases", "parameters", "definitions", "leader", "follower", "followers", "reference")
-_LEADER_KEYS = ("variables", "minimize", "maximize", "subject_to")
-_FOLLOWER_KEYS = (*_LEADER_KEYS, "variational_inequality")
+_TABLES = ("parameters", "definitions", "leader", "follower", "followers", "for_all", "reference")
+_FILE_KEYS = ("format", *_TEXTS, "aliases", *_TABLES)
+_LEVEL_KEYS = ("variables", "minimize", "maximize", "subject_to")
+_LEADER_KEYS = (*_LEVEL_KEYS, "least_squares", "sigma")
+_FOLLOWER_KEYS = (*_LEVEL_KEYS, "variational_inequality")
+_FOR_ALL_KEYS = ("variables", "subject_to", "recourse", "require")
+_KEYS_BY_HEADING = {"[leader]": _LEADER_KEYS, "[follower]": _FOLLOWER_KEYS, "[for_all.NAME]": _FOR_ALL_KEYS}
+_MODEL_KEYS = {key for keys in _KEYS_BY_HEADING.values() for key in keys} - {"sigma"}  # That may well be a variable.
+_GOALS = ("minimize", "maximize", "least_squares", "variational_inequality")
+_NAMED_TABLES = ("followers.", "for_all.")  # Their variables can be written with the table's name in front.
 _BRITISH = {"minimise": "minimize", "maximise": "maximize"}
 # Words that are far from the right key in spelling but not in meaning.
 _MEANT = {"constraints": "subject_to", "constraint": "subject_to", "st": "subject_to", "objective": "minimize"}
 _MEANT |= {"min": "minimize", "max": "maximize", "vars": "variables", "upper": "leader", "lower": "follower"}
 _MEANT |= {"params": "parameters", "constants": "parameters", "operator": "variational_inequality", "title": "name"}
+_MEANT |= {"set": "subject_to", "requirements": "require", "controls": "recourse", "states": "recourse"}
+_MEANT |= {"robust": "for_all", "uncertainty": "for_all", "residuals": "least_squares", "fit": "least_squares"}
 
 
 def read_toml(path: Path) -> Problem:
@@ -54,10 +63,13 @@ class _ModelFile:
         _check_about(tables)
         self.model, self._reader = Model(tables.get("name", stem)), Reader()
         levels = list(self._levels(tables))
+        for_alls = list(self._for_alls(tables))
+        groups = [(level, f"{key}.variables", table.get("variables", {})) for level, key, table in (*levels, *for_alls)]
+        groups += [(one._operator, f"{key}.recourse", table.get("recourse", {})) for one, key, table in for_alls]
         variables = [
-            (level, f"{key}.variables.{name}", name, fields)
-            for level, key, table in levels
-            for name, fields in _variables(table.get("variables", {}), f"{key}.variables", level is self.model.leader)
+            (declarer, f"{key}.{name}", name, fields)
+            for declarer, key, declared in groups
+            for name, fields in _variables(declared, key, isinstance(declarer, Follower))
         ]
         _check_sizes(variables)
         definitions = _table(tables.get("definitions", {}), "definitions")
@@ -79,13 +91,15 @@ class _ModelFile:
         )
         for level, key, table in levels[1:]:
             self._fill(level, key, table)
+        for for_all, key, table in for_alls:
+            self._fill_for_all(for_all, key, table)
         self._reader.owner, self._reader.price = "", self._price
         self._reader.withheld = dict.fromkeys(map(plain, definitions), "is not defined yet. Move its definition up.")
         self._define(with_prices, defer=False)
         self._fill(*levels[0])
 
-    def _define_variables(self, variables: Sequence[tuple[Level, str, str, dict[str, Any]]]) -> None:
-        """With several followers, `north.q` names a variable too; and that alone does where several have a q."""
+    def _define_variables(self, variables: Sequence[tuple[_Declarer, str, str, dict[str, Any]]]) -> None:
+        """`north.q` names a variable of the follower or for_all `north`. Where several have a q, that alone does."""
         symbols = [
             (level, key, *one)
             for level, key, name, fields in variables
@@ -94,7 +108,7 @@ class _ModelFile:
         uses = Counter(plain(name) for _, _, name, _ in symbols)
         for level, key, name, symbol in symbols:
             with _at(key):
-                if owned := key.startswith("followers."):
+                if owned := key.startswith(_NAMED_TABLES):
                     self._reader.define(f"{level._player.name}.{name}", symbol)
                 if not owned or uses[plain(name)] == 1:
                     self._reader.define(name, symbol)
@@ -116,6 +130,16 @@ class _ModelFile:
         self._set_goal(level, key, table)
         self._add_constraints(level, f"{key}.subject_to", table.get("subject_to", []))
 
+    def _fill_for_all(self, for_all: ForAll, key: str, table: dict[str, Any]) -> None:
+        if not table.get("require"):
+            raise ModelError(
+                f'{key}: nothing is required. Add require = "..." with what must hold in every case; subject_to only '
+                "describes the set of cases."
+            )
+        self._reader.owner = plain(for_all._player.name)
+        self._add_constraints(for_all, f"{key}.subject_to", table.get("subject_to", []))
+        self._add_constraints(for_all._operator, f"{key}.require", table["require"])
+
     def _price(self, name: str) -> ca.SX:
         if len(found := self._named.get(name, [])) > 1:
             owned = [one for one in self._named if one.endswith(f".{name}")]
@@ -128,8 +152,12 @@ class _ModelFile:
     def _levels(self, tables: dict[str, Any]) -> Iterator[tuple[Level, str, dict[str, Any]]]:
         if "leader" not in tables:
             raise ModelError("there is no [leader] table. Add one with the leader's variables and objective.")
-        if ("follower" in tables) == ("followers" in tables):
-            raise ModelError("give either one [follower] table, or a [followers.NAME] table for each of several.")
+        follower_forms = sum(key in tables for key in ("follower", "followers"))
+        if follower_forms > 1 or not (follower_forms or tables.get("for_all")):
+            raise ModelError(
+                "give either one [follower] table, or a [followers.NAME] table for each of several. Only a model with "
+                "a [for_all.NAME] table needs no follower."
+            )
         yield self.model.leader, "leader", _keyed(tables["leader"], "leader", _LEADER_KEYS)
         if "follower" in tables:
             if isinstance(tables["follower"], list):
@@ -143,7 +171,20 @@ class _ModelFile:
             key = f"followers.{name}"
             yield self.model.add_follower(name), key, _keyed(table, key, _FOLLOWER_KEYS)
 
-    def _declare(self, level: Level, key: str, name: str, fields: dict[str, Any]) -> Iterator[tuple[str, ca.SX]]:
+    def _for_alls(self, tables: dict[str, Any]) -> Iterator[tuple[ForAll, str, dict[str, Any]]]:
+        named = tables.get("for_all", {})
+        if not isinstance(named, dict) or any(_spelt(name) in _FOR_ALL_KEYS for name in named):
+            raise ModelError("for_all: give each a table with a name of its own, as in [for_all.upsets].")
+        for name, written in named.items():
+            key = f"for_all.{name}"
+            table = _keyed(written, key, _FOR_ALL_KEYS)
+            if not table.get("variables"):
+                raise ModelError(f"{key}: nothing varies. Add a line such as variables.u = {{ lower = 0, upper = 1 }}.")
+            with _at(key):
+                for_all = self.model.for_all(name)
+            yield for_all, key, table
+
+    def _declare(self, level: _Declarer, key: str, name: str, fields: dict[str, Any]) -> Iterator[tuple[str, ca.SX]]:
         for field in ("lower", "upper", "start"):
             if field in fields:
                 with _at(f"{key}.{field}"):
@@ -180,15 +221,30 @@ class _ModelFile:
         return self._reader.expression(str(value))
 
     def _set_goal(self, level: Level, key: str, table: dict[str, Any]) -> None:
-        goals = [goal for goal in ("minimize", "maximize", "variational_inequality") if goal in table]
+        goals = [goal for goal in _GOALS if goal in table]
         if not goals:
             raise ModelError(f'{key}: the objective is missing. Add minimize = "..." or maximize = "...".')
         if len(goals) > 1:
             raise ModelError(f"{key}: both {goals[0]} and {goals[1]} are given, but a level has one objective.")
+        if goals == ["least_squares"]:
+            self._set_fit(level, key, table)
+            return
+        if "sigma" in table:
+            raise ModelError(f"{key}: sigma belongs to least_squares. Put a constant of that name under [parameters].")
         with _at(f"{key}.{goals[0]}"):
             getattr(level, goals[0])(self._expression(table[goals[0]]))
 
-    def _add_constraints(self, level: Level, key: str, constraints: Any) -> None:
+    def _set_fit(self, level: Level, key: str, table: dict[str, Any]) -> None:
+        """The items of a list stay apart, so that each can have a sigma of its own."""
+        sigma = table.get("sigma")
+        with _at(f"{key}.sigma"):
+            sigma = list(map(self._datum, sigma)) if isinstance(sigma, list) else self._datum(sigma)
+        written = table["least_squares"]
+        with _at(f"{key}.least_squares"):
+            residuals = list(map(self._expression, written)) if isinstance(written, list) else self._expression(written)
+            level.least_squares(residuals, sigma)
+
+    def _add_constraints(self, level: _Declarer, key: str, constraints: Any) -> None:
         if isinstance(constraints, dict):
             listed = [(f"{key}.{name}", name, text) for name, text in constraints.items()]
         elif isinstance(constraints, list):
@@ -245,8 +301,8 @@ def _unknown_key(written: str, known: Sequence[str]) -> str:
         return unknown_variable_key(written, known)
     if word in _FILE_KEYS:
         return f"{written!r} belongs at the top of the file, above the first [table], or in a table of its own."
-    if word in _FOLLOWER_KEYS:
-        return f"{written!r} belongs under {'[leader] or ' * (word in _LEADER_KEYS)}[follower]."
+    if headings := [heading for heading, keys in _KEYS_BY_HEADING.items() if word in keys]:
+        return f"{written!r} belongs under {' or '.join(headings)}."
     return f"unknown key {written!r}. {suggestion(_MEANT.get(word, word), known)}"
 
 
@@ -266,11 +322,11 @@ def _check_about(tables: Mapping[str, Any]) -> None:
         raise ModelError(f"aliases: expected a list of names in quotes, not {reprlib.repr(aliases)}.")
     # [reference] holds the author's own notes, but a line of the model that slipped below it must not be lost there.
     for written in _table(tables.get("reference", {}), "reference"):
-        if _spelt(written) in _FOLLOWER_KEYS:
+        if _spelt(written) in _FOLLOWER_KEYS or (_spelt(written) in _FOR_ALL_KEYS and "for_all" in tables):
             raise ModelError(f"reference: {_unknown_key(written, ())} Move it above [reference].")
 
 
-def _variables(value: Any, key: str, leader: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+def _variables(value: Any, key: str, takes_test_point: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     if isinstance(value, list) and all(isinstance(name, str) for name in value):
         yield from ((name, {}) for name in value)
         return
@@ -278,13 +334,16 @@ def _variables(value: Any, key: str, leader: bool) -> Iterator[tuple[str, dict[s
         raise ModelError(f"{key}: expected a table such as {{ x = {{ lower = 0 }} }}, not {reprlib.repr(value)}.")
     for name, fields in value.items():
         if not isinstance(fields, dict):
-            if _spelt(name) in _FOLLOWER_KEYS:
+            if _spelt(name) in _MODEL_KEYS:
                 raise ModelError(f"{key}: {name!r} is not a variable. Move its line above the [{key}] heading.")
             raise ModelError(f"{key}.{name}: expected {{}} or a table such as {{ lower = 0, upper = 8, start = 1 }}.")
-        yield name, _keyed(fields, f"{key}.{name}", VARIABLE_KEYS if leader else (*VARIABLE_KEYS, "test_point"))
+        yield (
+            name,
+            _keyed(fields, f"{key}.{name}", (*VARIABLE_KEYS, "test_point") if takes_test_point else VARIABLE_KEYS),
+        )
 
 
-def _check_sizes(variables: Sequence[tuple[Level, str, str, dict[str, Any]]]) -> None:
+def _check_sizes(variables: Sequence[tuple[_Declarer, str, str, dict[str, Any]]]) -> None:
     """Refuse too many variables before any is made."""
     total = 0
     for _, key, _, fields in variables:
