@@ -14,7 +14,15 @@ from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
 from sensbilevel.driver.binding import binding
 from sensbilevel.driver.journal import Journal
-from sensbilevel.driver.messages import CUT_SHORT, describe, open_because, with_omissions, with_proof, with_remark
+from sensbilevel.driver.messages import (
+    CUT_SHORT,
+    describe,
+    open_because,
+    with_omissions,
+    with_pointer_to_conflict,
+    with_proof,
+    with_remark,
+)
 from sensbilevel.driver.optima import local_optima
 from sensbilevel.driver.warnings import solve_warnings, start_warnings
 from sensbilevel.loop.attitudes import PESSIMIST
@@ -87,7 +95,7 @@ class Assembler:
 
             result = self._best(pool, cut_short, keeps_diagnosis=ended_a_proof)
             result = with_remark(with_proof(result, pool, obstacle), pool)
-            result = with_omissions(result, loop.plan)
+            result = with_pointer_to_conflict(with_omissions(result, loop.plan))
             if result.certificate.feasible:
                 result = self._with_worst_case(result, pool, max(seconds_left, GRACE))
                 result = replace(result, binding=self._binding(pool, result))

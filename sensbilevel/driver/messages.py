@@ -21,6 +21,7 @@ _NONE_FOUND = "No bilevel-feasible point was found. "
 _ASK = "ask for one with prove=True, or --prove"
 _BEST_FOUND = f"This is the best point found, and a better one may exist. There is no proof: {_ASK}."
 _NONE_KNOWN = f"There is no proof that none exists: try more starts, or {_ASK}."
+_WHY = "To see which constraints cannot hold together, use conflict(problem), or the command conflict."
 _SHARE_RAN_OUT = "its share of the time ran out. Allow more time, or a larger gap"
 _MAY_JUMP = "A continuous variable of the leader restricts the integer follower, so the optimum may not be attained."
 INFIMUM_DIGITS = 6  # An infimum is found to a hundredth of the gap, so no more digits are shown.
@@ -105,6 +106,13 @@ def with_omissions(result: Result, plan: Plan) -> Result:
     if result.certificate.feasible or result.proved or not plan.left_out:
         return result
     return replace(result, message=f"{result.message} Try it with {', '.join(plan.left_out)}, which skip left out.")
+
+
+def with_pointer_to_conflict(result: Result) -> Result:
+    """If no point is feasible, add how to find the cause."""
+    if result.status != Status.INFEASIBLE:
+        return result
+    return replace(result, message=f"{result.message} {_WHY}")
 
 
 def with_proof(result: Result, pool: Pool, obstacle: str | None) -> Result:

@@ -9,6 +9,7 @@ from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.stage import PROOF, Stage
 from sensbilevel.runtime import clock
 from sensbilevel.stages.proof.engines import ProofEngine
+from sensbilevel.stages.proof.limit import node_limit
 from sensbilevel.stages.proof.prover import NodeLimitReached, Prover
 
 CONFIRMATION_SHARE = 0.3  # Of the time left, for a global solve of the follower before the leader has a bound.
@@ -46,7 +47,7 @@ class Proof(Stage):
 
     def run(self, pool: Pool) -> Findings:
         prover = self._prover
-        prover.nodes_left = self._nodes
+        prover.nodes_left = min(self._nodes, node_limit())
         yield Obstacle("")
         with suppress(clock.TimeUp), clock.deadline(CONFIRMATION_SHARE * clock.remaining()):
             yield from prover.confirm(pool)

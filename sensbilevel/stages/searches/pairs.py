@@ -209,7 +209,7 @@ class _Annealing:
         engine = state.penalty.engine
         end = engine.work + TURN
         while engine.work < end and state.idleness[self.PLACE] < 1:
-            patience = KICKS_PER_PAIR * state.pair_count if state.best else KICKS_WITHOUT_A_POINT
+            patience = KICKS_PER_PAIR * max(state.pair_count, 1) if state.best else KICKS_WITHOUT_A_POINT
             state.idleness[self.PLACE] += 1 / patience
             self._kicks += 1
             if self._current is None or self._kicks > CHAIN:
