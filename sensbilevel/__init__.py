@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from sensbilevel.errors import ModelError as ModelError
     from sensbilevel.errors import OptionError as OptionError
     from sensbilevel.errors import SensbilevelError as SensbilevelError
+    from sensbilevel.explain.confidence.intervals import confidence as confidence
     from sensbilevel.explain.conflict.table import conflict as conflict
     from sensbilevel.follower.response import Response as Response
     from sensbilevel.methods.alm.options import AlmOptions as AlmOptions
@@ -56,6 +57,7 @@ _HOMES = {
     "sweep": "driver.sweep",
     "compare": "driver.compare",
     "conflict": "explain.conflict.table",
+    "confidence": "explain.confidence.intervals",
     "Result": "results.result",
     "Response": "follower.response",
     "Multipliers": "certify.multipliers",

@@ -93,7 +93,7 @@ def build(data=None, temperature=None):
     model.follower.minimize(ca.sum1((1 - beta) * ga + beta * gb))
     model.follower.subject_to((1 - beta) * xa + beta * xb == feed, name="mass balance")
 
-    model.leader.minimize(ca.sumsqr(xa - xa_measured) + ca.sumsqr(xb - xb_measured))
+    model.leader.least_squares([xa - xa_measured, xb - xb_measured])
     return model
 
 

@@ -1,5 +1,6 @@
 """The residuals of a least-squares fit, which a problem keeps beside the sum of their squares."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -63,8 +64,9 @@ class Fit:
         return sp.csr_array(self._jacobian(*self._arguments(point)).sparse())
 
     def _arguments(self, point: Array) -> list[Array]:
-        ends = np.cumsum([self.function.size1_in(0), self.function.size1_in(1)])
-        return [*np.split(point, ends), self.parameters]
+        """What follows y in the point is the idle follower's of a model that has none."""
+        ends = np.cumsum([self.function.size1_in(place) for place in range(3)])
+        return [*np.split(point, ends)[:3], self.parameters]
 
     @cached_property
     def _jacobian(self) -> ca.Function:
@@ -76,7 +78,7 @@ class Fit:
 
 def read_residuals(residuals: Any, sigma: Any, symbol: Any, variables: Sequence[Any]) -> Residuals:
     """Check the arguments of `least_squares`. `variables` are the `Declared` ones, whose names a Series may have."""
-    if isinstance(residuals, list | tuple) and any(np.prod(np.shape(part)) > 1 for part in residuals):
+    if isinstance(residuals, list | tuple) and any(map(_has_several_entries, residuals)):
         return _of_parts(residuals, sigma, symbol, variables)
     values = _as_matrix(residuals, symbol, RESIDUALS)
     if not values.numel():
@@ -114,6 +116,10 @@ def compile_fit(residuals: Residuals, inputs: Sequence[Expression], prices: Pric
     to_prices = ca.DM.triplet(used, places, ca.DM(prices.factors[used]), len(prices.rows), len(priced))
     values = in_prices.call([x, ca.densify(ca.mtimes(to_prices, multipliers)), y, p], True)
     return Fit(ca.Function("residuals", [x, multipliers, y, p], values), sigma, NO_VALUES)
+
+
+def _has_several_entries(part: Any) -> bool:
+    return isinstance(part, list | tuple) or math.prod(getattr(part, "shape", ())) > 1
 
 
 def _of_parts(parts: Sequence[Any], sigma: Any, symbol: Any, variables: Sequence[Any]) -> Residuals:
