@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sensbilevel.model.problem import Problem
     from sensbilevel.results.result import Result
 
+ERROR_DIGITS = 3  # A linearised error is good to no more.
 RELAX_BY_DIGITS = 5  # A least violation is proved to so many.
 
 _ANSWER_FLAGS = (
@@ -134,4 +135,37 @@ def _evidence(amount: float, is_proved: bool) -> str:
     return "a search found no point" if amount == math.inf else "enough, but less may do"
 
 
-COMMANDS: list[click.Command] = [conflict_command]
+@click.command("confidence", short_help="Give the standard errors and intervals of a fit.")
+@click.argument("problem")
+@click.option(
+    "--level", default=0.95, metavar="P", help="Probability that an interval holds the truth.  [default: 0.95]"
+)
+@answer_flags
+def confidence_command(problem: str, level: float, as_json: bool, **flags: Any) -> int:
+    """Solve PROBLEM, whose objective is least_squares, and say how well the data determine each of its parameters.
+
+    An error of inf means that the data do not determine that parameter, and a dash that it has no derivative.
+    """
+    from sensbilevel.explain.confidence.intervals import check_level, confidence, fit_of
+
+    check_level(level)
+    loaded, result = _answer(problem, fit_of, **flags)
+    with results_only():
+        table = confidence(loaded, result, level)
+    if as_json:
+        details = {**table.attrs, "covariance": _by_label(table.attrs["covariance"])}
+        print_json({"problem": loaded.name, "objective": result.objective, "confidence": _by_label(table), **details})
+        return SUCCESS
+
+    units = [variable.unit for variable in result.variables if variable.level == "leader" for _ in range(variable.size)]
+    rows = [
+        (str(name), number(estimate), number(error, ERROR_DIGITS), number(lower), number(upper), unit)
+        for (name, estimate, error, lower, upper), unit in zip(table.itertuples(), units)
+    ]
+    header = ("variable", *table.columns, "unit" if any(units) else "")
+    intervals = Table(f"{loaded.name}: confidence", header, rows, numeric=(1, 2, 3, 4))
+    print_tables([intervals, Table(note=table.attrs["message"])])
+    return SUCCESS
+
+
+COMMANDS: list[click.Command] = [confidence_command, conflict_command]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sensbilevel.tables import Table, as_html, printable
 
-WIDTH = 100  # The message is wrapped to about the width of a terminal.
+WIDTH = 120  # The message is wrapped to the width of a wide terminal.
 
 
 class _Attributes(dict[Any, Any]):
@@ -40,14 +40,14 @@ class NotedTable(pd.DataFrame):
         vars(self)["_own_attributes"] = _Attributes(value)
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *wrapped(self.attrs.get("message", ""))])
+        return "\n".join([super().__repr__(), *_wrapped(self.attrs.get("message", ""))])
 
     def _repr_html_(self) -> str | None:
         html = super()._repr_html_()  # type: ignore[misc]
         return html and html + as_html([Table(note=self.attrs.get("message", ""))])  # type: ignore[no-any-return]
 
 
-def wrapped(message: str) -> list[str]:
+def _wrapped(message: str) -> list[str]:
     """Break each line of a message to the width of a terminal, and indent what is carried over."""
     paragraphs = map(printable, message.splitlines())
     return [line for text in paragraphs for line in textwrap.wrap(text, WIDTH, subsequent_indent="  ")]

@@ -1,11 +1,16 @@
 """The NRTL fit. The reference values come from the convex hull of the mixing energy, and SciPy's least squares."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit, fsolve
 
-from sensbilevel import ModelError, load, respond, solve, verify
+from sensbilevel import ModelError, confidence, load, respond, solve, verify
 
 NAME = "NRTLHexaneSulfolane"
+MODEL_FILE = Path(__file__).parents[2] / "problems" / "cases" / f"{NAME}.py"
 MEASURED_SPLIT = [0.0584, 0.9788, 0.5]  # xa, xb and beta at 393.92 K
 
 
@@ -24,6 +29,30 @@ def test_all_tie_lines(drawn):
     assert result["xb"][[0, 5, 12]] == pytest.approx([0.998283, 0.988953, 0.959091], abs=2e-6)
     lines = drawn(result)
     assert (lines["measured"].shape, lines["NRTL fit"][0].tolist()) == ((26, 2), [result["xa"][0], 300.3])
+
+
+def test_the_errors_are_those_of_scipy_on_equal_activities():
+    result = solve(NAME)
+    T, *measured = np.transpose(runpy.run_path(str(MODEL_FILE))["TIE_LINES"])
+
+    def log_activities(x, tau12, tau21):
+        G12, G21 = np.exp(-0.3 * tau12), np.exp(-0.3 * tau21)
+        first, second = x + (1 - x) * G21, 1 - x + x * G12
+        return np.array([
+            np.log(x) + (1 - x) ** 2 * (tau21 * (G21 / first) ** 2 + tau12 * G12 / second**2),
+            np.log(1 - x) + x**2 * (tau12 * (G12 / second) ** 2 + tau21 * G21 / first**2),
+        ])  # fmt: skip
+
+    def splits(_, A12, B12, A21, B21):
+        taus = A12 + B12 * (350 / T - 1), A21 + B21 * (350 / T - 1)
+
+        def imbalance(x):
+            return np.ravel(log_activities(x[: len(T)], *taus) - log_activities(x[len(T) :], *taus))
+
+        return fsolve(imbalance, result.y[: 2 * len(T)], xtol=1e-11)
+
+    _, covariance = curve_fit(splits, None, np.ravel(measured), result.x)
+    assert confidence(NAME, result).attrs["covariance"].to_numpy() == pytest.approx(covariance, rel=1e-3)
 
 
 def test_one_tie_line_gives_the_true_pair(solved):

@@ -44,8 +44,7 @@ def confidence(problem: Source, result: Result, level: float = 0.95) -> "pd.Data
     Raises:
         OptionError: the objective was not set by `least_squares`, or the result is no success of this problem.
     """
-    if isinstance(level, bool) or not (isinstance(level, Real) and 0 < level < 1):
-        raise OptionError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}.")
+    check_level(level)
     loaded = solved_problem(problem, result, "confidence")
     fit = fit_of(loaded)
     with interruptible(), numerics():
@@ -73,6 +72,12 @@ def confidence(problem: Source, result: Result, level: float = 0.95) -> "pd.Data
         message=message,
     )
     return table
+
+
+def check_level(level: object) -> None:
+    """Refuse anything but a probability, such as a percentage."""
+    if isinstance(level, bool) or not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise OptionError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def fit_of(problem: Problem) -> Fit:

@@ -159,7 +159,6 @@ def _one_for_each(sigma: Any, shape: tuple[int, int], symbol: Any) -> Expression
         is_plain_vector = False
     else:
         numbers = as_numbers(sigma, SIGMA)
-        _check_positive(numbers)
         if numbers.ndim > 2 or not numbers.size:
             raise ModelError(f"{SIGMA} must be a number, a vector or a matrix, but it has shape {numbers.shape}.")
         found = symbol(ca.DM(numbers))
@@ -178,6 +177,8 @@ def _one_for_each(sigma: Any, shape: tuple[int, int], symbol: Any) -> Expression
         if found.shape == (rows * columns,) * 2:
             remedy += " For correlated errors, multiply the residuals by the inverse Cholesky factor and set sigma=1."
         raise ModelError(f"{SIGMA} has {_size(found.shape)} entries, but there are {_size(shape)} residuals. {remedy}")
+    if found.is_constant():
+        _check_positive(ca.evalf(found).full())
     return ca.vec(ca.repmat(found, rows // found.size1(), columns // found.size2()))
 
 
