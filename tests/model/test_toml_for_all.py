@@ -1,11 +1,13 @@
 """The `for_all` and the `least_squares` of a TOML file, and how the commands show them."""
 
+import json
 import random
 
 import numpy as np
 import pytest
 
 from sensbilevel import ModelError, load
+from sensbilevel.cli import main
 from sensbilevel.model.files import catalogue
 
 ROBUST = """
@@ -131,3 +133,13 @@ def test_damaged_files_load_or_raise_a_model_error(text, write):
 def test_the_catalogue_lists_a_model_without_a_follower(write):
     entry = catalogue._read_entry(write(ROBUST))
     assert (entry.n, entry.m) == (1, 0)
+
+
+def test_show(write, capfd):
+    path = str(write(ROBUST))
+    assert main(["show", path]) == 0
+    lines = [" ".join(line.split()) for line in capfd.readouterr().out.splitlines()]
+    assert {"feed case of upsets 2 8 12 8 t/h", "For all: outages", "require cooling", "with recourse T"} <= set(lines)
+    assert "Follower" not in lines
+    assert main(["show", path, "--json"]) == 0
+    assert json.loads(capfd.readouterr().out)["for_all"]["upsets"]["require"] == ["cooling", "balance"]
