@@ -57,9 +57,8 @@ def test_a_line_has_the_textbook_intervals(symbol, sigma):
     half_width = expected * (stats.t.ppf(0.95, 6) if sigma is None else stats.norm.ppf(0.95))
     estimate = np.linalg.lstsq(LINE, MEASURED, rcond=None)[0]
     assert (list(table.index), list(table.columns)) == (["a", "b"], ["estimate", "standard_error", "lower", "upper"])
-    assert table.to_numpy().T == pytest.approx(
-        np.array([estimate, expected, estimate - half_width, estimate + half_width])
-    )
+    columns = [estimate, expected, estimate - half_width, estimate + half_width]
+    assert table.to_numpy() == pytest.approx(np.column_stack(columns))
     inverse = np.linalg.inv(LINE.T @ LINE)
     assert table.attrs["covariance"].to_numpy() == pytest.approx(inverse * expected[0] ** 2 / inverse[0, 0])
     assert len(table.attrs["message"].splitlines()) == 1
