@@ -19,6 +19,10 @@ def contours(path: Path) -> None:
     plot(solve("ShimizuAiyoshi1981Ex2", multistart=20), kind="landscape", time_limit=60, path=path)
 
 
+def residuals(path: Path) -> None:
+    plot(solve("NRTLHexaneSulfolane"), kind="residuals", path=path)
+
+
 def convergence(path: Path) -> None:
     plot(solve("ShimizuAiyoshi1981Ex2"), kind="convergence", path=path)
 
@@ -43,6 +47,7 @@ def profile(path: Path) -> None:
 PICTURES = {
     "clark-westerberg": clark_westerberg,
     "contours": contours,
+    "residuals": residuals,
     "convergence": convergence,
     "sweep": capacity_sweep,
     "profile": profile,

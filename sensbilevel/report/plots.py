@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from sensbilevel.errors import ModelError, OptionError, suggestion
 from sensbilevel.model.files.loading import custom_plot, load
 from sensbilevel.model.problem import Problem
+from sensbilevel.report.answers.residuals import residual_panels
 from sensbilevel.report.canvas import Panel, arrange, check_picture_path, literal, save
 from sensbilevel.report.landscape import Names, Over, landscape_panels
 from sensbilevel.report.profiles import profile_panels
@@ -25,6 +26,7 @@ Kind = str | Sequence[str] | None
 
 _NEEDS = {
     "model": "a point, and a .py model file that defines plot(result, figure)",
+    "residuals": "a point of a least_squares fit; for a loaded or unpickled result, pass problem=",
     "landscape": "a problem with a free leader variable; for a loaded or unpickled result, pass problem=",
     "starts": "a result with its starts, which the entries of local_optima do not keep",
     "convergence": "a method that records its history",
@@ -48,8 +50,9 @@ def plot(
         result: what to draw.
         problem: the problem that was solved, in any form that `solve` takes. Only a result that was saved or
             pickled needs it, for the landscape and the model's own plot.
-        kind: one name or several. For a result: "model", "landscape", "starts", "convergence" and "point"; by
-            default those that apply. For a comparison: "time" (the default), "evaluations" and "iterations".
+        kind: one name or several. For a result: "model", "residuals", "landscape", "starts", "convergence" and
+            "point"; by default those that apply. For a comparison: "time" (the default), "evaluations" and
+            "iterations".
         over: the leader variables that the landscape varies, as names, or as a mapping of name to (low, high).
         show: the follower's variables or entries that the landscape draws; by default those that the leader's
             objective and constraints depend on most.
@@ -105,6 +108,7 @@ def _result_picture(
 ) -> Figure:
     own = custom_plot(problem) if problem is not None and np.isfinite(result.y).all() else None
     makers: dict[str, Callable[[], list[Panel]]] = {
+        "residuals": lambda: residual_panels(result, problem),
         "landscape": lambda: landscape_panels(result, problem, over, show, seconds) if problem is not None else [],
         "starts": lambda: starts_panels(result),
         "convergence": lambda: convergence_panels(result, problem),
@@ -112,8 +116,12 @@ def _result_picture(
     }
     panels: list[Panel] = []
     if kind is None:
-        panels += makers["landscape"]()
-        if not panels or (len(result.x) > 2 and own is None):
+        panels += makers["residuals"]()
+        # Slices through many variables are slow, and say less about such an answer than its own panels do.
+        is_told = bool(panels) and len(result.x) > 2 and over is None and show is None
+        landscape = [] if is_told else makers["landscape"]()
+        panels += landscape
+        if not (landscape or is_told) or (len(result.x) > 2 and own is None):
             panels += makers["point"]()
         if len(result._starts) > 1 or not panels:
             panels += makers["starts"]()
