@@ -1,9 +1,11 @@
 """Small tables, and their plain-text and HTML forms. Every cell is text, never markup."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+_SHORT_VECTOR = 6  # One of up to so many entries is shown whole.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,32 @@ def vector(values: Any, digits: int = 7, limit: int = 6, width: int | None = 60)
         if width is None or len(text) <= width or len(entries) == 1:
             return text
         entries.pop()
+
+
+def assignments(values: Mapping[str, float], width: int | None = 80) -> str:
+    """Named numbers on one line, cut short beyond about `width` characters.
+
+    The entries of one vector stand together. If it is long and mostly zero, only its other entries are given.
+    """
+    groups: dict[str, dict[str, float]] = {}
+    for name, value in values.items():
+        groups.setdefault(name.partition("[")[0], {})[name] = value
+    items = []
+    for stem, entries in groups.items():
+        nonzero = {name: value for name, value in entries.items() if value}
+        is_sparse = len(entries) > _SHORT_VECTOR and 2 * len(nonzero) < len(entries)
+        if is_sparse and not nonzero:
+            items.append(f"{stem}=0")
+        elif is_sparse:
+            items += [f"{name}={number(value, 5)}" for name, value in nonzero.items()]
+        elif list(entries) == [f"{stem}[{index}]" for index in range(len(entries))]:
+            items.append(f"{stem}={vector(list(entries.values()), 5, len(entries), width and width // 2)}")
+        else:
+            items += [f"{name}={number(value, 5)}" for name, value in entries.items()]
+    count = len(items)
+    while width is not None and len(items) > 1 and len(", ".join(items)) > width:
+        del items[min(len(items), width) - 1 :]
+    return ", ".join(items) + f", ... {count - len(items)} more" * (count > len(items))
 
 
 def shortened(text: str, width: int) -> str:

@@ -9,6 +9,7 @@ from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.follower.costs import LEAST_WORK, dense_path_work
 from sensbilevel.follower.workspace import Workspace, workspace
 from sensbilevel.lower.kinds import LowerLevel, lower_level
+from sensbilevel.model.for_all.idle import SingleLevelProblem
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.numerics import sizes
@@ -61,6 +62,16 @@ class Structure:
     def is_chain(self) -> bool:
         """Whether several followers reply one after the other, each taking the earlier replies as given."""
         return isinstance(self.problem, ChainProblem)
+
+    @property
+    def has_robust_constraints(self) -> bool:
+        """Whether the model has a `for_all`."""
+        return bool(self.problem._robust)
+
+    @property
+    def has_idle_follower(self) -> bool:
+        """Whether the model has no follower, so that the problem's has nothing to decide."""
+        return isinstance(self.problem, SingleLevelProblem)
 
     @cached_property
     def has_integer_leader(self) -> bool:
@@ -261,6 +272,11 @@ class Structure:
             leader += f", {problem.x_integer.sum()} of them integer"
         if self.has_prices:
             leader += f", and uses {counted(len(problem._carried), 'shadow price')}"
+        for constraint in problem._robust:
+            sizes_of_case = f"{counted(constraint.case.size, 'variable')} and {constraint.recourse.size} of recourse"
+            leader += f", and must meet for_all {constraint.name!r}, which has {sizes_of_case}"
+        if self.has_idle_follower:
+            return f"The leader has {leader}. There is no follower."
         if self.has_integer_follower:
             size = f"{counted(problem.m, 'variable')}, {problem.y_integer.sum()} of them integer"
             return f"The leader has {leader}. The follower is a {self.kind.name} with {size}."

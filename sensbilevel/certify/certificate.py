@@ -1,6 +1,7 @@
 """What verification established about one point."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from sensbilevel.tables import Table, as_html, as_text, number, shortened, vecto
 
 Basis = Literal["convex", "global", "search"]
 
+WORST_SEARCHED = ", and a search found none that is worse for the leader"
 _OPTIMALITY = {
     "convex": "convex follower: a proof",
     "global": "global solver: a proof",
@@ -37,6 +39,47 @@ class MPCCMultipliers(ArrayRecord):
     bounds: Array
 
 
+@dataclass(frozen=True, eq=False)
+class WorstCase:
+    """A case of a `for_all` that fails, binds or comes nearest to that.
+
+    Attributes:
+        requirement, margin: The row that has the least to spare, and how much that is in its own units. The margin is
+            negative if the row is violated. The recourse is chosen to make it as large as it can be.
+        values, recourse: The entries of the variables and of the recourse, by name.
+    """
+
+    requirement: str
+    margin: float
+    values: Mapping[str, float]
+    recourse: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class ForAllEvidence:
+    """What verification established about one `for_all`.
+
+    Attributes:
+        holds: Whether no case was found to fail, by a search that came to its end.
+        is_proof: Whether a bound shows that no case fails. Otherwise `holds` is evidence, and `obstacle` may say why.
+        cases: The worst first. There are none if the set is empty.
+    """
+
+    name: str
+    holds: bool
+    is_proof: bool
+    obstacle: str
+    cases: tuple[WorstCase, ...]
+
+    @property
+    def verdict(self) -> str:
+        """The verdict in a few words."""
+        if not self.holds:
+            return "fails" if self.cases and self.cases[0].margin < 0 else "could not be decided"
+        claim = "holds" if self.cases else "has no cases"
+        return f"{claim} ({'a proof' if self.is_proof else 'global search: evidence, not a proof'})"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Certificate:
     """The evidence for or against a point (x, y), in the user's units.
@@ -58,6 +101,7 @@ class Certificate:
         leader_multipliers, follower_multipliers, mpcc_multipliers: NaN where none were found.
         worst_objective: the leader's objective at the optimal reply, and prices, that it likes least; NaN if unknown.
         at_risk: the leader's constraints that fail at some optimal reply.
+        for_all: for each of the model's, whether it holds, whether that is a proof or evidence, and its worst cases.
         tolerance: the relative tolerance of the verdict.
     """
 
@@ -82,6 +126,18 @@ class Certificate:
     worst_objective: float = math.nan
     at_risk: tuple[str, ...] = ()
     stationarity_applies: bool = True
+    for_all: tuple[ForAllEvidence, ...] = ()
+
+    @property
+    def rests_on_a_search(self) -> bool:
+        """Whether any part of the verdict is the evidence of a search, and no proof."""
+        has_searched_cases = not all(evidence.is_proof for evidence in self.for_all)
+        return self.follower_optimality == "search" or WORST_SEARCHED in self.message or has_searched_cases
+
+    @property
+    def has_follower(self) -> bool:
+        """Whether the problem has a follower. A `for_all` may stand without one."""
+        return bool(self.follower_multipliers.bounds.size)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -97,27 +153,34 @@ class Certificate:
 
 def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
     """Tabulate the verdict and its evidence. Standing `alone`, it also gives what a result's own tables would."""
-    rows = [("bilevel-feasible", f"{'yes' if certificate.feasible else 'no'} (tolerance {certificate.tolerance:g})")]
+    subject = "bilevel-feasible" if certificate.has_follower else "feasible"
+    rows = [(subject, f"{'yes' if certificate.feasible else 'no'} (tolerance {certificate.tolerance:g})")]
     if alone:
-        rows += [
-            ("objective", number(certificate.objective)),
-            ("follower objective", number(certificate.follower_objective)),
-        ]
-    leader = number(certificate.leader_violation, 3)
-    follower = number(certificate.follower_violation, 3)
-    rows.append(("largest violation", f"leader {leader}, follower {follower}"))
+        rows.append(("objective", number(certificate.objective)))
+    if alone and certificate.has_follower:
+        rows.append(("follower objective", number(certificate.follower_objective)))
+    violation = number(certificate.leader_violation, 3)
+    if certificate.has_follower:
+        violation = f"leader {violation}, follower {number(certificate.follower_violation, 3)}"
+    rows.append(("largest violation", violation))
     rows += [("violated", text) for text in certificate.violated[:_MOST_VIOLATED]]
     if len(certificate.violated) > _MOST_VIOLATED:
         rows.append(("violated", f"... {len(certificate.violated) - _MOST_VIOLATED} more"))
-    gap = f"{number(certificate.follower_gap, 3)} ({_OPTIMALITY[certificate.follower_optimality]})"
-    rows.append(("follower gap", "unknown" if math.isnan(certificate.follower_gap) else gap))
+    rows += [(f"for all {evidence.name}", evidence.verdict) for evidence in certificate.for_all]
+    if certificate.has_follower:
+        gap = f"{number(certificate.follower_gap, 3)} ({_OPTIMALITY[certificate.follower_optimality]})"
+        rows.append(("follower gap", "unknown" if math.isnan(certificate.follower_gap) else gap))
     if certificate.better_reply is not None:
         rows.append(("better reply", vector(certificate.better_reply)))
     if certificate.feasible:
         rows += _good_will(certificate)
     if certificate.feasible and certificate.stationarity_applies:
         rows.append(("stationarity", _STATIONARITY[certificate.stationarity]))
-    if certificate.feasible and not math.isnan(certificate.follower_multipliers.bounds.sum()):
+    if (
+        certificate.feasible
+        and certificate.has_follower
+        and not math.isnan(certificate.follower_multipliers.bounds.sum())
+    ):
         conditions = {
             "LICQ": certificate.licq,
             "strict complementarity": certificate.strict_complementarity,

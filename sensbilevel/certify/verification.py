@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sensbilevel.certify.certificate import Basis, Certificate, MPCCMultipliers
+from sensbilevel.certify.certificate import WORST_SEARCHED, Basis, Certificate, MPCCMultipliers
 from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.globally import GlobalReply, global_reply
 from sensbilevel.certify.judge import Judge
@@ -29,7 +29,6 @@ from sensbilevel.solvers.solution import Solution, no_solution
 from sensbilevel.tables import number, vector
 
 MAX_NAMED = 20  # Naming a constraint takes time, and a problem may have tens of thousands that fail.
-WORST_SEARCHED = ", and a search found none that is worse for the leader"
 NOT_PROVED = ". It is not proved: "
 _EVIDENCE = {
     "convex": "by a lower bound on its objective",

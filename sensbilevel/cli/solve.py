@@ -159,6 +159,7 @@ def verify_command(
     from sensbilevel.driver.arguments import as_point
     from sensbilevel.driver.inspection import verify
     from sensbilevel.model.files.loading import load
+    from sensbilevel.results.cases import cases_table
     from sensbilevel.results.storage import plain
 
     with results_only():
@@ -171,5 +172,8 @@ def verify_command(
         print_json({"problem": loaded.name, "success": certificate.feasible, "x": x, "y": y, **plain(certificate)})
     else:
         title = f"{loaded.name}: {'verified' if certificate.feasible else 'rejected'}"
-        print_tables([replace(certificate_table(certificate), title=title)], verdict=certificate.feasible)
+        tables = [replace(certificate_table(certificate), title=title)]
+        if any(evidence.cases for evidence in certificate.for_all):
+            tables.append(cases_table(certificate))
+        print_tables(tables, verdict=certificate.feasible)
     return SUCCESS if certificate.feasible else UNVERIFIED

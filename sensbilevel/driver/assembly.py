@@ -13,6 +13,7 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
 from sensbilevel.driver.binding import binding
+from sensbilevel.driver.idle import result_for
 from sensbilevel.driver.journal import Journal
 from sensbilevel.driver.messages import (
     CUT_SHORT,
@@ -73,9 +74,13 @@ class Assembler:
 
     def interim(self, candidate: Candidate, pool: Pool) -> Result:
         """Return the result of one point, while the solve is going on."""
-        return self._result(candidate, pool, hits=1)
+        return result_for(self._problem, self._result(candidate, pool, hits=1))
 
-    def without_a_point(self, cut_short: Status, pool: Pool | None = None, **totals: Any) -> Result:
+    def unstarted(self, cut_short: Status) -> Result:
+        """Return the result of a solve that was cut short before its first stage."""
+        return result_for(self._problem, self._without_a_point(cut_short))
+
+    def _without_a_point(self, cut_short: Status, pool: Pool | None = None, **totals: Any) -> Result:
         """Return the result of a solve that was cut short before any point was verified."""
         x = np.full(self._carrying.n, np.nan)
         y = np.full(self._carrying.m, np.nan)
@@ -100,9 +105,8 @@ class Assembler:
                 result = self._with_worst_case(result, pool, max(seconds_left, GRACE))
                 result = replace(result, binding=self._binding(pool, result))
             return replace(
-                result,
+                result_for(self._problem, replace(result, local_optima=_optima_with_bound(result))),
                 warnings=result.warnings + solve_warnings(self._problem, self._form.original, pool),
-                local_optima=_optima_with_bound(result),
                 _stages=journal.close(pool),
                 time=time.perf_counter() - self._began,
             )
@@ -127,7 +131,7 @@ class Assembler:
             elif keeps_diagnosis and pool.incumbent is not None:
                 found = describe(self._recovered(pool.best), self._pessimistic)
             else:
-                return self.without_a_point(cut_short, pool, **totals)
+                return self._without_a_point(cut_short, pool, **totals)
             totals |= {"status": cut_short, "message": f"{CUT_SHORT[cut_short]} {found}"}
 
         best = pool.best
@@ -135,6 +139,7 @@ class Assembler:
         if best.certificate.violated and best.status == Status.REJECTED:  # Its follower's gap was not computed.
             stance = self._settings.attitude.stance
             certificate = certify(pool.problem, best.x, best.y, best.certificate.tolerance, stance=stance)
+            certificate = pool.verifier.scrutinised(certificate, best.x, best.y)
             best = replace(best, certificate=certificate)
         return self._result(best, pool, hits=reached, **totals)
 

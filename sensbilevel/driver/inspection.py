@@ -12,6 +12,7 @@ from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.feasibility import active_sides
 from sensbilevel.certify.verification import Stance, follower_multipliers
 from sensbilevel.driver.arguments import Point, as_point, check_switch
+from sensbilevel.driver.idle import certificate_for
 from sensbilevel.errors import OptionError
 from sensbilevel.follower.response import Response
 from sensbilevel.lower.base import Reply
@@ -25,7 +26,8 @@ from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
-from sensbilevel.plan.refusals import check_class
+from sensbilevel.plan.plans import scrutinies
+from sensbilevel.plan.refusals import check_class, check_has_follower
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.threads import numerics
 
@@ -33,7 +35,7 @@ from sensbilevel.runtime.threads import numerics
 def verify(
     problem: Source,
     x: Point,
-    y: Point,
+    y: Point = None,
     *,
     parameters: Mapping[str, Any] | None = None,
     tolerance: float = TOLERANCE,
@@ -46,6 +48,7 @@ def verify(
     that constraint or objective. With `prove`, a follower that is not convex is also solved by a global solver.
     With `pessimistic`, y must be the optimal reply that the leader likes least, and the leader's constraints must hold
     for all optimal replies. Shadow prices are chosen among the multipliers of y, as the reply is.
+    Each `for_all` gets a search for its worst case, and with `prove` more work on a proof that none is worse.
     """
     if isinstance(tolerance, bool) or not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         raise OptionError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
@@ -53,10 +56,15 @@ def verify(
     loaded, carrying = _loaded(problem, parameters, pessimistic)
     x = padded(as_point(x, loaded, "x"), carrying)
     y = as_point(y, loaded, "y")
+    if not loaded.m:
+        y = carrying.y0
     stance: Stance = "pessimistic" if pessimistic else "optimistic"
     with interruptible(), numerics():
         priced_x = best_prices(carrying, x, y, float(tolerance), bool(pessimistic))
-        return certify(carrying, priced_x, y, float(tolerance), prove=bool(prove), stance=stance)
+        certificate = certify(carrying, priced_x, y, float(tolerance), prove=bool(prove), stance=stance)
+        for scrutiny in scrutinies(Structure(carrying), stance, float(tolerance)):
+            certificate = scrutiny(certificate, priced_x, y, bool(prove))
+    return certificate_for(loaded, certificate)
 
 
 def respond(
@@ -65,8 +73,10 @@ def respond(
     """The follower's answer at x, with dy/dx and the leader's total gradient. The follower is not regularised.
 
     Among several optimal replies it is the one that the leader likes best or, if `pessimistic`, least.
+    No `for_all` is looked at; `verify` does that.
     """
     loaded, carrying = _loaded(problem, parameters, pessimistic)
+    check_has_follower(loaded, "respond")
     x = padded(_with_whole_integers(as_point(x, loaded, "x"), loaded), carrying)
     with interruptible(), numerics():
         if not pessimistic:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sensbilevel.certify.verification import NOT_PROVED, WORST_SEARCHED
+from sensbilevel.certify.certificate import WORST_SEARCHED
+from sensbilevel.certify.verification import NOT_PROVED
 from sensbilevel.driver.journal import bound_for_user
 from sensbilevel.loop.attitudes import PESSIMIST
 from sensbilevel.loop.plans import Plan
@@ -39,10 +40,12 @@ def describe(candidate: Candidate, pessimistic: bool) -> str:
     cause = certificate.message.partition(": ")[2]
     if status.success:
         verified = "Verified against the follower's worst optimal reply" if pessimistic else "Verified bilevel-feasible"
-        if WORST_SEARCHED in certificate.message:
+        if certificate.for_all:
+            verified += " in every case"
+        if WORST_SEARCHED in certificate.message or not all(one.is_proof for one in certificate.for_all):
             verified += " as far as a search can tell"
         if certificate.stationarity_applies and certificate.stationarity != "none":
-            verified += f"{',' if pessimistic else ''} and {certificate.stationarity}-stationary"
+            verified += f"{',' if pessimistic or certificate.for_all else ''} and {certificate.stationarity}-stationary"
         elif certificate.stationarity_applies and status == Status.STALLED:
             verified += ", but stationarity is not shown"
         return f"{verified}. {own}" if candidate.stage == "method" and own else f"{verified}."
@@ -153,6 +156,10 @@ def _what_is_shown(result: Result, pool: Pool, obstacle: str | None) -> str:
 def _what_rests_on_a_search(result: Result, obstacle: str | None) -> str:
     """The gap is closed, but the verification of the best point is evidence and no proof."""
     certificate = result.certificate
+    for evidence in certificate.for_all:
+        if not evidence.is_proof:
+            cause = evidence.obstacle or obstacle or f"to settle that, {_ASK}"
+            return f"{NO_BETTER}, but only a search shows that for_all {evidence.name!r} holds: {cause}."
     if WORST_SEARCHED in certificate.message and certificate.follower_optimality != "search":
         return f"{NO_BETTER}, but only a search shows that no reply is worse than this one."
     cause = certificate.message.partition(NOT_PROVED)[2]

@@ -121,7 +121,7 @@ def solve(
         executor=executor,
     )
     x, y = starting_point(loaded, x0, y0)
-    start = form.lift(structure.problem, padded(x, carrying), y)
+    start = form.lift(structure.problem, padded(x, carrying), y if loaded.m else carrying.y0)
     assembler = Assembler(loaded, form, settings, (x, y), began)
     listener = None if callback is None else lambda point, pool: callback(assembler.interim(point, pool))
     end = math.inf if time_limit is None else began + time_limit
@@ -154,7 +154,7 @@ def solve(
 
     if loop is None:
         assert cut_short is not None
-        return assembler.without_a_point(cut_short)
+        return assembler.unstarted(cut_short)
     if cut_short is not None:
         loop.salvage()
     try:

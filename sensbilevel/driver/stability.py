@@ -15,6 +15,7 @@ from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.prices import without_prices
 from sensbilevel.model.several.forms import arranged
 from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.plan.refusals import check_has_follower
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.tables import vector
 
@@ -28,6 +29,7 @@ def stability(problem: Source, x: Point, y: Point = None, *, parameters: Mapping
         OptionError: If y does not solve the follower's problem at x, or no solution is found there.
     """
     loaded = load(problem, parameters)
+    check_has_follower(loaded, "stability")
     with numerics():
         lower = lower_level(without_prices(arranged(loaded)))
     if not lower.has_slopes:

@@ -1,6 +1,7 @@
 """The keeper, through which the loop judges points and changes the pool. No stage ever holds it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from sensbilevel.loop.points import FAILURES, Candidate, Proposal, Start
 from sensbilevel.loop.pool import Contents, Pool
 from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import METHOD, POLISH
+from sensbilevel.loop.verifier import Scrutiny
 from sensbilevel.methods.alm.gains import FURTHER_GAIN
 from sensbilevel.methods.base import Outcome
 from sensbilevel.numerics.arrays import Array
@@ -35,9 +37,11 @@ class Keeper:
         has_news: whether a start, a better point or a bound has come in. The loop resets it.
     """
 
-    def __init__(self, structure: Structure, settings: Settings, start: tuple[Array, Array]) -> None:
+    def __init__(
+        self, structure: Structure, settings: Settings, start: tuple[Array, Array], scrutinies: Sequence[Scrutiny] = ()
+    ) -> None:
         self._contents = Contents()
-        self.pool = Pool(structure, settings, start, self._contents)
+        self.pool = Pool(structure, settings, start, self._contents, scrutinies)
         self.has_news = False
         self._claimed: set[Candidate] = set()
         self._unclaimed: list[Candidate] = []

@@ -9,6 +9,7 @@ from sensbilevel.analysis.structure import Structure
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import Stage
+from sensbilevel.loop.verifier import Scrutiny
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.reformulations.base import Reformulation
 
@@ -58,6 +59,7 @@ class Plan:
         watchers: steps that run after each new best point, whichever stage found it.
         weakness: why the gap may stay open when no stage names an obstacle, with the remedy.
         seeks_stationarity: whether only a stationary point counts as converged. If not, a proved one does too.
+        scrutinies: the tests that a point must pass besides those of the two levels.
     """
 
     structure: Structure
@@ -66,6 +68,7 @@ class Plan:
     watchers: Sequence[Step] = ()
     weakness: str = ""
     seeks_stationarity: bool = True
+    scrutinies: Sequence[Scrutiny] = ()
 
     @property
     def steps(self) -> list[Step]:

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sensbilevel.analysis.structure import Structure
-from sensbilevel.certify.verification import WORST_SEARCHED
 from sensbilevel.loop.attitudes import Valuation
 from sensbilevel.loop.bounds import NO_BOUND, Bound, Bounds
 from sensbilevel.loop.points import Candidate, Start
 from sensbilevel.loop.settings import USUAL_GAP, Settings
-from sensbilevel.loop.verifier import Memo, Verifier
+from sensbilevel.loop.verifier import Memo, Scrutiny, Verifier
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.tolerances import DISTINCT, IMPROVEMENT, X_RADIUS, Y_RADIUS
 
@@ -59,7 +58,12 @@ class Pool:
     """
 
     def __init__(
-        self, structure: Structure, settings: Settings, start: tuple[Array, Array], contents: Contents | None = None
+        self,
+        structure: Structure,
+        settings: Settings,
+        start: tuple[Array, Array],
+        contents: Contents | None = None,
+        scrutinies: Sequence[Scrutiny] = (),
     ) -> None:
         self.structure = structure
         self.settings = settings
@@ -68,7 +72,7 @@ class Pool:
         self.space = structure.workspace
         self.scaled = self.space.scaled
         self.memo = Memo()
-        self.verifier = Verifier(structure, settings, self.memo)
+        self.verifier = Verifier(structure, settings, self.memo, scrutinies)
         self._contents = contents or Contents()
         self._sized_objective = (math.inf, 0.0)  # The last objective whose size was taken, and that size.
 
@@ -227,9 +231,7 @@ class Pool:
         """
         if not self.has_verified_point:
             return self.gap_is_closed
-        certificate = self.best.certificate
-        rests_on_a_search = certificate.follower_optimality == "search" or WORST_SEARCHED in certificate.message
-        return self.gap_is_closed and not rests_on_a_search
+        return self.gap_is_closed and not self.best.certificate.rests_on_a_search
 
     @property
     def is_solved(self) -> bool:

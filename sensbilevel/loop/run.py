@@ -56,7 +56,7 @@ class Loop:
 
     def __init__(self, plan: Plan, start: tuple[Array, Array], observer: Observer | None = None) -> None:
         self.plan = plan
-        self._keeper = Keeper(plan.structure, plan.settings, start)
+        self._keeper = Keeper(plan.structure, plan.settings, start, plan.scrutinies)
         self.pool = self._keeper.pool
         self._observer = observer or Observer()
         self._finished: set[Stage] = set()

@@ -12,6 +12,7 @@ LONG_GRACE = 1.0  # It gets so many if that would be the first verified point.
 METHOD = "method"
 POLISH = "polish"
 PROOF = "proof"
+CASE_GENERATION = "case generation"
 
 
 class Stage:

@@ -1,7 +1,7 @@
 """The certificates of points, and other expensive results, each of which is computed once."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Protocol, TypeVar
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.certify.certificate import Certificate
@@ -25,10 +25,20 @@ class Memo(dict[Hashable, Any]):
         return self[key]
 
 
+class Scrutiny(Protocol):
+    """A test of a point that needs solves of its own, and so cannot be made in the layers below the loop."""
+
+    def __call__(self, certificate: Certificate, x: Array, y: Array, prove: bool) -> Certificate:
+        """Return the certificate of the point with this test's verdict added. With `prove`, spend more on a proof."""
+
+
 class Verifier:
     """The certificates of one solve. A stage may ask for one, to decide what to try next."""
 
-    def __init__(self, structure: Structure, settings: Settings, memo: Memo) -> None:
+    def __init__(
+        self, structure: Structure, settings: Settings, memo: Memo, scrutinies: Sequence[Scrutiny] = ()
+    ) -> None:
+        self._scrutinies = scrutinies
         self._problem = structure.problem
         self._space = structure.workspace
         self._stance = settings.attitude.stance
@@ -38,9 +48,7 @@ class Verifier:
 
     def certificate(self, x: Array, y: Array) -> Certificate:
         """Return the certificate of a point in the user's units. One that breaks a row gets no follower's gap."""
-        return self._memo.once(
-            _key(x, y), lambda: certify(self._problem, x, y, self.tolerance, search=False, stance=self._stance)
-        )
+        return self._memo.once(_key(x, y), lambda: self._certify(x, y, self.tolerance, thorough=False))
 
     def passes(self, x: Array, y: Array) -> bool:
         """Return whether the point is bilevel-feasible. One that plainly breaks a row needs no certificate."""
@@ -51,9 +59,19 @@ class Verifier:
         return self.certificate(x, y).feasible
 
     def global_certificate(self, x: Array, y: Array, tolerance: float) -> Certificate:
-        """Return the certificate by a global solve of the follower. It replaces the earlier one."""
-        certificate = certify(self._problem, x, y, tolerance, prove=True, stance=self._stance)
+        """Return the certificate by global solves, as of the follower. It replaces the earlier one."""
+        certificate = self._certify(x, y, tolerance, thorough=True)
         self._memo[_key(x, y)] = certificate
+        return certificate
+
+    def _certify(self, x: Array, y: Array, tolerance: float, thorough: bool) -> Certificate:
+        certificate = certify(self._problem, x, y, tolerance, search=thorough, prove=thorough, stance=self._stance)
+        return self.scrutinised(certificate, x, y, prove=thorough)
+
+    def scrutinised(self, certificate: Certificate, x: Array, y: Array, prove: bool = False) -> Certificate:
+        """Return a certificate of the two levels with the verdicts of the plan's scrutinies added."""
+        for scrutiny in self._scrutinies:
+            certificate = scrutiny(certificate, x, y, prove)
         return certificate
 
 

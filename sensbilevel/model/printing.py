@@ -57,6 +57,7 @@ class Sides(NamedTuple):
 
     def values(self, x: Array, y: Array, multipliers: Array) -> Array:
         """The left sides of the rows (G, H, g, h). Where a row binds, its two sides are equal."""
+        y = y[: self.leader.size1_in(1)]  # A model without a follower is solved with an idle one.
         prices = price_values(self.rows, self.factors, multipliers)
         upper = Buffered(self.leader)(x, y, prices, self.parameters)
         replies = [y] * (self.follower.n_in() - 2)  # A QVI takes y as its test point too.

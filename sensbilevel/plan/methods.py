@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from sensbilevel.analysis.structure import Structure
 from sensbilevel.errors import OptionError
-from sensbilevel.loop.stage import POLISH, PROOF
+from sensbilevel.loop.stage import CASE_GENERATION, POLISH, PROOF
 from sensbilevel.methods.base import Method
 from sensbilevel.methods.registry import (
     BRANCH_AND_CUT,
@@ -29,7 +29,7 @@ from sensbilevel.stages.exchange.rounds import EXCHANGE
 from sensbilevel.stages.integer.search import IntegerSearch
 
 NO_METHOD = "none"
-_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, "exact search", EXCHANGE, PROOF, POLISH, NO_METHOD)
+_IN_PLACE_OF_A_METHOD = (IntegerSearch.method, "exact search", EXCHANGE, CASE_GENERATION, PROOF, POLISH, NO_METHOD)
 """What `result.method` may say if no method ran."""
 
 
@@ -52,8 +52,11 @@ def form_for(method: str | Method | BranchAndCut | None, problem: Problem) -> Pr
 
 
 def smooth_form(method: str | Method | None, problem: Problem) -> Reformulation:
-    """Return the problem without the follower's convex kinks. A third-party method gets it as the user wrote it."""
-    if method is not None and not is_built_in(find_method(method)):
+    """Return the problem without the follower's convex kinks. A third-party method gets it as the user wrote it.
+
+    A `for_all` refers to the user's own y, so it is each of its masters that is restated.
+    """
+    if problem._robust or (method is not None and not is_built_in(find_method(method))):
         return Unchanged(problem)
     with numerics():
         return without_kinks(problem)

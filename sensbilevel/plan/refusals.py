@@ -5,6 +5,7 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.certify.ties.worst import has_one_equilibrium
 from sensbilevel.errors import ModelError
+from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.decoupled import decoupled
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.runtime.threads import numerics
@@ -20,6 +21,17 @@ def check_class(structure: Structure, pessimistic: bool) -> None:
         _check_shadow_prices(structure)
     if pessimistic and structure.is_variational:
         _check_pessimistic_game(structure)
+    if pessimistic:
+        _check_pessimistic_cases(structure)
+
+
+def check_has_follower(problem: Problem, question: str) -> None:
+    """Raise a `ModelError` if this question about the follower is put to a model that has none."""
+    if not problem.m:
+        raise ModelError(
+            f"{question} is about the follower's reply, and this model has no follower. To see the worst cases of a "
+            "for_all at some x, use verify(problem, x)."
+        )
 
 
 def _check_integer_follower(structure: Structure) -> None:
@@ -75,3 +87,14 @@ def _check_pessimistic_game(structure: Structure) -> None:
             "A pessimistic problem over a game or a variational inequality is not supported, unless that is affine "
             "and strongly monotone with no shared constraint, and so has one equilibrium. Solve it optimistically."
         )
+
+
+def _check_pessimistic_cases(structure: Structure) -> None:
+    """The worst case is sought at one reply, and a pessimist's rows must hold at all optimal ones."""
+    for constraint in structure.problem._robust:
+        if constraint.y_places.size:
+            name = structure.problem.labels.y[int(constraint.y_places[0])]
+            raise ModelError(
+                f"A pessimistic problem whose for_all uses a follower's variable is not supported, and "
+                f"{constraint.name!r} uses {name}. Solve it optimistically, which is the same if the reply is unique."
+            )

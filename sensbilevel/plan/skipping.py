@@ -38,6 +38,9 @@ STAGE_NAMES = (
     "optimistic solve",
     "witness",
     "tilt",
+    "case generation",
+    "linear program",
+    "local solves",
     "confirmation",
     "proof",
 )

@@ -1,5 +1,6 @@
 """What every reformulation has."""
 
+from collections.abc import Callable
 from typing import Literal
 
 from sensbilevel.certify.certificate import Certificate
@@ -39,3 +40,22 @@ class Reformulation:
     def recover_certificate(self, certificate: Certificate) -> Certificate:
         """Return the evidence about such a point in the original's terms, if the two have the same feasible points."""
         return certificate
+
+
+class InSuccession(Reformulation):
+    """A reformulation of a reformulation. The `second` must be equivalent to the problem that it is made of."""
+
+    def __init__(self, first: Reformulation, reformulate: Callable[[Problem], Reformulation]) -> None:
+        super().__init__(first.original)
+        self.relation = first.relation
+        self._first = first
+        self.second = reformulate(first.apply())
+
+    def apply(self) -> Problem:
+        return self.second.apply()
+
+    def lift(self, reformulated: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+        return self.second.lift(reformulated, *self._first.lift(self.second.original, x, y))
+
+    def recover(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return self._first.recover(*self.second.recover(x, y))

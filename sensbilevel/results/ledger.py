@@ -19,6 +19,7 @@ import numpy as np
 
 import sensbilevel
 from sensbilevel.errors import OptionError
+from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.prices import carrying_prices
 from sensbilevel.model.problem import Problem
 from sensbilevel.results.storage import plain
@@ -246,12 +247,22 @@ def _frame(problem: Problem) -> bytes:
         numbers.tobytes()
         + str(problem.leader_sign).encode()
         + np.append(marked, -1 - problem.priced).astype(float).tobytes()
+        + b"".join(map(_frame_of_cases, problem._robust))
     )
+
+
+def _frame_of_cases(constraint: RobustConstraint) -> bytes:
+    parts = [
+        (*unknowns.bounds, unknowns.start, unknowns.integer) for unknowns in (constraint.case, constraint.recourse)
+    ]
+    counts = [constraint.set_rows.inequality_count, constraint.requirements.inequality_count]
+    return np.concatenate([*parts[0], *parts[1], constraint.x_places, constraint.y_places, counts]).tobytes()
 
 
 def _serialised(problem: Problem) -> bytes:
     with suppress(RuntimeError):  # A model that calls Python code cannot be serialised.
-        return (problem.leader.serialize() + problem.follower.serialize()).encode()
+        functions = [problem.leader, problem.follower, *(constraint.function for constraint in problem._robust)]
+        return "".join(function.serialize() for function in functions).encode()
     return b""
 
 
@@ -264,9 +275,13 @@ def _sampled(problem: Problem) -> Iterator[bytes]:
     lower, upper = np.where(np.isinf(lower), start - reach, lower), np.where(np.isinf(upper), start + reach, upper)
     for shares in np.arange(1, 1 + _PROBES * start.size).reshape(-1, _PROBES).T ** 2 * _GOLDEN % 1:
         point = np.split(lower + shares * (upper - lower), [problem.n, problem.n + problem.m])
-        for function in (problem.leader, problem.follower):
+        calls = [(function, point[: function.n_in()]) for function in (problem.leader, problem.follower)]
+        for one in problem._robust:
+            beside_the_starts = [unknowns.start + shares[0] for unknowns in (one.case, one.recourse)]
+            calls.append((one.function, [one.design(*point[:2]), *beside_the_starts]))
+        for function, arguments in calls:
             try:
-                values = ca.vertcat(*function.call(point[: function.n_in()])).full()
+                values = ca.vertcat(*function.call(arguments)).full()
             except RuntimeError:  # An embedded solver may fail there.
                 continue
             with np.errstate(over="ignore"):

@@ -16,6 +16,7 @@ from sensbilevel.model.labels import Variable, find_variable, unknown_variable
 from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results import storage
+from sensbilevel.results.cases import cases_frame
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.summary import result_tables
 from sensbilevel.status import Status
@@ -191,6 +192,15 @@ class Result:
         `note` why it was skipped or ended early. A result from an older file has no rows.
         """
         return _frame(self._stages, tuple(_STAGE_TYPES)).astype(_STAGE_TYPES)
+
+    @property
+    def worst_cases(self) -> "pd.DataFrame":
+        """A new DataFrame with the cases of each `for_all` that fail; or else bind; or else come nearest to that.
+
+        `margin` is what the tightest requirement has to spare in its own units, and is negative if that is violated.
+        The other columns are the name of the `for_all`, and the entries of its variables and of its recourse.
+        """
+        return cases_frame(self.certificate)
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, ca.SX | ca.MX):

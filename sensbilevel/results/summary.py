@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.certify.certificate import certificate_table
+from sensbilevel.results.cases import cases_table
 from sensbilevel.tables import Table, counted, number, shortened, vector
 
 GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
@@ -22,9 +23,11 @@ def result_tables(result: Any, *, verbose: bool = False) -> list[Table]:
     """The verdict, the point, the local optima, the evidence and the cost; if `verbose`, the run's records too."""
     title = f"{result.problem}: {result.status}" if result.problem else str(result.status)
     tables = [Table(title, note="\n".join([result.message, *(f"Warning: {text}" for text in result.warnings)]))]
-    if result.certificate.feasible or np.isfinite(result.y).any():
+    if result.certificate.feasible or np.isfinite(result.y if result.y.size else result.x).any():
         tables.append(_point(result, verbose))
         tables += [_binding(result, verbose)] if result.binding else []
+        if any(evidence.cases for evidence in result.certificate.for_all):
+            tables.append(cases_table(result.certificate, verbose))
         if result.local_optima and result.multistart > 1 and (len(result._starts) > 1 or len(result.local_optima) > 1):
             tables.append(_optima(result, verbose))
         tables.append(certificate_table(result.certificate, alone=False))
@@ -61,7 +64,9 @@ def _cell(value: Any) -> str:
 
 
 def _point(result: Any, verbose: bool) -> Table:
-    objectives = {"leader": result.objective, "follower": result.follower_objective}
+    objectives = {"leader": result.objective}
+    if result.y.size:
+        objectives["follower"] = result.follower_objective
     rows = []
     for level, objective in objectives.items():
         sense = " (maximised)" if level == "leader" and result.maximize else ""
@@ -144,7 +149,7 @@ def _bound_rows(result: Any) -> list[list[str]]:
 
 def _optima(result: Any, verbose: bool) -> Table:
     # The first entries of a long y seldom tell optima apart, and would push the counts off the screen.
-    alone = len(result.y) > 3 and len(result.x) > 0
+    alone = not 0 < len(result.y) <= 3 and len(result.x) > 0
     groups: list[list[Any]] = []
     for one in result.local_optima:
         if (

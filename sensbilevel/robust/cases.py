@@ -44,6 +44,9 @@ class Adversary(Protocol):
     def assess(self, design: Array, values: Array, recourse: Array | None = None) -> Case | None:
         """Return this case with its best recourse, or None if it is not in the set. `recourse` is a guess."""
 
+    def margin(self, design: Array, case: Case) -> Case:
+        """Return the case with the recourse that leaves the inequalities the most room, in their own units."""
+
     def search(self, design: Array, known: Sequence[Case]) -> list[Case]:
         """Return locally worst cases, the worst first, from a quick search that also starts from the known ones.
 

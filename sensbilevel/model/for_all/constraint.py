@@ -109,6 +109,21 @@ class RobustConstraint:
         """Whether the set depends on the design."""
         return bool(self.function.jac_sparsity(0, 0).nnz())
 
+    @cached_property
+    def walls(self) -> ca.Function:
+        """The function (design, case) -> a column that is at most zero exactly where the case is in the set.
+
+        It holds the set's rows, its equalities again with the other sign, and the finite upper and lower bounds.
+        """
+        design, case, recourse = _input_symbols(self.function, self.symbol)
+        rows, _, _ = inline(self.function, design, case, self.symbol.zeros(recourse.numel()))
+        lower, upper = self.case.bounds.with_infinities()
+        above = np.flatnonzero(np.isfinite(upper)).tolist()
+        below = np.flatnonzero(np.isfinite(lower)).tolist()
+        equalities = rows[self.set_rows.inequality_count :, 0]
+        walls = ca.vertcat(rows, -equalities, case[above, 0] - upper[above], lower[below] - case[below, 0])
+        return ca.Function("walls", [design, case], [ca.densify(walls)])
+
     def design(self, x: Array, y: Array) -> Array:
         """Return the design at the point (x, y)."""
         return np.concatenate([x[self.x_places], y[self.y_places]])

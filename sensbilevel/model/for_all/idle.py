@@ -29,7 +29,6 @@ def with_idle_follower(problem: Problem) -> Problem:
             y_integer=np.zeros(1, bool),
             labels=replace(problem.labels, y=["an unused variable"]),
             _levels=problem._levels.once(_with_idle_follower),
-            _sides=None,
             _recipe=None,
         )
         _made[problem] = object.__new__(SingleLevelProblem)

@@ -1,0 +1,60 @@
+"""The steps for a problem whose follower has nothing to decide, which one engine can take as a whole."""
+
+import math
+from functools import partial
+
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.loop.plans import Phase, Plan, Rule, Step
+from sensbilevel.loop.settings import Settings
+from sensbilevel.loop.stage import Search
+from sensbilevel.plan import rules
+from sensbilevel.plan.integer import assignments_to_try
+from sensbilevel.stages.integer.scoring import ContinuousSolves, by_the_reply
+from sensbilevel.stages.integer.search import IntegerSearch
+from sensbilevel.stages.searches.relaxations import high_point_bound
+from sensbilevel.stages.single_level import LINEAR_PROGRAM, LOCAL_SOLVES, linear_form, linear_program, local_solves
+
+LEAST_STARTS = 6  # Each case can cut the feasible set into further pieces, and a local solve costs little.
+MANY_VARIABLES = 200  # Beyond so many it costs more, and a few starts cover nothing.
+
+NOT_LINEAR = Rule("the problem is not linear", lambda pool: linear_form(pool) is None)
+LINEAR = Rule("the problem is linear", lambda pool: linear_form(pool) is not None)
+NOT_VERIFIED = Rule("there is no verified point", lambda pool: not pool.has_verified_point)
+
+
+def has_one_level(structure: Structure, settings: Settings) -> bool:
+    """Return whether these steps serve. A method that the caller has named gets the problem with its idle follower."""
+    return structure.has_idle_follower and settings.method_is_optional
+
+
+def single_level_steps(structure: Structure, settings: Settings) -> list[Step]:
+    """Return HiGHS for an LP or a MILP, and otherwise local solves from several starts, under a search for integers."""
+    least = LEAST_STARTS if structure.problem.n <= MANY_VARIABLES else 1
+    return _steps(structure, settings, max(settings.multistart, least))
+
+
+def from_one_start(structure: Structure, settings: Settings) -> Plan:
+    """Return the plan for the local minimum that is near the start."""
+    return Plan(structure, settings, [Phase(_steps(structure, settings, 1))])
+
+
+def _from_several_starts(structure: Structure, settings: Settings) -> Plan:
+    return Plan(structure, settings, [Phase(single_level_steps(structure, settings))])
+
+
+def _steps(structure: Structure, settings: Settings, starts: int) -> list[Step]:
+    linear = Step(Search(LINEAR_PROGRAM, linear_program), [NOT_LINEAR])
+    if not structure.has_integers:
+        local = Step(Search(LOCAL_SOLVES, partial(local_solves, count=starts)), [LINEAR])
+        unless = (LINEAR, NOT_VERIFIED, rules.NONCONVEX_RELAXATION)
+        return [linear, local, Step(Search("high-point relaxation", high_point_bound), unless)]
+
+    # The search also takes a MILP whose answer rests on a nearly whole number beside a big M.
+    solves = ContinuousSolves(from_one_start, _from_several_starts)
+    assignments = assignments_to_try(structure, settings)
+    if structure.continuous_decisions:
+        search = IntegerSearch(assignments, solves.with_integers_held, False, solves, finals=solves)
+    else:
+        search = IntegerSearch(assignments, by_the_reply, True, solves, finals=None)
+    undecided = Rule("HiGHS found no bound", lambda pool: linear_form(pool) is not None and pool.bound == -math.inf)
+    return [linear, Step(search, [rules.GAP_CLOSED, undecided])]

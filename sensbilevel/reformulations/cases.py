@@ -1,0 +1,252 @@
+"""The *master*: a problem whose robust constraints are imposed in finitely many cases, each with its own recourse.
+
+Its x is the copies of the recourse and the binaries of the exits, case by case, followed by the problem's own x. Its
+rows G and H are the problem's own, followed by those of the cases.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.certify.certificate import Certificate
+from sensbilevel.certify.multipliers import Multipliers
+from sensbilevel.model.compiled.levels import in_faster_form
+from sensbilevel.model.for_all.constraint import RobustConstraint
+from sensbilevel.model.labels import Names
+from sensbilevel.model.problem import Problem
+from sensbilevel.model.several.forms import ChainProblem
+from sensbilevel.model.several.links import Fragment, Links
+from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.reformulations.base import Reformulation
+from sensbilevel.symbolic.evaluation import inline
+
+
+class Motion(NamedTuple):
+    """How a case moves with the design d: by slope (d - origin).
+
+    Attributes:
+        multipliers: Those of the set's walls, if the case follows a local maximum. Its row is then the Lagrangian,
+            requirement - multipliers . walls, which agrees with that maximum to second order.
+    """
+
+    origin: Array
+    slope: Array
+    multipliers: Array | None = None
+
+
+class Exits(NamedTuple):
+    """The walls (see `RobustConstraint.walls`) through which a design can put a case out of the set.
+
+    The master gets a binary for each. If one is 1, the case must be beyond that wall, and requires nothing.
+
+    Attributes:
+        clearances: How far beyond each wall it must be. The set is closed, so zero would let in the wall itself.
+        true_clearances: The least that any design beyond that wall has. It is zero unless the wall moves in steps.
+        depths: How far inside each wall it can be at most; inf if that is unknown.
+        ranges: The least and the largest value of each of the case's rows, over all designs; infinite if unknown.
+    """
+
+    walls: Array
+    clearances: Array
+    true_clearances: Array
+    depths: Array
+    ranges: Limits
+
+
+@dataclass(frozen=True, eq=False)
+class KeptCase:
+    """One case as the master imposes it.
+
+    Attributes:
+        recourse: The start of its copy of the recourse.
+        rows, function: The requirements that are imposed, and the function of (design, case, recourse) that gives them.
+        motion: It is None if the case stays where it is.
+        exits: It is None if the rows are imposed whatever the design is.
+        backoff: The inequalities must hold with so much to spare. It is one number, or one for each row.
+    """
+
+    constraint: RobustConstraint
+    values: Array
+    recourse: Array
+    rows: Array
+    function: ca.Function
+    motion: Motion | None = None
+    exits: Exits | None = None
+    backoff: Array | float = 0.0
+
+    @property
+    def exit_count(self) -> int:
+        """The number of its binaries."""
+        return 0 if self.exits is None else len(self.exits.walls)
+
+    def at(self, design: Any) -> Any:
+        """Return the values of the case at a design, which may be numbers or expressions."""
+        if self.motion is None:
+            return self.values
+        origin, slope, _ = self.motion
+        if isinstance(design, np.ndarray):
+            return self.values + slope @ (design - origin)
+        return ca.densify(self.values + ca.mtimes(ca.sparsify(ca.DM(slope)), design - origin))
+
+
+class AtCases(Reformulation):
+    """The master of these cases, within these `bounds` on the problem's x.
+
+    It is a relaxation only if the caller says so. That takes the problem's own bounds, and cases that are imposed only
+    where they lie in the set, and then exactly as the user wrote them.
+    """
+
+    def __init__(
+        self, original: Problem, cases: Sequence[KeptCase], bounds: Limits | None = None, relaxes: bool = False
+    ) -> None:
+        super().__init__(original)
+        self.relation = "relaxation" if relaxes else "restriction"
+        self._cases = tuple(cases)
+        self._bounds = bounds or Limits(*original.x_bounds)
+        self._ends = np.cumsum([0, *(case.constraint.recourse.size + case.exit_count for case in cases)]).tolist()
+
+    def apply(self) -> Problem:
+        problem = self.original
+        added = self._ends[-1]
+        leader, follower = self._functions()
+        lower, upper, integer = self._added_variables()
+        # An integer that is held is a number like any other, and needs no search.
+        is_integer = problem.x_integer & (self._bounds.lower < self._bounds.upper)
+        labels = problem.labels
+        master = problem._replace(
+            n=added + problem.n,
+            x_bounds=(frozen(np.append(lower, self._bounds.lower)), frozen(np.append(upper, self._bounds.upper))),
+            x0=frozen(self._with_recourse(problem.x0)),
+            x_integer=np.append(integer, is_integer),
+            labels=replace(
+                labels,
+                x=Names(added + problem.n, partial(_variable_name, labels.x, added)),
+                G=Names(leader.size1_out(1), partial(_row_name, labels.G)),
+                H=Names(leader.size1_out(2), partial(_row_name, labels.H)),
+            ),
+            _levels=in_faster_form([leader, follower]),
+            _coefficients=problem._coefficients[:0],
+            _robust=(),
+            _sides=None,
+            _recipe=None,
+        )
+        if isinstance(problem, ChainProblem):
+            return master._replace(_links=_with_longer_x(problem._links, added))
+        return master
+
+    def lift(self, reformulated: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+        return self._with_recourse(x), y
+
+    def recover(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x[self._ends[-1] :], y
+
+    def recover_certificate(self, certificate: Certificate) -> Certificate:
+        """Leave out the multipliers of what the cases have added."""
+        labels = self.original.labels
+        inequalities = certificate.leader_multipliers.inequalities[: len(labels.G)]
+        equalities = certificate.leader_multipliers.equalities[: len(labels.H)]
+        bounds = certificate.leader_multipliers.bounds[self._ends[-1] :]
+        return replace(certificate, leader_multipliers=Multipliers(inequalities, equalities, bounds))
+
+    def recourses(self, x: Array) -> list[Array]:
+        """Return each case's recourse at a point of the master."""
+        return [x[first : first + case.constraint.recourse.size] for first, case in zip(self._ends, self._cases)]
+
+    def _with_recourse(self, x: Array) -> Array:
+        starts = (np.append(case.recourse, np.zeros(case.exit_count)) for case in self._cases)
+        return np.concatenate([*starts, np.clip(x, *self._bounds)])
+
+    def _added_variables(self) -> tuple[Array, Array, Array]:
+        """Return their lower bounds, their upper bounds, and which of them are integers."""
+        lower = [np.zeros(0)]
+        upper = [np.zeros(0)]
+        integer = [np.zeros(0, bool)]
+        for case in self._cases:
+            recourse = case.constraint.recourse
+            lower += [recourse.bounds.lower, np.zeros(case.exit_count)]
+            upper += [recourse.bounds.upper, np.ones(case.exit_count)]
+            integer += [recourse.integer, np.ones(case.exit_count, bool)]
+        return np.concatenate(lower), np.concatenate(upper), np.concatenate(integer)
+
+    def _functions(self) -> tuple[ca.Function, ca.Function]:
+        """Return the master's leader and follower."""
+        problem = self.original
+        is_scalar = problem.symbol is ca.SX and all(case.constraint.symbol is ca.SX for case in self._cases)
+        symbol = ca.SX if is_scalar else ca.MX
+        extended = symbol.sym("x", self._ends[-1] + problem.n)
+        *added, x = ca.vertsplit(extended, [*self._ends, extended.numel()])
+        replies = [symbol.sym(name, problem.m) for name in "ys"[: problem.follower.n_in() - 1]]  # A QVI has both.
+        y = replies[0]
+
+        F, G, H = inline(problem.leader, x, y)
+        inequalities = [G]
+        equalities = [H]
+        for case, own in zip(self._cases, added):
+            constraint = case.constraint
+            design = ca.vertcat(x[constraint.x_places.tolist(), 0], y[constraint.y_places.tolist(), 0])
+            of_case = _imposed(case, design, own)
+            inequalities.append(of_case[0])
+            equalities.append(of_case[1])
+        rows = [ca.densify(ca.vertcat(*column)) for column in (inequalities, equalities)]
+        leader = ca.Function("leader", [extended, y], [F, *rows])
+        return leader, ca.Function("follower", [extended, *replies], inline(problem.follower, x, *replies))
+
+
+def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
+    """Return the inequalities and the equalities of one case. `own` is its recourse, followed by its binaries."""
+    constraint = case.constraint
+    recourse, binaries = ca.vertsplit(own, [0, constraint.recourse.size, own.numel()])
+    values = type(design)(case.at(design))
+    (rows,) = inline(case.function, design, values, recourse)
+    if case.motion is not None and case.motion.multipliers is not None:
+        (walls,) = inline(constraint.walls, design, values)
+        rows = rows - ca.dot(ca.DM(case.motion.multipliers), walls)
+    is_equality = constraint.requirements.is_equality[case.rows]
+    backoff = np.broadcast_to(case.backoff, is_equality.shape)[~is_equality]
+    inequalities = rows[np.flatnonzero(~is_equality).tolist(), 0] + ca.DM(backoff)
+    equalities = rows[np.flatnonzero(is_equality).tolist(), 0]
+    if case.exits is None:
+        return inequalities, equalities
+
+    exits = case.exits
+    shortfalls = exits.clearances - inline(constraint.walls, design, values)[0][exits.walls.tolist(), 0]
+    is_outside = ca.sum1(binaries)
+    lowest, highest = exits.ranges
+    switched = [
+        is_outside - 1,
+        _unless(1 - binaries, shortfalls, exits.depths + exits.clearances),
+        _unless(is_outside, inequalities, highest[~is_equality] + backoff),
+        _unless(is_outside, equalities, highest[is_equality]),
+        _unless(is_outside, -equalities, -lowest[is_equality]),
+    ]
+    return ca.vertcat(*switched), equalities[:0, 0]
+
+
+def _unless(is_off: Any, rows: Any, highest: Array) -> Any:
+    """Return rows that say rows <= 0 unless the binary is 1. They are linear in it where `highest` is finite."""
+    if not rows.numel():
+        return rows
+    is_known = np.isfinite(highest)
+    return rows - is_off * (ca.DM(np.where(is_known, np.maximum(highest, 0.0), 0.0)) + ca.DM(1.0 * ~is_known) * rows)
+
+
+def _with_longer_x(links: Links, added: int) -> Links:
+    """Return the links of a chain whose x has so many new entries in front."""
+    source = links.source.fragment
+    parameters, x = source.new_symbols()
+    extended = type(x).sym("own", added + x.numel())
+    function = ca.Function("source", [parameters, extended], inline(source.function, parameters, extended[added:, 0]))
+    return replace(links, source=links.source._replace(fragment=Fragment(function)))
+
+
+def _variable_name(own: Sequence[str], added: int, index: int) -> str:
+    return own[index - added] if index >= added else "the recourse of a case"
+
+
+def _row_name(own: Sequence[str], index: int) -> str:
+    return own[index] if index < len(own) else "a requirement in one case"

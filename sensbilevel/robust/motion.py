@@ -1,0 +1,150 @@
+"""How a case moves with the design: so as to keep its place in a moving set, or so as to follow a local maximum."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import nnls
+
+from sensbilevel.model.for_all.constraint import RobustConstraint
+from sensbilevel.numerics.arrays import Array, max_norm
+from sensbilevel.numerics.tolerances import ACTIVE
+from sensbilevel.reformulations.cases import Motion
+from sensbilevel.robust.cases import Case
+from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
+
+YIELDING = 1e-7  # The compliance of an active wall that stands still, so that one which moves inwards can overrule it.
+NOISE = 1e-10  # A slope that is so far below the largest in its column, or a singular value below the largest, is zero.
+FLAT = 1e-7  # A maximum whose least curvature is below this share of the row's largest derivative cannot be followed.
+STATIONARY = 1e-4  # Multipliers that leave more than this share of the derivatives show that a case is no maximum.
+HOMOTHETY = 2.0  # With this weight on the walls' curvature, a point in a ball keeps its share of the radius.
+
+
+class _Walls(NamedTuple):
+    """The walls at one case, with the entries of the case and the walls in units of their own sizes.
+
+    Attributes:
+        normals, shifts: The Jacobians in the continuous entries of the case, and in the design.
+        units, sizes: The units of those entries, and of the walls.
+    """
+
+    slacks: Array
+    normals: Array
+    shifts: Array
+    units: Array
+    sizes: Array
+
+
+class Motions:
+    """Finds the slope D = du / dd of a case u in the design d, from the system
+
+        [ L_uu   N' ] [ D ]     [ L_ud ]
+        [ N     -C  ] [ M ] = - [ N_d  ].
+
+    N and N_d are the derivatives of the walls that take part. The diagonal C holds their *compliances*, and one of zero
+    keeps the case on its wall. That is the sensitivity system of a minimiser of L. Integers stay where they are.
+    """
+
+    def __init__(self, constraint: RobustConstraint) -> None:
+        self._constraint = constraint
+        design, case, recourse, _, requirements = constraint.written()
+        lower, upper = constraint.case.bounds
+        self._free = np.flatnonzero(~constraint.case.integer & (lower < upper))
+        self._least_units = np.minimum(upper - lower, 1.0)[self._free]
+        (walls,) = inline(constraint.walls, design, case)
+        jacobians = [ca.jacobian(walls, case), ca.jacobian(walls, design)]
+        self._walls = buffered([design, case], [walls, *jacobians])
+        self._wall_patterns = list(map(Pattern, jacobians))
+
+        of_walls = type(case).sym("of_walls", walls.numel())
+        of_rows = type(case).sym("of_rows", requirements.numel())
+        gradient = ca.gradient(ca.dot(of_walls, walls) - ca.dot(of_rows, requirements), case)
+        hessians = [ca.jacobian(gradient, case), ca.jacobian(gradient, design)]
+        self._lagrangian = buffered([design, case, recourse, of_walls, of_rows], [ca.densify(gradient), *hessians])
+        self._hessian_patterns = list(map(Pattern, hessians))
+        self._is_curved = hessians[0].nnz() > 0
+
+    def keeping_its_place(self, design: Array, case: Case) -> Motion | None:
+        """Return the motion that minimises the sum of (change in a moving wall's slack)^2 / slack; None if it is zero.
+
+        So between two bounds that move, the case stays at the same share of the way, and on a wall it stays on it.
+        """
+        if not (self._constraint.set_moves and self._free.size):
+            return None
+        walls = self._walls_at(design, case)
+        is_moving = walls.shifts.any(axis=1)
+        is_active = walls.slacks <= ACTIVE
+        takes_part = (is_moving | is_active) & walls.normals.any(axis=1)
+        compliances = np.where(is_active, YIELDING * ~is_moving, walls.slacks)
+        is_inequality = np.arange(len(is_moving)) < self._constraint.set_rows.inequality_count
+        weights = HOMOTHETY * (takes_part & is_inequality) / walls.sizes
+        no_rows = np.zeros(self._constraint.requirements.size)
+        _, hessian, mixed = self._derivatives(design, case, walls, weights, no_rows)
+        slope = self._slope(walls, hessian, mixed, takes_part, compliances)
+        return Motion(design, slope) if slope.any() else None
+
+    def following(self, design: Array, case: Case) -> Motion | None:
+        """Return the motion of the local maximum of the case's row, or None unless that is strict, and curved."""
+        if not (self._is_curved and self._free.size):
+            return None
+        walls = self._walls_at(design, case)
+        row = np.eye(1, self._constraint.requirements.size, case.row)[0]
+        multipliers = np.zeros(len(walls.slacks))
+        gradient, _, _ = self._derivatives(design, case, walls, multipliers, row)
+        is_active = (walls.slacks <= ACTIVE) & walls.normals.any(axis=1)
+        residual = gradient
+        if not np.isfinite(gradient).all():
+            return None
+        if is_active.any():
+            multipliers[is_active], _ = nnls(walls.normals[is_active].T, -gradient)
+            residual = gradient + walls.normals.T @ multipliers
+
+        binds = multipliers > NOISE * max_norm(multipliers)
+        multipliers = multipliers / walls.sizes
+        _, hessian, mixed = self._derivatives(design, case, walls, multipliers, row)
+        size = max(max_norm(gradient), max_norm(hessian.ravel()))
+        is_stationary = max_norm(residual) <= STATIONARY * size
+        if not (is_stationary and _least_curvature(hessian, walls.normals[binds]) > FLAT * size):
+            return None
+        slope = self._slope(walls, hessian / size, mixed / size, binds, np.zeros(len(binds)))
+        return Motion(design, slope, multipliers) if slope.any() else None
+
+    def _walls_at(self, design: Array, case: Case) -> _Walls:
+        values, *nonzeros = self._walls(design, case.values)
+        normals, shifts = (np.nan_to_num(one.dense(part)) for one, part in zip(self._wall_patterns, nonzeros))
+        units = np.maximum(np.abs(case.values[self._free]), self._least_units)
+        normals = normals[:, self._free] * units
+        sizes = np.abs(normals).sum(axis=1) + np.abs(values)
+        sizes[~(sizes > 0)] = 1.0
+        return _Walls(-values / sizes, normals / sizes[:, None], shifts / sizes[:, None], units, sizes)
+
+    def _derivatives(
+        self, design: Array, case: Case, walls: _Walls, of_walls: Array, of_rows: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return L_u, L_uu and L_ud for L = of_walls . walls - of_rows . requirements, with u in the walls' units."""
+        gradient, *nonzeros = self._lagrangian(design, case.values, case.recourse, of_walls, of_rows)
+        hessian, mixed = (one.dense(part)[self._free] for one, part in zip(self._hessian_patterns, nonzeros))
+        units = walls.units
+        return gradient[self._free] * units, hessian[:, self._free] * np.outer(units, units), mixed * units[:, None]
+
+    def _slope(self, walls: _Walls, hessian: Array, mixed: Array, takes_part: Array, compliances: Array) -> Array:
+        """Return the least D that solves the system, in the user's units. It is zero if the system is undefined."""
+        normals = walls.normals[takes_part]
+        matrix = np.block([[hessian, normals.T], [normals, -np.diag(compliances[takes_part])]])
+        right_sides = -np.vstack([mixed, walls.shifts[takes_part]])
+        slope = np.zeros((self._constraint.case.size, mixed.shape[1]))
+        if np.isfinite(matrix.sum() + right_sides.sum()):
+            scaled = np.linalg.lstsq(matrix, right_sides, rcond=NOISE)[0][: len(self._free)]
+            scaled[np.abs(scaled) < NOISE * np.abs(right_sides).max(axis=0)] = 0.0
+            slope[self._free] = scaled * walls.units[:, None]
+        return slope
+
+
+def _least_curvature(hessian: Array, normals: Array) -> float:
+    """Return the least eigenvalue of the Hessian along the walls with these normals, or inf at a vertex."""
+    from scipy.linalg import null_space
+
+    if not np.isfinite(hessian).all():
+        return -np.inf
+    tangents = null_space(normals) if len(normals) else np.eye(len(hessian))
+    return float(np.linalg.eigvalsh(tangents.T @ hessian @ tangents).min(initial=np.inf))

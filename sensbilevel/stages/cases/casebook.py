@@ -1,0 +1,135 @@
+"""The cases that a solve has kept, and the search for more."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sensbilevel.analysis.structure import Structure
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, TOLERANCE
+from sensbilevel.reformulations.cases import KeptCase
+from sensbilevel.robust.cases import Case
+from sensbilevel.robust.exits import ExitFinder
+from sensbilevel.robust.opponent import Opponent
+from sensbilevel.robust.scrutiny import RobustScrutiny
+
+SETTLED = FEASIBLE  # Rounds go on below the tolerance, to this excess, so that the objective owes nothing to it.
+LAST_ROUNDS = 4  # They do so at most so many times.
+BACKOFF = 2.0  # A case that the master fails to meet is tightened by this multiple of its violation.
+MOST_BACKOFF = 1e-3  # A larger excess than this is no inaccuracy of an engine.
+
+
+class Found(NamedTuple):
+    """A case that was found at this design."""
+
+    opponent: Opponent
+    design: Array
+    case: Case
+
+
+def worst_excess(found: Iterable[Found]) -> float:
+    return max((one.case.excess for one in found), default=-math.inf)
+
+
+class Settling:
+    """Tells when a sequence of rounds has come close enough to feasibility for its point to be verified."""
+
+    def __init__(self) -> None:
+        self._rounds_within_tolerance = 0
+
+    def is_over(self, found: Sequence[Found]) -> bool:
+        """Count a round that has found these cases."""
+        excess = worst_excess(found)
+        self._rounds_within_tolerance += excess <= TOLERANCE / 2
+        return excess <= SETTLED or (excess <= TOLERANCE / 2 and self._rounds_within_tolerance > LAST_ROUNDS)
+
+
+class Casebook:
+    """The kept cases of all robust constraints. The stages of one solve share it, and the scrutiny reads its cases."""
+
+    def __init__(self, structure: Structure, scrutiny: RobustScrutiny) -> None:
+        self._structure = structure
+        self._scrutiny = scrutiny
+
+    @cached_property
+    def _exit_finder(self) -> ExitFinder:
+        return ExitFinder(self._structure.statement)
+
+    @property
+    def cases(self) -> list[KeptCase]:
+        """All kept cases, constraint by constraint."""
+        return [case for opponent in self._scrutiny.opponents for case in opponent.kept]
+
+    def inside(self, x: Array, y: Array) -> list[KeptCase]:
+        """Return the cases that are in their sets at this point, without their exits."""
+        return [replace(case, exits=None) for case in self.cases if _is_inside(case, case.constraint.design(x, y))]
+
+    def search(self, x: Array, y: Array) -> list[Found]:
+        """Return the locally worst cases at this point, whether they fail or not."""
+        opponents = self._scrutiny.opponents
+        return self._located(x, y, {one: one.search(one.constraint.design(x, y)) for one in opponents})
+
+    def objections(self, x: Array, y: Array) -> list[Found]:
+        """Return the cases for which verification has refused this point."""
+        return self._located(x, y, self._scrutiny.failures(x, y))
+
+    @staticmethod
+    def _located(x: Array, y: Array, cases: Mapping[Opponent, Sequence[Case]]) -> list[Found]:
+        return [Found(one, one.constraint.design(x, y), case) for one, own in cases.items() for case in own]
+
+    def keep(self, found: Iterable[Found]) -> bool:
+        """Keep these cases. Return whether the master has changed.
+
+        If one is kept already and fails all the same, the master's engine has been inaccurate, and it is tightened.
+        """
+        has_changed = False
+        for opponent, design, case in found:
+            new = opponent.as_kept(design, case)
+            place = _place_among(opponent.kept, new, design)
+            if place is None:
+                opponent.kept.append(replace(new, exits=self._exit_finder.exits(new, design)))
+                has_changed = True
+            elif TOLERANCE / 2 < case.excess < MOST_BACKOFF:
+                opponent.kept[place] = tightened(opponent, opponent.kept[place], design, BACKOFF * case.excess)
+                has_changed = True
+        return has_changed
+
+    def keep_failures(self, found: Iterable[Found]) -> bool:
+        """Keep those of the cases that fail. Return whether the master has changed."""
+        return self.keep(one for one in found if one.case.excess > SETTLED)
+
+    def tightened(self, cases: Sequence[KeptCase], x: Array, y: Array, share: float) -> list[KeptCase]:
+        """Return the cases with this share of each row's size to spare."""
+        opponents = {opponent.constraint: opponent for opponent in self._scrutiny.opponents}
+        return [tightened(opponents[case.constraint], case, case.constraint.design(x, y), share) for case in cases]
+
+    def take_recourses(self, recourses: Sequence[Array]) -> None:
+        """Note a master's recourse for each of the `cases`, as a start for the next master and for the searches."""
+        remaining = iter(recourses)
+        for opponent in self._scrutiny.opponents:
+            opponent.kept[:] = [replace(case, recourse=next(remaining)) for case in opponent.kept]
+
+
+def tightened(opponent: Opponent, case: KeptCase, design: Array, share: float) -> KeptCase:
+    """Return the case with a further share of each row's size at this design to spare."""
+    _, sizes = opponent.requirements.evaluate(design, case.at(design), case.recourse)
+    return replace(case, backoff=case.backoff + share * sizes[case.rows])
+
+
+def _is_inside(case: KeptCase, design: Array) -> bool:
+    if case.exits is None:
+        return True
+    walls = case.constraint.walls(design, case.at(design)).full().ravel()
+    return bool((walls[case.exits.walls] < case.exits.clearances / 2).all())
+
+
+def _place_among(kept: Sequence[KeptCase], new: KeptCase, design: Array) -> int | None:
+    """Return the place of the case that imposes the same as the new one at this design, or None."""
+    for place, case in enumerate(kept):
+        if case.function is new.function and np.allclose(case.at(design), new.values, rtol=EXACT, atol=0.0):
+            return place
+    return None

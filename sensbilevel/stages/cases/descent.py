@@ -1,0 +1,114 @@
+"""The local reduction: from one point to a nearby robust optimum, with the integers held.
+
+Kept cases approximate a curved worst case by cutting planes, which converge slowly in more than a few dimensions. Here
+each local maximum is followed as the design moves, so the rounds converge as Newton's method does (Hettich and Kortanek,
+1993). These masters are no relaxations. But the cases that they end on make the relaxation tight at that optimum.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sensbilevel.loop.findings import Findings, Finds
+from sensbilevel.loop.plans import Planner
+from sensbilevel.loop.points import Proposal
+from sensbilevel.loop.pool import Pool
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.tolerances import DISTINCT, GAIN, TOLERANCE
+from sensbilevel.reformulations.cases import AtCases, KeptCase
+from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.cases.casebook import BACKOFF, Casebook, Found, Settling, worst_excess
+from sensbilevel.stages.cases.master import MasterSolution, for_a_search, solve_master, submit
+
+ROUNDS = 16  # Newton's method needs fewer, even if the binding cases change on the way.
+TIGHTENED_ROUNDS = 5  # If they have not settled, so many more ask for ever more room, to end on a feasible point.
+
+
+class Descent:
+    """One descent, within these bounds on x."""
+
+    def __init__(self, pool: Pool, casebook: Casebook, planner: Planner, bounds: Limits) -> None:
+        self._pool = pool
+        self._casebook = casebook
+        self._planner = planner
+        self._bounds = bounds
+        self._settings = replace(for_a_search(pool.settings), multistart=1, workers=1, executor=None)
+
+    def run(self, x: Array, y: Array, found: Sequence[Found]) -> Findings:
+        """Descend from a point at which these cases were found, and propose the end."""
+        pool = self._pool
+        casebook = self._casebook
+        integers = np.flatnonzero(pool.problem.x_integer)
+        self._bounds = self._bounds.holding(integers, x[integers])
+        settling = Settling()
+        objective = math.inf
+        for _ in range(ROUNDS):
+            with numerics():
+                followed = _followed(found)
+                cases = [*_apart_from(followed, casebook.inside(x, y), x, y), *followed]
+            solution = yield from self._solve(cases, x, y)
+            if not solution.is_feasible or solution.objective >= pool.objective:
+                return
+            # A followed case, or one that has left its set, may have held the point back for nothing.
+            is_at_rest = abs(solution.objective - objective) <= GAIN * pool.objective_scale + TOLERANCE * abs(objective)
+            objective = solution.objective
+            x = solution.x
+            y = solution.y
+            with numerics():
+                found = casebook.search(x, y)
+                if not settling.is_over(found):
+                    casebook.keep_failures(found)
+                    continue
+                is_held_back = bool(followed) or len(casebook.inside(x, y)) < len(casebook.cases)
+                if is_held_back and not (math.isfinite(objective) and is_at_rest):
+                    continue
+                casebook.keep(one for one in found if one.case.excess > -TOLERANCE)
+            if (yield from submit(pool, casebook, Proposal(x, y))):
+                return
+        yield from self._end_on_a_feasible_point(x, y, worst_excess(found))
+
+    def _end_on_a_feasible_point(self, x: Array, y: Array, excess: float) -> Findings:
+        """Ask each case for more room than the last failure, until no case fails (Mitsos, 2011)."""
+        casebook = self._casebook
+        share = 0.0
+        for _ in range(TIGHTENED_ROUNDS):
+            if not math.isfinite(excess):
+                return
+            if excess <= TOLERANCE / 2 and (yield from submit(self._pool, casebook, Proposal(x, y))):
+                return
+            share = BACKOFF * (share + max(excess, TOLERANCE))
+            with numerics():
+                cases = casebook.tightened(casebook.inside(x, y), x, y, share)
+            solution = yield from self._solve(cases, x, y)
+            if not solution.objective < self._pool.objective:
+                return
+            x = solution.x
+            y = solution.y
+            with numerics():
+                found = casebook.search(x, y)
+                casebook.keep_failures(found)
+            excess = max(worst_excess(found), 0.0)
+
+    def _solve(self, cases: Sequence[KeptCase], x: Array, y: Array) -> Finds[MasterSolution]:
+        master = AtCases(self._pool.problem, cases, self._bounds)
+        return solve_master(self._pool, master, self._planner, self._settings, (x, y))
+
+
+def _followed(found: Sequence[Found]) -> list[KeptCase]:
+    cases = (opponent.as_followed(design, case) for opponent, design, case in found)
+    return [case for case in cases if case is not None]
+
+
+def _apart_from(followed: Sequence[KeptCase], cases: Sequence[KeptCase], x: Array, y: Array) -> list[KeptCase]:
+    """Leave out the cases that nearly coincide with a followed one, since their rows would be nearly dependent."""
+
+    def coincide(case: KeptCase, other: KeptCase) -> bool:
+        if case.function is not other.function:
+            return False
+        distances = np.abs(case.at(case.constraint.design(x, y)) - other.values)
+        return bool(distances.max() <= DISTINCT * np.abs(other.values).max())
+
+    return [case for case in cases if not any(coincide(case, other) for other in followed)]

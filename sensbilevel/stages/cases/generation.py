@@ -1,0 +1,215 @@
+"""The rounds: solve the master, seek the worst cases at its solution, and keep those that fail."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sensbilevel.loop.findings import Findings, Finds, GlobalCheck, NearMiss, Obstacle, RunsOff, Undecided
+from sensbilevel.loop.plans import Planner
+from sensbilevel.loop.points import Proposal
+from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.settings import Settings
+from sensbilevel.loop.stage import CASE_GENERATION, PROOF, Stage
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.reformulations.cases import AtCases, KeptCase
+from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.cases.casebook import Casebook, Found, Settling, worst_excess
+from sensbilevel.stages.cases.descent import Descent
+from sensbilevel.stages.cases.master import MasterSolution, for_a_search, solve_master, submit
+from sensbilevel.stages.cases.trust import TrustBox
+from sensbilevel.status import Status
+
+ROUNDS = 100  # The usual limit. Each of the leader's variables adds to it, since it may need cases of its own.
+ROUNDS_PER_VARIABLE = 4
+FIRST_DESCENT = 2  # A descent follows this round, and then each round with twice the number.
+SLOW_ROUNDS = 16  # From this round on it does so even if it is no faster, since it ends on a feasible point.
+PATIENCE = 6  # Where cases have exits, the rounds end after so many that have not bettered a verified point.
+AIM = 0.9  # The master has to get to within this share of the gap below a stationary best point.
+FINER_AIM = 1e-3  # Any other best point must be so much closer.
+
+_OUT_OF_ROUNDS = "new cases kept coming up. Ask for a proof, or give a time limit, to go on"
+_NO_PROGRESS = "the problem over finitely many cases could not be solved accurately enough. Check its scaling"
+
+
+class CaseGeneration(Stage):
+    """Takes rounds until no case fails at the master's solution, or that is no better than the best point.
+
+    Args:
+        planner, local_planner: Plan a master: with all starts and searches, and from one start.
+    """
+
+    name = method = CASE_GENERATION
+    locks_itself = True  # A master's starts may run on workers.
+
+    def __init__(self, casebook: Casebook, planner: Planner, local_planner: Planner) -> None:
+        self._casebook = casebook
+        self._planner = planner
+        self._local_planner = local_planner
+
+    def run(self, pool: Pool) -> Findings:
+        with numerics():
+            x = pool.whole(pool.start[0])
+            y = np.clip(pool.start[1], *pool.problem.y_bounds)
+            self._casebook.keep(self._casebook.search(x, y))  # Without any case, the first master is often unbounded.
+        yield from self._take_rounds(pool, for_a_search(pool.settings), x, y)
+
+    def _take_rounds(self, pool: Pool, settings: Settings, x: Array, y: Array) -> Findings:
+        casebook = self._casebook
+        box = TrustBox(pool)
+        settling = Settling()
+        number = 0
+        last_gain = 0
+        while self._may_go_on(pool, number, last_gain):
+            number += 1
+            before = pool.objective
+            solution = yield from self._solve_in_a_box(pool, settings, box, x, y)
+            if not solution.is_feasible:
+                yield from self._explain_failure(pool, solution)
+                return
+            x = solution.x
+            y = solution.y
+            casebook.take_recourses(solution.recourses)
+
+            is_done = solution.objective >= _target(pool)
+            if not is_done:
+                is_done = yield from self._examine(pool, solution, settling, box, number)
+            if is_done and not box.is_active:
+                yield from self._bound_without_clearances(pool, settings, x, y)
+                return
+            if is_done and not box.relax(x):
+                if pool.has_verified_point:
+                    yield RunsOff()
+                return
+            if pool.objective < before:
+                last_gain = number
+        if pool.settings.prove or not pool.has_verified_point:
+            yield Obstacle(_OUT_OF_ROUNDS)
+
+    def _may_go_on(self, pool: Pool, number: int, last_gain: int) -> bool:
+        """A curved wall lets each case cut off only a sliver, so rounds with exits can go on for ever."""
+        has_exits = any(
+            case.exits is not None and not case.exits.true_clearances.all() for case in self._casebook.cases
+        )
+        if has_exits and pool.has_verified_point and number - last_gain >= PATIENCE:
+            return False
+        return pool.settings.timed or number < ROUNDS + ROUNDS_PER_VARIABLE * pool.problem.n
+
+    def _solve_in_a_box(
+        self, pool: Pool, settings: Settings, box: TrustBox, x: Array, y: Array
+    ) -> Finds[MasterSolution]:
+        """Solve the master. Confine it if it has no minimum, and widen the box while that holds no point."""
+        cases = self._casebook.cases
+        while True:
+            relaxes = not box.is_active and _is_as_written(cases)
+            master = AtCases(pool.problem, cases, box.bounds, relaxes)
+            solution = yield from solve_master(pool, master, self._planner, settings, (x, y))
+            seems_unbounded = solution.status in (Status.UNBOUNDED, Status.FAILED) and pool.bound < math.inf
+            if box.is_active and not solution.is_feasible:
+                box.widen()
+            elif not (seems_unbounded and box.activate()):
+                return solution
+
+    def _examine(
+        self, pool: Pool, solution: MasterSolution, settling: Settling, box: TrustBox, number: int
+    ) -> Finds[bool]:
+        """Seek the worst cases at the master's solution. Return whether that master has nothing more to give."""
+        casebook = self._casebook
+        x = solution.x
+        y = solution.y
+        point = Proposal(x, y, Status.UNBOUNDED if solution.status == Status.UNBOUNDED else Status.STALLED)
+        with numerics():
+            found = casebook.search(x, y)
+            has_settled = settling.is_over(found) or not casebook.keep_failures(found)
+            yield NearMiss(point, max(worst_excess(found), 0.0))
+            should_descend = not has_settled and self._is_time_to_descend(pool, found, number)
+        if has_settled and worst_excess(found) > TOLERANCE:
+            yield Undecided()
+            yield Obstacle(_NO_PROGRESS)
+            return True
+        if has_settled:
+            return (yield from submit(pool, casebook, point))
+        if should_descend:
+            yield from Descent(pool, casebook, self._local_planner, box.bounds).run(x, y, found)
+        return solution.objective >= _target(pool)
+
+    def _is_time_to_descend(self, pool: Pool, found: Sequence[Found], number: int) -> bool:
+        """Return whether a descent is due, and would be more than these rounds again."""
+        is_power_of_two = number & (number - 1) == 0
+        if not (number >= FIRST_DESCENT and is_power_of_two and pool.structure.continuous_decisions):
+            return False
+        if number >= SLOW_ROUNDS or pool.structure.has_integer_leader:
+            return True
+        if any(case.exits is not None for case in self._casebook.cases):
+            return True
+        return any(opponent.as_followed(design, case) is not None for opponent, design, case in found)
+
+    def _explain_failure(self, pool: Pool, solution: MasterSolution) -> Findings:
+        """A master has no point. Its closest one is reported only if no earlier master had any."""
+        if np.isfinite(np.append(solution.x, solution.y)).all():
+            yield NearMiss(Proposal(solution.x, solution.y), np.finfo(float).max)
+        if solution.status in (Status.FAILED, Status.ITERATION_LIMIT):
+            yield Undecided()
+        yield from self._bound_without_clearances(pool, for_a_search(pool.settings), *pool.start)
+
+    def _bound_without_clearances(self, pool: Pool, settings: Settings, x: Array, y: Array) -> Findings:
+        """If the last master was tightened in any way, solve it as the user wrote it, for the sake of its bound."""
+        cases = self._casebook.cases
+        if not (_is_as_written(cases) or pool.gap_is_closed):
+            master = AtCases(pool.problem, list(map(_as_written, cases)), relaxes=True)
+            yield from solve_master(pool, master, self._planner, settings, (x, y))
+
+
+class ProofOverCases(CaseGeneration):
+    """Prove that the best point holds in every case, and take rounds in which each master is solved globally."""
+
+    name = method = PROOF
+    proves = True
+
+    def run(self, pool: Pool) -> Findings:
+        yield Obstacle("")
+        settings = replace(pool.settings, gap=pool.settings.gap / 2)  # The other half is for the cases.
+        yield from self._confirm(pool)
+        while not pool.gap_is_closed:
+            start = (pool.best.x, pool.best.y) if pool.has_verified_point else pool.start
+            yield from self._take_rounds(pool, settings, *start)
+            if (yield from self._confirm(pool)):
+                return
+
+    def _confirm(self, pool: Pool) -> Finds[bool]:
+        """Try to prove the verdict on the best point, until one stands. Return whether the first did."""
+        has_held = True
+        with numerics():
+            while pool.has_verified_point and pool.best.certificate.rests_on_a_search:
+                best = pool.best
+                if (yield GlobalCheck(best)).feasible:
+                    break
+                has_held = not self._casebook.keep(self._casebook.objections(best.x, best.y)) and has_held
+        return has_held
+
+    def _may_go_on(self, pool: Pool, number: int, last_gain: int) -> bool:
+        return not pool.gap_is_closed and (
+            pool.settings.timed or number < ROUNDS + ROUNDS_PER_VARIABLE * pool.problem.n
+        )
+
+
+def _target(pool: Pool) -> float:
+    """Return the objective that a master must stay below to promise a better point."""
+    if not pool.has_verified_point:
+        return math.inf
+    share = AIM if pool.best.status == Status.CONVERGED else FINER_AIM
+    return pool.objective - share * pool.absolute_gap
+
+
+def _is_as_written(cases: Sequence[KeptCase]) -> bool:
+    """Return whether no case asks for more than the user has."""
+    exits = [case.exits for case in cases if case.exits is not None]
+    has_clearances = any((one.clearances > one.true_clearances).any() for one in exits)
+    return not (has_clearances or any(np.any(case.backoff) for case in cases))
+
+
+def _as_written(case: KeptCase) -> KeptCase:
+    exits = None if case.exits is None else case.exits._replace(clearances=case.exits.true_clearances)
+    return replace(case, exits=exits, backoff=0.0)

@@ -1,0 +1,94 @@
+"""One solve of a master, and the verification of a point that it has led to."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sensbilevel.loop.findings import Findings, Finds, NearMiss, Undecided
+from sensbilevel.loop.plans import Planner, Subsolve
+from sensbilevel.loop.points import Proposal
+from sensbilevel.loop.pool import Pool
+from sensbilevel.loop.settings import Settings
+from sensbilevel.numerics.arrays import Array, rounded
+from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.reformulations.base import InSuccession
+from sensbilevel.reformulations.cases import AtCases
+from sensbilevel.reformulations.epigraph import without_kinks
+from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.cases.casebook import Casebook, worst_excess
+from sensbilevel.status import Status
+
+
+class MasterSolution(NamedTuple):
+    """The best point of a master, in the variables of the problem.
+
+    Attributes:
+        objective: In the pool's sense. It is inf unless the point meets the master's rows.
+        status: That of the point in the master's own solve.
+        recourses: One for each of the master's cases.
+    """
+
+    x: Array
+    y: Array
+    objective: float
+    status: Status
+    recourses: list[Array]
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the point meets the master's rows."""
+        return self.objective < math.inf
+
+
+def solve_master(
+    pool: Pool, master: AtCases, planner: Planner, settings: Settings, start: tuple[Array, Array]
+) -> Finds[MasterSolution]:
+    """Solve the master. The loop takes its bound if it is a relaxation."""
+    with numerics():
+        smooth = InSuccession(master, without_kinks)
+    nested: Pool = yield Subsolve(smooth, planner, settings, start)
+    best = nested.best
+    with numerics():
+        in_master, y = smooth.second.recover(best.x, best.y)
+        x, y = master.recover(in_master, y)
+        x = rounded(x, pool.problem.x_integer)
+        # The problem's own verification is less strict than that of a polished point.
+        misses_narrowly = bool(best.certificate.violated) and best.certificate.leader_violation <= TOLERANCE
+        is_feasible = best.certificate.feasible or (misses_narrowly and not best.certificate.follower_violation)
+        objective = pool.value(x, y) * pool.scaled.units.F if is_feasible else math.inf
+    return MasterSolution(x, y, objective, best.status, master.recourses(in_master))
+
+
+def for_a_search(settings: Settings) -> Settings:
+    """Return the settings for one master of many, which must not spend all the time on a proof."""
+    return replace(settings, prove=False, timed=False)
+
+
+def submit(pool: Pool, casebook: Casebook, point: Proposal) -> Finds[bool]:
+    """Propose a point at which the quick search has found no failure.
+
+    Return False if verification has found one after all, and that has changed the master.
+    """
+    with numerics():
+        if not pool.value(point.x, point.y) < pool.cutoff(0.0):
+            return True
+        certificate = pool.verifier.certificate(point.x, point.y)
+        if certificate.feasible:
+            yield point
+            return True
+        yield NearMiss(point, TOLERANCE + np.nan_to_num(certificate.leader_violation))
+        if casebook.keep(casebook.objections(point.x, point.y)):
+            return False
+        yield Undecided()
+        return True
+
+
+def given_start(pool: Pool, casebook: Casebook) -> Findings:
+    """Propose the given x with its reply, unless the quick search finds a case that fails there."""
+    point = pool.evaluate(pool.whole(pool.start[0]), pool.start[1]).feasible_point
+    if point is None or not pool.value(point.x, point.y) < pool.cutoff():
+        return
+    if worst_excess(casebook.search(point.x, point.y)) <= TOLERANCE:
+        yield point

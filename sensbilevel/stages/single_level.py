@@ -1,0 +1,114 @@
+"""Solve a problem whose follower has nothing to decide, as the master of a `for_all` that stands alone."""
+
+import math
+
+import numpy as np
+
+from sensbilevel.certify.site import Site
+from sensbilevel.loop.bounds import Bound
+from sensbilevel.loop.findings import Findings, NearMiss, Undecided
+from sensbilevel.loop.points import Proposal
+from sensbilevel.loop.pool import Pool
+from sensbilevel.numerics.arrays import Array, max_norm, rounded
+from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.tolerances import FAR, TOLERANCE
+from sensbilevel.runtime import clock
+from sensbilevel.solvers.formulation import Formulation
+from sensbilevel.solvers.highs import LinearSolver
+from sensbilevel.solvers.matrix.mixed import solve_mixed
+from sensbilevel.solvers.program import Program
+from sensbilevel.solvers.solution import Scale
+from sensbilevel.stages.starts.sampling import starting_points
+from sensbilevel.symbolic.quadratic import read_program
+
+LINEAR_PROGRAM = "linear program"
+LOCAL_SOLVES = "local solves"
+WIDEST_COSTS = 1e8  # The least cost is the objective's unit, unless it is further than this below the largest.
+NO_PARAMETER = np.zeros(0)
+
+
+def linear_form(pool: Pool) -> QuadraticProgram | None:
+    """Return the problem in (x, y) as an LP or a MILP, or None if it is neither."""
+
+    def read() -> QuadraticProgram | None:
+        statement = pool.structure.statement
+        if not statement.symbolic.relaxation[0].linear:
+            return None
+        return read_program(statement.point, statement.F, statement.rows, _limits(pool), statement.integer)
+
+    return pool.memo.once(LINEAR_PROGRAM, read)
+
+
+def linear_program(pool: Pool) -> Findings:
+    """Let HiGHS solve the `linear_form`. The point comes from an LP with the integers held, since that is exact."""
+    written = linear_form(pool)
+    assert written is not None
+    units = np.where(written.integer, 1.0, pool.scaled.units.entries[: written.size])
+    program = written.in_units(units).balanced()
+    costs = np.abs(program.c[program.c != 0])
+    unit = max(costs.min(), costs.max() / WIDEST_COSTS) if costs.size else 1.0
+    program = program.objective_over(unit)
+
+    bound = math.inf
+    if program.integer.any():
+        mixed = solve_mixed(program)
+        if mixed.status != "optimal":
+            yield Bound(math.inf, LINEAR_PROGRAM) if mixed.status == "infeasible" else Undecided()
+            return
+        bound = mixed.bound
+        places = np.flatnonzero(program.integer)
+        program = program.within(program.limits.holding(places, np.round(mixed.v[places])))
+
+    solution = LinearSolver().solve(program)
+    if solution.optimal:
+        bound = min(bound, solution.value)
+        yield from _propose(pool, solution.v * units)
+    elif solution.status != "infeasible":
+        yield Undecided()
+        return
+    yield Bound(bound * unit, LINEAR_PROGRAM)
+
+
+def local_solves(pool: Pool, count: int) -> Findings:
+    """Solve from so many starts, or from one if the problem is convex. Each end is solved again in its own units."""
+    statement = pool.structure.statement
+    form = statement.convex_relaxation
+    if form is None:
+        form = Formulation.of(statement.symbolic.relaxation[0], statement.coefficients)
+    units = pool.scaled.units
+    program = Program(form, Scale(units.entries, units.F, NO_PARAMETER))
+    limits = _limits(pool)
+    for x, y in starting_points(pool.scaled, *pool.start, 1 if form.convex else count, pool.settings.seed):
+        clock.check()
+        start = np.append(*pool.scaled.from_user(x, y))
+        solution = program.solve(start, NO_PARAMETER, limits.over(units.entries))
+        if solution.status == "unbounded" or not max_norm(solution.v) < FAR:
+            yield Undecided()
+        elif solution.violation > TOLERANCE:
+            yield from _propose(pool, program.unscaled(solution).v)
+        elif solution.value < pool.cutoff(0.0):
+            yield from _propose(pool, _refined(pool, form, limits, program.unscaled(solution).v))
+
+
+def _refined(pool: Pool, form: Formulation, limits: Limits, point: Array) -> Array:
+    """Return the solution from this point in its own units, which may be far finer than those of the box."""
+    units = Site(pool.structure.statement, point, TOLERANCE).units
+    program = Program(form, Scale(units.entries, units.F, NO_PARAMETER))
+    start = point / units.entries[: form.n]
+    limits = limits.over(units.entries)
+    solution = program.descend(start, NO_PARAMETER, limits, program.active_at(start, NO_PARAMETER, limits))
+    return program.unscaled(solution).v if solution.optimal else point
+
+
+def _limits(pool: Pool) -> Limits:
+    """Return the limits of (x, y) and of the rows, with the idle y held at its reply."""
+    return pool.structure.statement.limits.holding(np.array([pool.problem.n]), np.zeros(1))
+
+
+def _propose(pool: Pool, point: Array) -> Findings:
+    problem = pool.problem
+    x = np.clip(rounded(point[: problem.n], problem.x_integer), *problem.x_bounds)
+    proposal = Proposal(x, problem.y0)
+    yield NearMiss(proposal, pool.space.violation(*pool.scaled.from_user(x, problem.y0)))
+    yield proposal
