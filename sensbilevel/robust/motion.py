@@ -76,7 +76,7 @@ class Motions:
         is_active = walls.slacks <= ACTIVE
         takes_part = (is_moving | is_active) & walls.normals.any(axis=1)
         compliances = np.where(is_active, YIELDING * ~is_moving, walls.slacks)
-        is_inequality = np.arange(len(is_moving)) < self._constraint.set_rows.inequality_count
+        is_inequality = np.arange(len(walls.slacks)) < self._constraint.set_rows.inequality_count
         weights = HOMOTHETY * (takes_part & is_inequality) / walls.sizes
         no_rows = np.zeros(self._constraint.requirements.size)
         _, hessian, mixed = self._derivatives(design, case, walls, weights, no_rows)

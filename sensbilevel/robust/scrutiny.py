@@ -77,8 +77,9 @@ class RobustScrutiny:
         key = opponent, design.tobytes(), prove
         if key not in self._verdicts:
             usual = self._verdicts.get((opponent, design.tobytes(), False))
-            is_final = usual is not None and usual.is_proof
-            self._verdicts[key] = usual if is_final else opponent.adversary.judge(design, self._tolerance, prove)
+            if usual is not None and usual.is_proof:
+                return usual
+            self._verdicts[key] = opponent.adversary.judge(design, self._tolerance, prove)
         return self._verdicts[key]
 
     def _failing(self, cases: Sequence[Case]) -> list[Case]:

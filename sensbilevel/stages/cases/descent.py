@@ -1,8 +1,8 @@
 """The local reduction: from one point to a nearby robust optimum, with the integers held.
 
 Kept cases approximate a curved worst case by cutting planes, which converge slowly in more than a few dimensions. Here
-each local maximum is followed as the design moves, so the rounds converge as Newton's method does (Hettich and Kortanek,
-1993). These masters are no relaxations. But the cases that they end on make the relaxation tight at that optimum.
+each local maximum is followed as the design moves, so the rounds converge as Newton's method does. These masters are no
+relaxations. But the cases that they end on make the relaxation tight at that optimum.
 """
 
 import math
@@ -71,7 +71,7 @@ class Descent:
         yield from self._end_on_a_feasible_point(x, y, worst_excess(found))
 
     def _end_on_a_feasible_point(self, x: Array, y: Array, excess: float) -> Findings:
-        """Ask each case for more room than the last failure, until no case fails (Mitsos, 2011)."""
+        """Ask each case for more room than the last failure, until no case fails."""
         casebook = self._casebook
         share = 0.0
         for _ in range(TIGHTENED_ROUNDS):
