@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sensbilevel.errors import SensbilevelError as SensbilevelError
     from sensbilevel.explain.confidence.intervals import confidence as confidence
     from sensbilevel.explain.conflict.table import conflict as conflict
+    from sensbilevel.explain.sensitivity.table import sensitivity as sensitivity
     from sensbilevel.follower.response import Response as Response
     from sensbilevel.methods.alm.options import AlmOptions as AlmOptions
     from sensbilevel.methods.base import Method as Method
@@ -55,6 +56,7 @@ _HOMES = {
     "stability": "driver.stability",
     "solve": "driver.solve",
     "sweep": "driver.sweep",
+    "sensitivity": "explain.sensitivity.table",
     "compare": "driver.compare",
     "conflict": "explain.conflict.table",
     "confidence": "explain.confidence.intervals",

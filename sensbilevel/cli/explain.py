@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 ERROR_DIGITS = 3  # A linearised error is good to no more.
 RELAX_BY_DIGITS = 5  # A least violation is proved to so many.
+SLOPE_DIGITS = 5  # A derivative is less accurate than the optimum that it is taken at.
+SHOWN_ROWS = 40  # So many rows of derivatives fit on a screen.
+SHOWN_COLUMNS = 12  # A terminal folds so many columns of them into two or three groups.
 
 _ANSWER_FLAGS = (
     click.option(
@@ -135,6 +138,57 @@ def _evidence(amount: float, is_proved: bool) -> str:
     return "a search found no point" if amount == math.inf else "enough, but less may do"
 
 
+@click.command("sensitivity", short_help="Differentiate the optimum in the parameters.")
+@click.argument("problem")
+@click.option("--wrt", metavar="NAME", multiple=True, help="Only this parameter, or one entry. May be repeated.")
+@answer_flags
+def sensitivity_command(problem: str, wrt: tuple[str, ...], as_json: bool, **flags: Any) -> int:
+    """Solve PROBLEM, and give the derivatives of its optimal objective and variables in each parameter.
+
+    Integers are held. A dash stands where there is no derivative, and a line below the table says why.
+    """
+    from sensbilevel.explain.sensitivity.table import chosen_entries, sensitivity
+
+    names = wrt or None
+    loaded, result = _answer(problem, lambda loaded: chosen_entries(loaded, names), **flags)
+    with results_only():
+        table = sensitivity(loaded, result, wrt=names)
+    if as_json:
+        print_json(
+            {"problem": loaded.name, "objective": result.objective, "sensitivity": _by_label(table), **table.attrs}
+        )
+    else:
+        print_tables(_sensitivity_tables(loaded.name, result, table))
+    return SUCCESS
+
+
+def _sensitivity_tables(name: str, result: "Result", table: "pd.DataFrame") -> list[Table]:
+    """Return the derivatives beside the optimum, and the remarks. Of a long table, only rows that move are shown."""
+    import numpy as np
+
+    values = [result.objective, *result.x, *result.y]
+    units = ["", *(variable.unit for variable in result.variables for _ in range(variable.size))]
+    slopes = table.to_numpy()[:, :SHOWN_COLUMNS]
+    shown = np.arange(len(table))
+    if len(table) > SHOWN_ROWS:
+        shown = shown[(np.abs(slopes) > 0).any(axis=1) | (shown == 0)][:SHOWN_ROWS]
+    labels = [f"{table.index[row]} ({units[row]})" if units[row] else table.index[row] for row in shown]
+    rows = [
+        (label, number(values[row]), *(number(slope, SLOPE_DIGITS) for slope in slopes[row]))
+        for label, row in zip(labels, shown)
+    ]
+    header = ("", "optimum", *(f"d/d {column}" for column in table.columns[:SHOWN_COLUMNS]))
+    remarks = table.attrs["message"].splitlines()
+    if len(shown) < len(table):
+        remarks.append(f"{len(shown)} of {len(table)} rows are shown, and none that stays put. --json has them all.")
+    if table.shape[1] > SHOWN_COLUMNS:
+        remarks.append(
+            f"{SHOWN_COLUMNS} of {table.shape[1]} columns are shown. --wrt chooses, and --json has them all."
+        )
+    derivatives = Table(f"{name}: sensitivity", header, rows, numeric=range(1, len(header)))
+    return [derivatives, Table(note="\n".join(remarks))] if remarks else [derivatives]
+
+
 @click.command("confidence", short_help="Give the standard errors and intervals of a fit.")
 @click.argument("problem")
 @click.option(
@@ -168,4 +222,4 @@ def confidence_command(problem: str, level: float, as_json: bool, **flags: Any) 
     return SUCCESS
 
 
-COMMANDS: list[click.Command] = [confidence_command, conflict_command]
+COMMANDS: list[click.Command] = [sensitivity_command, confidence_command, conflict_command]

@@ -1,0 +1,183 @@
+"""A program with complementarity pairs, put together row by row around one point."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from sensbilevel.certify.units import finite
+from sensbilevel.explain.sensitivity.jacobians import jacobian_at
+from sensbilevel.explain.sensitivity.singular import row_sizes, scaled, without_noise
+from sensbilevel.model.checks import Expression
+from sensbilevel.model.labels import Names
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import CANCELLED
+from sensbilevel.symbolic.evaluation import buffered
+
+PROBE = 1e-3  # A row's curvature is measured over this share of the lengths.
+LEVEL = 1e-6  # A row has no slope if its curvature makes up for that within this share of the lengths.
+
+
+class NotStationary(Exception):
+    """The point does not meet the optimality conditions. The text says which one fails.
+
+    `descent` is a change of all unknowns along which the leader gains, if one is known.
+    """
+
+    def __init__(self, reason: str, descent: Array | None = None) -> None:
+        super().__init__(reason)
+        self.descent = descent
+
+
+class Rows(NamedTuple):
+    """A dense column of expressions, with a name for each. An empty name marks a row that the user did not write."""
+
+    column: Expression
+    names: Sequence[str]
+
+    def at(self, places: Array) -> "Rows":
+        """Return the rows at these places."""
+        return Rows(entries(self.column, places), Names(len(places), lambda row: self.names[places[row]]))
+
+
+def entries(column: Expression, places: Array) -> Expression:
+    """Return these entries as a column, also if there is one or none."""
+    return column[np.asarray(places).tolist(), 0] if len(places) else type(column)(0, 1)
+
+
+def named(column: Expression, name: str = "") -> Rows:
+    """Return rows that share one name."""
+    return Rows(ca.densify(column), [name] * column.numel())
+
+
+def titled(column: Expression, title: str, names: Sequence[str], first: int = 0) -> Rows:
+    """Return rows that are called by a title, and then by one of the names from `first` on."""
+    return Rows(ca.densify(column), Names(column.numel(), lambda row: f"{title} {names[first + row]}"))
+
+
+def stacked(parts: Sequence[Rows]) -> Rows:
+    """Return the rows of all the parts, in order."""
+    ends = np.cumsum([len(part.names) for part in parts])
+    column = ca.vcat([part.column for part in parts])
+    return Rows(ca.reshape(column, int(ends[-1]), 1), Names(int(ends[-1]), partial(_name_among, tuple(parts), ends)))
+
+
+def _name_among(parts: Sequence[Rows], ends: Array, row: int) -> str:
+    part = int(np.searchsorted(ends, row, side="right"))
+    return parts[part].names[row - int(ends[part]) + len(parts[part].names)]
+
+
+class Draft:
+    """The unknowns of the program with their values, and those of its rows that bind.
+
+    An unknown's *length* is the distance over which it matters. One of length zero is held, as an integer is.
+
+    Attributes:
+        p, parameters: The symbols and the values of the parameters' entries.
+        tolerance: A slack or a multiplier below this share of its unit is zero.
+        values, lengths: Those of all unknowns.
+        is_inequality: For each row, whether it stands for row <= 0, and not for row = 0.
+        pairs: Each line has two inequalities, of which one must hold with equality.
+        releasable: Each line has an inequality and its multiplier, which is positive but has other values too.
+            The row may let go where the multiplier is zero.
+        shifting, signed: The multipliers that have other values, and those of them that cannot be negative.
+        replies: The inner problems' inequalities that bind with a zero multiplier.
+        watched: Expressions that are zero, and whose sign chooses between two formulas.
+    """
+
+    def __init__(self, symbol: Any, parameters: Array, tolerance: float) -> None:
+        self.symbol = symbol
+        self.p = symbol.sym("p", len(parameters))
+        self.parameters = parameters
+        self.tolerance = tolerance
+        self.values = np.zeros(0)
+        self.lengths = np.zeros(0)
+        self.is_inequality = np.zeros(0, bool)
+        self.pairs = np.zeros((0, 2), int)
+        self.releasable = np.zeros((0, 2), int)
+        self.shifting = np.zeros(0, int)
+        self.signed = np.zeros(0, int)
+        self.replies = np.zeros(0, int)
+        self.watched = named(symbol(0, 1))
+        self._symbols = [symbol(0, 1)]
+        self._rows = [named(symbol(0, 1))]
+
+    @property
+    def unknowns(self) -> Expression:
+        """The column of all unknowns."""
+        return ca.vcat(self._symbols)
+
+    @property
+    def rows(self) -> Rows:
+        """All the rows."""
+        return stacked(self._rows)
+
+    @contextmanager
+    def if_stationary(self) -> Iterator[None]:
+        """Take back what is added within, if it turns out not to be stationary."""
+        before = dict(vars(self))
+        try:
+            yield
+        except NotStationary:
+            vars(self).update(before)
+
+    def add_unknowns(self, values: Array, lengths: Array | float) -> tuple[Expression, Array]:
+        """Return new symbols with these values and lengths, and their places among the unknowns."""
+        places = len(self.values) + np.arange(len(values))
+        self.values = np.append(self.values, values)
+        self.lengths = np.append(self.lengths, np.broadcast_to(lengths, len(values)))
+        if not len(values):
+            return self.symbol(0, 1), places
+        self._symbols = [*self._symbols, self.symbol.sym("w", len(values))]
+        return self._symbols[-1], places
+
+    def add_rows(self, rows: Rows, is_inequality: Array | bool) -> Array:
+        """Add rows that hold with equality at the point, and return their places."""
+        places = len(self.is_inequality) + np.arange(len(rows.names))
+        self._rows = [*self._rows, rows]
+        self.is_inequality = np.append(self.is_inequality, np.broadcast_to(is_inequality, len(places)))
+        return places
+
+    def add_pairs(self, first: Array, second: Array) -> None:
+        """Require that of two inequalities, place by place, one holds with equality."""
+        self.pairs = np.vstack([self.pairs, np.column_stack([first, second])])
+
+    def value(self, column: Expression) -> Array:
+        """Evaluate a column at the point."""
+        return buffered([self.unknowns, self.p], [ca.densify(column)])(self.values, self.parameters)[0].copy()
+
+    def jacobian(self, column: Expression, v: Expression = None) -> Any:
+        """Return a column's Jacobian at the point, by default in the unknowns. Those that are held may give NaN."""
+        unknowns = self.unknowns
+        v = unknowns if v is None else v
+        return jacobian_at(ca.densify(column), v, [unknowns, self.p], [self.values, self.parameters])
+
+    def sizes(self, column: Expression) -> Array:
+        """Return how much each entry changes if each unknown moves by its length."""
+        slopes = abs(self.jacobian(column))
+        slopes.data[~np.isfinite(slopes.data)] = 0
+        return slopes @ self.lengths
+
+    def normalised(self, column: Expression, slopes: Any) -> tuple[Any, Array]:
+        """Return a column's slopes per length with rows whose largest entry is one, and the units of the rows.
+
+        A row whose slope vanishes at the point, as that of y^2 <= 0 does, is emptied: what is left of it is an error.
+        """
+        evaluate = buffered([self.unknowns, self.p], [ca.densify(column)])
+        at_point = evaluate(self.values, self.parameters)[0].copy()
+        step = PROBE * self.lengths * np.random.default_rng(0).uniform(0.5, 1, len(self.lengths))
+        change = evaluate(self.values + step)[0] - at_point
+        bend = finite(change + evaluate(self.values - step)[0] - at_point) / PROBE**2
+        units = row_sizes(slopes)
+        is_level = abs(slopes) @ np.ones(slopes.shape[1]) < LEVEL * bend
+        units[is_level] = bend[is_level]
+        return without_noise(scaled(slopes, ~is_level / units), CANCELLED), units
+
+    def binding(self, inequalities: Rows) -> Array:
+        """Return the places of the inequalities that hold with equality."""
+        values = self.value(inequalities.column)
+        allowed = self.tolerance * self.sizes(inequalities.column)
+        return np.flatnonzero(values >= -allowed)

@@ -1,0 +1,127 @@
+"""The derivatives of an optimum: over all its critical pieces, and beside the other optima that are as good."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sensbilevel.errors import OptionError
+from sensbilevel.explain.sensitivity.conditions import Writer
+from sensbilevel.explain.sensitivity.critical import critical_pieces
+from sensbilevel.explain.sensitivity.derivatives import TIE, Derivatives, on_piece
+from sensbilevel.explain.sensitivity.draft import NotStationary
+from sensbilevel.explain.sensitivity.linearised import Linearised
+from sensbilevel.explain.sensitivity.rivals import MOST_RIVALS, integer_rival, tied_minima
+from sensbilevel.model.compiled.template import Template
+from sensbilevel.model.problem import Problem
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.results.result import Result
+
+# The active set is taken at the first of these that makes the point stationary. They suit a polished point, the end of
+# a method's own run, and a pessimist's point just short of its limit.
+TOLERANCES = (1e-7, 1e-5, 1e-4)
+SAME_VALUE = 1e-8  # Two polished optima whose objectives agree to this share are equally good.
+SAME_SLOPE = 1e-5  # Two derivatives that agree to this share are one.
+NO_SLOPE = 1e-8  # A change by this share of a quantity, when a parameter changes by its own size, is none.
+OTHER_OPTIMA = 4  # So many equally good optima are differentiated too.
+
+
+def differentiate(problem: Problem, template: Template, result: Result, wanted: Array) -> Derivatives:
+    """Return the derivatives in these entries of the parameters.
+
+    Raises:
+        OptionError: The point is not stationary.
+    """
+    optimum = _Optima(problem, template, wanted, result.pessimistic)
+    try:
+        found = optimum.at(result)
+    except NotStationary as error:
+        raise OptionError(
+            f"The result does not meet the optimality conditions that sensitivity differentiates: {error}. "
+            f"{_remedy(problem, result)}"
+        ) from None
+
+    for other in _equally_good(result)[:OTHER_OPTIMA]:
+        try:
+            slopes = optimum.at(other).matrix[:1]
+        except NotStationary:
+            continue
+        differing = optimum.differing(found.matrix[:1], slopes, np.array([result.objective]))
+        found.kinks = dict.fromkeys(differing, TIE) | found.kinks
+    return found
+
+
+def _equally_good(result: Result) -> list[Result]:
+    return [
+        other
+        for other in result.local_optima
+        if abs(other.objective - result.objective) <= SAME_VALUE * abs(result.objective) + SAME_VALUE**2
+        and not (np.array_equal(other.x, result.x) and np.array_equal(other.y, result.y))
+    ]
+
+
+def _remedy(problem: Problem, result: Result) -> str:
+    if not result.polish:
+        return "Solve it with polish=True."
+    if result.pessimistic:
+        return "A pessimist's optimum may be held by a reply other than the result's. Use sweep to see how it moves."
+    if problem.y_integer.any():
+        return "It may lie just short of a jump of the follower's integers. Use sweep to see how it moves."
+    return "Use sweep to see how the optimum moves."
+
+
+class _Optima:
+    """Differentiates the optima of one problem."""
+
+    def __init__(self, problem: Problem, template: Template, wanted: Array, is_pessimistic: bool) -> None:
+        assert problem._member is not None
+        self._problem = problem
+        self._writer = Writer(problem, template)
+        self._wanted = wanted
+        self._is_pessimistic = is_pessimistic
+        self._parameter_sizes = np.maximum(np.abs(problem._member.parameters[wanted]), 1)
+
+    def at(self, result: Result) -> Derivatives:
+        """Return the derivatives of this optimum, with the first tolerance and the rivals that make it stationary."""
+        rivals = tied_minima(self._problem, result)
+        failures = []
+        for tolerance in TOLERANCES:
+            while True:
+                try:
+                    return self._with(result, rivals, tolerance)
+                except NotStationary as failure:
+                    failures.append(failure)
+                    rival = self._new_rival(result, rivals, failure.descent)
+                if rival is None:
+                    break
+                rivals.append(rival)
+        raise failures[0]
+
+    def differing(self, first: Array, second: Array, sizes: Array) -> list[int]:
+        """Return the columns in which two sets of derivatives differ, for quantities of these sizes."""
+        allowed = SAME_SLOPE * (np.abs(first) + np.abs(second)) + NO_SLOPE * np.outer(
+            np.abs(sizes), 1 / self._parameter_sizes
+        )
+        return np.flatnonzero((np.abs(first - second) > allowed + NO_SLOPE**2).any(axis=0)).tolist()
+
+    def _new_rival(self, result: Result, rivals: Sequence[Array], descent: Array | None) -> Array | None:
+        if descent is None or not self._problem.y_integer.any() or len(rivals) >= MOST_RIVALS:
+            return None
+        rival = integer_rival(self._problem, result, descent)
+        return None if rival is None or any(np.allclose(rival, known) for known in rivals) else rival
+
+    def _with(self, result: Result, rivals: Sequence[Array], tolerance: float) -> Derivatives:
+        program = Linearised(self._writer.conditions(result, rivals, tolerance))
+        balance = program.balance(program.A)
+        if not balance.holds:
+            raise NotStationary("the leader seems to gain by a small step", program.in_user_units(-balance.residual))
+        count = self._problem.n + self._problem.m
+        sizes = np.append(program.objective_unit, program.draft.lengths[:count])
+        first, *others = critical_pieces(program, balance, self._is_pessimistic)
+        found = on_piece(program, balance, first, self._wanted, count)
+        for piece in others:
+            other = on_piece(program, balance, piece, self._wanted, count)
+            found.is_unique &= other.is_unique
+            unique = found.is_unique
+            differing = self.differing(found.matrix[unique], other.matrix[unique], sizes[unique])
+            found.kinks = dict.fromkeys(differing, TIE) | other.kinks | found.kinks
+        return found
