@@ -40,7 +40,7 @@ LOWEST_MARGIN = -1e6  # In the unit of the finest row. It stops a recourse that 
 class RecourseAdversary:
     """The `Adversary` for a robust constraint with recourse."""
 
-    def __init__(self, constraint: RobustConstraint) -> None:
+    def __init__(self, constraint: RobustConstraint, planner: object = None) -> None:
         self._rows = RecourseRows(constraint)
         self._requirements = Requirements(constraint)
         self._set = CaseSet(constraint)

@@ -144,7 +144,9 @@ class Ascent:
         is_continuous = ~self._region.integer
         branches = sorted(point.branches, key=lambda branch: branch.level)
         branches[1:] = [branch for branch in branches[1:] if math.isfinite(branch.level)]
-        return [Tangent(point.case, one.level, self._operator.slope(point.case, one) * is_continuous) for one in branches]
+        return [
+            Tangent(point.case, one.level, self._operator.slope(point.case, one) * is_continuous) for one in branches
+        ]
 
 
 def _rises(level: float, other: float) -> bool:

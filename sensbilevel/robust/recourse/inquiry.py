@@ -34,7 +34,13 @@ class Inquiry:
     """
 
     def __init__(
-        self, rows: RecourseRows, requirements: Requirements, steps: ProximalSteps, region: Region, design: Array, member: Array
+        self,
+        rows: RecourseRows,
+        requirements: Requirements,
+        steps: ProximalSteps,
+        region: Region,
+        design: Array,
+        member: Array,
     ) -> None:
         """`member` is any case in the set."""
         self.rows = rows

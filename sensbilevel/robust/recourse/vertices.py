@@ -33,7 +33,9 @@ class VertexProof:
         self._tolerance = tolerance
         self._solves_left = solves
         self._integer = np.append(inquiry.region.integer, rows.integer)
-        self._convexity = Convexity(rows.joint_convexity, inquiry.region.box.followed_by(rows.bounds).at(~self._integer))
+        self._convexity = Convexity(
+            rows.joint_convexity, inquiry.region.box.followed_by(rows.bounds).at(~self._integer)
+        )
 
     def run(self) -> Outcome:
         """Return the outcome for the whole set."""
