@@ -20,6 +20,7 @@ from sensbilevel.tables import number
 
 _NONE_FOUND = "No bilevel-feasible point was found. "
 _ASK = "ask for one with prove=True, or --prove"
+_ASK_TO_SETTLE = "ask for a proof to settle that, with prove=True or --prove"
 _BEST_FOUND = f"This is the best point found, and a better one may exist. There is no proof: {_ASK}."
 _NONE_KNOWN = f"There is no proof that none exists: try more starts, or {_ASK}."
 _WHY = "To see which constraints cannot hold together, use conflict(problem), or the command conflict."
@@ -158,13 +159,13 @@ def _what_rests_on_a_search(result: Result, obstacle: str | None) -> str:
     certificate = result.certificate
     for evidence in certificate.for_all:
         if not evidence.is_proof:
-            cause = evidence.obstacle or obstacle or f"to settle that, {_ASK}"
+            cause = evidence.obstacle or obstacle or _ASK_TO_SETTLE
             return f"{NO_BETTER}, but only a search shows that for_all {evidence.name!r} holds: {cause}."
     if WORST_SEARCHED in certificate.message and certificate.follower_optimality != "search":
         return f"{NO_BETTER}, but only a search shows that no reply is worse than this one."
     cause = certificate.message.partition(NOT_PROVED)[2]
     if not cause:
-        cause = "ask for a proof to settle that, with prove=True or --prove." if obstacle is None else f"{obstacle}."
+        cause = f"{_ASK_TO_SETTLE}." if obstacle is None else f"{obstacle}."
     return f"{NO_BETTER}, but only a search shows the follower's reply optimal: {cause}"
 
 

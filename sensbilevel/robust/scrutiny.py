@@ -15,7 +15,7 @@ from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.for_all.idle import SingleLevelProblem
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.numerics.tolerances import FEASIBLE, TOLERANCE
 from sensbilevel.reformulations.cases import AtCases
 from sensbilevel.robust.cases import Case, Verdict
 from sensbilevel.robust.opponent import Opponent
@@ -62,7 +62,8 @@ class RobustScrutiny:
             cases = self._to_report(constraint, [*verdict.cases, *opponent.assess_kept(design)])
             holds = verdict.is_decided and not self._failing(cases)
             reported[opponent] = cases
-            rows = tuple(sorted((worst_case(opponent, design, case) for case in cases), key=lambda one: one.margin))
+            shown = [worst_case(opponent, design, case) for case in _one_for_each_plateau(opponent, design, cases)]
+            rows = tuple(sorted(shown, key=lambda one: one.margin))
             evidence.append(ForAllEvidence(constraint.name, holds, holds and verdict.is_proof, verdict.obstacle, rows))
         failures = {opponent: self._failing(cases) for opponent, cases in reported.items()}
         self._failures[np.append(x, y).tobytes()] = failures
@@ -164,3 +165,19 @@ class RobustScrutiny:
     @property
     def _feasible(self) -> str:
         return "feasible" if self._stands_alone else "bilevel-feasible"
+
+
+def _one_for_each_plateau(opponent: Opponent, design: Array, cases: Sequence[Case]) -> list[Case]:
+    """Leave out a case if an earlier one has the same row, and the case halfway between them is as bad as it is."""
+    if opponent.constraint.recourse.size:
+        return list(cases)
+
+    def are_joined(case: Case, earlier: Case) -> bool:
+        halfway = opponent.adversary.assess(design, (case.values + earlier.values) / 2)
+        return halfway is not None and halfway.excess >= case.excess - FEASIBLE
+
+    chosen: list[Case] = []
+    for case in cases:
+        if not any(earlier.row == case.row and are_joined(case, earlier) for earlier in chosen):
+            chosen.append(case)
+    return chosen

@@ -24,60 +24,62 @@ from sensbilevel.stages.cases.casebook import BACKOFF, Casebook, Found, Settling
 from sensbilevel.stages.cases.master import MasterSolution, for_a_search, solve_master, submit
 
 ROUNDS = 16  # Newton's method needs fewer, even if the binding cases change on the way.
-TIGHTENED_ROUNDS = 5  # If they have not settled, so many more ask for ever more room, to end on a feasible point.
+AT_REST = 1e-7  # A round that changes the objective by this share leaves an error of about its square.
+TIGHTENED_ROUNDS = 5  # Each more than doubles the room that the cases are asked for.
 
 
 class Descent:
-    """One descent, within these bounds on x."""
+    """Local solves of masters, within these bounds on x, and with the integers that this x has."""
 
-    def __init__(self, pool: Pool, casebook: Casebook, planner: Planner, bounds: Limits) -> None:
+    def __init__(self, pool: Pool, casebook: Casebook, planner: Planner, bounds: Limits, x: Array) -> None:
         self._pool = pool
         self._casebook = casebook
         self._planner = planner
-        self._bounds = bounds
+        integers = np.flatnonzero(pool.problem.x_integer)
+        self._bounds = bounds.holding(integers, x[integers])
         self._settings = replace(for_a_search(pool.settings), multistart=1, workers=1, executor=None)
 
-    def run(self, x: Array, y: Array, found: Sequence[Found]) -> Findings:
-        """Descend from a point at which these cases were found, and propose the end."""
+    def run(self, x: Array, y: Array, found: Sequence[Found]) -> Finds[bool]:
+        """Descend from a point at which these cases were found. Return whether it came to rest, and proposed that."""
         pool = self._pool
         casebook = self._casebook
-        integers = np.flatnonzero(pool.problem.x_integer)
-        self._bounds = self._bounds.holding(integers, x[integers])
         settling = Settling()
         objective = math.inf
         for _ in range(ROUNDS):
             with numerics():
                 followed = _followed(found)
-                cases = [*_apart_from(followed, casebook.inside(x, y), x, y), *followed]
+                inside = casebook.inside(x, y)
+                cases = [*_apart_from(followed, inside, x, y), *followed]
             solution = yield from self._solve(cases, x, y)
-            if not solution.is_feasible or solution.objective >= pool.objective:
-                return
-            # A followed case, or one that has left its set, may have held the point back for nothing.
-            is_at_rest = abs(solution.objective - objective) <= GAIN * pool.objective_scale + TOLERANCE * abs(objective)
+            if not (solution.status.success and solution.objective < pool.objective):
+                return False
+            is_at_rest = math.isclose(
+                solution.objective, objective, rel_tol=AT_REST, abs_tol=GAIN * pool.objective_scale
+            )
             objective = solution.objective
             x = solution.x
             y = solution.y
             with numerics():
+                # A followed case, or one that has left its set, may have held the point back for nothing.
+                may_be_held_back = bool(followed) or len(casebook.inside(x, y)) != len(inside)
                 found = casebook.search(x, y)
                 if not settling.is_over(found):
-                    casebook.keep_failures(found)
+                    if not casebook.keep_failures(found):
+                        return False
                     continue
-                is_held_back = bool(followed) or len(casebook.inside(x, y)) < len(casebook.cases)
-                if is_held_back and not (math.isfinite(objective) and is_at_rest):
+                if may_be_held_back and not is_at_rest:
                     continue
                 casebook.keep(one for one in found if one.case.excess > -TOLERANCE)
             if (yield from submit(pool, casebook, Proposal(x, y))):
-                return
-        yield from self._end_on_a_feasible_point(x, y, worst_excess(found))
+                return True
+        return False
 
-    def _end_on_a_feasible_point(self, x: Array, y: Array, excess: float) -> Findings:
-        """Ask each case for more room than the last failure, until no case fails."""
+    def to_a_feasible_point(self, x: Array, y: Array, excess: float) -> Findings:
+        """Ask each case for ever more room, beginning with more than this `excess`, until no case fails."""
         casebook = self._casebook
         share = 0.0
         for _ in range(TIGHTENED_ROUNDS):
             if not math.isfinite(excess):
-                return
-            if excess <= TOLERANCE / 2 and (yield from submit(self._pool, casebook, Proposal(x, y))):
                 return
             share = BACKOFF * (share + max(excess, TOLERANCE))
             with numerics():
@@ -90,7 +92,9 @@ class Descent:
             with numerics():
                 found = casebook.search(x, y)
                 casebook.keep_failures(found)
-            excess = max(worst_excess(found), 0.0)
+            excess = worst_excess(found)
+            if excess <= TOLERANCE / 2 and (yield from submit(self._pool, casebook, Proposal(x, y))):
+                return
 
     def _solve(self, cases: Sequence[KeptCase], x: Array, y: Array) -> Finds[MasterSolution]:
         master = AtCases(self._pool.problem, cases, self._bounds)

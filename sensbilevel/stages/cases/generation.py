@@ -8,7 +8,7 @@ import numpy as np
 
 from sensbilevel.loop.findings import Findings, Finds, GlobalCheck, NearMiss, Obstacle, RunsOff, Undecided
 from sensbilevel.loop.plans import Planner
-from sensbilevel.loop.points import Proposal
+from sensbilevel.loop.points import Candidate, Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import CASE_GENERATION, PROOF, Stage
@@ -25,9 +25,9 @@ from sensbilevel.status import Status
 ROUNDS = 100  # The usual limit. Each of the leader's variables adds to it, since it may need cases of its own.
 ROUNDS_PER_VARIABLE = 4
 FIRST_DESCENT = 2  # A descent follows this round, and then each round with twice the number.
-SLOW_ROUNDS = 16  # From this round on it does so even if it is no faster, since it ends on a feasible point.
+SLOW_ROUNDS = 16  # From this round on, tightened cases are to give a point, should the rounds be cut short.
 PATIENCE = 6  # Where cases have exits, the rounds end after so many that have not bettered a verified point.
-AIM = 0.9  # The master has to get to within this share of the gap below a stationary best point.
+AIM = 0.9  # The master has to get to within this share of the gap below a local optimum.
 FINER_AIM = 1e-3  # Any other best point must be so much closer.
 
 _OUT_OF_ROUNDS = "new cases kept coming up. Ask for a proof, or give a time limit, to go on"
@@ -48,6 +48,7 @@ class CaseGeneration(Stage):
         self._casebook = casebook
         self._planner = planner
         self._local_planner = local_planner
+        self._local_optimum: Candidate | None = None  # The best point, if a descent came to rest there.
 
     def run(self, pool: Pool) -> Findings:
         with numerics():
@@ -73,7 +74,7 @@ class CaseGeneration(Stage):
             y = solution.y
             casebook.take_recourses(solution.recourses)
 
-            is_done = solution.objective >= _target(pool)
+            is_done = solution.objective >= self._target(pool)
             if not is_done:
                 is_done = yield from self._examine(pool, solution, settling, box, number)
             if is_done and not box.is_active:
@@ -124,27 +125,34 @@ class CaseGeneration(Stage):
             found = casebook.search(x, y)
             has_settled = settling.is_over(found) or not casebook.keep_failures(found)
             yield NearMiss(point, max(worst_excess(found), 0.0))
-            should_descend = not has_settled and self._is_time_to_descend(pool, found, number)
         if has_settled and worst_excess(found) > TOLERANCE:
             yield Undecided()
             yield Obstacle(_NO_PROGRESS)
             return True
         if has_settled:
             return (yield from submit(pool, casebook, point))
-        if should_descend:
-            yield from Descent(pool, casebook, self._local_planner, box.bounds).run(x, y, found)
-        return solution.objective >= _target(pool)
-
-    def _is_time_to_descend(self, pool: Pool, found: Sequence[Found], number: int) -> bool:
-        """Return whether a descent is due, and would be more than these rounds again."""
         is_power_of_two = number & (number - 1) == 0
-        if not (number >= FIRST_DESCENT and is_power_of_two and pool.structure.continuous_decisions):
-            return False
-        if number >= SLOW_ROUNDS or pool.structure.has_integer_leader:
+        if number >= FIRST_DESCENT and is_power_of_two and pool.structure.continuous_decisions:
+            descent = Descent(pool, casebook, self._local_planner, box.bounds, x)
+            if self._descends_faster(pool, found) and (yield from descent.run(x, y, found)):
+                self._local_optimum = pool.incumbent
+            if number >= SLOW_ROUNDS and not pool.has_verified_point:
+                yield from descent.to_a_feasible_point(x, y, worst_excess(found))
+        return solution.objective >= self._target(pool)
+
+    def _descends_faster(self, pool: Pool, found: Sequence[Found]) -> bool:
+        """Return whether a descent would be more than these rounds again."""
+        if pool.structure.has_integer_leader or any(case.exits is not None for case in self._casebook.cases):
             return True
-        if any(case.exits is not None for case in self._casebook.cases):
-            return True
-        return any(opponent.as_followed(design, case) is not None for opponent, design, case in found)
+        with numerics():
+            return any(opponent.as_followed(design, case) is not None for opponent, design, case in found)
+
+    def _target(self, pool: Pool) -> float:
+        """Return the objective that a master must stay below to promise a better point."""
+        if not pool.has_verified_point:
+            return math.inf
+        share = AIM if pool.best is self._local_optimum else FINER_AIM
+        return pool.objective - share * pool.absolute_gap
 
     def _explain_failure(self, pool: Pool, solution: MasterSolution) -> Findings:
         """A master has no point. Its closest one is reported only if no earlier master had any."""
@@ -193,14 +201,6 @@ class ProofOverCases(CaseGeneration):
         return not pool.gap_is_closed and (
             pool.settings.timed or number < ROUNDS + ROUNDS_PER_VARIABLE * pool.problem.n
         )
-
-
-def _target(pool: Pool) -> float:
-    """Return the objective that a master must stay below to promise a better point."""
-    if not pool.has_verified_point:
-        return math.inf
-    share = AIM if pool.best.status == Status.CONVERGED else FINER_AIM
-    return pool.objective - share * pool.absolute_gap
 
 
 def _is_as_written(cases: Sequence[KeptCase]) -> bool:
