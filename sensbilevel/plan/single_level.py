@@ -30,7 +30,11 @@ def has_one_level(structure: Structure, settings: Settings) -> bool:
 def single_level_steps(structure: Structure, settings: Settings) -> list[Step]:
     """Return HiGHS for an LP or a MILP, and otherwise local solves from several starts, under a search for integers."""
     least = LEAST_STARTS if structure.problem.n <= MANY_VARIABLES else 1
-    return _steps(structure, settings, max(settings.multistart, least))
+    steps = _steps(structure, settings, max(settings.multistart, least))
+    if structure.has_integers:
+        return steps
+    unless = (LINEAR, NOT_VERIFIED, rules.NONCONVEX_RELAXATION)
+    return [*steps, Step(Search("high-point relaxation", high_point_bound), unless)]
 
 
 def from_one_start(structure: Structure, settings: Settings) -> Plan:
@@ -45,9 +49,7 @@ def _from_several_starts(structure: Structure, settings: Settings) -> Plan:
 def _steps(structure: Structure, settings: Settings, starts: int) -> list[Step]:
     linear = Step(Search(LINEAR_PROGRAM, linear_program), [NOT_LINEAR])
     if not structure.has_integers:
-        local = Step(Search(LOCAL_SOLVES, partial(local_solves, count=starts)), [LINEAR])
-        unless = (LINEAR, NOT_VERIFIED, rules.NONCONVEX_RELAXATION)
-        return [linear, local, Step(Search("high-point relaxation", high_point_bound), unless)]
+        return [linear, Step(Search(LOCAL_SOLVES, partial(local_solves, count=starts)), [LINEAR])]
 
     # The search also takes a MILP whose answer rests on a nearly whole number beside a big M.
     solves = ContinuousSolves(from_one_start, _from_several_starts)

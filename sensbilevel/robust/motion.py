@@ -1,5 +1,6 @@
 """How a case moves with the design: so as to keep its place in a moving set, or so as to follow a local maximum."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -13,7 +14,6 @@ from sensbilevel.reformulations.cases import Motion
 from sensbilevel.robust.cases import Case
 from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
 
-YIELDING = 1e-7  # The compliance of an active wall that stands still, so that one which moves inwards can overrule it.
 NOISE = 1e-10  # A slope that is so far below the largest in its column, or a singular value below the largest, is zero.
 FLAT = 1e-7  # A maximum whose least curvature is below this share of the row's largest derivative cannot be followed.
 STATIONARY = 1e-4  # Multipliers that leave more than this share of the derivatives show that a case is no maximum.
@@ -36,13 +36,10 @@ class _Walls(NamedTuple):
 
 
 class Motions:
-    """Finds the slope D = du / dd of a case u in the design d, from the system
+    """Finds the slope D = du / dd of a case u in the design d. Integers stay where they are.
 
-        [ L_uu   N' ] [ D ]     [ L_ud ]
-        [ N     -C  ] [ M ] = - [ N_d  ].
-
-    N and N_d are the derivatives of the walls that take part. The diagonal C holds their *compliances*, and one of zero
-    keeps the case on its wall. That is the sensitivity system of a minimiser of L. Integers stay where they are.
+    D keeps the case on its active walls, N D + N_d = 0, where N and N_d are their derivatives. Along those walls it
+    makes a function L stationary: L_uu D + L_ud has no part there. That is the sensitivity system of a minimiser of L.
     """
 
     def __init__(self, constraint: RobustConstraint) -> None:
@@ -74,13 +71,16 @@ class Motions:
         walls = self._walls_at(design, case)
         is_moving = walls.shifts.any(axis=1)
         is_active = walls.slacks <= ACTIVE
-        takes_part = (is_moving | is_active) & walls.normals.any(axis=1)
-        compliances = np.where(is_active, YIELDING * ~is_moving, walls.slacks)
         is_inequality = np.arange(len(walls.slacks)) < self._constraint.set_rows.inequality_count
-        weights = HOMOTHETY * (takes_part & is_inequality) / walls.sizes
+        weights = HOMOTHETY * ((is_moving | is_active) & is_inequality) / walls.sizes
         no_rows = np.zeros(self._constraint.requirements.size)
         _, hessian, mixed = self._derivatives(design, case, walls, weights, no_rows)
-        slope = self._slope(walls, hessian, mixed, takes_part, compliances)
+        is_near = is_moving & ~is_active
+        weighted = walls.normals[is_near].T / walls.slacks[is_near]
+        hessian = hessian + weighted @ walls.normals[is_near]
+        mixed = mixed + weighted @ walls.shifts[is_near]
+        # A wall that moves inwards may push the case off one that stands still.
+        slope = self._slope(walls, hessian, mixed, [is_active & is_moving, is_active & ~is_moving])
         return Motion(design, slope) if slope.any() else None
 
     def following(self, design: Array, case: Case) -> Motion | None:
@@ -106,7 +106,7 @@ class Motions:
         is_stationary = max_norm(residual) <= STATIONARY * size
         if not (is_stationary and _least_curvature(hessian, walls.normals[binds]) > FLAT * size):
             return None
-        slope = self._slope(walls, hessian / size, mixed / size, binds, np.zeros(len(binds)))
+        slope = self._slope(walls, hessian, mixed, [binds])
         return Motion(design, slope, multipliers) if slope.any() else None
 
     def _walls_at(self, design: Array, case: Case) -> _Walls:
@@ -127,24 +127,40 @@ class Motions:
         units = walls.units
         return gradient[self._free] * units, hessian[:, self._free] * np.outer(units, units), mixed * units[:, None]
 
-    def _slope(self, walls: _Walls, hessian: Array, mixed: Array, takes_part: Array, compliances: Array) -> Array:
-        """Return the least D that solves the system, in the user's units. It is zero if the system is undefined."""
-        normals = walls.normals[takes_part]
-        matrix = np.block([[hessian, normals.T], [normals, -np.diag(compliances[takes_part])]])
-        right_sides = -np.vstack([mixed, walls.shifts[takes_part]])
+    def _slope(self, walls: _Walls, hessian: Array, mixed: Array, held: Sequence[Array]) -> Array:
+        """Return the least D, in the user's units, that stays on the `held` groups of walls, the earlier ones first.
+
+        It is zero if a derivative is undefined.
+        """
         slope = np.zeros((self._constraint.case.size, mixed.shape[1]))
-        if np.isfinite(matrix.sum() + right_sides.sum()):
-            scaled = np.linalg.lstsq(matrix, right_sides, rcond=NOISE)[0][: len(self._free)]
-            scaled[np.abs(scaled) < NOISE * np.abs(right_sides).max(axis=0)] = 0.0
-            slope[self._free] = scaled * walls.units[:, None]
+        if not np.isfinite(hessian.sum() + mixed.sum()):
+            return slope
+        scaled = np.zeros(mixed.shape)
+        tangents = np.eye(len(hessian))
+        for group in held:
+            normals = walls.normals[group]
+            inverse, remaining = _pseudoinverse(normals @ tangents, 1.0)
+            scaled -= tangents @ inverse @ (normals @ scaled + walls.shifts[group])
+            tangents = tangents @ remaining
+        inverse, _ = _pseudoinverse(tangents.T @ hessian @ tangents, max_norm(hessian.ravel()))
+        scaled -= tangents @ inverse @ tangents.T @ (hessian @ scaled + mixed)
+        scaled[np.abs(scaled) < NOISE * np.abs(scaled).max(axis=0)] = 0.0
+        slope[self._free] = scaled * walls.units[:, None]
         return slope
+
+
+def _pseudoinverse(matrix: Array, size: float) -> tuple[Array, Array]:
+    """Return the pseudoinverse of a matrix whose entries are of about this size, and a basis of its null space."""
+    if not matrix.size:
+        return matrix.T, np.eye(matrix.shape[1])
+    left, values, right = np.linalg.svd(matrix)
+    rank = int((values > NOISE * size).sum())
+    return right[:rank].T / values[:rank] @ left[:, :rank].T, right[rank:].T
 
 
 def _least_curvature(hessian: Array, normals: Array) -> float:
     """Return the least eigenvalue of the Hessian along the walls with these normals, or inf at a vertex."""
-    from scipy.linalg import null_space
-
     if not np.isfinite(hessian).all():
         return -np.inf
-    tangents = null_space(normals) if len(normals) else np.eye(len(hessian))
+    _, tangents = _pseudoinverse(normals, 1.0)
     return float(np.linalg.eigvalsh(tangents.T @ hessian @ tangents).min(initial=np.inf))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sensbilevel.certify.site import Site
+from sensbilevel.certify.statement import statement_of
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.findings import Findings, NearMiss, Undecided
 from sensbilevel.loop.points import Proposal
@@ -73,7 +74,8 @@ def linear_program(pool: Pool) -> Findings:
 def local_solves(pool: Pool, count: int) -> Findings:
     """Solve from so many starts, or from one if the problem is convex. Each end is solved again in its own units."""
     statement = pool.structure.statement
-    form = statement.convex_relaxation
+    origin = pool.problem._origin  # Of the many nodes of one search, only the root is tested for convexity.
+    form = (statement if origin is None else statement_of(origin.problem)).convex_relaxation
     if form is None:
         form = Formulation.of(statement.symbolic.relaxation[0], statement.coefficients)
     units = pool.scaled.units
