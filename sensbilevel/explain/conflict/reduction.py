@@ -21,12 +21,14 @@ class Reduction:
     Attributes:
         members: The specifications.
         result: The solve that found no point under them.
+        has_finished: Whether `run` has come to its end.
     """
 
     def __init__(self, trials: Trials, members: Sequence[Specification], result: Result) -> None:
         self._trials = trials
         self.members = list(members)
         self.result = result
+        self.has_finished = False
 
     def run(self) -> None:
         """Reduce the rows, and then the bounds.
@@ -38,6 +40,7 @@ class Reduction:
         bounds = [one for one in self.members if one.is_a_bound]
         for candidates in (rows, bounds):
             self._delete(self._add(candidates))
+        self.has_finished = True
 
     @property
     def is_minimal(self) -> bool:

@@ -1,7 +1,7 @@
 """`conflict`: the public function, and its table."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,9 @@ from sensbilevel.status import Status
 if TYPE_CHECKING:
     import pandas as pd
 
+FURTHER_STARTS = 3  # Each costs a whole search, and the points of least violation tend to lie together.
+
+_UNDECIDED = "The time ran out before it was known whether the problem is feasible. Allow more time."
 _FEASIBLE = "There is no conflict: a feasible point was found."
 _PROVED = "Proved: these cannot hold together."
 _SEARCHED = (
@@ -29,7 +32,10 @@ _NOT_PROVABLE = "A search found no point at which these hold together, but no pr
 _MINIMAL = "Without any one of them, the others can."
 _OUT_OF_TIME = "The time limit was reached."
 _MAYBE_NOT_MINIMAL = "Some of them may not be needed."
-_OTHER_CONFLICTS = "Where relax_by is inf, a further conflict remains without that one."
+_OTHER_CONFLICTS = (
+    "Where relax_by is inf, loosening that one alone was not enough, as when there is a further conflict."
+)
+_LESS_MAY_DO = "Not every relax_by is proved to be the least."
 
 
 def conflict(
@@ -78,53 +84,69 @@ def conflict(
     )
     everything = specifications(loaded)
     try:
-        whole = _search_whole_model(trials, everything)
+        reduction = _reduced(trials, everything)
     except OutOfTime:
-        raise OptionError(
-            "The time ran out before it was known whether the problem is feasible. Allow more time."
-        ) from None
-    if whole.certificate.feasible:
+        raise OptionError(_UNDECIDED) from None
+    if reduction is None:
         return _no_conflict(trials)
-
-    reduction = Reduction(trials, everything, whole)
-    loosenings: dict[Specification, Loosening] = {}
-    has_finished = False
-    with suppress(OutOfTime):
-        reduction.run()
-        for member in reduction.members:
-            start = trials.point_that_meets(set(reduction.members) - {member})
-            loosenings[member] = UNKNOWN if start is None else least_loosening(trials, everything, member, start)
-            if not is_proved(whole) and _leads_to_a_point(trials, everything, loosenings[member]):
-                return _no_conflict(trials)
-        has_finished = True
-    if not reduction.members:
-        raise OptionError(_without_a_reply(reduction.result))
 
     chosen = set(reduction.members)
     members = [one for one in everything if one in chosen]
-    found = [loosenings.get(member, UNKNOWN) for member in members]
+    loosenings = dict.fromkeys(members, UNKNOWN)
+    proved = is_proved(reduction.result)
+    trials.seeks_proofs = True
+    has_finished = False
+    with suppress(OutOfTime):
+        for member in members:
+            start = trials.point_that_meets(chosen - {member})
+            if start is not None:
+                loosenings[member] = least_loosening(trials, everything, member, start)
+                # Once a short proof has failed for the conflict and for a loosening, the next would fail too.
+                trials.seeks_proofs = prove or proved or loosenings[member].is_proved
+        if not proved and _has_a_point_after_all(trials, everything, loosenings.values()):
+            return _no_conflict(trials)
+        has_finished = reduction.has_finished
+    if not members:
+        raise OptionError(_without_a_reply(reduction.result))
+
+    found = list(loosenings.values())
     message = _message(reduction, found, prove, has_finished)
     names = [name_of(loaded, member) for member in members]
-    return _table(
-        trials, names, found, proved=is_proved(reduction.result), minimal=reduction.is_minimal, message=message
-    )
+    return _table(trials, names, found, proved=proved, minimal=reduction.is_minimal, message=message)
 
 
-def _search_whole_model(trials: Trials, everything: Sequence[Specification]) -> Result:
-    """Look for any feasible point. Short of a proof, the leader's own objective may lead a search to one."""
-    result = trials.solve(feasibility_problem(trials.problem, everything), enough=math.inf)
-    if result.certificate.feasible or is_proved(result):
-        return result
-    with_objective = trials.solve(trials.problem, enough=math.inf)
-    return with_objective if with_objective.certificate.feasible else result
+def _reduced(trials: Trials, everything: Sequence[Specification]) -> Reduction | None:
+    """Return a conflict, or None if the problem is feasible.
+
+    A proof for the last and smallest set covers all sets before it, so searches do for those. If that proof finds a
+    point instead, a search has gone wrong, and the reduction begins again with a proof in every solve.
+    """
+    whole = trials.solve(feasibility_problem(trials.problem, everything), enough=math.inf)
+    if whole.certificate.feasible:
+        return None
+    reduction = Reduction(trials, everything, whole)
+    with suppress(OutOfTime):
+        reduction.run()
+    checked = None if is_proved(reduction.result) else trials.try_a_proof(reduction.members)
+    if checked is None:
+        return reduction
+    if checked.certificate.feasible:
+        trials.seeks_proofs = True
+        return _reduced(trials, everything)
+    reduction.result = checked
+    return reduction
 
 
-def _leads_to_a_point(trials: Trials, everything: Sequence[Specification], loosening: Loosening) -> bool:
-    """Return whether the point of least violation is, or is near, a feasible one that the first search has missed."""
-    if loosening.result is None or (loosening.is_proved and loosening.amount > 0):
-        return False
+def _has_a_point_after_all(
+    trials: Trials, everything: Sequence[Specification], loosenings: Iterable[Loosening]
+) -> bool:
+    """Search the whole model again: from the points of least violation, and led by the leader's own objective."""
+    trials.seeks_proofs = False
     whole = feasibility_problem(trials.problem, everything)
-    return trials.solve(whole, enough=math.inf, start=loosening.result).certificate.feasible
+    zeros_first = sorted(loosenings, key=lambda one: one.amount > 0)
+    starts = [one.result for one in zeros_first if one.result is not None][:FURTHER_STARTS]
+    searches = [*((whole, start) for start in starts), (trials.problem, None)]
+    return any(trials.solve(problem, math.inf, start).certificate.feasible for problem, start in searches)
 
 
 def _without_a_reply(result: Result) -> str:
@@ -149,6 +171,8 @@ def _message(reduction: Reduction, loosenings: Sequence[Loosening], prove: bool,
     sentences.append(_MINIMAL if reduction.is_minimal else _MAYBE_NOT_MINIMAL)
     if any(one.amount == math.inf for one in loosenings):
         sentences.append(_OTHER_CONFLICTS)
+    if not all(one.is_proved or math.isnan(one.amount) for one in loosenings):
+        sentences.append(_LESS_MAY_DO)
     return " ".join(sentences)
 
 
@@ -159,9 +183,10 @@ def _no_conflict(trials: Trials) -> "pd.DataFrame":
 def _table(trials: Trials, names: Sequence[str], loosenings: Sequence[Loosening], **attrs: Any) -> "pd.DataFrame":
     import pandas as pd
 
-    table = pd.DataFrame(
-        {"relax_by": [one.amount for one in loosenings]}, index=pd.Index(names, dtype=str), dtype=float
-    )
-    proofs = {name: one.is_proved for name, one in zip(names, loosenings)}
-    table.attrs.update(attrs, relax_by_proved=proofs, solves=trials.solves)
+    from sensbilevel.explain.noted import NotedTable
+
+    amounts = [one.amount for one in loosenings]
+    table = NotedTable({"relax_by": amounts}, index=pd.Index(names, dtype=str), dtype=float)
+    unproved = {name for name, one in zip(names, loosenings) if not one.is_proved}
+    table.attrs.update(attrs, relax_by_proved={name: name not in unproved for name in names}, solves=trials.solves)
     return table

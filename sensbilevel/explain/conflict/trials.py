@@ -10,12 +10,14 @@ from sensbilevel.errors import ModelError
 from sensbilevel.explain.conflict.reformulations import feasibility_problem
 from sensbilevel.explain.conflict.specifications import Specification
 from sensbilevel.model.problem import Problem
+from sensbilevel.plan.integer import USUAL_NODES
 from sensbilevel.results.result import Result
 from sensbilevel.runtime.log import logger
 from sensbilevel.stages.proof.limit import limited_proofs
 from sensbilevel.status import Status
 
-SHORT_PROOF_NODES = 3000  # Unless a proof is asked for, each solve gets so many. They settle most small models.
+SHORT_PROOF_NODES = 3000  # Unless a proof is asked for, it gets so many. They settle most small models.
+PROOF_SHARE = 0.5  # Of the time that is left, the proof of the conflict gets so much, and the loosenings the rest.
 GAP = 1e-5  # A least violation counts as proved once it is known to five digits.
 
 
@@ -32,6 +34,7 @@ class Trials:
     """Solves the problems that stand in for one infeasible problem, under one time limit.
 
     Attributes:
+        seeks_proofs: Whether each solve goes on to a proof. That is short, unless the caller has asked for proofs.
         solves: How many there have been.
     """
 
@@ -41,11 +44,14 @@ class Trials:
         """The `settings` go to every `solve`."""
         self.problem = problem
         self.pessimistic = pessimistic
+        self.seeks_proofs = prove
         self.solves = 0
         self._prove = prove
         self._settings = settings
         self._end = math.inf if time_limit is None else time.perf_counter() + time_limit
         self._feasible: dict[frozenset[Specification], Result] = {}
+        # The plan for integers has a proof of its own. A request for one would lift the limits of its searches too.
+        self._has_integers = bool(problem.x_integer.any() or problem.y_integer.any())
 
     def search(self, kept: Collection[Specification]) -> Result | None:
         """Look for a point that meets these specifications, unless one is known that meets more.
@@ -59,6 +65,22 @@ class Trials:
         if result is not None and result.certificate.feasible:
             self._feasible[frozenset(kept)] = result
         return result
+
+    def try_a_proof(self, kept: Collection[Specification]) -> Result | None:
+        """Search once more, with a proof that gets a share of the time. Return None if that can add nothing."""
+        if self.seeks_proofs or self._has_integers:
+            return None
+        end = self._end
+        now = time.perf_counter()
+        self._end = now + PROOF_SHARE * (end - now)
+        self.seeks_proofs = True
+        try:
+            return self.search(kept)
+        except OutOfTime:
+            return None
+        finally:
+            self._end = end
+            self.seeks_proofs = False
 
     def point_that_meets(self, kept: Collection[Specification]) -> Result | None:
         """Return a point that was verified under these specifications or more, if there is one."""
@@ -86,14 +108,14 @@ class Trials:
         seconds = self._end - time.perf_counter()
         if seconds <= 0:
             raise OutOfTime
-        has_integers = bool(problem.x_integer.any() or problem.y_integer.any())  # Their plan has a short proof already.
         self.solves += 1
-        with limited_proofs(math.inf if self._prove or has_integers else SHORT_PROOF_NODES):
+        nodes = USUAL_NODES if self._has_integers else SHORT_PROOF_NODES
+        with limited_proofs(math.inf if self._prove else nodes):
             result = solve(
                 problem,
                 x0=start,
                 pessimistic=self.pessimistic,
-                prove=self._prove or not has_integers,
+                prove=self._prove or (self.seeks_proofs and not self._has_integers),
                 gap=GAP,
                 time_limit=seconds if seconds < math.inf else None,
                 callback=suffices,
