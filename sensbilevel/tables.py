@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 _SHORT_VECTOR = 6  # One of up to so many entries is shown whole.
@@ -44,22 +45,28 @@ def assignments(values: Mapping[str, float], width: int | None = 80) -> str:
     groups: dict[str, dict[str, float]] = {}
     for name, value in values.items():
         groups.setdefault(name.partition("[")[0], {})[name] = value
-    items = []
-    for stem, entries in groups.items():
-        nonzero = {name: value for name, value in entries.items() if value}
-        is_sparse = len(entries) > _SHORT_VECTOR and 2 * len(nonzero) < len(entries)
-        if is_sparse and not nonzero:
-            items.append(f"{stem}=0")
-        elif is_sparse:
-            items += [f"{name}={number(value, 5)}" for name, value in nonzero.items()]
-        elif list(entries) == [f"{stem}[{index}]" for index in range(len(entries))]:
-            items.append(f"{stem}={vector(list(entries.values()), 5, len(entries), width and width // 2)}")
-        else:
-            items += [f"{name}={number(value, 5)}" for name, value in entries.items()]
-    count = len(items)
-    while width is not None and len(items) > 1 and len(", ".join(items)) > width:
-        del items[min(len(items), width) - 1 :]
-    return ", ".join(items) + f", ... {count - len(items)} more" * (count > len(items))
+    items = [_assignment(stem, entries, width) for stem, entries in groups.items()]
+    return _listed(items, width)
+
+
+def _assignment(stem: str, entries: Mapping[str, float], width: int | None) -> str:
+    if list(entries) == [stem]:
+        return f"{stem}={number(entries[stem], 5)}"
+    nonzero = {name: value for name, value in entries.items() if value}
+    if len(entries) > _SHORT_VECTOR and 2 * len(nonzero) < len(entries):
+        return _listed([f"{name}={number(value, 5)}" for name, value in nonzero.items()] or [f"{stem}=0"], width)
+    indices = [name[len(stem) + 1 : -1] for name in entries]
+    items = [number(value, 5) for value in entries.values()]
+    if not all(index.replace(",", "").isdigit() for index in indices):
+        items = [f"{index}={item}" for index, item in zip(indices, items)]
+    return f"{stem}=[{_listed(items, width)}]"
+
+
+def _listed(items: Sequence[str], width: int | None) -> str:
+    """The items with commas between. Those beyond the width are counted, but the first is always shown."""
+    ends = accumulate(len(item) + 2 for item in items)
+    count = len(items) if width is None else max(sum(end <= width for end in ends), 1)
+    return ", ".join(items[:count]) + f", ... {len(items) - count} more" * (count < len(items))
 
 
 def shortened(text: str, width: int) -> str:

@@ -44,12 +44,12 @@ class WorstCase:
     """A case of a `for_all` that fails, binds or comes nearest to that.
 
     Attributes:
-        requirement, margin: The row that has the least to spare, and how much that is in its own units. The margin is
-            negative if the row is violated. The recourse is chosen to make it as large as it can be.
+        requirements, margin: The rows that have the least to spare, and how much that is in their own units. The margin
+            is negative if they are violated. The recourse is chosen to make it as large as it can be.
         values, recourse: The entries of the variables and of the recourse, by name.
     """
 
-    requirement: str
+    requirements: tuple[str, ...]
     margin: float
     values: Mapping[str, float]
     recourse: Mapping[str, float]

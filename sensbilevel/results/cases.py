@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_CASES = 8  # So many are printed for each `for_all`.
-WIDTH = 60  # The characters for the values of one case.
+NOISE = 1e-10  # A smaller margin is printed as zero.
+WIDTH = 70  # The characters for the values of one case.
 NAME_WIDTH = 28  # Those for a requirement that has no name, and is shown as it was written.
 
 
@@ -33,14 +34,16 @@ def cases_table(certificate: Certificate, verbose: bool = False) -> Table:
     for evidence in certificate.for_all:
         shown = evidence.cases if verbose else evidence.cases[:MOST_CASES]
         for place, case in enumerate(shown):
-            requirement = case.requirement if verbose else shortened(case.requirement, NAME_WIDTH)
+            tightest = ", ".join(case.requirements)
+            requirement = tightest if verbose else shortened(tightest, NAME_WIDTH)
+            margin = number(case.margin, 3) if abs(case.margin) > NOISE else "0"
             name = "" if place else evidence.name
-            rows.append((name, requirement, number(case.margin, 3), _listed(case.values, verbose)))
+            rows.append((name, requirement, margin, _listed(case.values, verbose)))
             if case.recourse:
                 rows.append(("", "", "", f"with {_listed(case.recourse, verbose)}"))
         if len(shown) < len(evidence.cases):
             rows.append(("", f"... {len(evidence.cases) - len(shown)} more", "", ""))
-    return Table("Worst cases", ("for all", "requirement", "margin", "case"), rows, numeric=(2,))
+    return Table("Worst cases", ("for all", "tightest", "margin", "case"), rows, numeric=(2,))
 
 
 def _listed(values: Mapping[str, float], verbose: bool) -> str:

@@ -42,8 +42,8 @@ class Opponent:
         return self.adversary.search(design, known)
 
     def assess_kept(self, design: Array) -> list[Case]:
-        """Return the kept cases that are in the set at this design, each with its best recourse."""
-        assessed = (self.adversary.assess(design, case.at(design), case.recourse) for case in self.kept)
+        """Return the kept cases that are in the set here, the latest first, each with its best recourse."""
+        assessed = (self.adversary.assess(design, case.at(design), case.recourse) for case in reversed(self.kept))
         return [case for case in assessed if case is not None]
 
     def as_kept(self, design: Array, case: Case) -> KeptCase:
@@ -73,7 +73,7 @@ def _adversary(constraint: RobustConstraint, planner: Planner) -> Adversary:
     if constraint.recourse.size:
         from sensbilevel.robust.recourse.adversary import RecourseAdversary
 
-        return RecourseAdversary(constraint, planner)
+        return RecourseAdversary(constraint)
     from sensbilevel.robust.rows.adversary import RowAdversary
 
     return RowAdversary(constraint)

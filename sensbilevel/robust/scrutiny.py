@@ -59,11 +59,10 @@ class RobustScrutiny:
             constraint = opponent.constraint
             design = constraint.design(x, y)
             verdict = self._verdict(opponent, design, prove)
-            cases = self._to_report(constraint, [*verdict.cases, *opponent.assess_kept(design)])
+            cases = self._to_report(constraint, [*opponent.assess_kept(design), *verdict.cases])
             holds = verdict.is_decided and not self._failing(cases)
             reported[opponent] = cases
-            shown = [worst_case(opponent, design, case) for case in _one_for_each_plateau(opponent, design, cases)]
-            rows = tuple(sorted(shown, key=lambda one: one.margin))
+            rows = tuple(worst_case(opponent, design, one) for one in _one_for_each_plateau(opponent, design, cases))
             evidence.append(ForAllEvidence(constraint.name, holds, holds and verdict.is_proof, verdict.obstacle, rows))
         failures = {opponent: self._failing(cases) for opponent, cases in reported.items()}
         self._failures[np.append(x, y).tobytes()] = failures
@@ -88,7 +87,7 @@ class RobustScrutiny:
 
     def _to_report(self, constraint: RobustConstraint, cases: list[Case]) -> list[Case]:
         """Return the distinct cases that fail; or else those that bind; or else the one that comes nearest."""
-        ordered = sorted(cases, key=lambda case: -case.excess)
+        ordered = sorted(cases, key=lambda case: 0.0 if abs(case.excess) <= FEASIBLE else -case.excess)
         failing = self._failing(ordered)
         chosen = failing or [case for case in ordered if case.excess > -BINDING] or ordered[:1]
         if not chosen:
@@ -98,9 +97,7 @@ class RobustScrutiny:
         radii = np.where(constraint.case.integer, 0.0, SAME_CASE * spread)
         distinct: list[Case] = []
         for case in chosen:
-            # With recourse, several rows are tied at each case.
-            rivals = (other for other in distinct if other.row == case.row or constraint.recourse.size)
-            if all((np.abs(case.values - other.values) > radii).any() for other in rivals):
+            if all((np.abs(case.values - other.values) > radii).any() for other in _of_one_kind(case, distinct)):
                 distinct.append(case)
         return distinct[:MOST_FAILURES] if failing else distinct
 
@@ -109,7 +106,7 @@ class RobustScrutiny:
         if not certificate.feasible:
             objections.insert(0, certificate.message.partition(": ")[2].removesuffix("."))
         broken = [(one.name, case) for one in failed for case in one.cases if case.margin < 0]
-        names = (f"the requirement {case.requirement} of for_all {name!r}" for name, case in broken)
+        names = (f"the requirement {row} of for_all {name!r}" for name, case in broken for row in case.requirements)
         return replace(
             certificate,
             feasible=False,
@@ -167,17 +164,20 @@ class RobustScrutiny:
         return "feasible" if self._stands_alone else "bilevel-feasible"
 
 
+def _of_one_kind(case: Case, others: Sequence[Case]) -> list[Case]:
+    """Return the others that have the case's row. With recourse that is all, since several rows are tied in each."""
+    return [other for other in others if other.row == case.row or case.recourse.size]
+
+
 def _one_for_each_plateau(opponent: Opponent, design: Array, cases: Sequence[Case]) -> list[Case]:
-    """Leave out a case if an earlier one has the same row, and the case halfway between them is as bad as it is."""
-    if opponent.constraint.recourse.size:
-        return list(cases)
+    """Leave out a case if an earlier one is of the same kind, and the case halfway between them is as bad as it is."""
 
     def are_joined(case: Case, earlier: Case) -> bool:
-        halfway = opponent.adversary.assess(design, (case.values + earlier.values) / 2)
+        halfway = opponent.adversary.assess(design, (case.values + earlier.values) / 2, case.recourse)
         return halfway is not None and halfway.excess >= case.excess - FEASIBLE
 
     chosen: list[Case] = []
     for case in cases:
-        if not any(earlier.row == case.row and are_joined(case, earlier) for earlier in chosen):
+        if not any(are_joined(case, earlier) for earlier in _of_one_kind(case, chosen)):
             chosen.append(case)
     return chosen

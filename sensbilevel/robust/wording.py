@@ -1,6 +1,7 @@
 """Worst cases in the user's names, and the verdict on them in words."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,9 @@ from sensbilevel.robust.cases import Case
 from sensbilevel.robust.opponent import Opponent
 from sensbilevel.tables import assignments, number
 
+FEW_ROWS = 3  # So many tied rows are named one by one.
+MOST_NAMED = 1000  # Naming a row takes time.
+
 
 def worst_case(opponent: Opponent, design: Array, case: Case) -> WorstCase:
     """Return the case as a result shows it, with the recourse that leaves it the largest margin."""
@@ -19,18 +23,28 @@ def worst_case(opponent: Opponent, design: Array, case: Case) -> WorstCase:
     roomiest = opponent.adversary.margin(design, case)
     if (roomiest.excess > TOLERANCE) != (case.excess > TOLERANCE):  # The table must agree with the verdict.
         roomiest = case
-    rows, _ = opponent.requirements.evaluate(design, case.values, roomiest.recourse)
+    rows, sizes = opponent.requirements.evaluate(design, case.values, roomiest.recourse)
     is_equality = constraint.requirements.is_equality
     slacks = np.nan_to_num(np.where(is_equality, -np.abs(rows), -rows), nan=-math.inf, neginf=-math.inf)
     row = roomiest.row
+    tightest = [row]
     if constraint.recourse.size and not is_equality[row]:
         row = int(np.where(is_equality, np.inf, slacks).argmin())
+        tightest = np.flatnonzero(~is_equality & (slacks <= slacks[row] + TOLERANCE * sizes)).tolist()
     return WorstCase(
-        requirement=constraint.requirements.names[row],
+        requirements=_names(constraint.requirements.names, tightest),
         margin=float(slacks[row]) + 0.0,
         values=dict(zip(constraint.case.names, (case.values + 0.0).tolist())),
         recourse=dict(zip(constraint.recourse.names, (roomiest.recourse + 0.0).tolist())),
     )
+
+
+def _names(names: Sequence[str], rows: Sequence[int]) -> tuple[str, ...]:
+    """Name these rows. Where they are many, the rows of one named constraint are not told apart."""
+    named = [names[row] for row in rows[:MOST_NAMED]]
+    if len(rows) > FEW_ROWS:
+        named = [re.sub(r" \[\d+\]$", "", name) for name in named]
+    return tuple(dict.fromkeys(named))
 
 
 def objection(evidence: ForAllEvidence) -> str:
@@ -41,9 +55,7 @@ def objection(evidence: ForAllEvidence) -> str:
     case = evidence.cases[0]
     fault = "is undefined" if case.margin == -math.inf else f"is violated by {number(-case.margin)}"
     with_recourse = ", even with the best recourse that was found" if case.recourse else ""
-    return (
-        f"the requirement {case.requirement} of {title} {fault} in the case {assignments(case.values)}{with_recourse}"
-    )
+    return f"the requirement {case.requirements[0]} of {title} {fault} in the case {assignments(case.values)}{with_recourse}"
 
 
 def acceptance(of_follower: str, evidence: Sequence[ForAllEvidence]) -> str:

@@ -65,8 +65,8 @@ class Casebook:
         return [case for opponent in self._scrutiny.opponents for case in opponent.kept]
 
     def inside(self, x: Array, y: Array) -> list[KeptCase]:
-        """Return the cases that are in their sets at this point, without their exits."""
-        return [replace(case, exits=None) for case in self.cases if _is_inside(case, case.constraint.design(x, y))]
+        """Return the cases that are in their sets at this point."""
+        return [case for case in self.cases if is_inside(case, x, y)]
 
     def search(self, x: Array, y: Array) -> list[Found]:
         """Return the locally worst cases at this point, whether they fail or not."""
@@ -98,6 +98,15 @@ class Casebook:
                 has_changed = True
         return has_changed
 
+    def keep_first(self, found: Sequence[Found]) -> None:
+        """Keep the cases that fail at the start, and the worst of each row. Without any, a master is often unbounded."""
+        seen = set()
+        for one in found:
+            row = one.opponent, None if one.case.recourse.size else one.case.row  # With recourse, all rows are one.
+            if row not in seen or one.case.excess > SETTLED:
+                self.keep([one])
+            seen.add(row)
+
     def keep_failures(self, found: Iterable[Found]) -> bool:
         """Keep those of the cases that fail. Return whether the master has changed."""
         return self.keep(one for one in found if one.case.excess > SETTLED)
@@ -120,9 +129,11 @@ def tightened(opponent: Opponent, case: KeptCase, design: Array, share: float) -
     return replace(case, backoff=case.backoff + share * sizes[case.rows])
 
 
-def _is_inside(case: KeptCase, design: Array) -> bool:
+def is_inside(case: KeptCase, x: Array, y: Array) -> bool:
+    """Return whether the case is in its set at this point."""
     if case.exits is None:
         return True
+    design = case.constraint.design(x, y)
     walls = case.constraint.walls(design, case.at(design)).full().ravel()
     return bool((walls[case.exits.walls] < case.exits.clearances / 2).all())
 

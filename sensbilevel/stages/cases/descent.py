@@ -3,6 +3,8 @@
 Kept cases approximate a curved worst case by cutting planes, which converge slowly in more than a few dimensions. Here
 each local maximum is followed as the design moves, so the rounds converge as Newton's method does. These masters are no
 relaxations. But the cases that they end on make the relaxation tight at that optimum.
+
+A case has no exits here. It is imposed if it is in its set at the last point, and is left out otherwise.
 """
 
 import math
@@ -17,10 +19,10 @@ from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
-from sensbilevel.numerics.tolerances import DISTINCT, GAIN, TOLERANCE
+from sensbilevel.numerics.tolerances import DISTINCT, TOLERANCE
 from sensbilevel.reformulations.cases import AtCases, KeptCase
 from sensbilevel.runtime.threads import numerics
-from sensbilevel.stages.cases.casebook import BACKOFF, Casebook, Found, Settling, worst_excess
+from sensbilevel.stages.cases.casebook import BACKOFF, Casebook, Found, Settling, is_inside, worst_excess
 from sensbilevel.stages.cases.master import MasterSolution, for_a_search, solve_master, submit
 
 ROUNDS = 16  # Newton's method needs fewer, even if the binding cases change on the way.
@@ -51,23 +53,26 @@ class Descent:
                 inside = casebook.inside(x, y)
                 cases = [*_apart_from(followed, inside, x, y), *followed]
             solution = yield from self._solve(cases, x, y)
-            if not (solution.status.success and solution.objective < pool.objective):
+            if not solution.has_point:
                 return False
-            is_at_rest = math.isclose(
-                solution.objective, objective, rel_tol=AT_REST, abs_tol=GAIN * pool.objective_scale
-            )
-            objective = solution.objective
             x = solution.x
             y = solution.y
             with numerics():
-                # A followed case, or one that has left its set, may have held the point back for nothing.
-                may_be_held_back = bool(followed) or len(casebook.inside(x, y)) != len(inside)
+                has_outsiders = not all(is_inside(case, x, y) for case in inside)
+                is_promising = solution.status.success and solution.objective < pool.objective
+                if not (is_promising or has_outsiders):
+                    return False
                 found = casebook.search(x, y)
-                if not settling.is_over(found):
-                    if not casebook.keep_failures(found):
+                if not (is_promising and settling.is_over(found)):
+                    if not (casebook.keep_failures(found) or has_outsiders):
                         return False
+                    objective = solution.objective
                     continue
-                if may_be_held_back and not is_at_rest:
+
+                # A followed case, or one that has left its set, may have held the point back for nothing.
+                change = abs(solution.objective - objective)
+                objective = solution.objective
+                if (followed or has_outsiders) and not change <= AT_REST * pool.objective_scale:
                     continue
                 casebook.keep(one for one in found if one.case.excess > -TOLERANCE)
             if (yield from submit(pool, casebook, Proposal(x, y))):
@@ -97,7 +102,7 @@ class Descent:
                 return
 
     def _solve(self, cases: Sequence[KeptCase], x: Array, y: Array) -> Finds[MasterSolution]:
-        master = AtCases(self._pool.problem, cases, self._bounds)
+        master = AtCases(self._pool.problem, [replace(case, exits=None) for case in cases], self._bounds)
         return solve_master(self._pool, master, self._planner, self._settings, (x, y))
 
 

@@ -13,8 +13,10 @@ from sensbilevel.loop.pool import Pool
 from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import CASE_GENERATION, PROOF, Stage
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.reformulations.cases import AtCases, KeptCase
+from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.stages.cases.casebook import Casebook, Found, Settling, worst_excess
 from sensbilevel.stages.cases.descent import Descent
@@ -25,8 +27,10 @@ from sensbilevel.status import Status
 ROUNDS = 100  # The usual limit. Each of the leader's variables adds to it, since it may need cases of its own.
 ROUNDS_PER_VARIABLE = 4
 FIRST_DESCENT = 2  # A descent follows this round, and then each round with twice the number.
-SLOW_ROUNDS = 16  # From this round on, tightened cases are to give a point, should the rounds be cut short.
-PATIENCE = 6  # Where cases have exits, the rounds end after so many that have not bettered a verified point.
+SLOW_ROUNDS = 16  # From this round on, it does so even if it is no faster, to have a point should the rounds not end.
+LATE = 0.6  # So it does each time that the time left has fallen to this share.
+PATIENCE = 8  # Where cases have exits, the rounds end after so many that have not bettered a verified point.
+LOCAL_PATIENCE = 2  # They end sooner if the masters are only searched, since no bound is then to come of them.
 AIM = 0.9  # The master has to get to within this share of the gap below a local optimum.
 FINER_AIM = 1e-3  # Any other best point must be so much closer.
 
@@ -49,12 +53,19 @@ class CaseGeneration(Stage):
         self._planner = planner
         self._local_planner = local_planner
         self._local_optimum: Candidate | None = None  # The best point, if a descent came to rest there.
+        self._seconds_left = math.inf
 
     def run(self, pool: Pool) -> Findings:
         with numerics():
             x = pool.whole(pool.start[0])
             y = np.clip(pool.start[1], *pool.problem.y_bounds)
-            self._casebook.keep(self._casebook.search(x, y))  # Without any case, the first master is often unbounded.
+            found = self._casebook.search(x, y)
+            self._casebook.keep_first(found)
+        self._seconds_left = clock.remaining()
+        # Exits make a master combinatorial, so a moving set gets a local optimum first.
+        if pool.structure.continuous_decisions and any(one.opponent.constraint.set_moves for one in found):
+            descent = Descent(pool, self._casebook, self._local_planner, Limits(*pool.problem.x_bounds), x)
+            yield from self._descend(pool, descent, x, y, found)
         yield from self._take_rounds(pool, for_a_search(pool.settings), x, y)
 
     def _take_rounds(self, pool: Pool, settings: Settings, x: Array, y: Array) -> Findings:
@@ -62,13 +73,14 @@ class CaseGeneration(Stage):
         box = TrustBox(pool)
         settling = Settling()
         number = 0
-        last_gain = 0
-        while self._may_go_on(pool, number, last_gain):
+        idle_rounds = 0
+        patience = PATIENCE
+        while self._may_go_on(pool, number, is_patient=idle_rounds < patience):
             number += 1
             before = pool.objective
             solution = yield from self._solve_in_a_box(pool, settings, box, x, y)
             if not solution.is_feasible:
-                yield from self._explain_failure(pool, solution)
+                yield from self._explain_failure(pool, settings, solution)
                 return
             x = solution.x
             y = solution.y
@@ -78,23 +90,24 @@ class CaseGeneration(Stage):
             if not is_done:
                 is_done = yield from self._examine(pool, solution, settling, box, number)
             if is_done and not box.is_active:
-                yield from self._bound_without_clearances(pool, settings, x, y)
+                if solution.is_global or settings.prove:
+                    yield from self._bound_without_clearances(pool, settings, x, y)
                 return
             if is_done and not box.relax(x):
                 if pool.has_verified_point:
                     yield RunsOff()
                 return
-            if pool.objective < before:
-                last_gain = number
+            idle_rounds = 0 if pool.objective < before else idle_rounds + 1
+            patience = PATIENCE if solution.is_global else LOCAL_PATIENCE
         if pool.settings.prove or not pool.has_verified_point:
             yield Obstacle(_OUT_OF_ROUNDS)
 
-    def _may_go_on(self, pool: Pool, number: int, last_gain: int) -> bool:
+    def _may_go_on(self, pool: Pool, number: int, is_patient: bool) -> bool:
         """A curved wall lets each case cut off only a sliver, so rounds with exits can go on for ever."""
         has_exits = any(
             case.exits is not None and not case.exits.true_clearances.all() for case in self._casebook.cases
         )
-        if has_exits and pool.has_verified_point and number - last_gain >= PATIENCE:
+        if has_exits and pool.has_verified_point and not is_patient:
             return False
         return pool.settings.timed or number < ROUNDS + ROUNDS_PER_VARIABLE * pool.problem.n
 
@@ -131,18 +144,33 @@ class CaseGeneration(Stage):
             return True
         if has_settled:
             return (yield from submit(pool, casebook, point))
-        is_power_of_two = number & (number - 1) == 0
-        if number >= FIRST_DESCENT and is_power_of_two and pool.structure.continuous_decisions:
-            descent = Descent(pool, casebook, self._local_planner, box.bounds, x)
-            if self._descends_faster(pool, found) and (yield from descent.run(x, y, found)):
-                self._local_optimum = pool.incumbent
-            if number >= SLOW_ROUNDS and not pool.has_verified_point:
-                yield from descent.to_a_feasible_point(x, y, worst_excess(found))
+        if pool.structure.continuous_decisions:
+            yield from self._look_nearby(
+                pool, Descent(pool, casebook, self._local_planner, box.bounds, x), x, y, found, number
+            )
         return solution.objective >= self._target(pool)
 
-    def _descends_faster(self, pool: Pool, found: Sequence[Found]) -> bool:
-        """Return whether a descent would be more than these rounds again."""
-        if pool.structure.has_integer_leader or any(case.exits is not None for case in self._casebook.cases):
+    def _look_nearby(
+        self, pool: Pool, descent: Descent, x: Array, y: Array, found: Sequence[Found], number: int
+    ) -> Findings:
+        """Descend if that is due and is faster than these rounds, or if they are slow and there is still no point."""
+        is_due = number >= FIRST_DESCENT and number & (number - 1) == 0
+        is_late = clock.remaining() < LATE * self._seconds_left
+        is_slow = is_due and number >= SLOW_ROUNDS
+        if is_late:
+            self._seconds_left = clock.remaining()
+        if is_late or is_slow or (is_due and self._descends_faster(found)):
+            yield from self._descend(pool, descent, x, y, found)
+        if (is_late or is_slow) and not pool.has_verified_point:
+            yield from descent.to_a_feasible_point(x, y, worst_excess(found))
+
+    def _descend(self, pool: Pool, descent: Descent, x: Array, y: Array, found: Sequence[Found]) -> Findings:
+        if (yield from descent.run(x, y, found)):
+            self._local_optimum = pool.incumbent
+
+    def _descends_faster(self, found: Sequence[Found]) -> bool:
+        """Return whether a descent would do without exits, or could follow a case."""
+        if any(case.exits is not None for case in self._casebook.cases):
             return True
         with numerics():
             return any(opponent.as_followed(design, case) is not None for opponent, design, case in found)
@@ -154,13 +182,14 @@ class CaseGeneration(Stage):
         share = AIM if pool.best is self._local_optimum else FINER_AIM
         return pool.objective - share * pool.absolute_gap
 
-    def _explain_failure(self, pool: Pool, solution: MasterSolution) -> Findings:
+    def _explain_failure(self, pool: Pool, settings: Settings, solution: MasterSolution) -> Findings:
         """A master has no point. Its closest one is reported only if no earlier master had any."""
-        if np.isfinite(np.append(solution.x, solution.y)).all():
+        if solution.has_point:
             yield NearMiss(Proposal(solution.x, solution.y), np.finfo(float).max)
         if solution.status in (Status.FAILED, Status.ITERATION_LIMIT):
             yield Undecided()
-        yield from self._bound_without_clearances(pool, for_a_search(pool.settings), *pool.start)
+        if solution.is_global:
+            yield from self._bound_without_clearances(pool, settings, *pool.start)
 
     def _bound_without_clearances(self, pool: Pool, settings: Settings, x: Array, y: Array) -> Findings:
         """If the last master was tightened in any way, solve it as the user wrote it, for the sake of its bound."""
@@ -197,7 +226,7 @@ class ProofOverCases(CaseGeneration):
                 has_held = not self._casebook.keep(self._casebook.objections(best.x, best.y)) and has_held
         return has_held
 
-    def _may_go_on(self, pool: Pool, number: int, last_gain: int) -> bool:
+    def _may_go_on(self, pool: Pool, number: int, is_patient: bool) -> bool:
         return not pool.gap_is_closed and (
             pool.settings.timed or number < ROUNDS + ROUNDS_PER_VARIABLE * pool.problem.n
         )

@@ -27,6 +27,7 @@ class MasterSolution(NamedTuple):
     Attributes:
         objective: In the pool's sense. It is inf unless the point meets the master's rows.
         status: That of the point in the master's own solve.
+        is_global: Whether that solve has closed its gap.
         recourses: One for each of the master's cases.
     """
 
@@ -34,7 +35,13 @@ class MasterSolution(NamedTuple):
     y: Array
     objective: float
     status: Status
+    is_global: bool
     recourses: list[Array]
+
+    @property
+    def has_point(self) -> bool:
+        """Whether there is a point at all, if only the one that came closest."""
+        return bool(np.isfinite(np.append(self.x, self.y)).all())
 
     @property
     def is_feasible(self) -> bool:
@@ -58,7 +65,7 @@ def solve_master(
         misses_narrowly = bool(best.certificate.violated) and best.certificate.leader_violation <= TOLERANCE
         is_feasible = best.certificate.feasible or (misses_narrowly and not best.certificate.follower_violation)
         objective = pool.value(x, y) * pool.scaled.units.F if is_feasible else math.inf
-    return MasterSolution(x, y, objective, best.status, master.recourses(in_master))
+    return MasterSolution(x, y, objective, best.status, nested.gap_is_closed, master.recourses(in_master))
 
 
 def for_a_search(settings: Settings) -> Settings:
