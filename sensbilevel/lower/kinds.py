@@ -5,12 +5,14 @@ from weakref import WeakKeyDictionary
 from sensbilevel.certify.statement import Statement, statement_of
 from sensbilevel.lower.base import LowerLevel
 from sensbilevel.lower.epigraph import epigraph_form
+from sensbilevel.lower.idle import Idle
 from sensbilevel.lower.integer import Integer
 from sensbilevel.lower.kinked import ConvexKinks
 from sensbilevel.lower.nonlinear import Nonlinear
 from sensbilevel.lower.nonsmooth import Nonsmooth
 from sensbilevel.lower.quadratic import Quadratic
 from sensbilevel.lower.variational import Variational
+from sensbilevel.model.for_all.idle import SingleLevelProblem
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import ChainProblem
 from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
@@ -34,6 +36,8 @@ def lower_level(problem: Problem) -> LowerLevel:
             return IntegerChain(problem, lower_level)
         chain = KinkedChain if statement_of(problem).convexity.rough & ALL_KINKS else Chain
         return chain(problem, lower_level)
+    if isinstance(problem, SingleLevelProblem):
+        return Idle(problem)
     form = epigraph_form(problem)
     if form is not None:
         return ConvexKinks(problem, form, lower_level(form.problem))

@@ -114,8 +114,8 @@ class Motions:
         normals, shifts = (np.nan_to_num(one.dense(part)) for one, part in zip(self._wall_patterns, nonzeros))
         units = np.maximum(np.abs(case.values[self._free]), self._least_units)
         normals = normals[:, self._free] * units
-        sizes = np.abs(normals).sum(axis=1) + np.abs(values)
-        sizes[~(sizes > 0)] = 1.0
+        sizes = np.abs(normals).sum(axis=1)  # Opposite walls must have the same size.
+        sizes = np.where(sizes > NOISE * np.abs(values), sizes, np.abs(values) + (values == 0))
         return _Walls(-values / sizes, normals / sizes[:, None], shifts / sizes[:, None], units, sizes)
 
     def _derivatives(

@@ -55,7 +55,8 @@ def objection(evidence: ForAllEvidence) -> str:
     case = evidence.cases[0]
     fault = "is undefined" if case.margin == -math.inf else f"is violated by {number(-case.margin)}"
     with_recourse = ", even with the best recourse that was found" if case.recourse else ""
-    return f"the requirement {case.requirements[0]} of {title} {fault} in the case {assignments(case.values)}{with_recourse}"
+    where = f"in the case {assignments(case.values)}{with_recourse}"
+    return f"the requirement {case.requirements[0]} of {title} {fault} {where}"
 
 
 def acceptance(of_follower: str, evidence: Sequence[ForAllEvidence]) -> str:

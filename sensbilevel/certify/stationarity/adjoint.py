@@ -13,6 +13,7 @@ from sensbilevel.certify.stationarity.fit import (
     Stationarity,
     fit_multipliers,
     linearise_leader,
+    suitable_fit,
 )
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
@@ -71,14 +72,15 @@ def _implicit_multipliers(site: Site, kkt_point: Solution, leader: LinearisedLea
 
     # Active bounds join the fit if rows compete with them and it stays small. Otherwise their entries are left out.
     is_free = ~leader.active[:n]
+    fit = suitable_fit(len(rows))
     if len(rows) and n <= sizes.LARGEST_DENSE_FIT:
         bounds = np.flatnonzero(~is_free)
         fitted_normals = np.vstack([normals, np.eye(n)[bounds]])
         places = np.append(rows, bounds)
-        found = fit_multipliers(site, gradient, fitted_normals, leader.at_upper[places], leader.at_lower[places])
+        found = fit_multipliers(site, gradient, fitted_normals, leader.at_upper[places], leader.at_lower[places], fit)
     else:
         found = fit_multipliers(
-            site, gradient[is_free], normals[:, is_free], leader.at_upper[rows], leader.at_lower[rows]
+            site, gradient[is_free], normals[:, is_free], leader.at_upper[rows], leader.at_lower[rows], fit
         )
     if found is None:
         return None

@@ -5,7 +5,7 @@ Both test the problem in which the follower is replaced by its KKT conditions (s
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +14,13 @@ from scipy.optimize import nnls
 from sensbilevel.certify.site import Site
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.matrices import dense
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING, TOLERANCE
 from sensbilevel.solvers.highs import LinearSolver
 
 STATIONARY = 1e-4  # This residual is a few times what a gradient method leaves in the units of the box.
+LARGEST_LEAST_SQUARES = 300  # The dense fit takes about 0.1 s at this size, and its cost grows with the cube.
 FIT_ITERATIONS = 30  # A fit may take so many iterations for each of its equations.
 
 
@@ -78,17 +80,17 @@ def linearise_leader(site: Site) -> LinearisedLeader:
     return LinearisedLeader(slopes[0], slopes[1:], at_lower, at_upper)
 
 
-def least_squares_fit(columns: Array, target: Array) -> Array | None:
+def least_squares_fit(columns: Any, target: Array) -> Array | None:
     """Return the weights w >= 0 with the least |columns w - target| in the 2-norm, by dense algebra."""
     # A token penalty on size picks small multipliers where they are not unique, and bars absurd ones.
-    matrix = np.vstack([columns, FEASIBLE * np.eye(columns.shape[1])])
+    matrix = np.vstack([dense(columns), FEASIBLE * np.eye(columns.shape[1])])
     try:
         return nnls(matrix, np.append(target, np.zeros(columns.shape[1])), maxiter=FIT_ITERATIONS * len(matrix))[0]
     except RuntimeError:
         return None
 
 
-def least_deviations_fit(columns: Array, target: Array) -> Array | None:
+def least_deviations_fit(columns: Any, target: Array) -> Array | None:
     """Return the same in the 1-norm, by an LP. That is far faster where the columns are many and sparse."""
     size, count = columns.shape
     residuals = sp.identity(size)
@@ -99,31 +101,41 @@ def least_deviations_fit(columns: Array, target: Array) -> Array | None:
     return None if found is None else np.maximum(found[:count], 0)
 
 
-Fit = Callable[[Array, Array], Array | None]
+Fit = Callable[[Any, Array], Array | None]
+
+
+def suitable_fit(multipliers: int) -> Fit:
+    """Return the fit that is the faster for so many multipliers."""
+    return least_squares_fit if multipliers <= LARGEST_LEAST_SQUARES else least_deviations_fit
 
 
 def fit_multipliers(
     site: Site,
     gradient: Array,
-    normals: Array,
+    normals: Any,
     positive: Array,
     negative: Array,
     nonnegative_fit: Fit = least_squares_fit,
 ) -> Array | None:
     """Find multipliers with gradient + normals' multipliers = 0, or return None if there are none.
 
-    The masks say which multipliers may be `positive`, and which `negative`. The columns begin with those of x.
+    The masks say which multipliers may be `positive`, and which `negative`. The columns begin with those of x. The
+    `normals` are an array, or a sparse matrix in CSR form.
     """
     if not np.isfinite(gradient).all():
         return None
-    lengths = np.sqrt((normals * normals).sum(axis=1))
+    is_sparse = sp.issparse(normals)
+    squares = normals.multiply(normals) if is_sparse else normals * normals
+    lengths = np.sqrt(np.asarray(squares.sum(axis=1)).ravel())
     usable = (lengths > ROUNDING) & (lengths < np.inf)
     up = np.flatnonzero(positive & usable)
     down = np.flatnonzero(negative & usable)
-    multipliers = np.zeros(len(normals))
+    multipliers = np.zeros(len(lengths))
     if (up.size or down.size) and gradient.size:
-        columns = np.vstack([normals[up] / lengths[up, None], -normals[down] / lengths[down, None]]).T
-        weights = nonnegative_fit(columns, -gradient)
+        chosen = normals[np.append(up, down)]
+        signed_lengths = np.append(lengths[up], -lengths[down])
+        directions = sp.diags(1 / signed_lengths) @ chosen if is_sparse else chosen / signed_lengths[:, None]
+        weights = nonnegative_fit(directions.T, -gradient)
         if weights is None:
             return None
         multipliers[up] += weights[: up.size] / lengths[up]

@@ -99,7 +99,7 @@ class Casebook:
         return has_changed
 
     def keep_first(self, found: Sequence[Found]) -> None:
-        """Keep the cases that fail at the start, and the worst of each row. Without any, a master is often unbounded."""
+        """Keep the cases that fail at the start and the worst of each row. A master with none is often unbounded."""
         seen = set()
         for one in found:
             row = one.opponent, None if one.case.recourse.size else one.case.row  # With recourse, all rows are one.
