@@ -13,6 +13,7 @@ from sensbilevel.solvers.scip import ScipRun, optimise
 FINEST_STEP = 1e-5  # SCIP would lose the coefficients of an integer with a finer step, so that one is relaxed.
 LEAST_VALUE = 1e-3  # A scaled objective that is nearer to zero is no measure of the objective's size.
 LEAST_GAIN = 10 * ACTIVE  # A point must beat the cutoff by this, or SCIP could return the known one again.
+FEW_CURVED = 20  # In more variables, the tangents of one convex quadratic row can keep SCIP at its root for minutes.
 
 
 def sos1_model(problem: Complementarity, unit: float, held: Array | None = None, as_squares: bool = True) -> ScipModel:
@@ -45,7 +46,8 @@ def best_on_pairs(
     program = problem.program
     unit = _objective_size(problem, cutoff)
     scaled_cutoff = cutoff / unit - LEAST_GAIN
-    model = sos1_model(problem, unit, held, as_squares=False)
+    curved_count = np.count_nonzero(np.diff(program.Q.indptr))
+    model = sos1_model(problem, unit, held, as_squares=problem.convex and curved_count > FEW_CURVED)
     scip = model.scip
     scip.addObjoffset(model.offset)
     scip.setParams({"limits/totalnodes": nodes, "limits/absgap": ACTIVE})
