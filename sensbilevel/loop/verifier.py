@@ -26,7 +26,7 @@ class Memo(dict[Hashable, Any]):
 
 
 class Scrutiny(Protocol):
-    """A test of a point that needs solves of its own, and so cannot be made in the layers below the loop."""
+    """A test of a point besides those of the two levels, such as the search for the worst case of a `for_all`."""
 
     def __call__(self, certificate: Certificate, x: Array, y: Array, prove: bool) -> Certificate:
         """Return the certificate of the point with this test's verdict added. With `prove`, spend more on a proof."""

@@ -58,7 +58,7 @@ def scrutinies(structure: Structure, stance: Stance, tolerance: float) -> list[S
         return []
     from sensbilevel.robust.scrutiny import RobustScrutiny
 
-    return [RobustScrutiny(structure.problem, with_own_method, stance, tolerance)]
+    return [RobustScrutiny(structure.problem, stance, tolerance)]
 
 
 def _then_a_proof(steps: Sequence[Step], settings: Settings, proofs: Proofs) -> list[Phase]:

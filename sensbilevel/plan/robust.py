@@ -15,8 +15,8 @@ from sensbilevel.stages.cases.master import given_start
 
 
 def robust_plan(structure: Structure, settings: Settings, stand_in: Planner) -> Plan:
-    """Return the rounds over cases, and then their proof. `stand_in` plans the masters and the max-min problems."""
-    scrutiny = RobustScrutiny(structure.problem, stand_in, settings.attitude.stance)
+    """Return the rounds over cases, and then their proof. `stand_in` plans the masters."""
+    scrutiny = RobustScrutiny(structure.problem, settings.attitude.stance)
     casebook = Casebook(structure, scrutiny)
 
     def local_planner(master: Structure, own: Settings) -> Plan:

@@ -6,7 +6,6 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from sensbilevel.loop.plans import Planner
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.reformulations.cases import KeptCase
@@ -24,10 +23,10 @@ class Opponent:
         kept: The cases of the master, oldest first.
     """
 
-    def __init__(self, constraint: RobustConstraint, planner: Planner) -> None:
+    def __init__(self, constraint: RobustConstraint) -> None:
         self.constraint = constraint
         self.requirements = Requirements(constraint)
-        self.adversary = _adversary(constraint, planner)
+        self.adversary = _adversary(constraint)
         self.kept: list[KeptCase] = []
         self._written = constraint.written()
         self._functions: dict[tuple[int, ...], ca.Function] = {}
@@ -69,7 +68,7 @@ class Opponent:
         return self._functions[key]
 
 
-def _adversary(constraint: RobustConstraint, planner: Planner) -> Adversary:
+def _adversary(constraint: RobustConstraint) -> Adversary:
     if constraint.recourse.size:
         from sensbilevel.robust.recourse.adversary import RecourseAdversary
 

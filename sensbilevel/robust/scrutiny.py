@@ -9,7 +9,6 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate, ForAllEvidence
 from sensbilevel.certify.verification import MAX_NAMED, Stance
-from sensbilevel.loop.plans import Planner
 from sensbilevel.lower.verification import certify
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.for_all.idle import SingleLevelProblem
@@ -34,9 +33,8 @@ class RobustScrutiny:
             objection, and it brings out all the cases that bind.
     """
 
-    def __init__(self, problem: Problem, planner: Planner, stance: Stance, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, problem: Problem, stance: Stance, tolerance: float = TOLERANCE) -> None:
         self._problem = problem
-        self._planner = planner
         self._stance = stance
         self._tolerance = tolerance
         self._verdicts: dict[tuple[Opponent, bytes, bool], Verdict] = {}
@@ -44,7 +42,7 @@ class RobustScrutiny:
 
     @cached_property
     def opponents(self) -> list[Opponent]:
-        return [Opponent(constraint, self._planner) for constraint in self._problem._robust]
+        return [Opponent(constraint) for constraint in self._problem._robust]
 
     def failures(self, x: Array, y: Array) -> Mapping[Opponent, Sequence[Case]]:
         """Return the cases that were found to fail when this point was last examined."""
