@@ -110,7 +110,7 @@ def verdict(column, left, right, scales):
         return "NAN WHERE SMOOTH" if is_smooth else "kink"
     if not is_smooth:
         has_jumped = any((np.abs(side[1:]) > JUMP * scales[1:]).any() for side in (left, right))
-        return "JUMP MISSED" if has_jumped else "KINK MISSED"
+        return "another optimum" if has_jumped else "KINK MISSED"
     return "agrees" if (np.abs(column - (left + right) / 2) <= ACCURATE * sizes)[is_given].all() else "WRONG"
 
 

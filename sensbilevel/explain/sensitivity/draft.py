@@ -1,6 +1,6 @@
 """A program with complementarity pairs, put together row by row around one point."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -166,15 +166,29 @@ class Draft:
 
         A row whose slope vanishes at the point, as that of y^2 <= 0 does, is emptied: what is left of it is an error.
         """
-        evaluate = buffered([self.unknowns, self.p], [ca.densify(column)])
-        at_point = evaluate(self.values, self.parameters)[0].copy()
-        step = PROBE * self.lengths * np.random.default_rng(0).uniform(0.5, 1, len(self.lengths))
-        change = evaluate(self.values + step)[0] - at_point
-        bend = finite(change + evaluate(self.values - step)[0] - at_point) / PROBE**2
+        forth, back = self.changes(column)(self.probe, 0.0)
+        bend = finite(forth + back) / PROBE**2
         units = row_sizes(slopes)
-        is_level = abs(slopes) @ np.ones(slopes.shape[1]) < LEVEL * bend
+        # An odd power, as in the gradient of a quartic, has a small slope that points the right way.
+        is_level = (abs(slopes) @ np.ones(slopes.shape[1]) < LEVEL * bend) & (forth * back > 0)
         units[is_level] = bend[is_level]
         return without_noise(scaled(slopes, ~is_level / units), CANCELLED), units
+
+    @property
+    def probe(self) -> Array:
+        """A short step of all unknowns, in no particular direction."""
+        return PROBE * self.lengths * np.random.default_rng(0).uniform(0.5, 1, len(self.lengths))
+
+    def changes(self, column: Expression) -> Callable[[Any, Any], list[Array]]:
+        """Return the map from a step of the unknowns and the parameters to a column's changes, forth and back."""
+        evaluate = buffered([self.unknowns, self.p], [ca.densify(column)])
+        at_point = evaluate(self.values, self.parameters)[0].copy()
+
+        def both_ways(step: Any, of_parameters: Any) -> list[Array]:
+            moved = ((self.values + sign * step, self.parameters + sign * of_parameters) for sign in (1, -1))
+            return [evaluate(*arguments)[0] - at_point for arguments in moved]
+
+        return both_ways
 
     def binding(self, inequalities: Rows) -> Array:
         """Return the places of the inequalities that hold with equality."""

@@ -1,6 +1,7 @@
 """The derivatives of an optimum: over all its critical pieces, and beside the other optima that are as good."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,18 +33,22 @@ def differentiate(problem: Problem, template: Template, result: Result, wanted: 
         OptionError: The point is not stationary.
     """
     optimum = _Optima(problem, template, wanted, result.pessimistic)
+    rivals = tied_minima(problem, result)
     try:
-        found = optimum.at(result)
+        found = optimum.at(result, rivals)
     except NotStationary as error:
         raise OptionError(
             f"The result does not meet the optimality conditions that sensitivity differentiates: {error}. "
             f"{_remedy(problem, result)}"
         ) from None
 
-    for other in _equally_good(result)[:OTHER_OPTIMA]:
+    others = [(other, tied_minima(problem, other)) for other in _equally_good(result)[:OTHER_OPTIMA]]
+    for place, rival in enumerate(rivals[:OTHER_OPTIMA]):
+        others.append((replace(result, y=rival), [*rivals[:place], result.y, *rivals[place + 1 :]]))
+    for other, own_rivals in others:
         try:
-            slopes = optimum.at(other).matrix[:1]
-        except NotStationary:
+            slopes = optimum.at(other, own_rivals).matrix[:1]
+        except (NotStationary, OptionError):  # Such is a tied reply that is worse for the leader, or breaks its rows.
             continue
         differing = optimum.differing(found.matrix[:1], slopes, np.array([result.objective]))
         found.kinks = dict.fromkeys(differing, TIE) | found.kinks
@@ -80,9 +85,9 @@ class _Optima:
         self._is_pessimistic = is_pessimistic
         self._parameter_sizes = np.maximum(np.abs(problem._member.parameters[wanted]), 1)
 
-    def at(self, result: Result) -> Derivatives:
+    def at(self, result: Result, known_rivals: Sequence[Array]) -> Derivatives:
         """Return the derivatives of this optimum, with the first tolerance and the rivals that make it stationary."""
-        rivals = tied_minima(self._problem, result)
+        rivals = list(known_rivals)
         failures = []
         for tolerance in TOLERANCES:
             while True:
