@@ -1,8 +1,9 @@
-"""`sweep`: one problem solved over a list of values of a parameter."""
+"""`sweep`: one problem solved over a list of values of a parameter, or over the grid of two."""
 
 from collections import deque
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,8 +32,8 @@ RUN_COLUMNS = (*_FIRST_COLUMNS, *_PROOF_COLUMNS, *_LAST_COLUMNS)
 @saving_on_sigterm()
 def sweep(
     problem: Source,
-    parameter: str,
-    values: Iterable[Any],
+    parameter: str | Sequence[str] | Mapping[str, Iterable[Any]],
+    values: Iterable[Any] | None = None,
     *,
     parameters: Mapping[str, Any] | None = None,
     progress: Progress = False,
@@ -45,51 +46,86 @@ def sweep(
 
     Args:
         problem: whatever `solve` takes.
-        parameter: the name of one of the model's parameters.
+        parameter: the name of one of the model's parameters. To solve for every combination of two, map each name
+            to its values, as in {"price": [1, 2], "load": [10, 20, 30]}, or list both names and both lists of values.
         values: its values, in the order in which to solve them.
         parameters: values for the other parameters.
         progress: whether to show a bar, or a function of (finished, total).
         settings: passed to every `solve`, such as `method` or `multistart`. `x0` and `y0` are the first start.
 
     Returns:
-        One row per value: the parameter, `objective`, `status`, `success`, a column for each entry of each variable,
+        One row per value or combination, with the second parameter changing fastest. The columns are
+        the parameters, `objective`, `status`, `success`, one for each entry of each variable,
         "multiplier: ..." for each of the leader's constraints and bounded variables, `follower_objective`,
         `iterations`, `evaluations`, `time` and `message`. The objective, the variables and the multipliers are NaN
         where no point was verified. A name that is already taken gets an underscore appended. With `prove=True`,
-        "proof: bound", "proof: gap" and "proof: proved" follow `success`.
+        "proof: bound", "proof: gap" and "proof: proved" follow `success`. `attrs["units"]` has the variables' units.
     """
-    values = _checked_values(parameter, values, parameters)
+    axes = _checked_axes(parameter, values, parameters)
+    points = [dict(zip(axes, combination)) for combination in product(*axes.values())]
     # All problems are made first, so that a faulty last value is refused before the first is solved.
     with interruptible():
-        first = load(problem, {**(parameters or {}), parameter: values[0]})
-        waiting = deque([first, *(first.with_parameters({parameter: value}) for value in values[1:])])
-    heading = _unused(parameter, RUN_COLUMNS)
+        first = load(problem, {**(parameters or {}), **points[0]})
+        waiting = deque([first, *map(first.with_parameters, points[1:])])
+    headings: list[str] = []
+    for name in axes:
+        headings.append(_unused(name, (*RUN_COLUMNS, *headings)))
+    line_length = len(list(axes.values())[-1])
     cold_start: dict[str, Any] = {name: settings.pop(name) for name in ("x0", "y0") if name in settings}
     rows: list[dict[str, Any]] = []
     last_success: Result | None = None
-    with suppress(KeyboardInterrupt), interruptible(), reporter(progress, len(values), "values") as report:
-        for value in values:
+    first_in_line: Result | None = None
+    with suppress(KeyboardInterrupt), interruptible(), reporter(progress, len(points), "values") as report:
+        for point in points:
+            if len(rows) % line_length == 0:  # The beginning of the last line is nearer than its end.
+                last_success = first_in_line or last_success
+                first_in_line = None
             current = waiting.popleft()  # Dropping a problem frees the buffers and matrices that are its own.
             results = _solve_warm_or_cold(current, last_success, cold_start, settings)
             result = _reported(results)
             work = {name: sum(getattr(one, name) for one in results) for name in _WORK_COLUMNS}
-            rows.append(_row(heading, value, current, result) | work)
+            rows.append(_row(dict(zip(headings, point.values())), current, result) | work)
             if result.status == Status.INTERRUPTED:
                 break
             if result.success:
                 last_success = result
+                first_in_line = first_in_line or result
             report(len(rows))
-    for value in values[len(rows) :]:
-        rows.append({heading: value, "status": Status.INTERRUPTED.value, "success": False, "message": "Not started."})
-    return _table(rows, heading, with_proofs=bool(settings.get("prove")))
+    not_started = {"status": Status.INTERRUPTED.value, "success": False, "message": "Not started."}
+    rows += [dict(zip(headings, point.values())) | not_started for point in points[len(rows) :]]
+    table = _table(rows, headings, with_proofs=bool(settings.get("prove")))
+    table.attrs["units"] = _units(first, headings)
+    return table
 
 
-def _checked_values(parameter: Any, values: Any, parameters: Any) -> list[Any]:
-    """The values as a list, once the three arguments have been checked."""
+def _checked_axes(parameter: Any, values: Any, parameters: Any) -> dict[str, list[Any]]:
+    """The values of each swept parameter as a list, once the three arguments have been checked."""
+    if isinstance(parameter, Mapping):
+        if values is not None:
+            raise OptionError("parameter already maps each name to its values. Leave values out.")
+        pairs = list(parameter.items())
+    elif isinstance(parameter, list | tuple):
+        lists = list(values) if np.iterable(values) and not isinstance(values, str | Mapping) else []
+        if len(lists) != len(parameter):
+            raise OptionError(
+                f"values must hold a list of values for each of {parameter!r}, as in [[1, 2], [3, 4, 5]]."
+            )
+        pairs = list(zip(parameter, lists))
+    else:
+        pairs = [(parameter, values)]
+    for name, _ in pairs:
+        if not isinstance(name, str):
+            raise OptionError(f"parameter must be the name of a parameter, not {name!r}.")
+    axes = {name: _checked_values(name, listed, parameters) for name, listed in pairs}
+    if len(axes) not in (1, 2) or len(axes) < len(pairs):
+        raise OptionError(f"A sweep is over one parameter or two different ones, not {[name for name, _ in pairs]}.")
+    return axes
+
+
+def _checked_values(parameter: str, values: Any, parameters: Any) -> list[Any]:
+    """The values of one parameter as a list."""
     import pandas as pd
 
-    if not isinstance(parameter, str):
-        raise OptionError(f"parameter must be the name of a parameter, not {parameter!r}.")
     if isinstance(values, pd.DataFrame):  # Going through it would give the labels of its columns.
         raise OptionError(
             f"values is a DataFrame, in which the rows or the columns may be the values of {parameter!r}. "
@@ -126,9 +162,9 @@ def _reported(results: list[Result]) -> Result:
     return verified[-1]
 
 
-def _row(heading: str, value: Any, problem: Problem, result: Result) -> dict[str, Any]:
-    """The table's row for one value, apart from the work that it took."""
-    row = {heading: value, **dict.fromkeys(RUN_COLUMNS, np.nan)}
+def _row(swept: dict[str, Any], problem: Problem, result: Result) -> dict[str, Any]:
+    """The table's row for these values of the parameters, apart from the work that it took."""
+    row = {**swept, **dict.fromkeys(RUN_COLUMNS, np.nan)}
     row |= {"status": result.status.value, "success": result.success, "message": result.message}
     row |= {column: getattr(result, name) for column, name in _PROOF_COLUMNS.items()}
 
@@ -147,15 +183,28 @@ def _row(heading: str, value: Any, problem: Problem, result: Result) -> dict[str
     return row
 
 
-def _table(rows: list[dict[str, Any]], heading: str, with_proofs: bool) -> "pd.DataFrame":
+def _table(rows: list[dict[str, Any]], headings: list[str], with_proofs: bool) -> "pd.DataFrame":
     """The rows with their columns in order. The variables and then the multipliers stand in the middle."""
     import pandas as pd
 
     table = pd.DataFrame(rows)
-    middle = [name for name in table if name not in (heading, *RUN_COLUMNS)]
+    middle = [name for name in table if name not in (*headings, *RUN_COLUMNS)]
     middle.sort(key=lambda name: name.startswith(MULTIPLIER_PREFIX))
     proof = _PROOF_COLUMNS if with_proofs else ()
-    return table.reindex(columns=[heading, *_FIRST_COLUMNS, *proof, *middle, *_LAST_COLUMNS])
+    return table.reindex(columns=[*headings, *_FIRST_COLUMNS, *proof, *middle, *_LAST_COLUMNS])
+
+
+def _units(problem: Problem, headings: list[str]) -> dict[str, str]:
+    """The unit of each column that belongs to a variable with one."""
+    units: dict[str, str] = {}
+    taken = {*headings, *RUN_COLUMNS}
+    for variable in problem.labels.variables:
+        for index in range(variable.size):
+            column = _unused(variable.entry(index), taken)
+            taken.add(column)
+            if variable.unit:
+                units[column] = variable.unit
+    return units
 
 
 def _unused(name: str, taken: Container[str]) -> str:

@@ -73,3 +73,40 @@ def test_bad_input_is_refused_before_any_solve(parameter, values, message):
 def test_the_swept_parameter_cannot_also_be_fixed():
     with pytest.raises(OptionError, match="other than 'cap'"):
         sweep(capped(), "cap", [1], parameters={"cap": 2})
+
+
+def two_parameters():
+    model = Model()
+    x = model.leader.variable("x", unit="MW")
+    y = model.follower.variable("y", names=["a", "b"], unit="t/h")
+    a = model.parameter("a", 0.0)
+    b = model.parameter("b", 0.0)
+    model.follower.minimize((y[0] - x) ** 2 + (y[1] - b) ** 2)
+    model.leader.minimize((y[0] - a) ** 2 + a * y[1])
+    model.leader.subject_to(y[1] <= 25)
+    return model
+
+
+@pytest.mark.parametrize("arguments", [[{"a": [2, 1], "b": [10, 30, 20]}], [["a", "b"], [[2, 1], [10, 30, 20]]]])
+def test_two_parameters_give_a_row_for_each_combination(arguments):
+    table = sweep(two_parameters(), *arguments)
+    assert list(table.columns[:3]) == ["a", "b", "objective"]
+    assert table[["a", "b"]].to_numpy().tolist() == [[2, 10], [2, 30], [2, 20], [1, 10], [1, 30], [1, 20]]
+    assert table["objective"].tolist() == pytest.approx([20, np.nan, 40, 10, np.nan, 20], nan_ok=True)
+    assert table.attrs["units"] == {"x": "MW", "y[a]": "t/h", "y[b]": "t/h"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([{"a": [1]}, [1]], "Leave values out"),
+        ([["a", "b"], [1, 2, 3]], "a list of values for each"),
+        ([["a", "b"], [1, 2]], "one or more values of 'a'"),
+        ([["a", "a"], [[1], [2]]], "two different ones"),
+        ([{"a": [1], "b": [1], "c": [1]}], "one parameter or two"),
+        (["a"], "one or more values of 'a'"),
+    ],
+)
+def test_a_faulty_grid_is_refused(arguments, message):
+    with pytest.raises(OptionError, match=message):
+        sweep(two_parameters(), *arguments)
