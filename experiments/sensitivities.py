@@ -86,7 +86,7 @@ def optimum(result):
 
 
 def one_sided_differences(problem, result, name, index):
-    """Return the differences to the left and to the right of the objective and the variables, and the parameter's size."""
+    """Return the differences of the objective and the variables to the left and right, and the parameter's size."""
     value = np.array(result.parameters[name], float)
     size = abs(value.flat[index]) or 1.0
     differences = []

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.explain.answer import another_model
+from sensbilevel.explain.sensitivity.cases import WorstCases
 from sensbilevel.explain.sensitivity.draft import Draft, Rows, entries, named, stacked, titled
 from sensbilevel.explain.sensitivity.inner import Inner, add_optimality, bound_rows
 from sensbilevel.explain.sensitivity.lengths import set_lengths, with_slopes
@@ -40,7 +41,9 @@ class Writer:
         self._problem = problem
         self._parameters = problem._member.parameters
         functions = [template.parametric.leader, template.parametric.follower, template.data]
-        self._leader, self._follower, self._data = _in_scalars_if_apt(functions, len(self._parameters))
+        functions += [function for one in template.robust for function in (one.parametric, one.data)]
+        functions = _in_scalars_if_apt(functions, len(self._parameters))
+        self._leader, self._follower, self._data, *self._of_for_alls = functions
         self._symbol = ca.SX if self._leader.is_a("SXFunction") else ca.MX
 
     def conditions(self, result: Result, rivals: Sequence[Array], tolerance: float) -> Conditions:
@@ -55,7 +58,16 @@ class Writer:
         if len(known) != len(labels.g) + len(labels.h):
             raise another_model("its follower has another number of constraints")
         x_lower, x_upper, _, *y_bounds, _ = inline(self._data, draft.p)
-        self._set_lengths(draft, x, y, known)
+        evidence = result.certificate.for_all
+        if [one.name for one in evidence] != [one.name for one in problem._robust]:
+            raise another_model("they differ in a for_all")
+        for_alls = [
+            WorstCases(draft, constraint, self._of_for_alls[2 * place : 2 * place + 2], (x, y), evidence[place].cases)
+            for place, constraint in enumerate(problem._robust)
+        ]
+        self._set_lengths(draft, x, y, known, [cases.rows() for cases in for_alls])
+        for cases in for_alls:
+            cases.add_conditions()
 
         prices = self._symbol(0, 1)
         if problem.m:
@@ -87,12 +99,14 @@ class Writer:
         replies = [y, choice] if self._problem._levels.is_qvi else [choice]
         return inline(self._follower, x, *replies, p)
 
-    def _set_lengths(self, draft: Draft, x: Expression, y: Expression, multipliers: Array) -> None:
+    def _set_lengths(
+        self, draft: Draft, x: Expression, y: Expression, multipliers: Array, rows: Sequence[Expression]
+    ) -> None:
         problem = self._problem
         move, _ = draft.add_unknowns(np.zeros(problem.m), 0.0)
         F, G, H = inline(self._leader, x, y, self._symbol(ca.DM(multipliers[problem.priced])), draft.p)
         f, g, h = self._follower_at(x, y, y + move, draft.p)
-        expressions = ca.vertcat(with_slopes(F, ca.vertcat(x, y), G, H), with_slopes(f, move, g, h))
+        expressions = ca.vertcat(with_slopes(F, ca.vertcat(x, y), G, H), with_slopes(f, move, g, h), *rows)
         bounds = Limits(*map(np.append, problem.x_bounds, problem.y_bounds))
         integer = np.append(problem.x_integer, problem.y_integer)
         given = draft.values[: len(integer)]

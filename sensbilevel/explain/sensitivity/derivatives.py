@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.explain.sensitivity.draft import NotStationary, Rows, entries, named, stacked
+from sensbilevel.explain.sensitivity.draft import PROBE, NotStationary, Rows, entries, named, stacked
 from sensbilevel.explain.sensitivity.linearised import Linearised
 from sensbilevel.explain.sensitivity.multipliers import Balance, widest
 from sensbilevel.explain.sensitivity.singular import (
@@ -28,11 +28,12 @@ from sensbilevel.explain.sensitivity.singular import (
     scaled,
     without_noise,
 )
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED
 
 EQUILIBRATIONS = 4  # Each of Ruiz's passes halves the exponents by which the rows of the KKT matrix differ.
 NO_EFFECT = 1e-9  # A scaled change below this, for a parameter that changes by its own size or by 1, is rounding.
+BENT = 1e-2  # A row without slope is broken by a step that changes it by this share of what any other step does.
 BATCH_ENTRIES = 2**21  # Right sides are solved for in batches of this many entries, which bounds the memory.
 JOINT_ROWS = 50  # So many rows that let go are also tested for holding each other in place. Each takes a solve.
 EXPLAINED = 200  # The rows that make a kink are named for so many parameters. Each takes a projection.
@@ -106,6 +107,8 @@ def on_piece(program: Linearised, balance: Balance, lets_go: Array, wanted: Arra
     kinks = _conflicts(inverse, right, inconsistent, held, size) | kinks
     loose = stacked([program.rows.at(np.flatnonzero(lets_go)), draft.watched])
     kinks = _crossings(program, inverse, right, factors, loose, int(lets_go.sum()), wanted, noise) | kinks
+
+    kinks = _bends(program, inverse, right, factors, wanted) | kinks
 
     shown = np.flatnonzero(program.free < count)
     is_unique = np.ones(1 + count, bool)
@@ -197,6 +200,30 @@ def _crossings(
     for column in np.flatnonzero(is_crossed.any(axis=0)).tolist():
         rows = tests[np.flatnonzero(is_crossed[:, column])].indices
         reasons[column] = f"A limit is just reached, and acts on one side only{_listed(loose, rows)}."
+    return reasons
+
+
+def _bends(program: Linearised, inverse: Pseudoinverse, right: Any, factors: Array, wanted: Array) -> dict[int, str]:
+    """Find the parameters whose step breaks a row that has no slope, and that the linear system therefore omits."""
+    draft = program.draft
+    level = np.flatnonzero(program.A.getnnz(axis=1) == 0)
+    rows = program.rows.at(level)
+    changes = draft.changes(rows.column)
+    usual = np.abs(changes(draft.probe, 0.0)).max(axis=0, initial=0)
+    reasons: dict[int, str] = {}
+    if not (usual > 0).any():
+        return reasons
+    size = len(program.free)
+    for column in np.flatnonzero(right.getnnz(axis=0)).tolist():
+        step = (factors * inverse.solve(right[:, [column]].toarray()).ravel())[:size]
+        parameter = wanted[column]
+        scale = PROBE / max(max_norm(step), 1 / max(abs(draft.parameters[parameter]), 1))
+        of_parameters = scale * (np.arange(len(draft.parameters)) == parameter)
+        moved = np.array(changes(scale * program.in_user_units(step), of_parameters))
+        excess = np.where(draft.is_inequality[level], moved, np.abs(moved)).max(axis=0)
+        broken = np.flatnonzero((excess > BENT * usual) & (usual > 0))
+        if broken.size:
+            reasons[column] = f"A condition has no slope at the optimum, yet restricts it{_listed(rows, broken)}."
     return reasons
 
 

@@ -33,10 +33,11 @@ class Inner:
 
 
 class Optimal(NamedTuple):
-    """An inner problem's objective without kinks, and a multiplier for each inequality and then each equality."""
+    """An inner problem's objective and `others` without kinks, and a multiplier for each inequality and equality."""
 
     objective: Expression
     multipliers: Expression
+    others: list[Expression]
 
 
 def bound_rows(draft: Draft, v: Expression, places: Array, bounds: Sequence[Expression], names: Sequence[str]) -> Rows:
@@ -50,18 +51,21 @@ def bound_rows(draft: Draft, v: Expression, places: Array, bounds: Sequence[Expr
     return stacked(parts)
 
 
-def add_optimality(draft: Draft, inner: Inner, known: Array | None = None, fixed: Array | None = None) -> Optimal:
+def add_optimality(
+    draft: Draft, inner: Inner, known: Array | None = None, fixed: Array | None = None, also: Sequence[Expression] = ()
+) -> Optimal:
     """Add the inner problem's KKT conditions.
 
     `known` are estimates of its multipliers, of which the `fixed` are to be kept. Where the others are not unique, as
-    many as possible are positive, so that a row with a zero multiplier has that in every solution.
+    many as possible are positive, so that a row with a zero multiplier has that in every solution. The columns `also`
+    may share kinks with the problem.
     """
     count = len(inner.inequalities.names)
     total = count + len(inner.equalities.names)
     active = draft.binding(inner.inequalities)
     kept = np.append(active, np.arange(count, total))
     written = stacked([inner.inequalities.at(active), inner.equalities])
-    (objective, column), split = switches.smooth(draft, [inner.objective, written.column], inner.move)
+    (objective, column, *others), split = switches.smooth(draft, [inner.objective, written.column, *also], inner.move)
     rows = stacked([Rows(column, written.names), named(-split.parts, switches.NAME), named(split.equalities)])
     extra = len(rows.names) - len(kept)
     is_inequality = np.concatenate([kept < count, np.arange(extra) < len(split.places)])
@@ -109,7 +113,7 @@ def add_optimality(draft: Draft, inner: Inner, known: Array | None = None, fixed
 
     sources = np.full(total, len(row_units))  # A row that does not bind gets the zero at the end.
     sources[kept] = np.arange(len(kept))
-    return Optimal(objective, entries(ca.vertcat(multipliers, 0), sources))
+    return Optimal(objective, entries(ca.vertcat(multipliers, 0), sources), others)
 
 
 def _widest_shares(A: Array, balance: Balance, is_inequality: Array, tolerance: float) -> Array | None:

@@ -67,6 +67,11 @@ def _equally_good(result: Result) -> list[Result]:
 def _remedy(problem: Problem, result: Result) -> str:
     if not result.polish:
         return "Solve it with polish=True."
+    if problem._robust:
+        return (
+            "The design may be held by a worst case that the result does not list, or that lies where its recourse "
+            "changes integers. Use sweep to see how it moves."
+        )
     if result.pessimistic:
         return "A pessimist's optimum may be held by a reply other than the result's. Use sweep to see how it moves."
     if problem.y_integer.any():
