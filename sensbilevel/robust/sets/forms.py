@@ -11,6 +11,8 @@ from sensbilevel.symbolic.evaluation import buffered, passing_jacobian
 from sensbilevel.symbolic.tape import SMOOTH, Tape, named, operations_on
 
 LEAST_PIVOT = 1e-5  # In the Cholesky factor of a matrix with unit diagonal. Below it, an inverse has under six digits.
+LEAST_SHIFT = 1e-20  # A multiplier that is nearer to its least value, relative to the slope, is at that value.
+BISECTIONS = 60  # These resolve the logarithm of that distance to rounding.
 _NORMS = named("NORM2 NORMF")
 
 
@@ -113,6 +115,47 @@ class QuadraticRow:
         centre[places] = -inverse @ slope[places]
         depth = -float(self._value(design, centre)[0][0])
         return Ellipsoid(places, centre[places], 2 * depth * inverse) if 0 <= depth < np.inf else None
+
+    def maximiser(self, design: Array, ellipsoid: Ellipsoid, otherwise: Array) -> Array | None:
+        """Return the case in the ellipsoid at which q is largest, or None if q depends on other entries too.
+
+        Those entries are taken from `otherwise`.
+        """
+        hessian, slope = self._gradient.at(design)
+        places = ellipsoid.places
+        is_used = (hessian.getnnz(axis=1) > 0) | (slope != 0)
+        if is_used.sum() > is_used[places].sum() or not np.isfinite(hessian.sum() + slope.sum()):
+            return None
+        H = hessian[places][:, places].toarray()
+        axes = np.linalg.cholesky(ellipsoid.shape) if ellipsoid.shape.any() else ellipsoid.shape
+        point = otherwise.copy()
+        point[places] = ellipsoid.centre + axes @ _highest_in_ball(
+            axes.T @ H @ axes, axes.T @ (H @ ellipsoid.centre + slope[places])
+        )
+        return point
+
+
+def _highest_in_ball(H: Array, g: Array) -> Array:
+    """Return the z in the unit ball that maximises z'Hz / 2 + g'z, which is the trust-region subproblem.
+
+    It is (lam - H)^-1 g, for the least lam that is at least zero and every eigenvalue, and keeps z within the ball. If
+    lam is then H's largest eigenvalue, that eigenvector takes z on to the boundary.
+    """
+    curvatures, directions = np.linalg.eigh(H)
+    slopes = directions.T @ g
+    gaps = max(curvatures[-1], 0.0) - curvatures
+    upper = float(np.linalg.norm(slopes)) or 1.0
+    lower = LEAST_SHIFT * upper
+    for _ in range(BISECTIONS):
+        shift = np.sqrt(lower) * np.sqrt(upper)
+        if np.linalg.norm(slopes / (gaps + shift)) > 1:
+            lower = shift
+        else:
+            upper = shift
+    z = slopes / (gaps + upper)
+    if curvatures[-1] > 0:
+        z[-1] = np.copysign(np.sqrt(max(1 - z[:-1] @ z[:-1], 0.0)), slopes[-1])
+    return directions @ z
 
 
 def _squared(row: Any, case: Any) -> Any:

@@ -81,7 +81,7 @@ class LocalProgram:
 
     @cached_property
     def _with_kinks(self) -> tuple["_Descent", Any] | None:
-        """The program with auxiliaries, and the function that gives their values and how far they move with the case."""
+        """The program with auxiliaries, and the function for their values and how far they move with the case."""
         kinks = epigraph(self._case, self._design, self._parts)
         if kinks is None:
             return None

@@ -66,6 +66,10 @@ class Region:
                 is_member[places] = (excess[misses] <= self.play(points[places])).all(axis=1)
         return is_member
 
+    def meets_inequalities(self, points: Array) -> Array:
+        """Mark the points at which the set's inequalities hold with no tolerance at all."""
+        return (self.description.values(self.design, points)[:, : self.description.inequality_count] <= 0).all(axis=1)
+
     def play(self, points: Array) -> Array:
         """Return by how much each row may be missed at each point.
 
@@ -236,7 +240,7 @@ class Region:
         return points if points is not None and len(points) and self.members(points).all() else None
 
     def samples(self, count: int) -> Array:
-        """Return seeded members, about so many, that cover the set and its boundary. There are none if none is found."""
+        """Return about so many seeded members, which cover the set and its boundary. There may be none."""
         if count not in self._samples:
             points = self.whole_points(count)
             self._samples[count] = self._drawn(count) if points is None else points

@@ -58,7 +58,7 @@ def towards_boundary(members: Array, outside: Array, integer: Array, contains: M
 def walked(members: Array, integer: Array, contains: Membership, count: int) -> Array:
     """Return the members with further ones, up to so many in all, from random steps that stay within the set.
 
-    A step goes along a chord, which keeps affine equalities. Or it adds 1 to one integer, takes 1 from another, or both.
+    A step goes along a chord, which keeps affine equalities. Or it raises one integer, lowers another, or both.
     """
     generator = np.random.default_rng(2)
     places = np.flatnonzero(integer)
