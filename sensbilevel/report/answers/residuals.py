@@ -22,7 +22,7 @@ _NONE = -1  # Stands for the entry of y of a residual that depends on none, or o
 
 
 class _Group(NamedTuple):
-    """The residuals that each depend on one entry of this variable of the follower, or, without a variable, the rest."""
+    """The residuals that each depend on one entry of this follower's variable; without a variable, all others."""
 
     variable: Variable | None
     rows: Array
