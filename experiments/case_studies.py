@@ -22,7 +22,7 @@ def main(names: list[str]) -> None:
         if not result.success or not np.isclose(result.objective, cases.best[name], rtol=1e-3, atol=0):
             print("  The reference value was not reached, so the picture is not redrawn.")
             continue
-        plot(result, kind="model", path=IMAGES / f"{name}.png")
+        plot(result, kind=["model", "cases"] if len(result.worst_cases) else "model", path=IMAGES / f"{name}.png")
         if name == "SteamReformer":
             plot(sweep(name, "min_conversion", np.linspace(0.5, 0.98, 25)), path=IMAGES / "SteamReformerSweep.png")
 

@@ -89,7 +89,7 @@ def axis_name(cut: Slice, axis: int) -> str:
 
 def value_name(cut: Slice, column: int) -> str:
     if column == 0:
-        return "F(x, y(x))"
+        return "F(x, y(x))" if cut.problem.m else "F(x)"
     labels, index = cut.problem.labels, cut.entries[column - 1]
     return with_unit(labels.y[index], unit_of(labels.variables, "follower", index))
 

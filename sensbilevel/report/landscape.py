@@ -134,6 +134,8 @@ def _named(problem: Problem, show: Names) -> Array:
 def _candidates(result: Result, relevance: Relevance) -> Array:
     """What the leader's functions hold or, if they hold none of y, anything."""
     entries = relevance.entries if relevance.entries.size else np.arange(len(result.y))
+    if not entries.size:  # There is no follower.
+        return entries
     sizes = np.nan_to_num(np.abs(result.y[entries]))
     return np.sort(entries[relevance.ranked(entries, sizes + sizes.mean())[:_MOST_KEPT]])
 

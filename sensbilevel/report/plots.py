@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from sensbilevel.errors import ModelError, OptionError, suggestion
 from sensbilevel.model.files.loading import custom_plot, load
 from sensbilevel.model.problem import Problem
+from sensbilevel.report.answers.cases import case_panels
 from sensbilevel.report.answers.residuals import residual_panels
 from sensbilevel.report.canvas import Panel, arrange, check_picture_path, literal, save
 from sensbilevel.report.landscape import Names, Over, landscape_panels
 from sensbilevel.report.profiles import profile_panels
 from sensbilevel.report.runs import convergence_panels, point_panels, starts_panels
 from sensbilevel.report.scores import MEASURES
-from sensbilevel.report.sweeps import sweep_panels
+from sensbilevel.report.sweeps import sweep_panels, sweep_title
 from sensbilevel.results.result import Result
 from sensbilevel.runtime.output import FilePath
 from sensbilevel.tables import number
@@ -27,6 +28,7 @@ Kind = str | Sequence[str] | None
 _NEEDS = {
     "model": "a point, and a .py model file that defines plot(result, figure)",
     "residuals": "a point of a least_squares fit; for a loaded or unpickled result, pass problem=",
+    "cases": "a point, and a for_all whose set is not empty there",
     "landscape": "a problem with a free leader variable; for a loaded or unpickled result, pass problem=",
     "starts": "a result with its starts, which the entries of local_optima do not keep",
     "convergence": "a method that records its history",
@@ -50,8 +52,8 @@ def plot(
         result: what to draw.
         problem: the problem that was solved, in any form that `solve` takes. Only a result that was saved or
             pickled needs it, for the landscape and the model's own plot.
-        kind: one name or several. For a result: "model", "residuals", "landscape", "starts", "convergence" and
-            "point"; by default those that apply. For a comparison: "time" (the default), "evaluations" and
+        kind: one name or several. For a result: "model", "residuals", "cases", "landscape", "starts", "convergence"
+            and "point"; by default those that apply. For a comparison: "time" (the default), "evaluations" and
             "iterations".
         over: the leader variables that the landscape varies, as names, or as a mapping of name to (low, high).
         show: the follower's variables or entries that the landscape draws; by default those that the leader's
@@ -106,9 +108,11 @@ def _problem_of(result: Result, source: Any) -> Problem | None:
 def _result_picture(
     result: Result, problem: Problem | None, kind: Kind, over: Over, show: Names, seconds: float
 ) -> Figure:
-    own = custom_plot(problem) if problem is not None and np.isfinite(result.y).all() else None
+    has_point = np.isfinite(result.y if result.y.size else result.x).all()
+    own = custom_plot(problem) if problem is not None and has_point else None
     makers: dict[str, Callable[[], list[Panel]]] = {
         "residuals": lambda: residual_panels(result, problem),
+        "cases": lambda: case_panels(result, problem),
         "landscape": lambda: landscape_panels(result, problem, over, show, seconds) if problem is not None else [],
         "starts": lambda: starts_panels(result),
         "convergence": lambda: convergence_panels(result, problem),
@@ -116,7 +120,7 @@ def _result_picture(
     }
     panels: list[Panel] = []
     if kind is None:
-        panels += makers["residuals"]()
+        panels += [*makers["residuals"](), *makers["cases"]()]
         # Slices through many variables are slow, and say less about such an answer than its own panels do.
         is_told = bool(panels) and len(result.x) > 2 and over is None and show is None
         landscape = [] if is_told else makers["landscape"]()
@@ -158,4 +162,4 @@ def _table_picture(table: pd.DataFrame, kind: Kind) -> Figure:
         return arrange("Performance profile", [panel for name in measures for panel in profile_panels(table, name)])
     if kind is not None:
         raise OptionError("A sweep has one kind of plot. Leave kind out, and drop the columns that you do not want.")
-    return arrange(f"Sweep of {literal(table.columns[0])}", sweep_panels(table))
+    return arrange(sweep_title(table), sweep_panels(table))

@@ -10,10 +10,12 @@ from sensbilevel.certify.feasibility import allowances
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.driver.inspection import respond
 from sensbilevel.follower.response import Response
+from sensbilevel.model.for_all.idle import with_idle_follower
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.report.answers.robustness import Screen
 from sensbilevel.report.canvas import ROUNDED
 from sensbilevel.results.result import Result
 
@@ -23,6 +25,7 @@ _STAND_IN = 1e3  # A bound this many margins away only stands in for infinity.
 _ON_EDGE = 1e-6  # A point that lies within this share of the range from its end is drawn there.
 _NOISE = 1e-10  # A range below this share of the largest entry of y is rounding error.
 _SOME_ROW = -1  # Stands for a constraint that fails, where it is not known which.
+_FIRST_FOR_ALL = -2  # The `for_all`s are counted down from here.
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Sample:
     """The reply at one x.
 
     Attributes:
-        broken: the leader's bounds and inequalities that fail.
+        broken: the leader's bounds and inequalities that fail or, if none does, the first `for_all` that does.
         imbalance: the values of the leader's equalities, exactly 0 where they hold.
         values: the leader's objective, then the slice's entries of y; NaN without a reply.
         slopes: those of `values` along each axis of the slice; NaN where they are unknown.
@@ -99,6 +102,7 @@ class Slice:
         self.whole = problem.x_integer[self.indices]
         centre = np.where(np.isfinite(result.x), result.x, np.clip(problem.x0, *problem.x_bounds))
         self._centre = rounded(centre, problem.x_integer)
+        self._screen = Screen(problem)
         self.optima: dict[Place, Result] = {}
         for one in (result, *result.local_optima):
             if one.certificate.feasible and (place := self.place_of(one)) is not None:
@@ -122,7 +126,7 @@ class Slice:
         """A verified point speaks for itself: a new solve might settle a tie, or a row that just holds, otherwise."""
         x = np.array(self._centre)
         x[self.indices] = place
-        reply = respond(self.problem, x, pessimistic=self.result.pessimistic)
+        reply = respond(with_idle_follower(self.problem), x, pessimistic=self.result.pessimistic)
         values = np.append(reply.objective, reply.y[self.entries])
         sample = Sample(
             reply.status,
@@ -132,7 +136,8 @@ class Slice:
             piece=(tuple(reply.active_set), tuple(reply.active_bounds)),
         )
         if (one := self.optima.get(place)) is None:
-            return sample
+            failure = self._screen.first_failure(x, reply.y) if sample.allowed else None
+            return sample if failure is None else replace(sample, broken=frozenset([_FIRST_FOR_ALL - failure]))
         values, imbalance = np.append(one.objective, one.y[self.entries]), np.zeros_like(sample.imbalance)
         return replace(sample, status="optimal", broken=frozenset(), imbalance=imbalance, values=values)
 

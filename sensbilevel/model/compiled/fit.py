@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import aligned, are_names, axes_of, displaced, is_labelled, variable_axes
@@ -17,6 +16,9 @@ from sensbilevel.model.numbers import as_numbers
 from sensbilevel.model.symbols import Prices
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.coefficients import NO_VALUES
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 RESIDUALS = "The argument residuals of least_squares"
 SIGMA = "The argument sigma of least_squares"
@@ -59,9 +61,11 @@ class Fit:
         """Evaluate residuals / sigma at a point (x, multipliers, y)."""
         return self.function(*self._arguments(point)).full().ravel()
 
-    def slopes(self, point: Array) -> sp.csr_array:
+    def slopes(self, point: Array) -> "csr_array":
         """Evaluate the partial derivatives of `residuals` in the point."""
-        return sp.csr_array(self._jacobian(*self._arguments(point)).sparse())
+        from scipy.sparse import csr_array
+
+        return csr_array(self._jacobian(*self._arguments(point)).sparse())
 
     def _arguments(self, point: Array) -> list[Array]:
         """What follows y in the point is the idle follower's of a model that has none."""
