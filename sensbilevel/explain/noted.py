@@ -33,18 +33,18 @@ class NotedTable(pd.DataFrame):
     @property
     def attrs(self) -> dict[Any, Any]:
         """What is known about the numbers."""
-        return vars(self).setdefault("_own_attributes", _Attributes())  # type: ignore[no-any-return]
+        return self.__dict__.setdefault("_own_attributes", _Attributes())
 
     @attrs.setter
     def attrs(self, value: Mapping[Any, Any]) -> None:
-        vars(self)["_own_attributes"] = _Attributes(value)
+        self.__dict__["_own_attributes"] = _Attributes(value)
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *_wrapped(self.attrs.get("message", ""))])
 
     def _repr_html_(self) -> str | None:
-        html = super()._repr_html_()  # type: ignore[misc]
-        return html and html + as_html([Table(note=self.attrs.get("message", ""))])  # type: ignore[no-any-return]
+        html = super()._repr_html_()
+        return html and html + as_html([Table(note=self.attrs.get("message", ""))])
 
 
 def _wrapped(message: str) -> list[str]:

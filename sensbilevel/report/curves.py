@@ -33,6 +33,7 @@ BLOCKED = "leader's constraints fail"
 COARSE = 0.02  # Gaps beyond this share of an axis show.
 
 NO_REPLY = {"infeasible": "follower infeasible", "unbounded": "follower unbounded", "failed": "no reply found"}
+NO_REPLY["undecided"] = "for_all not decided"
 _BLOCKED_COLOUR = "#FBE3D3"
 _UNBALANCED = "leader's equalities fail"
 _NEAR = 1e-3  # Events within this share of the axis look like one.

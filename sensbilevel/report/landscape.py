@@ -13,6 +13,7 @@ from sensbilevel.errors import OptionError, suggestion
 from sensbilevel.model.labels import find_variable, unknown_variable
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.report.answers.robustness import Screen
 from sensbilevel.report.canvas import PALETTE, Panel, unit_of
 from sensbilevel.report.contours import draw_plane
 from sensbilevel.report.curves import draw_objective, draw_replies
@@ -40,6 +41,7 @@ def landscape_panels(result: Result, problem: Problem, over: Over, show: Names, 
     """Curves for one leader variable, contours for two, and slices through the result for more."""
     ranges = _ranges(result, problem, over)
     relevance = Relevance(problem, result)
+    screen = Screen(problem, seconds)
     entries = _candidates(result, relevance) if show is None else _named(problem, show)
 
     def replies(found: Survey) -> list[Panel]:
@@ -52,7 +54,7 @@ def landscape_panels(result: Result, problem: Problem, over: Over, show: Names, 
         return panels[: _MOST_REPLY_PANELS if show is None else None]
 
     if len(ranges) in (1, 2):
-        cut = Slice(problem, result, ranges, entries)
+        cut = Slice(problem, result, ranges, entries, screen)
         free = len(ranges) == 2 and not cut.whole.any() and not isinstance(over, Mapping)
         found = _cropped_survey(cut, seconds) if free else survey(cut, seconds)
         return [partial(draw_plane, found, 0) if len(ranges) == 2 else partial(draw_objective, found), *replies(found)]
@@ -60,7 +62,7 @@ def landscape_panels(result: Result, problem: Problem, over: Over, show: Names, 
     lines: list[Survey] = []
     telling: list[Survey] = []
     for index, ends in ranges.items():
-        lines.append(survey(Slice(problem, result, {index: ends}, entries), seconds / wanted))
+        lines.append(survey(Slice(problem, result, {index: ends}, entries, screen), seconds / wanted))
         if over is not None or moving(lines[-1].values)[0] or not lines[-1].flags("feasible").all():
             telling.append(lines[-1])
         if len(telling) == wanted:
@@ -81,7 +83,7 @@ def _cropped_survey(cut: Slice, seconds: float) -> Survey:
         margin = _MARGIN * np.ptp(places, axis=0)
         ends = np.clip([places.min(axis=0) - margin, places.max(axis=0) + margin], *cut.ends.T)
         if cropped := bool(0 < np.ptp(cut.shares(ends), axis=0).prod() < _CORNER):
-            cut = Slice(cut.problem, cut.result, dict(zip(cut.indices, map(tuple, ends.T))), cut.entries)
+            cut = Slice(cut.problem, cut.result, dict(zip(cut.indices, map(tuple, ends.T))), cut.entries, cut.screen)
     return replace(survey(cut, seconds - (time.monotonic() - began), pilot), cropped=cropped)
 
 

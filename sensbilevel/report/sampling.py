@@ -25,7 +25,7 @@ _STAND_IN = 1e3  # A bound this many margins away only stands in for infinity.
 _ON_EDGE = 1e-6  # A point that lies within this share of the range from its end is drawn there.
 _NOISE = 1e-10  # A range below this share of the largest entry of y is rounding error.
 _SOME_ROW = -1  # Stands for a constraint that fails, where it is not known which.
-_FIRST_FOR_ALL = -2  # The `for_all`s are counted down from here.
+_FOR_ALL = -2  # Stands for any `for_all` that fails.
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Sample:
     """The reply at one x.
 
     Attributes:
-        broken: the leader's bounds and inequalities that fail or, if none does, the first `for_all` that does.
+        status: that of the reply, or "undecided" if it is not known whether a `for_all` holds there.
+        broken: the leader's bounds and inequalities that fail or, if none does, a `for_all` that does.
         imbalance: the values of the leader's equalities, exactly 0 where they hold.
         values: the leader's objective, then the slice's entries of y; NaN without a reply.
         slopes: those of `values` along each axis of the slice; NaN where they are unknown.
@@ -91,18 +92,24 @@ class Slice:
     Attributes:
         entries: those of y that a sample keeps.
         whole: for each axis, whether it takes whole numbers only.
+        screen: judges the `for_all`s.
         optima: the verified points in the slice, best first.
     """
 
     def __init__(
-        self, problem: Problem, result: Result, ranges: Mapping[int, tuple[float, float]], entries: Array
+        self,
+        problem: Problem,
+        result: Result,
+        ranges: Mapping[int, tuple[float, float]],
+        entries: Array,
+        screen: Screen,
     ) -> None:
         self.problem, self.result, self.entries = problem, result, entries
         self.indices, self.ends = list(ranges), np.array(list(ranges.values()), dtype=float)
         self.whole = problem.x_integer[self.indices]
         centre = np.where(np.isfinite(result.x), result.x, np.clip(problem.x0, *problem.x_bounds))
         self._centre = rounded(centre, problem.x_integer)
-        self._screen = Screen(problem)
+        self.screen = screen
         self.optima: dict[Place, Result] = {}
         for one in (result, *result.local_optima):
             if one.certificate.feasible and (place := self.place_of(one)) is not None:
@@ -136,10 +143,17 @@ class Slice:
             piece=(tuple(reply.active_set), tuple(reply.active_bounds)),
         )
         if (one := self.optima.get(place)) is None:
-            failure = self._screen.first_failure(x, reply.y) if sample.allowed else None
-            return sample if failure is None else replace(sample, broken=frozenset([_FIRST_FOR_ALL - failure]))
+            return self._screened(sample, reply)
         values, imbalance = np.append(one.objective, one.y[self.entries]), np.zeros_like(sample.imbalance)
         return replace(sample, status="optimal", broken=frozenset(), imbalance=imbalance, values=values)
+
+    def _screened(self, sample: Sample, reply: Response) -> Sample:
+        finding = self.screen.finding(reply.x, reply.y) if sample.allowed else "holds"
+        if finding == "fails":
+            return replace(sample, broken=frozenset([_FOR_ALL]))
+        if finding == "undecided":
+            return replace(sample, status=finding, values=sample.values * np.nan, slopes=sample.slopes * np.nan)
+        return sample
 
     def _leader_rows(self, reply: Response) -> tuple[frozenset[int], Array]:
         """By the judge's own allowances, which suit a row in parts per billion as well as one in watts."""

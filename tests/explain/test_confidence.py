@@ -240,6 +240,17 @@ def test_the_integers_of_a_follower_are_held():
     assert "integers are held" in table.attrs["message"]
 
 
+def test_a_fit_under_a_for_all_and_without_a_follower():
+    model, a, b = line()
+    model.leader.least_squares(a + b * T - MEASURED, sigma=0.2)
+    beyond = model.for_all("beyond")
+    beyond.require(a + b * beyond.variable("t", lower=0, upper=10) <= 6.5)
+    table = table_of(model)
+    assert table["estimate"] @ [1, 10] == pytest.approx(6.5)
+    assert found(table) == pytest.approx(errors(LINE, MEASURED, 0.2))
+    assert "for_all" in table.attrs["message"]
+
+
 def test_a_sigma_that_is_too_small_and_a_second_optimum_are_reported():
     model = Model()
     root = model.leader.variable("root", lower=-3, upper=3, start=1)

@@ -91,9 +91,9 @@ def _null_space(C: Array, accuracy: float) -> Array:
     is_held = C.any(axis=0)
     _, null = _singular_directions(C[:, is_held], accuracy)
     null[np.linalg.norm(null, axis=1) <= accuracy] = 0.0
-    mixed = np.zeros((len(is_held), null.shape[1]))
+    mixed = np.zeros((C.shape[1], null.shape[1]))
     mixed[is_held] = null
-    return np.hstack([np.eye(len(is_held))[:, ~is_held], mixed])
+    return np.hstack([np.eye(C.shape[1])[:, ~is_held], mixed])
 
 
 def _inverse_factor(A: Array) -> Array:

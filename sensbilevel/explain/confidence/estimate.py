@@ -86,7 +86,8 @@ def linearised_estimate(problem: Problem, fit: Fit, result: Result) -> Estimate:
     found = covariance(J, C, slopes.accuracy)
     is_on_kink = np.zeros(problem.n, bool)
     if not slopes.is_smooth.all():
-        with_kinks = covariance(*np.split(slopes.matrix, [len(residuals)]), slopes.accuracy)
+        all_residuals, all_equalities = np.split(slopes.matrix, [len(residuals)])
+        with_kinks = covariance(all_residuals, all_equalities, slopes.accuracy)
         is_on_kink[free] = with_kinks.is_determined & ~found.is_determined
     is_undetermined = np.zeros(problem.n, bool)
     is_undetermined[free] = ~found.is_determined & ~is_on_kink[free]

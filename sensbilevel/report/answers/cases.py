@@ -25,7 +25,9 @@ _MOST_BARS = 16  # More names than this do not fit beside a panel.
 _MOST_FOR_ALLS = 4  # Each has up to two panels.
 _MARKERS = "osD^vP"  # One for each colour, so that the cases can be told apart in grey too.
 _SPREAD = 0.6  # The cases of one entry are spread over this share of a row, since they often coincide.
-_OPEN_MARGIN = 0.25  # An open range is drawn so far beyond the cases, as a share of their extent or size.
+_GAP = 0.04  # A number stands this share of a bar away from what it labels.
+_SMALL: dict[str, Any] = {"va": "center", "fontsize": 7.5}
+_OPEN_MARGIN = 0.6  # An open range is drawn so far beyond the cases, as a share of the rest of it.
 
 
 class _Entries(NamedTuple):
@@ -47,8 +49,8 @@ def case_panels(result: Result, problem: Problem | None) -> list[Panel]:
 
 
 def _panels_of(evidence: ForAllEvidence, constraint: RobustConstraint | None, result: Result) -> list[Panel]:
-    cases = _entries([case.values for case in evidence.cases], constraint and constraint.case)
-    recourse = _entries([case.recourse for case in evidence.cases], constraint and constraint.recourse)
+    cases = _entries([case.values for case in evidence.cases], constraint.case if constraint else None)
+    recourse = _entries([case.recourse for case in evidence.cases], constraint.recourse if constraint else None)
     title = f"Worst cases of {literal(evidence.name, 24)}"
     notes = [] if evidence.holds else [f"This for_all {evidence.verdict}."]
     if constraint is not None:
@@ -111,12 +113,14 @@ def _styles(count: int, named: Sequence[WorstCase]) -> list[dict[str, Any]]:
 
 
 def _bars(axes: Axes, entries: _Entries, shown: Array, styles: Sequence[Mapping[str, Any]]) -> None:
-    """A bar for each entry's range, with its ends written beside it. At an open end stands the furthest value."""
+    """A bar for each entry's range, with its ends beside it. Towards an open end, the furthest case shows its value."""
     values = entries.values[:, shown]
     lower, upper = entries.ranges.at(shown)
-    least, most = values.min(axis=0), values.max(axis=0)
-    extent = np.maximum(most - least, np.maximum(np.abs(least), np.abs(most)) * (most == least))
-    beyond = _OPEN_MARGIN * np.where(extent > 0, extent, 1.0)
+    least = values.min(axis=0)
+    most = values.max(axis=0)
+    extent = np.where(np.isfinite(upper), upper, most) - np.where(np.isfinite(lower), lower, least)
+    extent[extent <= TOLERANCE * np.abs(most)] = 0.0
+    beyond = _OPEN_MARGIN * np.where(extent > 0, extent, np.maximum(np.abs(most), 1.0))
     low = np.where(np.isfinite(lower), lower, least - beyond)
     high = np.where(np.isfinite(upper), upper, most + beyond)
     widths = np.where(high > low, high - low, 1.0)
@@ -124,11 +128,15 @@ def _bars(axes: Axes, entries: _Entries, shown: Array, styles: Sequence[Mapping[
 
     rows = np.arange(len(shown))
     axes.barh(rows, 1, height=_SPREAD + 0.15, color=PALE, zorder=0)
-    for row in rows:
-        left = number(lower[row], 4) if np.isfinite(lower[row]) else f"... {number(low[row], 4)}"
-        right = number(upper[row], 4) if np.isfinite(upper[row]) else f"{number(high[row], 4)} ..."
-        axes.text(-0.04, row, left, ha="right", va="center", fontsize=7.5, color=GREY)
-        axes.text(1.04, row, right, ha="left", va="center", fontsize=7.5, color=GREY)
+    for row in rows.tolist():
+        if np.isfinite(lower[row]):
+            axes.text(-_GAP, row, number(lower[row], 4), ha="right", color=GREY, **_SMALL)
+        elif extent[row] > 0:
+            axes.text(shares[:, row].min() - _GAP, row, number(least[row], 4), ha="right", **_SMALL)
+        if np.isfinite(upper[row]):
+            axes.text(1 + _GAP, row, number(upper[row], 4), ha="left", color=GREY, **_SMALL)
+        else:
+            axes.text(shares[:, row].max() + _GAP, row, number(most[row], 4), ha="left", **_SMALL)
     offsets = _SPREAD * ((np.arange(len(values)) + 0.5) / len(values) - 0.5)
     size = 5.5 if len(rows) * len(values) <= 30 else 4
     for case_shares, offset, style in zip(shares, offsets, styles):
