@@ -11,10 +11,11 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.robust.cases import Case, Verdict
 from sensbilevel.robust.recourse.ascent import Peak
+from sensbilevel.robust.recourse.chords import gaps_on_chords
 from sensbilevel.robust.recourse.elastic import Gives
 from sensbilevel.robust.recourse.inquiry import Inquiry
 from sensbilevel.robust.recourse.operator import Operator
-from sensbilevel.robust.recourse.proofs import Proofs
+from sensbilevel.robust.recourse.proofs.choice import Proofs
 from sensbilevel.robust.recourse.rows import RecourseRows
 from sensbilevel.robust.recourse.steps import ProximalSteps
 from sensbilevel.robust.requirements import Requirements
@@ -40,7 +41,7 @@ LOWEST_MARGIN = -1e6  # In the unit of the finest row. It stops a recourse that 
 class RecourseAdversary:
     """The `Adversary` for a robust constraint with recourse."""
 
-    def __init__(self, constraint: RobustConstraint, planner: object = None) -> None:
+    def __init__(self, constraint: RobustConstraint) -> None:
         self._rows = RecourseRows(constraint)
         self._requirements = Requirements(constraint)
         self._set = CaseSet(constraint)
@@ -96,7 +97,7 @@ class RecourseAdversary:
         if cases[0].excess > tolerance:
             return Verdict(cases, is_proof=False)
 
-        failing, obstacle = self._proofs.attempt(inquiry, tolerance, prove)
+        failing, obstacle, _ = self._proofs.attempt(inquiry, tolerance, prove)
         if failing is not None:
             start = Peak(failing.values, inquiry.operator.local(failing.values, failing.recourse))
             climbed = _confirmed(inquiry, inquiry.climbed([start], inquiry.operator, THOROUGH.neighbours), tolerance)
@@ -104,23 +105,26 @@ class RecourseAdversary:
         if not obstacle:
             return Verdict(cases, is_proof=True)
 
-        for operator, effort in self._thorough_searches(inquiry):
-            found = _from_samples(inquiry, operator, effort)
+        for found in self._thorough_searches(inquiry):
             cases = inquiry.ranked(cases, _confirmed(inquiry, found, tolerance))
             if cases[0].excess > tolerance:
                 return Verdict(cases, is_proof=False)
         return Verdict(cases, False, obstacle)
 
-    def _thorough_searches(self, inquiry: Inquiry) -> Iterator[tuple[Operator, Effort]]:
-        """Yield the usual operator, one whose level is the room within the states' bounds, and one for single rows."""
+    def _thorough_searches(self, inquiry: Inquiry) -> Iterator[list[Case]]:
+        """Yield what each search finds. The last ones look at the room in the states' bounds, or in one row."""
         rows = self._rows
-        yield inquiry.operator, THOROUGH
+        yield _from_samples(inquiry, inquiry.operator, THOROUGH)
+        if rows.integer.any() and not inquiry.region.integer.all():
+            yield inquiry.ranked(inquiry.climbed(gaps_on_chords(inquiry), inquiry.operator, THOROUGH.neighbours))
         if len(rows.states) and not rows.is_linear:
-            yield inquiry.operator_with(Gives(np.zeros(rows.count), states=1.0)), FOCUSED
+            yield _from_samples(inquiry, inquiry.operator_with(Gives(np.zeros(rows.count), states=1.0)), FOCUSED)
         giving = np.flatnonzero(inquiry.operator.gives.rows)
         if len(giving) > 1:
             for row in giving[np.unique(np.linspace(0, len(giving) - 1, FOCUSED_ROWS).astype(int))]:
-                yield inquiry.operator_with(Gives(1.0 * (np.arange(rows.count) == row))), FOCUSED
+                yield _from_samples(
+                    inquiry, inquiry.operator_with(Gives(1.0 * (np.arange(rows.count) == row))), FOCUSED
+                )
 
     def _inquiry(self, design: Array, member: Array | None = None) -> Inquiry | None:
         """Return a new inquiry, or None if no member of the set is known or found."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import FEASIBLE
 from sensbilevel.robust.recourse.elastic import Response
 from sensbilevel.robust.recourse.operator import Operator, lowest
 from sensbilevel.robust.recourse.steps import MOST_TANGENTS, ProximalSteps, Tangent, whole_moves
@@ -25,6 +26,8 @@ FLATTENING = 30.0  # Where the level is not concave along a step, the next may b
 LEAST_SHORTENING = 1.5  # A step that fails is followed by one that is shorter by at least this factor,
 MOST_SHORTENING = 10.0  # and by at most this one.
 MOST_BRANCHES = 6  # A climb follows so many at once.
+HOPEFUL_EXCHANGES = 4  # It takes up so many new branches in the hope of a case that fails,
+MOST_EXCHANGES = 16  # and so many to find the worst once it has one.
 MOST_MOVES = 30  # A climb changes the integers at most so often.
 
 
@@ -66,7 +69,9 @@ class Ascent:
         """
         highest = Peak(start.case, self._operator.best(*start))
         point = _Point(highest.case, [highest.response])
-        for _ in range(MOST_BRANCHES):
+        for exchange in range(MOST_EXCHANGES):
+            if exchange == HOPEFUL_EXCHANGES and highest.response.level <= FEASIBLE:
+                break
             end = self._along_branches(point)
             if end is point:
                 break
@@ -75,7 +80,7 @@ class Ascent:
                 highest = Peak(end.case, best)
             if not _rises(best.level, end.level):
                 break
-            point = _Point(end.case, [best, *end.branches])
+            point = _Point(end.case, [best, *sorted(end.branches, key=_level)][:MOST_BRANCHES])
         return highest
 
     def _along_branches(self, point: _Point) -> _Point:
@@ -142,11 +147,15 @@ class Ascent:
     def _tangents(self, point: _Point) -> list[Tangent]:
         """Return the tangent of each branch, the lowest first."""
         is_continuous = ~self._region.integer
-        branches = sorted(point.branches, key=lambda branch: branch.level)
+        branches = sorted(point.branches, key=_level)
         branches[1:] = [branch for branch in branches[1:] if math.isfinite(branch.level)]
         return [
             Tangent(point.case, one.level, self._operator.slope(point.case, one) * is_continuous) for one in branches
         ]
+
+
+def _level(response: Response) -> float:
+    return response.level
 
 
 def _rises(level: float, other: float) -> bool:

@@ -87,6 +87,11 @@ class LinearElastic:
         upper = np.concatenate([bounds.upper / self._units.recourse, [np.inf], above])
         return linear_program(self._cost, self._A, Limits(lower, upper), self._integer)
 
+    def in_case(self, case: Array) -> Any:
+        """Return the Jacobian of the program's rows in the case, at a recourse of zero."""
+        slopes = sp.csr_matrix(sp.diags(1 / self._units.rows) @ self._rows.in_case(self._design, case, self._origin))
+        return sp.vstack([slopes, -slopes[self._mirrored]], "csr")
+
     def solve(self, case: Array, start: Array, bounds: Limits) -> Response | None:
         program = self.program(case, bounds)
         if not self._is_defined(program):

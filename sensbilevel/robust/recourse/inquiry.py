@@ -63,7 +63,7 @@ class Inquiry:
         """The operator whose level tells best how near a case is to failing.
 
         A row that can have no room would keep the level at zero in every case that holds. So it holds the equalities,
-        the rows that integers switch, and those that have no room in a central case, such as the limit of a closed site.
+        the rows that integers switch, and those with no room in a central case, such as the limit of a closed site.
         """
         rows = self.rows
         integer = self.region.integer
@@ -114,7 +114,7 @@ class Inquiry:
         return min(case, self.judged(case.values, best), key=lambda one: one.excess)
 
     def responses(self, cases: Iterable[Array], operator: Operator) -> list[Peak]:
-        """Return a quick response to each case. It starts from the last one, and other integers follow only a failure."""
+        """Return a quick response to each case, from the last one. Other integers are sought only after a failure."""
         has_integers = self.rows.integer.any()
         latest = [self._start]
         peaks = []

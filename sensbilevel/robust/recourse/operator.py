@@ -11,7 +11,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.sampling import latin_hypercube, spread
-from sensbilevel.numerics.tolerances import FEASIBLE, GAIN
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, GAIN
 from sensbilevel.robust.recourse.elastic import (
     NEARLY_HELD,
     Elastic,
@@ -25,8 +25,9 @@ from sensbilevel.robust.recourse.units import Units
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.spatial.minimum import global_minimum
 
-OTHER_STARTS = 10  # A violation that a local solve finds stands only after so many more have failed too.
-CONVEX_STARTS = 1  # A convex program needs another start only where its engine has failed.
+ROOMY = 1e-3  # A recourse whose level is this far below zero neither fails nor binds, so no better one is sought.
+OTHER_STARTS = 12  # Any other stands only after local solves from so many more starts.
+CONVEX_STARTS = 2  # A convex program needs other starts only where its engine has failed.
 START_REACH = 30.0  # Starts lie within so many units of the first along an open side.
 LISTED_ASSIGNMENTS = 32  # The integers of a nonlinear recourse are listed if they have at most so many assignments.
 MOST_MOVES = 200  # Otherwise a search by steps of one tries at most so many.
@@ -72,14 +73,12 @@ class Operator:
         if rows.is_linear:
             return self._in_linear_integers(case, known) if rows.integer.any() else known
         best = self._in_nonlinear_integers(case, known) if rows.integer.any() else known
-        if best.level <= FEASIBLE:
-            return best
-        count = CONVEX_STARTS if rows.is_convex_at(self.design, case) else OTHER_STARTS
-        for start in self._starts(best.recourse, count):
-            best = lowest([best, self.local(case, start)])
-            if best.level <= FEASIBLE:
-                break
-        return best
+        if rows.is_convex_at(self.design, case):
+            count = CONVEX_STARTS if best.level > FEASIBLE else 0
+        else:
+            count = OTHER_STARTS if best.level > -ROOMY else 0
+        starts = itertools.islice(self._starts(best.recourse), count)
+        return lowest([best, *(self.local(case, start) for start in starts)])
 
     def globally(self, case: Array, known: Response, nodes: int) -> Response:
         """Return the known response, or a better one that a spatial branch and bound finds within so many nodes."""
@@ -110,13 +109,13 @@ class Operator:
     def _whole(self, recourse: Array) -> Array:
         return np.clip(np.where(self.rows.integer, np.round(recourse) + 0.0, recourse), *self.rows.bounds)
 
-    def _starts(self, centre: Array, count: int) -> Iterator[Array]:
+    def _starts(self, centre: Array) -> Iterator[Array]:
         """Yield the user's start and spread ones. Every other one keeps the centre's integers."""
         rows = self.rows
         units = self.units.recourse
         start = rows.constraint.recourse.start
         yield np.where(rows.integer, centre, start)
-        cube = latin_hypercube(count, len(centre), seed=0)
+        cube = latin_hypercube(OTHER_STARTS - 1, len(centre), seed=0)
         for index, point in enumerate(spread(cube, *rows.bounds.over(units), start / units, START_REACH)):
             whole = self._whole(point * units)
             yield whole if index % 2 else np.where(rows.integer, centre, whole)
@@ -159,8 +158,12 @@ class Operator:
 
 
 def lowest(responses: Iterable[Response]) -> Response:
-    """Return the first of the responses with the lowest level."""
-    return min(responses, key=lambda response: response.level)
+    """Return the first of the responses with the lowest level, up to rounding."""
+    best, *others = responses
+    for other in others:
+        if other.level < best.level - EXACT:
+            best = other
+    return best
 
 
 def _with(recourse: Array, places: Array, values: Sequence[float] | float) -> Array:

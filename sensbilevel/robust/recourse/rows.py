@@ -68,6 +68,14 @@ class RecourseRows:
         return self.is_linear or self._convexity.at(np.append(design, case))
 
     @cached_property
+    def is_jointly_linear(self) -> bool:
+        """Whether the rows are affine in the case and the recourse together."""
+        design, case, recourse, _, rows = self.written
+        return (
+            self.is_linear and not self.matrix_moves and self._test_of(rows, case, ca.vertcat(design, recourse)).linear
+        )
+
+    @cached_property
     def joint_convexity(self) -> SymbolicConvexity:
         """The test for convexity in the continuous entries of the case and of the recourse together.
 

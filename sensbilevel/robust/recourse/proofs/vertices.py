@@ -15,13 +15,13 @@ from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.robust.recourse.elastic import Response
 from sensbilevel.robust.recourse.inquiry import Inquiry
-from sensbilevel.robust.recourse.listing import Outcome, by_listing
+from sensbilevel.robust.recourse.proofs.listing import Outcome, by_listing
 from sensbilevel.robust.sets import listing
 from sensbilevel.symbolic.convexity import Convexity
 
 PART_COST = 20  # To list the vertices of a part and to choose its integers costs as much as so many solves.
-TOO_MANY = "its set has too many vertices"
-NOT_CONVEX = "its requirements are not proved convex in the case and the recourse together"
+TOO_MANY = Outcome(obstacle="its set has too many vertices", wants_more_work=True)
+NOT_CONVEX = Outcome(obstacle="its requirements are not proved convex in the case and the recourse together")
 
 
 class VertexProof:
@@ -41,7 +41,7 @@ class VertexProof:
         """Return the outcome for the whole set."""
         polytopes = self._for_each_assignment()
         if polytopes is None:
-            return Outcome(obstacle=TOO_MANY)
+            return TOO_MANY
         for polytope in polytopes:
             outcome = self._in_parts(polytope) if self._inquiry.rows.integer.any() else self._at_once(polytope)
             if not outcome.is_proof:
@@ -82,9 +82,9 @@ class VertexProof:
 
     def _at_once(self, polytope: QuadraticProgram) -> Outcome:
         if not self._is_convex(polytope.bounds.lower, self._inquiry.rows.constraint.recourse.start):
-            return Outcome(obstacle=NOT_CONVEX)
+            return NOT_CONVEX
         vertices = self._vertices(polytope)
-        return Outcome(obstacle=TOO_MANY) if vertices is None else by_listing(self._inquiry, vertices, self._tolerance)
+        return TOO_MANY if vertices is None else by_listing(self._inquiry, vertices, self._tolerance)
 
     def _in_parts(self, polytope: QuadraticProgram) -> Outcome:
         inquiry = self._inquiry
@@ -93,7 +93,7 @@ class VertexProof:
             part, recourse = parts.pop()
             vertices = self._vertices(part)
             if vertices is None:
-                return Outcome(obstacle="its set would have to be cut into too many parts")
+                return Outcome(obstacle="its set would have to be cut into more parts", wants_more_work=True)
             if not len(vertices):
                 continue
             if recourse is None:
@@ -103,7 +103,7 @@ class VertexProof:
                     return Outcome(judged)
                 recourse = judged.recourse
             if not self._is_convex(vertices[0], recourse):
-                return Outcome(obstacle=NOT_CONVEX)
+                return NOT_CONVEX
 
             unserved = self._furthest_unserved(vertices, recourse)
             if unserved is None:
