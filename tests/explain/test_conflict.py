@@ -66,6 +66,17 @@ def test_an_integers_bound_gives_by_a_whole_number_and_a_binarys_never():
     assert_conflict(model, {"target": 4.5})
 
 
+def test_integers_without_their_bounds_do_not_branch_for_ever():
+    model = Model()
+    x = model.leader.variable("x", size=2, lower=0, upper=9, integer=True)
+    y = model.follower.variable("y")
+    model.follower.minimize(y)
+    model.follower.subject_to(y >= 3 * x[0] - 6 * x[1])
+    model.leader.minimize(x[0])
+    model.leader.subject_to(y >= 0.5, y <= 2.75)
+    assert_conflict(model, {"y >= 0.5": 0.5, "y <= 2.75": 0.25})
+
+
 def test_an_integer_follower():
     model = Model()
     x = model.leader.variable("x", lower=0, upper=7, integer=True)
@@ -152,6 +163,13 @@ def test_three_among_hundreds_take_few_solves():
     model.leader.subject_to(y[3] + y[20] >= 7, x[20] <= 4)
     table = assert_conflict(model, {"cap [3]": 1, "y[3] + y[20] >= 7": 1, "x[20] <= 4": 1})
     assert table.attrs["solves"] <= 20
+
+
+def test_a_point_far_beyond_a_plateau_is_not_missed():
+    model, x, y = blank()
+    model.follower.minimize((y - ca.fmax(x - 1000, 0)) ** 2)
+    model.leader.subject_to(y >= 1, name="demand")
+    assert_conflict(model, {"demand": 1, UPPER: 997})
 
 
 def test_a_search_is_not_called_a_proof():

@@ -5,6 +5,8 @@ import time
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import ModelError
 from sensbilevel.explain.conflict.reformulations import feasibility_problem
@@ -109,8 +111,7 @@ class Trials:
         if seconds <= 0:
             raise OutOfTime
         self.solves += 1
-        nodes = USUAL_NODES if self._has_integers else SHORT_PROOF_NODES
-        with limited_proofs(math.inf if self._prove else nodes):
+        with limited_proofs(self._nodes_for(problem)):
             result = solve(
                 problem,
                 x0=start,
@@ -128,3 +129,14 @@ class Trials:
         if result.status == Status.TIME_LIMIT:
             raise OutOfTime
         return result
+
+    def _nodes_for(self, problem: Problem) -> float:
+        """Return the work that a proof may take. Over an integer that has lost a bound, the tree may have no end."""
+        if self._prove:
+            return math.inf
+        has_lost_a_bound = _open_integer_sides(problem) > _open_integer_sides(self.problem)
+        return USUAL_NODES if self._has_integers and not has_lost_a_bound else SHORT_PROOF_NODES
+
+
+def _open_integer_sides(problem: Problem) -> int:
+    return int(np.isinf(problem.x_bounds)[:, problem.x_integer].sum())
