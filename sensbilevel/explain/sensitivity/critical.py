@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.errors import OptionError
-from sensbilevel.explain.sensitivity.draft import NotStationary
+from sensbilevel.explain.sensitivity.conditions.draft import GAINS, NotStationary
 from sensbilevel.explain.sensitivity.linearised import Linearised
 from sensbilevel.explain.sensitivity.multipliers import Balance, typical
 from sensbilevel.numerics.arrays import Array
@@ -25,11 +24,16 @@ MOST_PIECES = 8  # Each costs a factorisation. Two are enough for any number of 
 NODES = 500  # The branch and bound over the pairs may take so many nodes.
 
 
+class Undecided(Exception):
+    """The search for critical steps has not come to its end."""
+
+
 def critical_pieces(program: Linearised, balance: Balance, is_pessimistic: bool) -> list[Array]:
     """Return a mask of the rows that let go, for each of some pieces that together open all that can be opened.
 
     Raises:
         NotStationary: Some step lowers the objective.
+        Undecided: The pairs are too many to tell.
     """
     is_inequality = program.draft.is_inequality
     nothing = np.zeros(len(is_inequality), bool)
@@ -121,7 +125,7 @@ class _Cone:
             declined = np.isin(self._inequalities, draft.replies) & (slacks > 0)
             if not (self._is_pessimistic and declined.any()):
                 descent = self._program.in_user_units(point[self._steps])
-                raise NotStationary("the leader seems to gain by a small step", descent)
+                raise NotStationary(GAINS, descent)
             if (declined & (slopes < 0)).any():
                 declined &= slopes < 0
             self._limits.upper[self._slacks[declined]] = 0
@@ -145,8 +149,5 @@ class _Cone:
         if status not in ("kOptimal", "kSolutionLimit"):
             status = model.run()
         if status != "kOptimal":
-            raise OptionError(
-                "The optimum is too degenerate for sensitivity: so many of the follower's constraints are about to "
-                "change that it cannot tell which of them hold the point. Use sweep to see how the optimum moves."
-            )
+            raise Undecided
         return model.point()

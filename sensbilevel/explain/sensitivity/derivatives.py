@@ -1,42 +1,36 @@
-"""The derivatives on one piece, from one factorisation of its KKT matrix.
+"""The derivatives on one piece, and the parameters in which it has a kink.
 
-With the rows c that stay at zero and their Lagrangian L, the changes of the unknowns and the multipliers solve
-
-    [[L_ww, c_w'], [c_w, 0]] [dw, dm] = -[L_wp, c_p],
-
-and the objective's derivative is L_p. Where the matrix is singular, an unknown that its null space moves is not unique,
-and a parameter whose right side is not orthogonal to that space makes a kink.
+Where the piece's matrix is singular, an unknown that its null space moves is not unique, and a parameter whose right
+side is not orthogonal to that space makes a kink. So does one that moves a row which binds at no cost.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.explain.sensitivity.draft import PROBE, NotStationary, Rows, entries, named, stacked
-from sensbilevel.explain.sensitivity.linearised import Linearised
-from sensbilevel.explain.sensitivity.multipliers import Balance, widest
+from sensbilevel.explain.sensitivity.conditions.draft import PROBE, Rows, stacked
+from sensbilevel.explain.sensitivity.multipliers import widest
+from sensbilevel.explain.sensitivity.piece import FAR, Piece
 from sensbilevel.explain.sensitivity.singular import (
     MOVES,
     PROBES,
-    Pseudoinverse,
     is_moved,
+    largest_entries,
     row_sizes,
-    saddle,
     scaled,
     without_noise,
 )
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED
 
-EQUILIBRATIONS = 4  # Each of Ruiz's passes halves the exponents by which the rows of the KKT matrix differ.
 NO_EFFECT = 1e-9  # A scaled change below this, for a parameter that changes by its own size or by 1, is rounding.
+MARGIN = 10  # A right side may leave the range of the matrix by so many times the error of the point.
 BENT = 1e-2  # A row without slope is broken by a step that changes it by this share of what any other step does.
-BATCH_ENTRIES = 2**21  # Right sides are solved for in batches of this many entries, which bounds the memory.
 JOINT_ROWS = 50  # So many rows that let go are also tested for holding each other in place. Each takes a solve.
 EXPLAINED = 200  # The rows that make a kink are named for so many parameters. Each takes a projection.
+TAKES_PART = 1e-3  # A row takes part in a kink if it has this share of the largest weight in it.
 NAMED = 3  # A reason names so many rows.
 
 TIE = "The optimum is not unique, and the parameter decides among the optima."
@@ -50,143 +44,86 @@ class Derivatives:
     Attributes:
         is_unique: For each row of the matrix, whether the optimum determines that quantity.
         kinks: The columns in which there is no derivative, each with the reason.
+        reservation: Why a kink may have gone unnoticed, if it may.
     """
 
     matrix: Array
     is_unique: Array
     kinks: dict[int, str]
+    reservation: str = ""
 
 
-def on_piece(program: Linearised, balance: Balance, lets_go: Array, wanted: Array, count: int) -> Derivatives:
-    """Differentiate the first `count` unknowns in the `wanted` entries of the parameters.
-
-    `balance` has the multipliers of all rows, and `lets_go` marks those that are not held on this piece.
-    """
-    draft = program.draft
-    held = program.rows.at(np.flatnonzero(~lets_go))
-    A = program.A[~lets_go]
-    row_units = program.row_units[~lets_go]
-    if lets_go.any():
-        # A releasable row hands over to its multiplier.
-        multipliers = draft.releasable[lets_go[draft.releasable[:, 0]], 1]
-        held = stacked([held, named(entries(draft.unknowns - draft.values, multipliers))])
-        A = sp.vstack([A, sp.identity(A.shape[1], format="csr")[program.columns(multipliers)]], "csr")
-        row_units = np.append(row_units, draft.lengths[multipliers])
-        balance = program.balance(A)
-        if not balance.holds:
-            raise NotStationary("the leader seems to gain by a small step", program.in_user_units(-balance.residual))
-
-    is_noise = np.abs(balance.multipliers) < CANCELLED * balance.units
-    weights = np.where(is_noise, 0.0, balance.multipliers) * program.objective_unit / row_units
-    lagrangian = program.objective + ca.dot(draft.symbol(ca.DM(weights)), held.column)
-    slopes = entries(ca.densify(ca.gradient(lagrangian, draft.unknowns)), program.free)
-    slope_factors = program.lengths / program.objective_unit
-    W = scaled(draft.jacobian(slopes)[:, program.free], slope_factors, program.lengths)
-    if not np.isfinite(W.data).all():
-        raise NotStationary("the model's functions have no finite curvature there")
-    K, factors = _equilibrated(saddle(without_noise((W + W.T) / 2, CANCELLED), A))
-    inverse = Pseudoinverse(K)
-
-    in_parameters = draft.jacobian(ca.vertcat(slopes, held.column), draft.p)[:, wanted]
-    right = sp.csc_matrix(scaled(in_parameters, -factors * np.append(slope_factors, 1 / row_units)))
-    objective = draft.value(ca.gradient(lagrangian, draft.p))[wanted]
+def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
+    """Differentiate the first `count` unknowns in the `wanted` entries of the parameters."""
+    program = piece.program
+    right, objective = piece.in_parameters(wanted)
     is_steep = ~np.isfinite(objective + np.asarray(right.sum(axis=0)).ravel())
     right.data[~np.isfinite(right.data)] = 0
-    strengths = np.asarray(abs(right).max(axis=0).todense()).ravel() if right.nnz else np.zeros(len(wanted))
-    error = max(MOVES, draft.tolerance)
-    noise = error * strengths + NO_EFFECT / np.maximum(np.abs(draft.parameters[wanted]), 1)
+    strengths = largest_entries(right.T)
+    error = max(MOVES, program.draft.tolerance, MARGIN * piece.imbalance)
+    noise = error * strengths + NO_EFFECT / np.maximum(np.abs(program.draft.parameters[wanted]), 1)
 
-    # A Newton step to the exact optimum corrects the objective's derivative for the error of the result.
-    residual = factors * np.append(balance.residual, draft.value(held.column) / row_units)
-    objective += program.objective_unit * (right.T @ inverse.solve(residual - inverse.null_part(residual)))
+    probes = piece.inverse.probes()
+    kinks = _bends(piece, right, wanted)
+    kinks |= _crossings(piece, right, wanted, noise)
+    kinks |= _conflicts(piece, right, np.flatnonzero(np.abs(right.T @ probes).max(axis=1) > noise))
+    kinks |= dict.fromkeys(np.flatnonzero(is_steep).tolist(), STEEP)
 
-    size = len(program.free)
-    probes = inverse.probes()
-    kinks = dict.fromkeys(np.flatnonzero(is_steep).tolist(), STEEP)
-    inconsistent = np.flatnonzero(np.abs(right.T @ probes).max(axis=1) > noise)
-    kinks = _conflicts(inverse, right, inconsistent, held, size) | kinks
-    loose = stacked([program.rows.at(np.flatnonzero(lets_go)), draft.watched])
-    kinks = _crossings(program, inverse, right, factors, loose, int(lets_go.sum()), wanted, noise) | kinks
-
-    kinks = _bends(program, inverse, right, factors, wanted) | kinks
-
+    # An unknown that Newton's method would move far lies where the objective is all but flat.
     shown = np.flatnonzero(program.free < count)
+    is_loose = is_moved(probes[shown]) | (np.abs(piece.step(piece.correction))[shown] > FAR)
     is_unique = np.ones(1 + count, bool)
-    is_unique[1 + program.free[shown]] = ~is_moved(probes[shown])
-    shown = shown[is_unique[1 + program.free[shown]]]
-    changes = _through(inverse, sp.identity(inverse.size, format="csr")[shown], right)
+    is_unique[1 + program.free[shown]] = ~is_loose
+    shown = shown[~is_loose]
+    changes = piece.inverse.between(sp.identity(piece.inverse.size, format="csr")[shown], right)
     changes[np.abs(changes) < CANCELLED * strengths] = 0
-    changes *= (factors[:size] * program.lengths)[shown, None]
+    changes *= (piece.factors[shown] * program.lengths[shown])[:, None]
+
+    # This takes the objective's derivative at the exact optimum, and not at the result, to first order.
+    objective -= program.objective_unit * (right.T @ piece.correction)
     matrix = np.zeros((1 + count, len(wanted)))
     matrix[0] = np.where(np.abs(objective) < CANCELLED * program.objective_unit * strengths, 0.0, objective)
     matrix[1 + program.free[shown]] = changes
     return Derivatives(matrix, is_unique, kinks)
 
 
-def _equilibrated(K: Any) -> tuple[Any, Array]:
-    """Return D K D, in which each row's largest entry is near one, and the diagonal of D."""
-    factors = np.ones(K.shape[0])
-    for _ in range(EQUILIBRATIONS):
-        step = row_sizes(K) ** -0.5
-        K = scaled(K, step, step)
-        factors *= step
-    return K, factors
-
-
-def _through(inverse: Pseudoinverse, outputs: Any, right: Any) -> Array:
-    """Return outputs K⁺ right, with a solve for each output or for each right side, whichever are fewer."""
-    if outputs.shape[0] < right.shape[1]:
-        return _through(inverse, sp.csr_matrix(right.T), sp.csc_matrix(outputs.T)).T
-    product = np.zeros((outputs.shape[0], right.shape[1]))
-    used = np.flatnonzero(right.getnnz(axis=0))
-    batch = max(BATCH_ENTRIES // max(inverse.size, 1), 1)
-    for first in range(0, len(used), batch):
-        columns = used[first : first + batch]
-        product[:, columns] = outputs @ inverse.solve(right[:, columns].toarray())
-    return product
-
-
-def _conflicts(inverse: Pseudoinverse, right: Any, columns: Array, held: Rows, size: int) -> dict[int, str]:
+def _conflicts(piece: Piece, right: Any, columns: Array) -> dict[int, str]:
     """Say why the system has no solution for these right sides, from their parts in the null space."""
     reasons = dict.fromkeys(columns.tolist(), "Other constraints bind on either side.")
     for column in columns[:EXPLAINED].tolist():
-        part = np.abs(inverse.null_part(right[:, [column]].toarray())).ravel()
-        if part[:size].max(initial=0) > part[size:].max(initial=0):
+        part = np.abs(piece.inverse.null_part(right[:, [column]].toarray())).ravel()
+        in_unknowns, in_rows = np.split(part, [len(piece.program.free)])
+        if max_norm(in_unknowns) > max_norm(in_rows):
             reasons[column] = TIE
             continue
-        rows = np.flatnonzero(part[size:] > MOVES**0.5 * part.max())
-        listed = _listed(held, rows[np.argsort(-part[size:][rows].round(6), kind="stable")])
+        rows = np.flatnonzero(in_rows > TAKES_PART * max_norm(in_rows))
+        # A row that holds the parameter says most about it.
+        is_indirect = right[:, [column]].toarray().ravel()[len(in_unknowns) + rows] == 0
+        listed = _listed(piece.held, rows[np.argsort(is_indirect, kind="stable")])
         reasons[column] = f"More constraints bind than can go on binding when it changes{listed}."
     return reasons
 
 
-def _crossings(
-    program: Linearised,
-    inverse: Pseudoinverse,
-    right: Any,
-    factors: Array,
-    loose: Rows,
-    released: int,
-    wanted: Array,
-    noise: Array,
-) -> dict[int, str]:
-    """Find the parameters that move a loose row off zero, so that it is crossed on one side.
+def _crossings(piece: Piece, right: Any, wanted: Array, noise: Array) -> dict[int, str]:
+    """Find the parameters that move a watched row, or one that has let go, so that it is crossed on one side.
 
-    The first `released` of these rows have let go. One that the null space moves is no obstacle, since another optimum
-    lies inside it.
+    A row that the null space moves is no obstacle, since another optimum lies inside it.
     """
+    program = piece.program
+    inverse = piece.inverse
+    loose = stacked([piece.released, program.draft.watched])
     if not len(loose.names):
         return {}
     size = len(program.free)
     B, units = program.jacobian(loose.column)
-    B = scaled(B, columns=factors[:size])
+    B = scaled(B, columns=piece.factors[:size])
     norms = row_sizes(B)
     B = sp.hstack([scaled(B, 1 / norms), sp.csr_matrix((B.shape[0], inverse.size - size))], "csr")
     direct = scaled(program.draft.jacobian(loose.column, program.draft.p)[:, wanted], 1 / (units * norms))
 
     is_movable = is_moved(B @ inverse.probes())
     tests = sp.identity(len(is_movable), format="csr")[~is_movable]
-    movable = np.flatnonzero(is_movable[:released])
+    movable = np.flatnonzero(is_movable[: len(piece.released.names)])
     if 1 < len(movable) <= JOINT_ROWS:  # No optimum lies inside rows of which a positive sum stays in place.
         moves = without_noise(B[movable] @ inverse.probes(len(movable) + PROBES), CANCELLED)
         weights = widest(moves, np.zeros(len(movable)), np.ones(len(movable), bool), 0.0)
@@ -195,7 +132,7 @@ def _crossings(
             joint[movable] = weights / weights.max()
             tests = sp.vstack([tests, sp.csr_matrix(joint)], "csr")
     offsets = (tests @ direct).toarray()
-    is_crossed = np.abs(_through(inverse, tests @ B, right) + offsets) > noise + MOVES * np.abs(offsets)
+    is_crossed = np.abs(inverse.between(tests @ B, right) + offsets) > noise + MOVES * np.abs(offsets)
     reasons = {}
     for column in np.flatnonzero(is_crossed.any(axis=0)).tolist():
         rows = tests[np.flatnonzero(is_crossed[:, column])].indices
@@ -203,8 +140,9 @@ def _crossings(
     return reasons
 
 
-def _bends(program: Linearised, inverse: Pseudoinverse, right: Any, factors: Array, wanted: Array) -> dict[int, str]:
+def _bends(piece: Piece, right: Any, wanted: Array) -> dict[int, str]:
     """Find the parameters whose step breaks a row that has no slope, and that the linear system therefore omits."""
+    program = piece.program
     draft = program.draft
     level = np.flatnonzero(program.A.getnnz(axis=1) == 0)
     rows = program.rows.at(level)
@@ -213,9 +151,8 @@ def _bends(program: Linearised, inverse: Pseudoinverse, right: Any, factors: Arr
     reasons: dict[int, str] = {}
     if not (usual > 0).any():
         return reasons
-    size = len(program.free)
     for column in np.flatnonzero(right.getnnz(axis=0)).tolist():
-        step = (factors * inverse.solve(right[:, [column]].toarray()).ravel())[:size]
+        step = piece.step(piece.inverse.solve(right[:, [column]].toarray()).ravel())
         parameter = wanted[column]
         scale = PROBE / max(max_norm(step), 1 / max(abs(draft.parameters[parameter]), 1))
         of_parameters = scale * (np.arange(len(draft.parameters)) == parameter)

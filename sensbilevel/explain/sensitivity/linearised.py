@@ -1,12 +1,13 @@
 """The program of an optimum's conditions, to first order and in scaled units."""
 
+from copy import copy
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from sensbilevel.explain.sensitivity.conditions import Conditions
-from sensbilevel.explain.sensitivity.draft import NotStationary
+from sensbilevel.explain.sensitivity.conditions.draft import NotStationary
+from sensbilevel.explain.sensitivity.conditions.writer import Conditions
 from sensbilevel.explain.sensitivity.multipliers import Balance, typical
 from sensbilevel.explain.sensitivity.singular import scaled
 from sensbilevel.model.checks import Expression
@@ -24,6 +25,7 @@ class Linearised:
 
     def __init__(self, conditions: Conditions) -> None:
         self.draft = draft = conditions.draft
+        self.conditions = conditions
         self.objective = conditions.objective
         self.rows = draft.rows
         self.free = np.flatnonzero(draft.lengths > 0)
@@ -50,6 +52,12 @@ class Linearised:
     def balance(self, A: Any) -> Balance:
         """Return the multipliers of these scaled rows, each taken as an equality."""
         return Balance(A, self.gradient, self._sizes, self.draft.tolerance, np.zeros(A.shape[0]))
+
+    def moved(self, step: Array) -> "Linearised":
+        """Return the same rows, linearised after this scaled step."""
+        draft = copy(self.draft)
+        draft.values = draft.values + self.in_user_units(step)
+        return Linearised(self.conditions._replace(draft=draft))
 
     def in_user_units(self, step: Array) -> Array:
         """Return a scaled step as a change of all the draft's unknowns."""

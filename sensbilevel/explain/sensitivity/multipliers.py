@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.explain.sensitivity.singular import Pseudoinverse, is_moved, saddle, scaled
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.explain.sensitivity.singular import PROBES, Pseudoinverse, is_moved, row_sizes, saddle, scaled
+from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.highs import HighsModel
 
@@ -20,9 +20,10 @@ class Balance:
 
     Attributes:
         multipliers: Those nearest to the `known` ones, among which the `fixed` keep their values.
-        is_unique: Which of them the equations determine.
+        probes, is_unique: Random changes of them that keep the balance, and which of them no such change moves.
         units: For each, the size at which it matters to the equation of one of its variables.
-        residual, holds: What is left of the gradient, and whether that is negligible.
+        residual, imbalance, holds: What is left of the gradient, the largest share of its terms that an entry of that
+            has, and whether that is negligible.
         error: The share of its terms up to which a residual is negligible, and of its unit a multiplier's wrong sign.
     """
 
@@ -36,15 +37,17 @@ class Balance:
         right = np.append(-gradient - A.T @ known, np.zeros(is_free.sum()))
         self.multipliers = known.copy()
         self.multipliers[is_free] += inverse.solve(right - inverse.null_part(right))[size:]
-        self.is_unique = np.ones(count, bool)
-        self.is_unique[is_free] = ~is_moved(inverse.probes()[size:])
+        self.probes = np.zeros((count, PROBES))
+        self.probes[is_free] = inverse.probes()[size:]
+        self.is_unique = ~is_moved(self.probes)
 
         usual = typical(sizes)
         terms = sizes + abs(A).T @ np.abs(self.multipliers)
         self.units = _units(A, np.where(terms > tolerance * usual, terms, usual), usual)
         self.residual = gradient + A.T @ self.multipliers
         self.error = max(LEAST_RESIDUAL, RESIDUAL_TOLERANCES * tolerance)
-        self.holds = bool((np.abs(self.residual) <= self.error * np.maximum(terms, usual)).all())
+        self.imbalance = max_norm(self.residual / np.maximum(terms, usual))
+        self.holds = self.imbalance <= self.error
 
 
 def typical(sizes: Array) -> float:
@@ -70,7 +73,7 @@ def widest(A: Any, start: Array, is_signed: Array, tolerance: float) -> Array | 
     signed = np.flatnonzero(is_signed)
     balance = sp.csr_matrix(A.T)
     balance = balance[balance.getnnz(axis=1) > 0]
-    balance = scaled(balance, 1 / abs(balance).max(axis=1).toarray().ravel()) if balance.nnz else balance
+    balance = scaled(balance, 1 / row_sizes(balance))
     copies = sp.identity(len(signed))
     selection = sp.identity(count, format="csr")[signed]
     matrix = sp.bmat([[balance, sp.csr_matrix((balance.shape[0], len(signed)))], [-selection, copies]])

@@ -1,16 +1,18 @@
 """The derivatives of an optimum: over all its critical pieces, and beside the other optima that are as good."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from sensbilevel.errors import OptionError
-from sensbilevel.explain.sensitivity.conditions import Writer
-from sensbilevel.explain.sensitivity.critical import critical_pieces
+from sensbilevel.explain.sensitivity.conditions.draft import GAINS, NotStationary
+from sensbilevel.explain.sensitivity.conditions.writer import Writer
+from sensbilevel.explain.sensitivity.critical import Undecided, critical_pieces
 from sensbilevel.explain.sensitivity.derivatives import TIE, Derivatives, on_piece
-from sensbilevel.explain.sensitivity.draft import NotStationary
 from sensbilevel.explain.sensitivity.linearised import Linearised
+from sensbilevel.explain.sensitivity.piece import Piece, Refined, letting_go, refine
 from sensbilevel.explain.sensitivity.rivals import MOST_RIVALS, integer_rival, tied_minima
 from sensbilevel.model.compiled.template import Template
 from sensbilevel.model.problem import Problem
@@ -24,6 +26,14 @@ SAME_VALUE = 1e-8  # Two polished optima whose objectives agree to this share ar
 SAME_SLOPE = 1e-5  # Two derivatives that agree to this share are one.
 NO_SLOPE = 1e-8  # A change by this share of a quantity, when a parameter changes by its own size, is none.
 OTHER_OPTIMA = 4  # So many equally good optima are differentiated too.
+RIVALS_ENTRIES = 5000  # The copies of the follower for its tied replies may have so many variables together.
+
+TIED_REPLIES = "The follower has other optimal replies, and a jump to one of them would go unreported."
+DEGENERATE = "The optimum is so degenerate that not every way to leave it was tried, so a kink may go unreported."
+INEXACT = (
+    "The result is only near an optimum, at which a few other constraints bind. These are the derivatives with the "
+    "result's own, so they are approximate, and a kink may go unreported."
+)
 
 
 def differentiate(problem: Problem, template: Template, result: Result, wanted: Array) -> Derivatives:
@@ -76,7 +86,7 @@ def _remedy(problem: Problem, result: Result) -> str:
         return "A pessimist's optimum may be held by a reply other than the result's. Use sweep to see how it moves."
     if problem.y_integer.any():
         return "It may lie just short of a jump of the follower's integers. Use sweep to see how it moves."
-    return "Use sweep to see how the optimum moves."
+    return "The solve may have stopped short: solve again with x0=result. Or use sweep to see how the optimum moves."
 
 
 class _Optima:
@@ -90,20 +100,45 @@ class _Optima:
         self._is_pessimistic = is_pessimistic
         self._parameter_sizes = np.maximum(np.abs(problem._member.parameters[wanted]), 1)
 
-    def at(self, result: Result, known_rivals: Sequence[Array]) -> Derivatives:
-        """Return the derivatives of this optimum, with the first tolerance and the rivals that make it stationary."""
-        rivals = list(known_rivals)
+    def at(self, result: Result, rivals: Sequence[Array]) -> Derivatives:
+        """Return the derivatives of this optimum, beside these other replies of the follower if that can be done."""
+        if not rivals:
+            return self._at_first_tolerance(result, [])
+        if len(rivals) * len(result.y) <= RIVALS_ENTRIES:
+            with suppress(NotStationary):
+                return self._at_first_tolerance(result, list(rivals))
+        found = self._at_first_tolerance(result, [])
+        found.reservation = found.reservation or TIED_REPLIES
+        return found
+
+    def _at_first_tolerance(self, result: Result, rivals: list[Array]) -> Derivatives:
+        """Take the first active set that makes the point stationary. An integer follower's rivals are found on the way.
+
+        Failing that, a point that verification found stationary is differentiated with all that binds held.
+        """
         failures = []
+        nearest = None
         for tolerance in TOLERANCES:
             while True:
                 try:
-                    return self._with(result, rivals, tolerance)
+                    program = Linearised(self._writer.conditions(result, rivals, tolerance))
+                    refined = refine(program)
+                    nearest = nearest or refined
+                    if refined.has_crossed:
+                        raise NotStationary(GAINS)
+                    return self._over_pieces(refined)
+                except Undecided:
+                    if result.certificate.stationarity == "none" and result.certificate.stationarity_applies:
+                        raise NotStationary("it is too degenerate to tell whether the leader could gain") from None
+                    return self._with_all_held(refined, DEGENERATE)
                 except NotStationary as failure:
                     failures.append(failure)
                     rival = self._new_rival(result, rivals, failure.descent)
                 if rival is None:
                     break
                 rivals.append(rival)
+        if nearest is not None and nearest.was_inexact and result.certificate.stationarity != "none":
+            return self._with_all_held(nearest, INEXACT)
         raise failures[0]
 
     def differing(self, first: Array, second: Array, sizes: Array) -> list[int]:
@@ -119,17 +154,20 @@ class _Optima:
         rival = integer_rival(self._problem, result, descent)
         return None if rival is None or any(np.allclose(rival, known) for known in rivals) else rival
 
-    def _with(self, result: Result, rivals: Sequence[Array], tolerance: float) -> Derivatives:
-        program = Linearised(self._writer.conditions(result, rivals, tolerance))
-        balance = program.balance(program.A)
-        if not balance.holds:
-            raise NotStationary("the leader seems to gain by a small step", program.in_user_units(-balance.residual))
+    def _with_all_held(self, point: Refined, reservation: str) -> Derivatives:
+        found = on_piece(Piece(point.program, point.balance), self._wanted, self._problem.n + self._problem.m)
+        found.reservation = reservation
+        return found
+
+    def _over_pieces(self, point: Refined) -> Derivatives:
+        """A derivative exists if it does so on every critical piece, and is the same on all."""
+        program = point.program
         count = self._problem.n + self._problem.m
         sizes = np.append(program.objective_unit, program.draft.lengths[:count])
-        first, *others = critical_pieces(program, balance, self._is_pessimistic)
-        found = on_piece(program, balance, first, self._wanted, count)
-        for piece in others:
-            other = on_piece(program, balance, piece, self._wanted, count)
+        masks = critical_pieces(program, point.balance, self._is_pessimistic)
+        pieces = (on_piece(letting_go(program, point.balance, rows), self._wanted, count) for rows in masks)
+        found = next(pieces)
+        for other in pieces:
             found.is_unique &= other.is_unique
             unique = found.is_unique
             differing = self.differing(found.matrix[unique], other.matrix[unique], sizes[unique])

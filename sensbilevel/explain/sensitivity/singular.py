@@ -11,6 +11,7 @@ from sensbilevel.numerics.matrices import SparseLU
 SHIFT = 1e-10  # A smaller eigenvalue counts as zero. That is above the error of a polished point.
 FILTERINGS = 4  # Each one shrinks the part of an eigenvalue s by SHIFT / s.
 MOVES = 1e-6  # An entry of a probe above this is no rounding error.
+BATCH_ENTRIES = 2**21  # Right sides are solved for in batches of this many entries, which bounds the memory.
 PROBES = 2  # One random vector could be small in some entry by chance.
 
 
@@ -34,6 +35,18 @@ class Pseudoinverse:
         solution = self._solve(right + 0j).real
         return solution + self._solve(right - self._K @ solution + 0j).real
 
+    def between(self, left: Any, right: Any) -> Array:
+        """Return left K⁺ right for sparse factors, with a solve for each row or each column, whichever are fewer."""
+        if left.shape[0] < right.shape[1]:
+            return self.between(sp.csr_matrix(right.T), sp.csc_matrix(left.T)).T
+        product = np.zeros((left.shape[0], right.shape[1]))
+        used = np.flatnonzero(right.getnnz(axis=0))
+        batch = max(BATCH_ENTRIES // max(self.size, 1), 1)
+        for first in range(0, len(used), batch):
+            columns = used[first : first + batch]
+            product[:, columns] = left @ self.solve(right[:, columns].toarray())
+        return product
+
     def null_part(self, vectors: Array) -> Array:
         """Project each column on the null space of K."""
         projected = vectors + 0j
@@ -51,11 +64,17 @@ def is_moved(probes: Array) -> Array:
     return np.abs(probes).max(axis=1, initial=0) > MOVES
 
 
-def row_sizes(A: Any) -> Array:
-    """Return the largest magnitude in each row, or 1 for an empty one."""
+def largest_entries(A: Any) -> Array:
+    """Return the largest magnitude in each row."""
     A = sp.coo_matrix(A)
     largest = np.zeros(A.shape[0])
     np.maximum.at(largest, A.row, np.abs(A.data))
+    return largest
+
+
+def row_sizes(A: Any) -> Array:
+    """Return the largest magnitude in each row, or 1 for an empty one."""
+    largest = largest_entries(A)
     return np.where(largest > 0, largest, 1.0)
 
 

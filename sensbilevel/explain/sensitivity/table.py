@@ -64,11 +64,11 @@ def sensitivity(problem: Source, result: Result, *, wrt: str | Iterable[str] | N
     table = NotedTable(matrix, index=rows, columns=columns, copy=False)
     table.attrs["kinks"] = {columns[column]: found.kinks[column] for column in sorted(found.kinks)}
     table.attrs["not_unique"] = [rows[row] for row in np.flatnonzero(~found.is_unique)]
-    table.attrs["message"] = _message(table.attrs["kinks"], table.attrs["not_unique"])
+    table.attrs["message"] = _message(table.attrs["kinks"], table.attrs["not_unique"], found.reservation)
     return table
 
 
-def _message(kinks: dict[str, str], not_unique: list[str]) -> str:
+def _message(kinks: dict[str, str], not_unique: list[str], reservation: str) -> str:
     """Say why entries are NaN, with a line for each reason."""
     by_reason: dict[str, list[str]] = {}
     for column, reason in kinks.items():
@@ -79,6 +79,8 @@ def _message(kinks: dict[str, str], not_unique: list[str]) -> str:
         lines[LISTED:] = [f"No derivative in {counted(others, 'other column')} either."]
     if not_unique:
         lines.append(f"The optimum does not determine {_some(not_unique)}: other values are as good, to second order.")
+    if reservation:
+        lines.append(reservation)
     return "\n".join(lines)
 
 

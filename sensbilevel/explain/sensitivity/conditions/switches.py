@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.errors import OptionError
-from sensbilevel.explain.sensitivity.draft import Draft, entries, named, stacked
+from sensbilevel.explain.sensitivity.conditions.draft import Draft, entries, named, stacked
 from sensbilevel.model.checks import Expression
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic import tape

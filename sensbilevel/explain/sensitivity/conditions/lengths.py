@@ -5,11 +5,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.certify.units import finite
-from sensbilevel.explain.sensitivity.draft import Draft
+from sensbilevel.explain.sensitivity.conditions.draft import Draft
 from sensbilevel.model.checks import Expression
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import FEASIBLE
+
+HAIR = 1e-80  # The third derivative of a root is still finite here.
 
 
 def set_lengths(draft: Draft, places: Array, bounds: Limits, integer: Array, expressions: Expression) -> None:
@@ -46,6 +48,17 @@ def set_lengths(draft: Draft, places: Array, bounds: Limits, integer: Array, exp
     lengths[is_trace] = np.abs(values - draft.values[places])[is_trace]
     draft.values[places] = np.where(integer, np.round(values), on_bounds(lengths))
     draft.lengths[places] = np.where(integer, 0.0, lengths)
+
+
+def hold_steep(draft: Draft, places: Array, bounds: Limits, expressions: Expression) -> None:
+    """Hold the unknowns that rest on a bound of zero with an infinite slope, as a size with the cost size^0.6 does.
+
+    They are moved a hair inside, since an infinite slope would spoil each derivative that passes it.
+    """
+    slopes = draft.value(ca.gradient(ca.sum1(expressions), draft.unknowns))[places]
+    is_steep = ~np.isfinite(slopes) & (draft.values[places] == 0) & ((bounds.lower == 0) | (bounds.upper == 0))
+    draft.values[places[is_steep]] = np.where(bounds.lower == 0, HAIR, -HAIR)[is_steep]
+    draft.lengths[places[is_steep]] = 0
 
 
 def with_slopes(objective: Expression, v: Expression, *rows: Expression) -> Expression:

@@ -7,11 +7,11 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.explain.answer import another_model
-from sensbilevel.explain.sensitivity.cases import WorstCases
-from sensbilevel.explain.sensitivity.draft import Draft, Rows, entries, named, stacked, titled
-from sensbilevel.explain.sensitivity.inner import Inner, add_optimality, bound_rows
-from sensbilevel.explain.sensitivity.lengths import set_lengths, with_slopes
-from sensbilevel.explain.sensitivity.switches import smooth
+from sensbilevel.explain.sensitivity.conditions.cases import WorstCases
+from sensbilevel.explain.sensitivity.conditions.draft import Draft, Rows, entries, named, stacked, titled
+from sensbilevel.explain.sensitivity.conditions.inner import Inner, add_optimality, bound_rows
+from sensbilevel.explain.sensitivity.conditions.lengths import hold_steep, set_lengths, with_slopes
+from sensbilevel.explain.sensitivity.conditions.switches import smooth
 from sensbilevel.model.checks import Expression, expanded
 from sensbilevel.model.compiled.template import Template
 from sensbilevel.model.problem import Problem
@@ -112,7 +112,9 @@ class Writer:
         given = draft.values[: len(integer)]
         if (bounds.excess(given) > FAR_OFF * np.maximum(np.abs(given), 1)).any():
             raise another_model("its point is outside the bounds")
-        set_lengths(draft, np.arange(len(integer)), bounds, integer, expressions)
+        places = np.arange(len(integer))
+        set_lengths(draft, places, bounds, integer, expressions)
+        hold_steep(draft, places, bounds, ca.vertcat(F, G, H, f, g, h, *rows))
 
     def _inner(self, draft: Draft, x: Expression, y: Expression, places: Array, bounds: Sequence[Any]) -> Inner:
         labels = self._problem.labels

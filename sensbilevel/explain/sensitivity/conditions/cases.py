@@ -13,10 +13,10 @@ import numpy as np
 
 from sensbilevel.certify.certificate import WorstCase
 from sensbilevel.explain.answer import another_model
-from sensbilevel.explain.sensitivity.draft import Draft, Rows, entries, named, stacked, titled
-from sensbilevel.explain.sensitivity.inner import Inner, add_optimality, bound_rows
-from sensbilevel.explain.sensitivity.lengths import set_lengths
-from sensbilevel.explain.sensitivity.switches import smooth
+from sensbilevel.explain.sensitivity.conditions.draft import Draft, Rows, entries, named, stacked, titled
+from sensbilevel.explain.sensitivity.conditions.inner import Inner, add_optimality, bound_rows
+from sensbilevel.explain.sensitivity.conditions.lengths import set_lengths
+from sensbilevel.explain.sensitivity.conditions.switches import smooth
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.for_all.constraint import RobustConstraint, RowNames, Unknowns
 from sensbilevel.numerics.arrays import Array

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from sensbilevel.explain.sensitivity import switches
-from sensbilevel.explain.sensitivity.draft import Draft, NotStationary, Rows, entries, named, stacked, titled
+from sensbilevel.explain.sensitivity.conditions import switches
+from sensbilevel.explain.sensitivity.conditions.draft import Draft, NotStationary, Rows, entries, named, stacked, titled
 from sensbilevel.explain.sensitivity.multipliers import Balance, widest
-from sensbilevel.explain.sensitivity.singular import scaled
+from sensbilevel.explain.sensitivity.singular import MOVES, scaled
 from sensbilevel.model.checks import Expression
 from sensbilevel.numerics.arrays import Array
 
@@ -101,22 +102,43 @@ def add_optimality(
     shares[is_zero] = 0
     units = balance.units / row_units
     multipliers, columns = draft.add_unknowns(shares * units, np.maximum(np.abs(shares), 1) * units)
-    is_releasable = is_inequality & ~is_zero & ~balance.is_unique
+    is_shifting = _shifting(draft, rows.column, A, row_units, balance)
+    is_releasable = is_inequality & ~is_zero & is_shifting
     added = draft.add_rows(rows, is_zero | is_releasable)
     signs = Rows(-multipliers, rows.names).at(np.flatnonzero(is_zero))
     draft.add_pairs(added[is_zero], draft.add_rows(signs, True))
     draft.add_rows(named(slopes(objective + ca.dot(multipliers, rows.column))), False)
+    draft.idle = ca.vertcat(draft.idle, entries(-multipliers, np.flatnonzero(is_inequality & ~is_zero)))
     draft.replies = np.append(draft.replies, added[is_zero])
     draft.releasable = np.vstack([draft.releasable, np.column_stack([added, columns])[is_releasable]])
-    draft.shifting = np.append(draft.shifting, columns[~balance.is_unique])
-    draft.signed = np.append(draft.signed, columns[is_releasable])
+    draft.shifting = np.append(draft.shifting, columns[is_shifting])
 
     sources = np.full(total, len(row_units))  # A row that does not bind gets the zero at the end.
     sources[kept] = np.arange(len(kept))
     return Optimal(objective, entries(ca.vertcat(multipliers, 0), sources), others)
 
 
-def _widest_shares(A: Array, balance: Balance, is_inequality: Array, tolerance: float) -> Array | None:
+def _shifting(draft: Draft, column: Expression, A: Any, row_units: Array, balance: Balance) -> Array:
+    """Mark the groups of dependent rows that the given variables can pull apart.
+
+    A group that stays dependent in all unknowns is merely redundant, and none of its priced rows can ever let go.
+    """
+    free = np.flatnonzero(~balance.is_unique)
+    is_shifting = np.zeros(len(row_units), bool)
+    if not free.size:
+        return is_shifting
+    pattern = abs(A[free])
+    _, groups = connected_components(sp.bmat([[None, pattern], [pattern.T, None]]), directed=False)
+    groups = groups[: len(free)]
+    moving = np.flatnonzero(draft.lengths > 0)
+    whole = scaled(draft.jacobian(column)[free][:, moving], 1 / row_units[free], draft.lengths[moving])
+    for probe in balance.probes[free].T:
+        sums = sp.csr_matrix((probe, (groups, np.arange(len(free))))) @ whole
+        is_shifting[free] |= (abs(sums) @ np.ones(len(moving)) > MOVES)[groups]
+    return is_shifting
+
+
+def _widest_shares(A: Any, balance: Balance, is_inequality: Array, tolerance: float) -> Array | None:
     """Return the multipliers as shares of their units, with as few zeros as can be, or None if there are none."""
     if not balance.holds:
         return None

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.units import finite
-from sensbilevel.explain.sensitivity.jacobians import jacobian_at
+from sensbilevel.explain.sensitivity.conditions.jacobians import jacobian_at
 from sensbilevel.explain.sensitivity.singular import row_sizes, scaled, without_noise
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.labels import Names
@@ -17,8 +17,11 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.evaluation import buffered
 
+DIRECTIONS = 4  # Terms hardly cancel in all of so many directions, and a dense Jacobian would take thousands.
 PROBE = 1e-3  # A row's curvature is measured over this share of the lengths.
 LEVEL = 1e-6  # A row has no slope if its curvature makes up for that within this share of the lengths.
+
+GAINS = "the leader seems to gain by a small step"
 
 
 class NotStationary(Exception):
@@ -78,13 +81,14 @@ class Draft:
     Attributes:
         p, parameters: The symbols and the values of the parameters' entries.
         tolerance: A slack or a multiplier below this share of its unit is zero.
-        values, lengths: Those of all unknowns.
+        unknowns, values, lengths: The column of all unknowns, and their values and lengths.
         is_inequality: For each row, whether it stands for row <= 0, and not for row = 0.
         pairs: Each line has two inequalities, of which one must hold with equality.
         releasable: Each line has an inequality and its multiplier, which is positive but has other values too.
             The row may let go where the multiplier is zero.
-        shifting, signed: The multipliers that have other values, and those of them that cannot be negative.
+        shifting: The multipliers that may take such other values.
         replies: The inner problems' inequalities that bind with a zero multiplier.
+        idle: Inequalities that hold strictly, and so are not among the rows.
         watched: Expressions that are zero, and whose sign chooses between two formulas.
     """
 
@@ -99,16 +103,11 @@ class Draft:
         self.pairs = np.zeros((0, 2), int)
         self.releasable = np.zeros((0, 2), int)
         self.shifting = np.zeros(0, int)
-        self.signed = np.zeros(0, int)
         self.replies = np.zeros(0, int)
         self.watched = named(symbol(0, 1))
-        self._symbols = [symbol(0, 1)]
+        self.unknowns = symbol(0, 1)
+        self.idle = symbol(0, 1)
         self._rows = [named(symbol(0, 1))]
-
-    @property
-    def unknowns(self) -> Expression:
-        """The column of all unknowns."""
-        return ca.vcat(self._symbols)
 
     @property
     def rows(self) -> Rows:
@@ -131,8 +130,9 @@ class Draft:
         self.lengths = np.append(self.lengths, np.broadcast_to(lengths, len(values)))
         if not len(values):
             return self.symbol(0, 1), places
-        self._symbols = [*self._symbols, self.symbol.sym("w", len(values))]
-        return self._symbols[-1], places
+        symbols = self.symbol.sym("w", len(values))
+        self.unknowns = ca.vertcat(self.unknowns, symbols)
+        return symbols, places
 
     def add_rows(self, rows: Rows, is_inequality: Array | bool) -> Array:
         """Add rows that hold with equality at the point, and return their places."""
@@ -156,10 +156,19 @@ class Draft:
         return jacobian_at(ca.densify(column), v, [unknowns, self.p], [self.values, self.parameters])
 
     def sizes(self, column: Expression) -> Array:
-        """Return how much each entry changes if each unknown moves by its length."""
-        slopes = abs(self.jacobian(column))
-        slopes.data[~np.isfinite(slopes.data)] = 0
-        return slopes @ self.lengths
+        """Estimate how much each entry changes if each unknown moves by its length, from a few random directions."""
+        if not (column.numel() and self.lengths.any()):
+            return np.zeros(column.numel())
+        direction = self.symbol.sym("direction", len(self.lengths))
+        change = ca.densify(ca.jtimes(ca.densify(column), self.unknowns, direction))
+        evaluate = buffered([self.unknowns, self.p, direction], [change])
+        shape = DIRECTIONS, len(self.lengths)
+        random = np.random.default_rng(0)
+        weights = random.uniform(0.5, 1.5, shape) * random.choice([-1, 1], shape)
+        weights[0] = np.abs(weights[0])  # A long sum is as large as all its terms together.
+        return np.max(
+            [finite(evaluate(self.values, self.parameters, self.lengths * one)[0]) for one in weights], axis=0
+        )
 
     def normalised(self, column: Expression, slopes: Any) -> tuple[Any, Array]:
         """Return a column's slopes per length with rows whose largest entry is one, and the units of the rows.
@@ -191,7 +200,7 @@ class Draft:
         return both_ways
 
     def binding(self, inequalities: Rows) -> Array:
-        """Return the places of the inequalities that hold with equality."""
-        values = self.value(inequalities.column)
-        allowed = self.tolerance * self.sizes(inequalities.column)
-        return np.flatnonzero(values >= -allowed)
+        """Return the places of the inequalities that hold with equality, and note the others as idle."""
+        binds = self.value(inequalities.column) >= -self.tolerance * self.sizes(inequalities.column)
+        self.idle = ca.vertcat(self.idle, entries(inequalities.column, np.flatnonzero(~binds)))
+        return np.flatnonzero(binds)

@@ -1,0 +1,1 @@
+"""The problem near its optimum, written as one program with complementarity pairs."""
