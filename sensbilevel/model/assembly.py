@@ -93,6 +93,7 @@ def assemble(
         )
     quantified_players = [player for one in for_alls for player in (one.adversary, one.operator)]
     check_pairing([leader, *followers, *quantified_players], parameters)
+    robust = [compile_for_all(quantified, x, y, p) for quantified in for_alls]
     labels = Labels(
         variables=(*leader_variables, *follower_variables),
         x=x.names,
@@ -120,7 +121,7 @@ def assemble(
         sides=Sides(upper.sides, lower.sides, (), prices.rows, prices.factors, _equality_senses(followers)),
         is_acyclic=is_acyclic,
         links=links,
-        robust=tuple(compile_for_all(quantified, x, y, p) for quantified in for_alls),
+        robust=tuple(one for one in robust if one.requirements.size),  # CasADi drops rows that are always true.
         fit=fit,
     )
     return template({})

@@ -84,7 +84,7 @@ class Motions:
         return Motion(design, slope) if slope.any() else None
 
     def following(self, design: Array, case: Case) -> Motion | None:
-        """Return the motion of the local maximum of the case's row, or None unless that is strict, and curved."""
+        """Return the motion of the local maximum of the case's row, or None unless that is curved, and moves smoothly."""
         if not (self._is_curved and self._free.size):
             return None
         walls = self._walls_at(design, case)
@@ -104,7 +104,7 @@ class Motions:
         _, hessian, mixed = self._derivatives(design, case, walls, multipliers, row)
         size = max(max_norm(gradient), max_norm(hessian.ravel()))
         is_stationary = max_norm(residual) <= STATIONARY * size
-        if not (is_stationary and _least_curvature(hessian, walls.normals[binds]) > FLAT * size):
+        if not (is_stationary and _has_smooth_minimum(hessian, mixed, walls.normals[binds], size)):
             return None
         slope = self._slope(walls, hessian, mixed, [binds])
         return Motion(design, slope, multipliers) if slope.any() else None
@@ -158,9 +158,12 @@ def _pseudoinverse(matrix: Array, size: float) -> tuple[Array, Array]:
     return right[:rank].T / values[:rank] @ left[:, :rank].T, right[rank:].T
 
 
-def _least_curvature(hessian: Array, normals: Array) -> float:
-    """Return the least eigenvalue of the Hessian along the walls with these normals, or inf at a vertex."""
-    if not np.isfinite(hessian).all():
-        return -np.inf
+def _has_smooth_minimum(hessian: Array, mixed: Array, normals: Array, size: float) -> bool:
+    """Return whether L curves upwards along the walls with these normals, wherever the design can tilt it."""
+    if not np.isfinite(hessian.sum() + mixed.sum()):
+        return False
     _, tangents = _pseudoinverse(normals, 1.0)
-    return float(np.linalg.eigvalsh(tangents.T @ hessian @ tangents).min(initial=np.inf))
+    curvatures, directions = np.linalg.eigh(tangents.T @ hessian @ tangents)
+    tilts = np.abs((tangents @ directions).T @ mixed)
+    is_tilted = (tilts > NOISE * np.abs(mixed).max(axis=0)).any(axis=1)
+    return bool((curvatures > FLAT * size * np.where(is_tilted, 1, -1)).all())

@@ -103,6 +103,14 @@ def test_a_question_about_the_follower_needs_one(question):
         question(model, [1, 1, 1])
 
 
+def test_requirements_that_are_always_true_leave_the_leader_alone():
+    model, x, cases, u = started()
+    model.leader.minimize(ca.sumsqr(x - 1))
+    cases.require((u - x[0]) ** 2 >= 0)
+    result = solve(model)
+    assert result.proved and result.x == pytest.approx([1, 1, 1]) and result.worst_cases.empty
+
+
 def test_a_pessimist_is_refused_where_the_cases_see_the_reply():
     model, x, cases, u = started()
     y = model.follower.variable("y", lower=0, upper=1)

@@ -100,6 +100,9 @@ def test_a_followed_row_agrees_with_the_maximum_to_second_order():
     assert abs(errors[0]) < 1e-4 and errors[0] / errors[1] == pytest.approx(1000, rel=0.1)
 
 
-def test_only_a_strict_maximum_is_followed():
+def test_only_a_maximum_that_moves_smoothly_is_followed():
     assert kept(over_a_disc(ca.dot), [3, 4], [-0.6, -0.8], follow=True)[1] is None
-    assert kept(over_a_disc(lambda x, u: -((u[0] - x[0]) ** 2)), [0.2, 0], [0.2, 0.1], follow=True)[1] is None
+    tilted = over_a_disc(lambda x, u: 1 - (u[0] - x[0]) ** 2 + x[1] * u[1])
+    assert kept(tilted, [0.2, 0], [0.2, 0.1], follow=True)[1] is None
+    level = over_a_disc(lambda x, u: x[1] - (u[0] - x[0]) ** 2)
+    assert kept(level, [0.2, 0], [0.2, 0.1], follow=True)[1].motion.slope == pytest.approx(np.diag([1, 0]))
