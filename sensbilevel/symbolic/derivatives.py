@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics import sizes
+from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import passing_jacobian
 
 SAMPLED_ROWS = 60  # One sweep of CasADi's finds the sparsity of so many rows of a Jacobian.
@@ -33,13 +34,35 @@ def _is_dense(expression: Any, v: Any) -> bool:
     return bool(ca.n_nodes(expression) > sizes.DENSE_NODES_PER_VARIABLE * v.numel())
 
 
+def rows_by_length(expression: Any, v: Any) -> list[Array]:
+    """Set the few long rows of a large Jacobian apart from the others.
+
+    A long row takes a forward sweep for each of its entries, and a long column a reverse sweep for each of its own. KKT
+    conditions have both. Apart, the long rows take a few reverse sweeps, and the others a few forward ones.
+    """
+    rows = np.arange(expression.numel())
+    if v.numel() <= sizes.LONG_ROW:
+        return [rows]
+    lengths = np.bincount(np.array(ca.jacobian_sparsity(expression, v).row(), int), minlength=len(rows))
+    is_long = lengths > sizes.LONG_ROW
+    return [rows[is_long], rows[~is_long]] if 0 < is_long.sum() < min(sizes.LONG_ROW, len(rows)) else [rows]
+
+
+def _sparse_jacobian(expression: Any, v: Any) -> Any:
+    groups = rows_by_length(expression, v)
+    if len(groups) == 1:
+        return ca.jacobian(expression, v)
+    stacked = ca.vcat([ca.jacobian(expression[rows.tolist(), 0], v) for rows in groups])
+    return stacked[np.argsort(np.concatenate(groups)).tolist(), :]
+
+
 def lean_jacobian(expression: Any, v: Any, others: Any) -> Any:
     """The Jacobian in v of an expression in v and `others`.
 
     Writing out a dense Jacobian takes a symbolic sweep for each column, so a constant one is read off numerically.
     """
     if not _is_dense(expression, v):
-        return ca.jacobian(expression, v)
+        return _sparse_jacobian(expression, v)
     direction = ca.SX.sym("direction", v.numel())
     change = ca.jtimes(expression, v, direction)
     if ca.depends_on(change, ca.vertcat(v, others)):

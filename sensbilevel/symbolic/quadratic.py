@@ -12,8 +12,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
-from sensbilevel.numerics.sizes import LONG_ROW
-from sensbilevel.symbolic.derivatives import is_affine
+from sensbilevel.symbolic.derivatives import is_affine, rows_by_length
 from sensbilevel.symbolic.evaluation import Buffered, passing_jacobian
 from sensbilevel.symbolic.tape import SMOOTH, operations
 
@@ -61,7 +60,7 @@ def _coefficients(expression: Any, v: Any) -> tuple[Any, Array]:
     """Return the sparse matrix M and the vector b of an affine expression M v + b."""
     import scipy.sparse as sp
 
-    groups = _rows_by_length(expression, v)
+    groups = rows_by_length(expression, v)
     if len(groups) == 1:
         matrix = _jacobian_at_origin(expression, v)
     else:
@@ -69,20 +68,6 @@ def _coefficients(expression: Any, v: Any) -> tuple[Any, Array]:
         matrix = sp.vstack(parts, "csr")[np.argsort(np.concatenate(groups))]
     matrix.eliminate_zeros()
     return matrix, _at_origin(ca.Function("offsets", [v], [ca.densify(expression)]))
-
-
-def _rows_by_length(expression: Any, v: Any) -> list[Array]:
-    """Set the few long rows of a large Jacobian apart from the others.
-
-    A long row takes a forward sweep for each of its entries, and a long column a reverse sweep for each of its own. KKT
-    conditions have both. Apart, the long rows take a few reverse sweeps, and the others a few forward ones.
-    """
-    rows = np.arange(expression.numel())
-    if v.numel() <= LONG_ROW:
-        return [rows]
-    lengths = np.bincount(np.array(ca.jacobian_sparsity(expression, v).row(), int), minlength=len(rows))
-    is_long = lengths > LONG_ROW
-    return [rows[is_long], rows[~is_long]] if 0 < is_long.sum() < min(LONG_ROW, len(rows)) else [rows]
 
 
 def _jacobian_at_origin(expression: Any, v: Any) -> Any:
