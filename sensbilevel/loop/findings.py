@@ -50,7 +50,9 @@ class NearMiss(NamedTuple):
 
 
 class Undecided(NamedTuple):
-    """An engine failed at some x. To find no point is then a failure of the solve, and no sign of infeasibility."""
+    """An engine or a stage gave up. To find no point is then a failure of the solve, and no sign of infeasibility."""
+
+    cause: str = "at some x the follower's reply could not be determined"
 
 
 class RunningBound(NamedTuple):

@@ -23,7 +23,6 @@ from sensbilevel.status import Status
 
 STAGES_OF_A_START = (METHOD, POLISH)  # Their optima stay on the list when a search finds a better one.
 _UNSOLVED = "The method could not solve the follower at any x that it tried."
-_UNDECIDED = "No point was verified, and at some x the follower's reply could not be determined."
 
 
 class Keeper:
@@ -48,7 +47,7 @@ class Keeper:
         self._provisional: list[Candidate] = []
         self._closest = NearMiss(Proposal(*start), math.inf)
         self._finder_of_closest = "given start"
-        self._is_undecided = False
+        self._undecided_because = ""
         self._nested_iterations = 0
         self._nested_evaluations = 0
 
@@ -246,9 +245,9 @@ class Keeper:
             self._closest = miss
             self._finder_of_closest = stage
 
-    def note_undecided(self) -> None:
-        """Note that an engine failed at some x."""
-        self._is_undecided = True
+    def note_undecided(self, cause: str) -> None:
+        """Note that an engine or a stage gave up."""
+        self._undecided_because = cause
 
     def count_work(self, nested: Pool) -> None:
         """Add the work of a nested solve, and its faults, to those of this one."""
@@ -268,8 +267,9 @@ class Keeper:
     def adopt_closest(self) -> None:
         """Where no stage has ended at a point, judge the one that came closest, or else the start, and rank it."""
         point = self._closest.point
-        claim = Status.FAILED if self._is_undecided else Status.INFEASIBLE
-        outcome = Outcome(point.x, point.y, claim, _UNDECIDED if self._is_undecided else "")
+        cause = self._undecided_because
+        claim = Status.FAILED if cause else Status.INFEASIBLE
+        outcome = Outcome(point.x, point.y, claim, cause and f"No point was verified, and {cause}.")
         self._unclaimed.append(self.judge(point._replace(claim=claim), self._finder_of_closest, outcome))
         self._rank()
 

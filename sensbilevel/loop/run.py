@@ -221,7 +221,7 @@ class Loop:
             case findings.NearMiss():
                 keeper.note_miss(finding, stage)
             case findings.Undecided():
-                keeper.note_undecided()
+                keeper.note_undecided(finding.cause)
             case findings.Infimum():
                 keeper.lower_infimum(finding.value)
             case findings.FinerUnit():

@@ -216,7 +216,7 @@ PRESOLVED_ROWS = 2000
 LARGE_FACE = 1000
 """With more entries, a nonlinear solve on a face costs many times the follower's own."""
 
-LONG_ROW = 1000
+LONG_ROW = 250
 """A sweep for each of so many entries of a row takes seconds in a large program."""
 
 # Independent blocks

@@ -66,16 +66,23 @@ class Motions:
 
         So between two bounds that move, the case stays at the same share of the way, and on a wall it stays on it.
         """
+        return self._within_the_set(design, case, feels_all_walls=True)
+
+    def pushed_by_its_walls(self, design: Array, case: Case) -> Motion | None:
+        """Return the least motion that keeps the case on the walls that it touches; None if that is zero."""
+        return self._within_the_set(design, case, feels_all_walls=False)
+
+    def _within_the_set(self, design: Array, case: Case, feels_all_walls: bool) -> Motion | None:
         if not (self._constraint.set_moves and self._free.size):
             return None
         walls = self._walls_at(design, case)
         is_moving = walls.shifts.any(axis=1)
         is_active = walls.slacks <= ACTIVE
+        is_near = is_moving & ~is_active & feels_all_walls
         is_inequality = np.arange(len(walls.slacks)) < self._constraint.set_rows.inequality_count
-        weights = HOMOTHETY * ((is_moving | is_active) & is_inequality) / walls.sizes
+        weights = HOMOTHETY * ((is_near | is_active) & is_inequality) / walls.sizes
         no_rows = np.zeros(self._constraint.requirements.size)
         _, hessian, mixed = self._derivatives(design, case, walls, weights, no_rows)
-        is_near = is_moving & ~is_active
         weighted = walls.normals[is_near].T / walls.slacks[is_near]
         hessian = hessian + weighted @ walls.normals[is_near]
         mixed = mixed + weighted @ walls.shifts[is_near]

@@ -52,6 +52,10 @@ class Opponent:
         motion = self._motions.keeping_its_place(design, case) if constraint.set_moves else None
         return KeptCase(constraint, case.values, case.recourse, rows, self._function_of(rows), motion)
 
+    def as_pinned(self, design: Array, case: Case) -> KeptCase:
+        """Return the case as one that stays where it is, but for the walls that it touches."""
+        return replace(self.as_kept(design, case), motion=self._motions.pushed_by_its_walls(design, case))
+
     def as_followed(self, design: Array, case: Case) -> KeptCase | None:
         """Return the case as one that follows its local maximum, or None if that cannot be followed."""
         if self.constraint.recourse.size:  # The worst case is then a saddle point.

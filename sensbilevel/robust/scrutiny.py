@@ -172,7 +172,9 @@ def _one_for_each_plateau(opponent: Opponent, design: Array, cases: Sequence[Cas
 
     def are_joined(case: Case, earlier: Case) -> bool:
         halfway = opponent.adversary.assess(design, (case.values + earlier.values) / 2, case.recourse)
-        return halfway is not None and halfway.excess >= case.excess - FEASIBLE
+        if halfway is None or not _of_one_kind(case, [halfway]):
+            return False
+        return halfway.excess >= case.excess - FEASIBLE
 
     chosen: list[Case] = []
     for case in cases:

@@ -26,6 +26,7 @@ from sensbilevel.symbolic.quadratic import read_program
 LINEAR_PROGRAM = "linear program"
 LOCAL_SOLVES = "local solves"
 WIDEST_COSTS = 1e8  # The least cost is the objective's unit, unless it is further than this below the largest.
+NO_MINIMUM = "the objective seems to have no minimum"
 NO_PARAMETER = np.zeros(0)
 
 
@@ -55,7 +56,7 @@ def linear_program(pool: Pool) -> Findings:
     if program.integer.any():
         mixed = solve_mixed(program)
         if mixed.status != "optimal":
-            yield Bound(math.inf, LINEAR_PROGRAM) if mixed.status == "infeasible" else Undecided()
+            yield Bound(math.inf, LINEAR_PROGRAM) if mixed.status == "infeasible" else Undecided(NO_MINIMUM)
             return
         bound = mixed.bound
         places = np.flatnonzero(program.integer)
@@ -66,7 +67,7 @@ def linear_program(pool: Pool) -> Findings:
         bound = min(bound, solution.value)
         yield from _propose(pool, solution.v * units)
     elif solution.status != "infeasible":
-        yield Undecided()
+        yield Undecided(NO_MINIMUM)
         return
     yield Bound(bound * unit, LINEAR_PROGRAM)
 
@@ -86,7 +87,7 @@ def local_solves(pool: Pool, count: int) -> Findings:
         start = np.append(*pool.scaled.from_user(x, y))
         solution = program.solve(start, NO_PARAMETER, limits.over(units.entries))
         if solution.status == "unbounded" or not max_norm(solution.v) < FAR:
-            yield Undecided()
+            yield Undecided(NO_MINIMUM)
         elif solution.violation > TOLERANCE:
             yield from _propose(pool, program.unscaled(solution).v)
         elif solution.value < pool.cutoff(0.0):

@@ -20,6 +20,7 @@ from sensbilevel.robust.scrutiny import RobustScrutiny
 SETTLED = FEASIBLE  # Rounds go on below the tolerance, to this excess, so that the objective owes nothing to it.
 LAST_ROUNDS = 4  # They do so at most so many times.
 BACKOFF = 2.0  # A case that the master fails to meet is tightened by this multiple of its violation.
+SAME_HEIGHT = 0.5  # A peak that keeps this share of its excess has not been brought down.
 MOST_BACKOFF = 1e-3  # A larger excess than this is no inaccuracy of an engine.
 
 
@@ -54,6 +55,7 @@ class Casebook:
     def __init__(self, structure: Structure, scrutiny: RobustScrutiny) -> None:
         self._structure = structure
         self._scrutiny = scrutiny
+        self._sliding: list[tuple[Found, KeptCase]] = []  # The cases that move with their sets, as they were found.
 
     @cached_property
     def _exit_finder(self) -> ExitFinder:
@@ -87,11 +89,18 @@ class Casebook:
         If one is kept already and fails all the same, the master's engine has been inaccurate, and it is tightened.
         """
         has_changed = False
-        for opponent, design, case in found:
-            new = opponent.as_kept(design, case)
+        earlier = list(self._sliding)
+        for one in found:
+            opponent, design, case = one
+            if any(_has_slid_off(*before, one) for before in earlier):
+                new = opponent.as_pinned(design, case)
+            else:
+                new = opponent.as_kept(design, case)
             place = _place_among(opponent.kept, new, design)
             if place is None:
                 opponent.kept.append(replace(new, exits=self._exit_finder.exits(new, design)))
+                if new.motion is not None:
+                    self._sliding.append((one, new))
                 has_changed = True
             elif TOLERANCE / 2 < case.excess < MOST_BACKOFF:
                 opponent.kept[place] = tightened(opponent, opponent.kept[place], design, BACKOFF * case.excess)
@@ -136,6 +145,16 @@ def is_inside(case: KeptCase, x: Array, y: Array) -> bool:
     design = case.constraint.design(x, y)
     walls = case.constraint.walls(design, case.at(design)).full().ravel()
     return bool((walls[case.exits.walls] < case.exits.clearances / 2).all())
+
+
+def _has_slid_off(first: Found, kept: KeptCase, now: Found) -> bool:
+    """Return whether a master has met a case by sliding it off a peak, which is still there and about as high."""
+    if not (first.opponent is now.opponent and now.case.row in kept.rows):
+        return False
+    if not now.case.excess > max(TOLERANCE, SAME_HEIGHT * first.case.excess):
+        return False
+    slide = np.abs(kept.at(now.design) - kept.values)
+    return bool((np.abs(now.case.values - kept.values) < slide / 2).any())
 
 
 def _place_among(kept: Sequence[KeptCase], new: KeptCase, design: Array) -> int | None:

@@ -29,12 +29,14 @@ ROUNDS_PER_VARIABLE = 4
 FIRST_DESCENT = 2  # A descent follows this round, and then each round with twice the number.
 SLOW_ROUNDS = 16  # From this round on, it does so even if it is no faster, to have a point should the rounds not end.
 LATE = 0.6  # So it does each time that the time left has fallen to this share.
-PATIENCE = 8  # Where cases have exits, the rounds end after so many that have not bettered a verified point.
-LOCAL_PATIENCE = 2  # They end sooner if the masters are only searched, since no bound is then to come of them.
+PROGRESS = 0.8  # A round is idle if it leaves more than this share of the way from the master to the best point.
+PATIENCE = 12  # Where cases have exits, the rounds end after so many idle ones in a row.
+LOCAL_PATIENCE = 2  # They end sooner if the best point is a local optimum, and the masters give no bound.
 AIM = 0.9  # The master has to get to within this share of the gap below a local optimum.
 FINER_AIM = 1e-3  # Any other best point must be so much closer.
 
-_OUT_OF_ROUNDS = "new cases kept coming up. Ask for a proof, or give a time limit, to go on"
+_OUT_OF_ROUNDS = "new cases kept coming up. Give a time limit to go on"
+_NO_MINIMUM = "no minimum was found over finitely many cases. Check that the variables have bounds"
 _NO_PROGRESS = "the problem over finitely many cases could not be solved accurately enough. Check its scaling"
 
 
@@ -73,11 +75,11 @@ class CaseGeneration(Stage):
         box = TrustBox(pool)
         settling = Settling()
         number = 0
+        gap = math.inf
         idle_rounds = 0
         patience = PATIENCE
         while self._may_go_on(pool, number, is_patient=idle_rounds < patience):
             number += 1
-            before = pool.objective
             solution = yield from self._solve_in_a_box(pool, settings, box, x, y)
             if not solution.is_feasible:
                 yield from self._explain_failure(pool, settings, solution)
@@ -97,9 +99,13 @@ class CaseGeneration(Stage):
                 if pool.has_verified_point:
                     yield RunsOff()
                 return
-            idle_rounds = 0 if pool.objective < before else idle_rounds + 1
-            patience = PATIENCE if solution.is_global else LOCAL_PATIENCE
-        if pool.settings.prove or not pool.has_verified_point:
+            last_gap = gap
+            gap = pool.objective - solution.objective
+            idle_rounds = 0 if gap < PROGRESS * last_gap else idle_rounds + 1
+            is_hopeful = solution.is_global or pool.incumbent is not self._local_optimum
+            patience = PATIENCE if is_hopeful else LOCAL_PATIENCE
+        yield Undecided(_OUT_OF_ROUNDS)
+        if pool.settings.prove:
             yield Obstacle(_OUT_OF_ROUNDS)
 
     def _may_go_on(self, pool: Pool, number: int, is_patient: bool) -> bool:
@@ -139,7 +145,7 @@ class CaseGeneration(Stage):
             has_settled = settling.is_over(found) or not casebook.keep_failures(found)
             yield NearMiss(point, max(worst_excess(found), 0.0))
         if has_settled and worst_excess(found) > TOLERANCE:
-            yield Undecided()
+            yield Undecided(_NO_PROGRESS)
             yield Obstacle(_NO_PROGRESS)
             return True
         if has_settled:
@@ -187,7 +193,7 @@ class CaseGeneration(Stage):
         if solution.has_point:
             yield NearMiss(Proposal(solution.x, solution.y), np.finfo(float).max)
         if solution.status in (Status.FAILED, Status.ITERATION_LIMIT):
-            yield Undecided()
+            yield Undecided(_NO_MINIMUM)
         if solution.is_global:
             yield from self._bound_without_clearances(pool, settings, *pool.start)
 

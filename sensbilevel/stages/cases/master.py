@@ -88,7 +88,7 @@ def submit(pool: Pool, casebook: Casebook, point: Proposal) -> Finds[bool]:
         yield NearMiss(point, TOLERANCE + np.nan_to_num(certificate.leader_violation))
         if casebook.keep(casebook.objections(point.x, point.y)):
             return False
-        yield Undecided()
+        yield Undecided("verification refused the last one")
         return True
 
 
