@@ -155,7 +155,10 @@ class QuadraticProgram:
         """
         smallest, largest = self.coefficient_ranges()
         wanted = np.where(largest > 0, np.maximum(smallest, largest / WIDEST_ROW), 1.0)
-        units = nearest_power_of_two(wanted)
+        return self.rows_over(nearest_power_of_two(wanted))
+
+    def rows_over(self, units: Array) -> "QuadraticProgram":
+        """Return the program with its rows divided by these positive units."""
         A = sp.csr_matrix(sp.diags(1 / units) @ self.A)
         return replace(self, A=A, limits=self.bounds.followed_by(self.row_limits.over(units)))
 

@@ -13,13 +13,13 @@ from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
-from sensbilevel.numerics.tolerances import FAR, TOLERANCE
+from sensbilevel.numerics.tolerances import EXACT, FAR, TOLERANCE
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.matrix.mixed import solve_mixed
 from sensbilevel.solvers.program import Program
-from sensbilevel.solvers.solution import Scale
+from sensbilevel.solvers.solution import Scale, Solution
 from sensbilevel.stages.starts.sampling import starting_points
 from sensbilevel.symbolic.quadratic import read_program
 
@@ -62,7 +62,7 @@ def linear_program(pool: Pool) -> Findings:
         places = np.flatnonzero(program.integer)
         program = program.within(program.limits.holding(places, np.round(mixed.v[places])))
 
-    solution = LinearSolver().solve(program)
+    solution = _simplex(program)
     if solution.optimal:
         bound = min(bound, solution.value)
         yield from _propose(pool, solution.v * units)
@@ -70,6 +70,16 @@ def linear_program(pool: Pool) -> Findings:
         yield Undecided(NO_MINIMUM)
         return
     yield Bound(bound * unit, LINEAR_PROGRAM)
+
+
+def _simplex(program: QuadraticProgram) -> Solution:
+    """Solve an LP. Rows that are balanced by a coefficient of mere noise can mislead HiGHS, so a failure is checked."""
+    solution = LinearSolver().solve(program)
+    if solution.optimal:
+        return solution
+    _, largest = program.coefficient_ranges()
+    second = LinearSolver().solve(program.rows_over(np.where(largest > 0, largest, 1.0)))
+    return second if second.optimal and second.violation <= EXACT else solution
 
 
 def local_solves(pool: Pool, count: int) -> Findings:

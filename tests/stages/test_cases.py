@@ -186,6 +186,18 @@ def test_the_largest_disc_in_a_triangle(size):
     assert result.status == "converged" and result.objective == pytest.approx(2 - math.sqrt(2))
 
 
+@pytest.mark.parametrize(("centre", "width"), [(0.65, 1e-3), (0.54, 1e-2), (0.3, 1e-5)])
+def test_a_window_ends_on_the_flank_of_a_narrow_peak(centre, width):
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=1, start=0.9)
+    model.leader.maximize(x)
+    cases = model.for_all("window")
+    u = cases.variable("u", lower=0, upper=1)
+    cases.subject_to(u <= x)
+    cases.require(ca.exp(-(((u - centre) / width) ** 2)) <= 1 / math.e)
+    assert solve(model).objective == pytest.approx(centre - width, abs=1e-7)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_hardening_by_a_moving_integer_set_agrees_with_enumeration(seed):
     random = np.random.default_rng(seed)

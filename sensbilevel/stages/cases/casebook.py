@@ -120,6 +120,10 @@ class Casebook:
         """Keep those of the cases that fail. Return whether the master has changed."""
         return self.keep(one for one in found if one.case.excess > SETTLED)
 
+    def keep_binding(self, found: Iterable[Found]) -> None:
+        """Keep those of the cases that have nothing to spare."""
+        self.keep(one for one in found if one.case.excess > -TOLERANCE)
+
     def tightened(self, cases: Sequence[KeptCase], x: Array, y: Array, share: float) -> list[KeptCase]:
         """Return the cases with this share of each row's size to spare."""
         opponents = {opponent.constraint: opponent for opponent in self._scrutiny.opponents}

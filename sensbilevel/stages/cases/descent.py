@@ -74,7 +74,7 @@ class Descent:
                 objective = solution.objective
                 if (followed or has_outsiders) and not change <= AT_REST * pool.objective_scale:
                     continue
-                casebook.keep(one for one in found if one.case.excess > -TOLERANCE)
+                casebook.keep_binding(found)
             if (yield from submit(pool, casebook, Proposal(x, y))):
                 return True
         return False

@@ -18,6 +18,7 @@ from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.reformulations.cases import AtCases, KeptCase
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
+from sensbilevel.stages.cases.bisection import last_point_that_holds
 from sensbilevel.stages.cases.casebook import Casebook, Found, Settling, worst_excess
 from sensbilevel.stages.cases.descent import Descent
 from sensbilevel.stages.cases.master import MasterSolution, for_a_search, solve_master, submit
@@ -56,6 +57,7 @@ class CaseGeneration(Stage):
         self._local_planner = local_planner
         self._local_optimum: Candidate | None = None  # The best point, if a descent came to rest there.
         self._seconds_left = math.inf
+        self._failed: list[MasterSolution] = []
 
     def run(self, pool: Pool) -> Findings:
         with numerics():
@@ -69,6 +71,24 @@ class CaseGeneration(Stage):
             descent = Descent(pool, self._casebook, self._local_planner, Limits(*pool.problem.x_bounds), x)
             yield from self._descend(pool, descent, x, y, found)
         yield from self._take_rounds(pool, for_a_search(pool.settings), x, y)
+        if pool.has_verified_point and pool.best.status == Status.STALLED and not pool.gap_is_closed:
+            yield from self._close_in(pool)
+
+    def _close_in(self, pool: Pool) -> Findings:
+        """Go from a best point that is not stationary towards the last master's solution that was better, and failed."""
+        better = [solution for solution in self._failed if solution.objective < self._target(pool)]
+        if not (better and pool.structure.continuous_decisions):
+            return
+        with numerics():
+            point = last_point_that_holds(pool, self._casebook, better[-1].x)
+        if point is None:
+            return
+        yield from submit(pool, self._casebook, point)
+        with numerics():
+            found = self._casebook.search(point.x, point.y)
+            self._casebook.keep_binding(found)
+        descent = Descent(pool, self._casebook, self._local_planner, Limits(*pool.problem.x_bounds), point.x)
+        yield from self._descend(pool, descent, point.x, point.y, found)
 
     def _take_rounds(self, pool: Pool, settings: Settings, x: Array, y: Array) -> Findings:
         casebook = self._casebook
@@ -91,6 +111,8 @@ class CaseGeneration(Stage):
             is_done = solution.objective >= self._target(pool)
             if not is_done:
                 is_done = yield from self._examine(pool, solution, settling, box, number)
+            if not is_done:
+                self._failed.append(solution)
             if is_done and not box.is_active:
                 if solution.is_global or settings.prove:
                     yield from self._bound_without_clearances(pool, settings, x, y)
