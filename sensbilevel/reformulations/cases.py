@@ -68,6 +68,7 @@ class KeptCase:
         motion: It is None if the case stays where it is.
         exits: It is None if the rows are imposed whatever the design is.
         backoff: The inequalities must hold with so much to spare. It is one number, or one for each row.
+        excess: By how much it failed at the design where it was found.
     """
 
     constraint: RobustConstraint
@@ -78,6 +79,7 @@ class KeptCase:
     motion: Motion | None = None
     exits: Exits | None = None
     backoff: Array | float = 0.0
+    excess: float = 0.0
 
     @property
     def exit_count(self) -> int:

@@ -66,19 +66,12 @@ class Motions:
 
         So between two bounds that move, the case stays at the same share of the way, and on a wall it stays on it.
         """
-        return self._within_the_set(design, case, feels_all_walls=True)
-
-    def pushed_by_its_walls(self, design: Array, case: Case) -> Motion | None:
-        """Return the least motion that keeps the case on the walls that it touches; None if that is zero."""
-        return self._within_the_set(design, case, feels_all_walls=False)
-
-    def _within_the_set(self, design: Array, case: Case, feels_all_walls: bool) -> Motion | None:
         if not (self._constraint.set_moves and self._free.size):
             return None
         walls = self._walls_at(design, case)
         is_moving = walls.shifts.any(axis=1)
         is_active = walls.slacks <= ACTIVE
-        is_near = is_moving & ~is_active & feels_all_walls
+        is_near = is_moving & ~is_active
         is_inequality = np.arange(len(walls.slacks)) < self._constraint.set_rows.inequality_count
         weights = HOMOTHETY * ((is_near | is_active) & is_inequality) / walls.sizes
         no_rows = np.zeros(self._constraint.requirements.size)
@@ -89,6 +82,16 @@ class Motions:
         # A wall that moves inwards may push the case off one that stands still.
         slope = self._slope(walls, hessian, mixed, [is_active & is_moving, is_active & ~is_moving])
         return Motion(design, slope) if slope.any() else None
+
+    def inward_steps(self, design: Array, case: Case, most: int) -> list[Array]:
+        """Return a step of unit size away from each of the nearest walls that move."""
+        walls = self._walls_at(design, case)
+        moving = np.flatnonzero(walls.shifts.any(axis=1) & walls.normals.any(axis=1))
+        steps = []
+        for wall in moving[np.argsort(walls.slacks[moving])][:most]:
+            steps.append(np.zeros(len(case.values)))
+            steps[-1][self._free] = -walls.normals[wall] * walls.units
+        return steps
 
     def following(self, design: Array, case: Case) -> Motion | None:
         """Return the motion of the local maximum of the case's row, or None unless that is curved, and moves smoothly."""

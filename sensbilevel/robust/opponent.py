@@ -1,5 +1,6 @@
 """One robust constraint during a solve: its adversary, and the cases that have been kept against it."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,12 +9,17 @@ import numpy as np
 
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.reformulations.cases import KeptCase
 from sensbilevel.robust.cases import Adversary, Case
 from sensbilevel.robust.motion import Motions
 from sensbilevel.robust.requirements import Requirements
 
 RECENT_CASES = 12  # A search starts from so many of the latest cases.
+PINNED_WALLS = 4  # A failing region is followed away from so many walls.
+FIRST_STEP = 1e-6  # The narrowest peaks are about this share of a case's size.
+EDGE_STEPS = 40  # Half of them double the first step to unit size, and the others bisect.
+EDGE_EXCESS = 100 * TOLERANCE  # The edge of a failing region must fail plainly, or a master would take it as met.
 
 
 class Opponent:
@@ -50,11 +56,34 @@ class Opponent:
         constraint = self.constraint
         rows = np.arange(constraint.requirements.size) if constraint.recourse.size else np.array([case.row])
         motion = self._motions.keeping_its_place(design, case) if constraint.set_moves else None
-        return KeptCase(constraint, case.values, case.recourse, rows, self._function_of(rows), motion)
+        return KeptCase(
+            constraint, case.values, case.recourse, rows, self._function_of(rows), motion, excess=case.excess
+        )
 
-    def as_pinned(self, design: Array, case: Case) -> KeptCase:
-        """Return the case as one that stays where it is, but for the walls that it touches."""
-        return replace(self.as_kept(design, case), motion=self._motions.pushed_by_its_walls(design, case))
+    def as_pinned(self, design: Array, case: Case) -> list[KeptCase]:
+        """Return cases that stay where they are, for a failing one: the last that still fail, away from moving walls.
+
+        A design has to shut all of these out of its set, or else meet them.
+        """
+        steps = self._motions.inward_steps(design, case, PINNED_WALLS)
+        edges = [self._last_failure(design, case, step) for step in steps]
+        return [replace(self.as_kept(design, one), motion=None) for one in (case, *edges)]
+
+    def _last_failure(self, design: Array, case: Case, step: Array) -> Case:
+        """Double the step until the case no longer fails or has left the set, and then bisect."""
+        failing = 0.0
+        beyond = math.inf
+        length = FIRST_STEP
+        last = case
+        for _ in range(EDGE_STEPS):
+            moved = self.adversary.assess(design, case.values + length * step, last.recourse)
+            if moved is not None and moved.excess > EDGE_EXCESS:
+                failing = length
+                last = moved
+            else:
+                beyond = length
+            length = min(2 * length, (failing + beyond) / 2)
+        return last
 
     def as_followed(self, design: Array, case: Case) -> KeptCase | None:
         """Return the case as one that follows its local maximum, or None if that cannot be followed."""

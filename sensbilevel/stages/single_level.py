@@ -6,6 +6,7 @@ import numpy as np
 
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.units import finite
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.findings import Findings, NearMiss, Undecided
 from sensbilevel.loop.points import Proposal
@@ -26,6 +27,7 @@ from sensbilevel.symbolic.quadratic import read_program
 LINEAR_PROGRAM = "linear program"
 LOCAL_SOLVES = "local solves"
 WIDEST_COSTS = 1e8  # The least cost is the objective's unit, unless it is further than this below the largest.
+FLATTEST = 1e-3  # A row's unit is at least this share of its value at the start.
 NO_MINIMUM = "the objective seems to have no minimum"
 NO_PARAMETER = np.zeros(0)
 
@@ -90,12 +92,16 @@ def local_solves(pool: Pool, count: int) -> Findings:
     if form is None:
         form = Formulation.of(statement.symbolic.relaxation[0], statement.coefficients)
     units = pool.scaled.units
-    program = Program(form, Scale(units.entries, units.F, NO_PARAMETER))
+    entries = units.entries.copy()
+    # In the flat tail of a peak, a row's slope is far below its size.
+    sizes = finite(statement.expand(statement.start).values)
+    entries[form.n :] = np.maximum(entries, FLATTEST * sizes)[form.n :]
+    program = Program(form, Scale(entries, units.F, NO_PARAMETER))
     limits = _limits(pool)
     for x, y in starting_points(pool.scaled, *pool.start, 1 if form.convex else count, pool.settings.seed):
         clock.check()
         start = np.append(*pool.scaled.from_user(x, y))
-        solution = program.solve(start, NO_PARAMETER, limits.over(units.entries))
+        solution = program.solve(start, NO_PARAMETER, limits.over(entries))
         if solution.status == "unbounded" or not max_norm(solution.v) < FAR:
             yield Undecided(NO_MINIMUM)
         elif solution.violation > TOLERANCE:

@@ -55,7 +55,6 @@ class Casebook:
     def __init__(self, structure: Structure, scrutiny: RobustScrutiny) -> None:
         self._structure = structure
         self._scrutiny = scrutiny
-        self._sliding: list[tuple[Found, KeptCase]] = []  # The cases that move with their sets, as they were found.
 
     @cached_property
     def _exit_finder(self) -> ExitFinder:
@@ -87,25 +86,32 @@ class Casebook:
         """Keep these cases. Return whether the master has changed.
 
         If one is kept already and fails all the same, the master's engine has been inaccurate, and it is tightened.
+        If the master has only slid a case off it, it is pinned in place of that case.
         """
-        has_changed = False
-        earlier = list(self._sliding)
-        for one in found:
-            opponent, design, case = one
-            if any(_has_slid_off(*before, one) for before in earlier):
-                new = opponent.as_pinned(design, case)
-            else:
-                new = opponent.as_kept(design, case)
-            place = _place_among(opponent.kept, new, design)
-            if place is None:
-                opponent.kept.append(replace(new, exits=self._exit_finder.exits(new, design)))
-                if new.motion is not None:
-                    self._sliding.append((one, new))
-                has_changed = True
-            elif TOLERANCE / 2 < case.excess < MOST_BACKOFF:
-                opponent.kept[place] = tightened(opponent, opponent.kept[place], design, BACKOFF * case.excess)
-                has_changed = True
-        return has_changed
+        changes = [self._keep_one(one) for one in found]
+        return any(changes)
+
+    def _keep_one(self, found: Found) -> bool:
+        opponent, design, case = found
+        slid_off = [one for one in opponent.kept if _has_slid_off(one, design, case)]
+        if slid_off:
+            opponent.kept[:] = [one for one in opponent.kept if one not in slid_off]
+            for pinned in opponent.as_pinned(design, case):
+                self._add(opponent, pinned, design)
+            return True
+
+        new = opponent.as_kept(design, case)
+        place = _place_among(opponent.kept, new, design)
+        if place is None:
+            self._add(opponent, new, design)
+        elif TOLERANCE / 2 < case.excess < MOST_BACKOFF:
+            opponent.kept[place] = tightened(opponent, opponent.kept[place], design, BACKOFF * case.excess)
+        else:
+            return False
+        return True
+
+    def _add(self, opponent: Opponent, case: KeptCase, design: Array) -> None:
+        opponent.kept.append(replace(case, exits=self._exit_finder.exits(case, design)))
 
     def keep_first(self, found: Sequence[Found]) -> None:
         """Keep the cases that fail at the start and the worst of each row. A master with none is often unbounded."""
@@ -151,14 +157,14 @@ def is_inside(case: KeptCase, x: Array, y: Array) -> bool:
     return bool((walls[case.exits.walls] < case.exits.clearances / 2).all())
 
 
-def _has_slid_off(first: Found, kept: KeptCase, now: Found) -> bool:
-    """Return whether a master has met a case by sliding it off a peak, which is still there and about as high."""
-    if not (first.opponent is now.opponent and now.case.row in kept.rows):
+def _has_slid_off(kept: KeptCase, design: Array, case: Case) -> bool:
+    """Return whether a master has met the kept case by sliding it off a peak, which is still there and as high."""
+    if kept.motion is None or case.row not in kept.rows:
         return False
-    if not now.case.excess > max(TOLERANCE, SAME_HEIGHT * first.case.excess):
+    if not case.excess > SAME_HEIGHT * kept.excess > TOLERANCE:
         return False
-    slide = np.abs(kept.at(now.design) - kept.values)
-    return bool((np.abs(now.case.values - kept.values) < slide / 2).any())
+    slide = np.abs(kept.at(design) - kept.values)
+    return bool((np.abs(case.values - kept.values) < slide / 2).any())
 
 
 def _place_among(kept: Sequence[KeptCase], new: KeptCase, design: Array) -> int | None:

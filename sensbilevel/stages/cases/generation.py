@@ -71,7 +71,7 @@ class CaseGeneration(Stage):
             descent = Descent(pool, self._casebook, self._local_planner, Limits(*pool.problem.x_bounds), x)
             yield from self._descend(pool, descent, x, y, found)
         yield from self._take_rounds(pool, for_a_search(pool.settings), x, y)
-        if pool.has_verified_point and pool.best.status == Status.STALLED and not pool.gap_is_closed:
+        if pool.has_verified_point and pool.best.status == Status.STALLED:
             yield from self._close_in(pool)
 
     def _close_in(self, pool: Pool) -> Findings:
