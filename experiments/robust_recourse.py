@@ -22,7 +22,7 @@ def new_model(name, random):
 
 
 def budget_vertices(size, budget):
-    """Return points of the unit cube whose entries add up to at most the budget. They include all its vertices."""
+    """Return points of the unit cube with a sum within the budget. They include all vertices of that set."""
     points = np.array(list(itertools.product({0.0, budget % 1, 1.0}, repeat=size)))
     return points[(points.sum(axis=1) <= budget + 1e-9) & ((points % 1 > 0).sum(axis=1) <= 1)]
 

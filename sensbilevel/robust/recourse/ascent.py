@@ -65,7 +65,8 @@ class Ascent:
     def climb(self, start: Peak) -> Peak:
         """Return the highest case on the way, with the operator's best response.
 
-        Where the operator does better at the end than on the known branches, the climb goes on with that one too.
+        Where the operator does better at the end than on the known branches, the climb begins again from the
+        highest case, with that branch too.
         """
         highest = Peak(start.case, self._operator.best(*start))
         point = _Point(highest.case, [highest.response])
@@ -80,7 +81,8 @@ class Ascent:
                 highest = Peak(end.case, best)
             if not _rises(best.level, end.level):
                 break
-            point = _Point(end.case, [best, *sorted(end.branches, key=_level)][:MOST_BRANCHES])
+            point = self._moved(_Point(end.case, [best, *end.branches]), highest.case)
+            point = _Point(point.case, sorted(point.branches, key=_level)[:MOST_BRANCHES])
         return highest
 
     def _along_branches(self, point: _Point) -> _Point:

@@ -74,6 +74,7 @@ class Finding(NamedTuple):
         is_covered: Whether every member of the set in the box has a recourse.
         linear: How far each row's linear model under the rule goes beyond the tolerance, if the row fails.
         remainder: What the row's curvature and the equalities add to that.
+        unsolved: How far the equalities may be from holding, if the corrections fail to solve them.
         is_adrift: Whether the rule has lost the equalities.
         blame: How much each entry of the case adds to the bounds that fail.
     """
@@ -81,6 +82,7 @@ class Finding(NamedTuple):
     is_covered: Array
     linear: Array
     remainder: Array
+    unsolved: Array
     is_adrift: Array
     blame: Array
 
@@ -184,6 +186,7 @@ class Check:
             is_covered=self._is_outside(rows) | (holds.all(axis=1) & equalities_hold),
             linear=np.where(holds, 0.0, excess),
             remainder=np.fmin(np.maximum(bound - linear, 0.0) / units, FAR_OFF),
+            unsolved=np.where(equalities_hold, 0.0, blame.sum(axis=1)),
             is_adrift=~equalities_hold
             & ~(np.abs(at_centre.values / self.units)[:, self.equalities] <= ADRIFT).all(axis=1),
             blame=blame + (of_rows / units[:, None]).sum(axis=1),

@@ -17,7 +17,7 @@ from sensbilevel.symbolic.evaluation import calls_out
 
 # Work is counted in solves of a small recourse.
 LINEAR_WORK = 12_000  # A linear recourse gets so much for a proof that is not asked for. It takes a few seconds.
-OTHER_WORK = 3000  # Any other gets so much, as does the cover.
+OTHER_WORK = 6000  # Any other gets so much, as does the cover.
 ASKED = 100  # A proof that is asked for gets so many times more.
 SMALL_RECOURSE = 400  # With more variables and rows than this, a solve counts in proportion.
 LARGEST_RULE = 2500  # The cover needs the entries of the case, times the variables and rows, to be at most this.

@@ -16,9 +16,10 @@ from sensbilevel.robust.recourse.proofs.listing import Outcome
 from sensbilevel.robust.recourse.proofs.rules import Model, best_rule
 from sensbilevel.runtime import clock
 
-BATCH = 256  # So many boxes are checked at once, which makes the overhead of each operation small.
+BATCH = 128  # So many boxes are checked at once, which makes the overhead of each operation small.
+MOST_FITS = 12  # Of these, so many get a new rule. The others wait, so that the work goes deep before it goes wide.
 TO_BLAME = 0.05  # A rule is replaced if its linear model fails by more than this share of the remainder.
-HOPELESS = 4.0  # In the row's unit. No rule makes up for a larger remainder.
+HOPELESS = 0.25  # In the row's unit. To make room for a larger remainder, a rule would leave its linear model.
 THINNEST = 1e-3  # An entry is not halved while it is narrower than this share of another that has any blame.
 
 # The work is counted in solves of a small recourse.
@@ -75,6 +76,10 @@ class Cover:
         wants_rule = is_to_blame & ~finding.is_covered
         left = self._halves(boxes, finding, ~finding.is_covered & ~wants_rule)
         places = np.flatnonzero(wants_rule)
+        boxes.priority = _priorities(finding)
+        places = places[np.argsort(-boxes.priority[places], kind="stable")]
+        left = left.followed_by(boxes.at(places[MOST_FITS:]))
+        places = places[:MOST_FITS]
         if not len(places):
             return left
 
@@ -113,9 +118,9 @@ class Cover:
         boxes.allowed[index] = self._check.allowed(centre, response.recourse)
         boxes.gains[index] = 0.0
         boxes.multipliers[index] = 0.0
-        self._fit_gains(boxes, index, remainder, min(response.level, 0.0))
+        self._fit_gains(boxes, index, remainder)
 
-    def _fit_gains(self, boxes: Boxes, index: int, remainder: Array, lowest: float) -> None:
+    def _fit_gains(self, boxes: Boxes, index: int, remainder: Array) -> None:
         check = self._check
         radii = boxes.radii[index]
         size = len(radii)
@@ -129,14 +134,12 @@ class Cover:
         units = check.units.copy()
         units[check.set_rows] = np.maximum(np.abs(in_case[check.set_rows]).sum(axis=1), np.abs(values[check.set_rows]))
         units[units == 0] = 1.0
-        values[check.inequalities] += np.where(remainder < HOPELESS, remainder, 0.0) * units[check.inequalities]
         inequalities, equalities, set_rows = (
             Model(values[rows] / units[rows], in_case[rows] / units[rows, None], in_recourse[rows] / units[rows, None])
             for rows in (check.inequalities, check.equalities, check.set_rows)
         )
-        rows = self._inquiry.rows
-        gives = np.append(np.ones(np.count_nonzero(~rows.is_equality)), np.isin(check.bounded, rows.states))
-        rule = best_rule(inequalities, gives, equalities, set_rows, rows.constraint.set_rows.is_equality, lowest)
+        is_set_equality = self._inquiry.rows.constraint.set_rows.is_equality
+        rule = best_rule(inequalities, np.minimum(remainder, HOPELESS), equalities, set_rows, is_set_equality)
         if rule is not None:
             boxes.recourse[index, check.is_free] += rule.shift * recourse_units
             boxes.gains[index, check.is_free] = (
@@ -160,8 +163,7 @@ class Cover:
         axes = np.where(has_blame & (widths > EXACT) & (widths >= THINNEST * widest), scores, -1.0).argmax(axis=1)
 
         parents = boxes.at(is_halved)
-        excess = np.nan_to_num(finding.linear + finding.remainder, nan=np.inf)
-        parents.priority = excess.max(axis=1, initial=0.0)[is_halved]
+        parents.priority = _priorities(finding)[is_halved]
         axes = axes[is_halved]
         places = np.arange(len(parents))
         middles = parents.centres[places, axes]
@@ -173,3 +175,9 @@ class Cover:
         for half in (below, above):
             half.recourse += np.einsum("bij,bj->bi", half.gains, half.centres - parents.centres)
         return below.followed_by(above)
+
+
+def _priorities(finding: Finding) -> Array:
+    """Return how far each box is from a proof."""
+    excess = np.where(finding.linear == 0, 0.0, finding.linear + finding.remainder)
+    return np.nan_to_num(np.maximum(excess.max(axis=1, initial=0.0), finding.unsolved), nan=np.inf)

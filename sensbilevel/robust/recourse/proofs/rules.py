@@ -9,7 +9,9 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import linear_program
 from sensbilevel.solvers.highs import LinearSolver
 
-RELUCTANCE = 1e-3  # The cost of moving the recourse by one unit, beside that of the level. A move strains the model.
+RELUCTANCE = 1e-3  # The cost of moving the recourse by one unit, beside a gain in room. A move strains the model.
+STRICTNESS = 100.0  # A violation costs so many times more than room gains.
+WANTED_ROOM = 2.0  # A rule seeks so many times the remainder as room, since its own remainder may be larger.
 
 
 class Model(NamedTuple):
@@ -29,9 +31,11 @@ class Rule(NamedTuple):
 
 
 def best_rule(
-    inequalities: Model, gives: Array, equalities: Model, set_rows: Model, is_set_equality: Array, lowest: float
+    inequalities: Model, remainders: Array, equalities: Model, set_rows: Model, is_set_equality: Array
 ) -> Rule | None:
-    """Return the rule that meets the equalities, and the inequalities with the least level, down to `lowest`.
+    """Return the rule that meets the equalities, and leaves the inequalities room in proportion to their remainders.
+
+    If no rule meets the inequalities, it is the one that violates them least.
 
     An inequality's largest value in the box is that at the centre plus the magnitudes of its slopes, so this is an LP.
     Each variable of either sign is the difference of two that are not negative.
@@ -47,8 +51,10 @@ def best_rule(
     below = len(equalities.values) * (size + 1)
     in_multipliers = -np.kron(each_row, np.vstack([set_rows.values, set_rows.in_case.T]))
     in_rises = np.kron(each_row, np.vstack([np.ones(size), -np.eye(size)]))
-    in_level = -np.kron(gives, identity[0])[:, None]
-    others = np.hstack([in_multipliers, in_rises, np.abs(in_rises), in_level])
+    largest = remainders.max(initial=0.0)
+    in_room = np.kron(remainders / (largest or 1.0), identity[0])[:, None]
+    in_violation = -np.kron(np.ones(count), identity[0])[:, None]
+    others = np.hstack([in_multipliers, in_rises, np.abs(in_rises), in_room, in_violation])
     A = np.hstack([in_rule, -in_rule, np.vstack([others, np.zeros((below, others.shape[1]))])])
 
     sides = [np.column_stack([rows.values, rows.in_case]).ravel() for rows in (inequalities, equalities)]
@@ -59,12 +65,13 @@ def best_rule(
     floors = np.zeros(A.shape[1])
     of_multipliers = slice(2 * rule_size, 2 * rule_size + count * set_count)
     floors[of_multipliers] = np.tile(np.where(is_set_equality, -np.inf, 0.0), count)
-    floors[-1] = lowest
+    ceilings = np.full(len(floors), np.inf)
+    ceilings[-2] = WANTED_ROOM * largest
     cost = np.zeros(A.shape[1])
     cost[: 2 * rule_size] = RELUCTANCE
-    cost[-1] = 1.0
+    cost[-2:] = -1.0, STRICTNESS
 
-    limits = Limits(np.append(floors, lower), np.append(np.full(len(floors), np.inf), upper))
+    limits = Limits(np.append(floors, lower), np.append(ceilings, upper))
     v = LinearSolver().solve_quickly(linear_program(cost, A, limits))
     if v is None:
         return None
