@@ -24,6 +24,7 @@ from sensbilevel.symbolic.tape import Tape
 
 INSIDE = 1e-7  # A case that is beyond a wall by this share of the wall's terms is still inside, but for rounding.
 CLEARANCE = 2e-5  # This share of a wall's range is more than a nearly whole binary can buy, and less than the gap.
+LEAST_SIZE = 1e-3  # The size of a wall is at least this share of its range.
 NODES = 200  # SCIP gets so many to show that a case stays within a curved wall.
 
 
@@ -44,8 +45,11 @@ class ExitFinder:
         d = constraint.symbol.sym("design", len(places))
         values = constraint.symbol(case.at(d))
         (walls,) = inline(constraint.walls, d, values)
-        sizes = _sizes(case, design)
         lowest, highest = _ranges(walls, d, box)
+        # A wall whose terms vanish at this design takes its size from how far the designs can move it.
+        sizes = _sizes(case, design)
+        sizes = np.maximum(sizes, LEAST_SIZE * np.nan_to_num(highest - lowest, posinf=0.0))
+        sizes[sizes == 0] = 1.0
         can_be_left = [
             wall
             for wall in np.flatnonzero(~(highest <= INSIDE * sizes)).tolist()
@@ -102,13 +106,11 @@ class ExitFinder:
 def _sizes(case: KeptCase, design: Array) -> Array:
     """Return the size of each wall's terms at this design."""
     walls = case.constraint.walls
-    lower, upper = case.constraint.case.bounds
-    magnitudes = np.maximum(np.abs(case.values), np.minimum(upper - lower, 1.0))
     d, u = (case.constraint.symbol.sym(name, walls.size1_in(place)) for place, name in enumerate("du"))
     (column,) = inline(walls, d, u)
-    terms = ca.fabs(ca.jacobian(column, u)) @ magnitudes + ca.fabs(ca.jacobian(column, d)) @ ca.fabs(d)
+    terms = ca.fabs(ca.jacobian(column, u)) @ ca.fabs(u) + ca.fabs(ca.jacobian(column, d)) @ ca.fabs(d)
     (sizes,) = buffered([d, u], [ca.densify(terms + ca.fabs(column))])(design, case.values)
-    return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+    return np.nan_to_num(sizes, posinf=0.0)
 
 
 def _ranges(column: Any, v: Any, box: Limits) -> Limits:

@@ -12,6 +12,7 @@ from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import ACTIVE
 from sensbilevel.reformulations.cases import Motion
 from sensbilevel.robust.cases import Case
+from sensbilevel.robust.sets.case_set import CaseSet
 from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
 
 NOISE = 1e-10  # A slope that is so far below the largest in its column, or a singular value below the largest, is zero.
@@ -47,7 +48,7 @@ class Motions:
         design, case, recourse, _, requirements = constraint.written()
         lower, upper = constraint.case.bounds
         self._free = np.flatnonzero(~constraint.case.integer & (lower < upper))
-        self._least_units = np.minimum(upper - lower, 1.0)[self._free]
+        self._set = CaseSet(constraint)
         (walls,) = inline(constraint.walls, design, case)
         jacobians = [ca.jacobian(walls, case), ca.jacobian(walls, design)]
         self._walls = buffered([design, case], [walls, *jacobians])
@@ -122,7 +123,7 @@ class Motions:
     def _walls_at(self, design: Array, case: Case) -> _Walls:
         values, *nonzeros = self._walls(design, case.values)
         normals, shifts = (np.nan_to_num(one.dense(part)) for one, part in zip(self._wall_patterns, nonzeros))
-        units = np.maximum(np.abs(case.values[self._free]), self._least_units)
+        units = np.maximum(np.abs(case.values), np.minimum(self._set.at(design).units, 1.0))[self._free]
         normals = normals[:, self._free] * units
         sizes = np.abs(normals).sum(axis=1)  # Opposite walls must have the same size.
         sizes = np.where(sizes > NOISE * np.abs(values), sizes, np.abs(values) + (values == 0))

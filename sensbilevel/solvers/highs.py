@@ -264,8 +264,11 @@ class LinearSolver:
 class MixedLinearSolver:
     """Branch and bound to a gap of zero, for linear programs with integer variables. It does not read Q."""
 
-    def __init__(self) -> None:
+    def __init__(self, nodes: float = np.inf) -> None:
+        """A solve that takes more than so many `nodes` has failed."""
         self._model = HighsModel()
+        if nodes < np.inf:
+            self._model.highs.setOptionValue("mip_max_nodes", int(nodes))
         self._integer: Array | None = None
 
     def solve(self, program: QuadraticProgram) -> MixedSolution:

@@ -21,6 +21,7 @@ from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.matrix.mixed import solve_mixed
 from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Scale, Solution
+from sensbilevel.stages.proof.limit import node_limit
 from sensbilevel.stages.starts.sampling import starting_points
 from sensbilevel.symbolic.quadratic import read_program
 
@@ -28,6 +29,7 @@ LINEAR_PROGRAM = "linear program"
 LOCAL_SOLVES = "local solves"
 WIDEST_COSTS = 1e8  # The least cost is the objective's unit, unless it is further than this below the largest.
 FLATTEST = 1e-3  # A row's unit is at least this share of its value at the start.
+SPARE_STARTS = 32  # They find a region of a tenth of the box, and cost one evaluation each.
 NO_MINIMUM = "the objective seems to have no minimum"
 NO_PARAMETER = np.zeros(0)
 
@@ -56,7 +58,7 @@ def linear_program(pool: Pool) -> Findings:
 
     bound = math.inf
     if program.integer.any():
-        mixed = solve_mixed(program)
+        mixed = solve_mixed(program, node_limit())
         if mixed.status != "optimal":
             yield Bound(math.inf, LINEAR_PROGRAM) if mixed.status == "infeasible" else Undecided(NO_MINIMUM)
             return
@@ -98,7 +100,7 @@ def local_solves(pool: Pool, count: int) -> Findings:
     entries[form.n :] = np.maximum(entries, FLATTEST * sizes)[form.n :]
     program = Program(form, Scale(entries, units.F, NO_PARAMETER))
     limits = _limits(pool)
-    for x, y in starting_points(pool.scaled, *pool.start, 1 if form.convex else count, pool.settings.seed):
+    for x, y in _defined_starts(pool, 1 if form.convex else count):
         clock.check()
         start = np.append(*pool.scaled.from_user(x, y))
         solution = program.solve(start, NO_PARAMETER, limits.over(entries))
@@ -108,6 +110,19 @@ def local_solves(pool: Pool, count: int) -> Findings:
             yield from _propose(pool, program.unscaled(solution).v)
         elif solution.value < pool.cutoff(0.0):
             yield from _propose(pool, _refined(pool, form, limits, program.unscaled(solution).v))
+
+
+def _defined_starts(pool: Pool, count: int) -> list[tuple[Array, Array]]:
+    """Return so many starts. A new case may be undefined at the given one, so such starts give way to spare ones."""
+
+    def is_undefined(start: tuple[Array, Array]) -> bool:
+        at = pool.structure.statement.expand(np.append(*start))
+        return not math.isfinite(at.F + at.values.sum() + at.entries.sum())
+
+    starts = starting_points(pool.scaled, *pool.start, count, pool.settings.seed)
+    if any(map(is_undefined, starts)):
+        starts += starting_points(pool.scaled, *pool.start, SPARE_STARTS, pool.settings.seed + 1)
+    return sorted(starts, key=is_undefined)[:count]
 
 
 def _refined(pool: Pool, form: Formulation, limits: Limits, point: Array) -> Array:

@@ -20,10 +20,13 @@ from sensbilevel.solvers.solution import Verdict
 VERDICTS: dict[Ending, Verdict] = {"optimal": "optimal", "infeasible": "infeasible", "unbounded": "unbounded"}
 
 
-def solve_mixed(program: QuadraticProgram) -> MixedSolution:
-    """Return the optimum, to a gap of zero. Its integers are whole to within the engine's tolerance only."""
+def solve_mixed(program: QuadraticProgram, nodes: float = math.inf) -> MixedSolution:
+    """Return the optimum, to a gap of zero. Its integers are whole to within the engine's tolerance only.
+
+    A linear program fails once it has taken so many `nodes`.
+    """
     if program.is_linear:
-        return solve_by_listing(program) or MixedLinearSolver().solve(without_fixed_integers(program))
+        return solve_by_listing(program) or MixedLinearSolver(nodes).solve(without_fixed_integers(program))
     origin = _distant_centre(program)
     model = scip_model(program.around(origin))
     guard_against_big_m(model.scip, program)

@@ -20,6 +20,7 @@ from sensbilevel.robust.scrutiny import RobustScrutiny
 SETTLED = FEASIBLE  # Rounds go on below the tolerance, to this excess, so that the objective owes nothing to it.
 LAST_ROUNDS = 4  # They do so at most so many times.
 BACKOFF = 2.0  # A case that the master fails to meet is tightened by this multiple of its violation.
+ROOM = 1e-4  # A recourse with this share of each row to spare may let the design improve.
 SAME_HEIGHT = 0.5  # A peak that keeps this share of its excess has not been brought down.
 MOST_BACKOFF = 1e-3  # A larger excess than this is no inaccuracy of an engine.
 
@@ -134,6 +135,22 @@ class Casebook:
         """Return the cases with this share of each row's size to spare."""
         opponents = {opponent.constraint: opponent for opponent in self._scrutiny.opponents}
         return [tightened(opponents[case.constraint], case, case.constraint.design(x, y), share) for case in cases]
+
+    def find_other_valleys(self, x: Array, y: Array) -> bool:
+        """Give each binding case a recourse with more room at this point, if it has one. Return whether any has."""
+        has_changed = False
+        for opponent in self._scrutiny.opponents:
+            if not opponent.constraint.recourse.size:
+                continue
+            design = opponent.constraint.design(x, y)
+            for place, kept in enumerate(opponent.kept):
+                values = kept.at(design)
+                if opponent.requirements.case(design, values, kept.recourse).excess > -TOLERANCE:
+                    best = opponent.adversary.assess(design, values, kept.recourse)
+                    if best is not None and best.excess < -ROOM:
+                        opponent.kept[place] = replace(kept, recourse=best.recourse)
+                        has_changed = True
+        return has_changed
 
     def take_recourses(self, recourses: Sequence[Array]) -> None:
         """Note a master's recourse for each of the `cases`, as a start for the next master and for the searches."""

@@ -71,8 +71,19 @@ class CaseGeneration(Stage):
             descent = Descent(pool, self._casebook, self._local_planner, Limits(*pool.problem.x_bounds), x)
             yield from self._descend(pool, descent, x, y, found)
         yield from self._take_rounds(pool, for_a_search(pool.settings), x, y)
+        yield from self._change_valleys(pool)
         if pool.has_verified_point and pool.best.status == Status.STALLED:
             yield from self._close_in(pool)
+
+    def _change_valleys(self, pool: Pool) -> Findings:
+        """A local solve keeps each copy of a nonconvex recourse in its valley. Go on from others while that gains."""
+        before = math.inf
+        while pool.objective < before - FINER_AIM * pool.absolute_gap and not pool.gap_is_closed:
+            before = pool.objective
+            with numerics():
+                if not self._casebook.find_other_valleys(pool.best.x, pool.best.y):
+                    return
+            yield from self._take_rounds(pool, for_a_search(pool.settings), pool.best.x, pool.best.y)
 
     def _close_in(self, pool: Pool) -> Findings:
         """Go from a best point that is not stationary towards the last master's solution that was better, and failed."""
