@@ -18,6 +18,7 @@ from sensbilevel.solvers.solution import Scale
 
 PROBE = 2.0**-5  # A slope may vanish at the point, so it is also taken this share of a length away.
 EXPLOSIVE = 2.0**40  # No polynomial of a model has a slope that grows so much over one probe.
+INFLATED = 2.0**10  # A slope of f that x changes so much more than y does says nothing of what y can gain.
 SHORTENINGS = 5  # A length with explosive growth is shortened by the factor PROBE at most so many times.
 LOOSE = 1e4  # A box this much wider than the point's own size says nothing about where the solution is.
 LEAST_OBJECTIVE = 1e-15  # In the tail of a bell curve, the slope says nothing about the objective's size.
@@ -132,9 +133,21 @@ def _slopes_around(statement: Statement, at: Expansion, lengths: Array, felt_sha
     # The steps are unequal, so that differences of variables change too.
     inward = inward * (statement.widths > 0) * (0.75 + 0.25 * np.cos(np.arange(size)))
 
-    def change_over(share: float) -> Array:
-        there = statement.expand(point + share * inward * felt_shares * lengths)
+    of_follower = slice(size, size + statement.m)
+
+    def change_at(step: Array) -> Array:
+        there = statement.expand(point + step * felt_shares * lengths)
         return np.abs(np.concatenate([there.leader_slope, there.follower_slope, there.entries]) - slopes)
+
+    def change_over(share: float) -> Array:
+        changes = change_at(share * inward)
+        # The length of an x near zero is a guess. If that is far too long, it must not inflate the follower's slopes.
+        is_guessed = (np.arange(size) < statement.n) & (np.abs(point) < PROBE * lengths)
+        if is_guessed.any() and not (changes[of_follower] <= INFLATED * np.abs(at.follower_slope)).all():
+            held = change_at(share * inward * ~is_guessed)[of_follower]
+            is_inflated = (held > 0) & ~(changes[of_follower] <= INFLATED * held)
+            changes[of_follower] = np.where(is_inflated, held, changes[of_follower])
+        return changes
 
     for _ in range(SHORTENINGS):
         changes = change_over(1.0)
