@@ -8,7 +8,8 @@ from sensbilevel.loop.plans import Phase, Plan, Rule, Step
 from sensbilevel.loop.settings import Settings
 from sensbilevel.loop.stage import Search
 from sensbilevel.plan import rules
-from sensbilevel.plan.integer import assignments_to_try
+from sensbilevel.plan.integer import USUAL_SEARCH_NODES, assignments_to_try
+from sensbilevel.plan.proofs import Proofs
 from sensbilevel.stages.integer.scoring import ContinuousSolves, by_the_reply
 from sensbilevel.stages.integer.search import IntegerSearch
 from sensbilevel.stages.searches.relaxations import high_point_bound
@@ -28,7 +29,7 @@ def has_one_level(structure: Structure, settings: Settings) -> bool:
 
 
 def single_level_steps(structure: Structure, settings: Settings) -> list[Step]:
-    """Return HiGHS for an LP or a MILP, and otherwise local solves from several starts, under a search for integers."""
+    """Return HiGHS for an LP or a MILP, SCIP for a MIQP, and otherwise local solves under a search for integers."""
     least = LEAST_STARTS if structure.problem.n <= MANY_VARIABLES else 1
     steps = _steps(structure, settings, max(settings.multistart, least))
     if structure.has_integers:
@@ -59,4 +60,6 @@ def _steps(structure: Structure, settings: Settings, starts: int) -> list[Step]:
     else:
         search = IntegerSearch(assignments, by_the_reply, True, solves, finals=None)
     undecided = Rule("HiGHS found no bound", lambda pool: linear_form(pool) is not None and pool.bound == -math.inf)
-    return [linear, Step(search, [rules.GAP_CLOSED, undecided])]
+    not_quadratic = Rule("the problem is not quadratic", lambda pool: not pool.structure.has_linear_conditions)
+    tree = Step(Proofs(structure, settings).proof(USUAL_SEARCH_NODES, is_silent=True), [LINEAR, not_quadratic])
+    return [linear, tree, Step(search, [rules.GAP_CLOSED, undecided])]

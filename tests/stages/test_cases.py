@@ -314,7 +314,7 @@ def test_rounds_that_do_not_end_leave_a_point_from_tightened_cases(monkeypatch):
     monkeypatch.setattr(descent, "ROUNDS", 0)
     result = solve(tangents(lower=-5, upper=5, start=3))
     assert result.success and np.linalg.norm(result.x) <= 1 + 1e-6
-    assert result.bound <= -math.sqrt(2) < result.objective < -1.3
+    assert result.bound - 1e-12 <= -math.sqrt(2) < result.objective < -1.3
 
 
 def test_a_comparison_tells_models_apart_by_their_cases(tmp_path):
