@@ -1,4 +1,4 @@
-"""Redraw the pictures of the README, docs/plots.md and docs/comparing.md.
+"""Redraw the pictures of the README, docs/guides/plots.md and docs/guides/comparing.md.
 
 python experiments/pictures.py [NAME...]
 """

@@ -1,6 +1,6 @@
-"""Run the scored BOLIB problems with 20 starts, and write the table of docs/benchmarks.md.
+"""Run the scored BOLIB problems with 20 starts, and write the table of docs/methods/benchmarks.md.
 
-python experiments/score_catalogue.py [--seeds 5] [--only TEXT] [--write docs/benchmarks.md]
+python experiments/score_catalogue.py [--seeds 5] [--only TEXT] [--write docs/methods/benchmarks.md]
 """
 
 import argparse

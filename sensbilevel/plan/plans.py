@@ -1,7 +1,7 @@
 """`plan` is the one place that turns the structure of a problem and the settings into stages.
 
 A step names its stage, and the `rules` under which the loop skips it. A rule that needs the state of one plan
-stands in that plan. docs/stages.md says what each stage does.
+stands in that plan. docs/methods/stages.md says what each stage does.
 """
 
 from collections.abc import Sequence

@@ -184,7 +184,7 @@ def test_a_dead_worker_costs_only_its_own_run(plug_in):
 
 
 def test_the_documented_method_works_through_an_entry_point(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "comparing.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "guides" / "comparing.md").read_text(encoding="utf-8")
     source = next(block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "METHOD = " in block)
     (tmp_path / "compass_search.py").write_text(source, encoding="utf-8")
     about = tmp_path / "compass_search-1.0.dist-info"

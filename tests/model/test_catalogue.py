@@ -40,7 +40,7 @@ def test_bolib_is_complete_and_the_unscored_say_why():
 
 
 def test_the_docs_list_exactly_the_values_that_beat_the_published_ones():
-    page = (Path(__file__).parents[2] / "docs" / "catalogue.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "catalogue.md").read_text(encoding="utf-8")
     listed = {
         name: [float(number) for number in re.findall(r"-?[\d.]+", cells)]
         for name, cells in re.findall(r"^\| (\w+) \| (-?\d.*) \|$", page, re.MULTILINE)

@@ -107,5 +107,5 @@ def test_every_stage_can_be_named_and_is_in_the_manual():
         for pessimistic in (False, True):
             planned.update(stages_for(name, pessimistic, prove=True, timed=True))
     planned.update(["case generation", "linear program", "local solves"])  # tests/stages/test_cases.py runs these.
-    manual = (Path(__file__).parents[2] / "docs" / "stages.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "methods" / "stages.md").read_text(encoding="utf-8")
     assert planned == set(STAGE_NAMES) <= set(re.findall(r"^\| `(.*?)` \|", manual, re.MULTILINE))
