@@ -28,6 +28,8 @@ from sensbilevel.solvers.spatial.minimum import global_minimum
 ROOMY = 1e-3  # A recourse whose level is this far below zero neither fails nor binds, so no better one is sought.
 OTHER_STARTS = 12  # Any other stands only after local solves from so many more starts.
 CONVEX_STARTS = 2  # A convex program needs other starts only where its engine has failed.
+SAMPLED_ENTRIES = 1024  # Starts are chosen among so many samples of one variable, and fewer of several.
+BEST_SAMPLES = 3  # So many of the starts are the best of them.
 START_REACH = 30.0  # Starts lie within so many units of the first along an open side.
 LISTED_ASSIGNMENTS = 32  # The integers of a nonlinear recourse are listed if they have at most so many assignments.
 MOST_MOVES = 200  # Otherwise a search by steps of one tries at most so many.
@@ -77,7 +79,7 @@ class Operator:
             count = CONVEX_STARTS if best.level > FEASIBLE else 0
         else:
             count = OTHER_STARTS if best.level > -ROOMY else 0
-        starts = itertools.islice(self._starts(best.recourse), count)
+        starts = itertools.islice(self._starts(case, best.recourse), count)
         return lowest([best, *(self.local(case, start) for start in starts)])
 
     def globally(self, case: Array, known: Response, nodes: int) -> Response:
@@ -109,16 +111,21 @@ class Operator:
     def _whole(self, recourse: Array) -> Array:
         return np.clip(np.where(self.rows.integer, np.round(recourse) + 0.0, recourse), *self.rows.bounds)
 
-    def _starts(self, centre: Array) -> Iterator[Array]:
-        """Yield the user's start and spread ones. Every other one keeps the centre's integers."""
+    def _starts(self, case: Array, known: Array) -> Iterator[Array]:
+        """Yield the user's start, the samples that violate the rows least, and then samples as they come."""
         rows = self.rows
         units = self.units.recourse
         start = rows.constraint.recourse.start
-        yield np.where(rows.integer, centre, start)
-        cube = latin_hypercube(OTHER_STARTS - 1, len(centre), seed=0)
-        for index, point in enumerate(spread(cube, *rows.bounds.over(units), start / units, START_REACH)):
-            whole = self._whole(point * units)
-            yield whole if index % 2 else np.where(rows.integer, centre, whole)
+        yield np.where(rows.integer, known, start)
+        count = OTHER_STARTS if rows.iterates else max(SAMPLED_ENTRIES // len(start), OTHER_STARTS)
+        cube = latin_hypercube(count, len(start), seed=0)
+        samples = self._whole(spread(cube, *rows.bounds.over(units), start / units, START_REACH) * units)
+        samples[::2] = np.where(rows.integer, known, samples[::2])
+        values = rows.values_for(self.design, case, samples) / self.units.rows
+        levels = np.where(rows.is_equality, np.abs(values), values).max(axis=1)
+        order = np.argsort(levels, kind="stable")
+        yield from samples[order[:BEST_SAMPLES]]
+        yield from samples[np.sort(order[BEST_SAMPLES:])]
 
     def _in_linear_integers(self, case: Array, known: Response) -> Response:
         recourse = None

@@ -8,9 +8,10 @@ import numpy as np
 
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.robust.sets.batches import Batched
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
-from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
+from sensbilevel.symbolic.evaluation import Pattern, buffered, calls_out, inline
 
 
 class RecourseRows:
@@ -21,6 +22,7 @@ class RecourseRows:
         count, is_equality: Their number, and which of them are equalities.
         bounds, integer: Those of the recourse.
         is_linear: Whether the rows are affine in the recourse.
+        iterates: Whether each evaluation runs a solver of its own, such as an integrator.
         matrix_moves: Whether their slopes in the recourse depend on the case.
     """
 
@@ -43,11 +45,21 @@ class RecourseRows:
         self._recourse_pattern = Pattern(in_recourse)
         self._convexity = Convexity(self._test_of(rows, recourse, ca.vertcat(design, case)), self.bounds)
         self.is_linear = self._convexity.linear
+        self.iterates = calls_out(constraint.function)
         self.matrix_moves = bool(ca.depends_on(in_recourse, case))
 
     def values(self, design: Array, case: Array, recourse: Array) -> Array:
         """Return the value of each row."""
         return self._values(design, case, recourse)[0].copy()
+
+    def values_for(self, design: Array, case: Array, recourses: Array) -> Array:
+        """Return the rows for each of many recourses."""
+        return self._batched(np.append(design, case), recourses)
+
+    @cached_property
+    def _batched(self) -> Batched:
+        design, case, recourse, _, rows = self.written
+        return Batched(ca.vertcat(design, case), recourse, rows)
 
     def in_case(self, design: Array, case: Array, recourse: Array) -> Any:
         """Return the sparse Jacobian in the case."""

@@ -22,7 +22,7 @@ LEAST_ROOM = 1e-4  # In its unit. A variable at its bound takes part in a correc
 DEPENDENT = 1e-10  # A singular value below this share of the largest marks equalities that depend on the others.
 NEWTON_STEPS = 2  # These bring an inherited rule back onto the equalities.
 LARGEST_CORRECTION = 1e3  # In a row's unit. A larger one has no hope, and could overflow.
-ADRIFT = 1e-3  # In its unit. A rule has lost an equality that Newton's steps leave this far from holding.
+ADRIFT = 0.1  # A rule has lost the equalities if it misses them at the centre by this share of their variation.
 FAR_OFF = 1e100  # This stands for an infinite error, so that its product with zero is zero.
 
 
@@ -182,13 +182,14 @@ class Check:
         shortfall = np.where(holds, 0.0, excess).max(axis=1, initial=0.0, keepdims=True)
         shares = np.nan_to_num(shortfall / np.maximum(shortfall, shortfall - excess)) ** 2
         of_rows = errors[:, :, :size] * ~holds[:, :, None] + linear_rises * shares[:, :, None]
+        unsolved = np.where(equalities_hold, 0.0, blame.sum(axis=1))
+        residuals = np.abs(at_centre.values / self.units)[:, self.equalities].sum(axis=1)
         return Finding(
             is_covered=self._is_outside(rows) | (holds.all(axis=1) & equalities_hold),
             linear=np.where(holds, 0.0, excess),
             remainder=np.fmin(np.maximum(bound - linear, 0.0) / units, FAR_OFF),
-            unsolved=np.where(equalities_hold, 0.0, blame.sum(axis=1)),
-            is_adrift=~equalities_hold
-            & ~(np.abs(at_centre.values / self.units)[:, self.equalities] <= ADRIFT).all(axis=1),
+            unsolved=unsolved,
+            is_adrift=~equalities_hold & ~(residuals <= ADRIFT * unsolved),
             blame=blame + (of_rows / units[:, None]).sum(axis=1),
         )
 

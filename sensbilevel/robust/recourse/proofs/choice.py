@@ -13,12 +13,13 @@ from sensbilevel.robust.recourse.proofs.enclosures import Enclosures
 from sensbilevel.robust.recourse.proofs.listing import Outcome, by_listing
 from sensbilevel.robust.recourse.proofs.vertices import VertexProof
 from sensbilevel.robust.recourse.rows import RecourseRows
-from sensbilevel.symbolic.evaluation import calls_out
 
 # Work is counted in solves of a small recourse.
 LINEAR_WORK = 12_000  # A linear recourse gets so much for a proof that is not asked for. It takes a few seconds.
 OTHER_WORK = 6000  # Any other gets so much, as does the cover.
 ASKED = 100  # A proof that is asked for gets so many times more.
+LAST_RESORT = 8  # Nothing leads a search to a rare combination of integers, so a list may be so many times longer.
+MOST_LISTED = 2_000_000  # But no list is longer than this.
 SMALL_RECOURSE = 400  # With more variables and rows than this, a solve counts in proportion.
 LARGEST_RULE = 2500  # The cover needs the entries of the case, times the variables and rows, to be at most this.
 
@@ -71,8 +72,11 @@ class Proofs:
             yield Outcome(obstacle="it has too many variables to cover its set with boxes")
         else:
             yield Cover(inquiry, self._enclosures, tolerance, multiple * OTHER_WORK).run()
+        cases = region.whole_points(min(LAST_RESORT * solves, MOST_LISTED))
+        if cases is not None:
+            yield by_listing(inquiry, cases, tolerance)
 
     @cached_property
     def _enclosures(self) -> Enclosures | None:
         constraint = self._rows.constraint
-        return Enclosures(self._rows) if constraint.symbol is ca.SX and not calls_out(constraint.function) else None
+        return Enclosures(self._rows) if constraint.symbol is ca.SX and not self._rows.iterates else None

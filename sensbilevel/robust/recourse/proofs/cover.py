@@ -9,10 +9,11 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import EXACT, FEASIBLE
 from sensbilevel.robust.cases import Case
+from sensbilevel.robust.recourse.elastic import Response
 from sensbilevel.robust.recourse.inquiry import Inquiry
 from sensbilevel.robust.recourse.proofs.check import Boxes, Check, Finding
 from sensbilevel.robust.recourse.proofs.enclosures import Enclosures
-from sensbilevel.robust.recourse.proofs.listing import Outcome
+from sensbilevel.robust.recourse.proofs.listing import Outcome, by_listing
 from sensbilevel.robust.recourse.proofs.rules import Model, best_rule
 from sensbilevel.runtime import clock
 
@@ -23,11 +24,13 @@ HOPELESS = 0.25  # In the row's unit. To make room for a larger remainder, a rul
 THINNEST = 1e-3  # An entry is not halved while it is narrower than this share of another that has any blame.
 
 # The work is counted in solves of a small recourse.
-BOX_WORK = 2e-4  # For each box and each operation of its enclosure.
-BATCH_WORK = 0.03  # For each batch and each operation.
+BATCH_WORK = 0.03  # For each batch and each operation of its enclosure.
+BOX_WORK = 2e-4  # For each box and each operation.
+OWN_OPERATIONS = 100  # The check itself counts as so many operations.
+WAITING_WORK = 2e-4  # For each batch and each box that waits.
 FIT_WORK = 3.0  # For each rule,
 FIT_ENTRY_WORK = 0.05  # and for each row of its LP.
-INTEGER_WORK = 10.0  # For each choice of the integers of the recourse.
+BEST_WORK = 15.0  # For each choice of the integers of the recourse, or each round of other starts.
 
 OUT_OF_WORK = "its set needs more boxes, each with a rule for the recourse"
 UNRESOLVED = "a requirement has a pole or a jump in its set, or its equalities are singular there"
@@ -41,7 +44,7 @@ class Cover:
         self._tolerance = tolerance
         self._work_left = work
         self._check = Check(inquiry, enclosures, tolerance)
-        self._operations = enclosures.operations * (2 if len(self._check.equalities) else 1)
+        self._operations = (enclosures.operations + OWN_OPERATIONS) * (2 if len(self._check.equalities) else 1)
         self._failing: Case | None = None
         self._is_resolved = True
 
@@ -62,6 +65,7 @@ class Cover:
                     if self._is_resolved
                     else Outcome(obstacle=UNRESOLVED)
                 )
+            self._work_left -= WAITING_WORK * len(waiting)
             order = np.argsort(-waiting.priority, kind="stable")
             left = self._settle(waiting.at(order[:BATCH]))
             if self._failing is not None:
@@ -99,26 +103,31 @@ class Cover:
     def _fit(self, boxes: Boxes, index: int, remainder: Array) -> None:
         """Give this box the operator's response at its centre, and the best rule around it. Note a failing case."""
         inquiry = self._inquiry
-        region = inquiry.region
-        operator = inquiry.operator
         centre = boxes.centres[index]
-        response = operator.local(centre, np.clip(boxes.recourse[index], *inquiry.rows.bounds))
-        case = np.where(region.integer, np.floor(centre), centre)
-        is_member = region.contains(case)
-        if inquiry.rows.integer.any() or (is_member and response.level > FEASIBLE):
-            self._work_left -= INTEGER_WORK
-            response = operator.best(centre, response)
-        if is_member and response.level > FEASIBLE:
-            at_case = response if np.array_equal(case, centre) else inquiry.respond(case, response.recourse)
-            judged = inquiry.confirmed(inquiry.judged(case, at_case), self._tolerance)
-            if judged.excess > self._tolerance:
-                self._failing = judged
-                return
+        response = inquiry.operator.local(centre, np.clip(boxes.recourse[index], *inquiry.rows.bounds))
+        if inquiry.rows.integer.any() or (response.level > FEASIBLE and inquiry.region.contains(centre)):
+            self._work_left -= BEST_WORK
+            response = inquiry.operator.best(centre, response)
+        if response.level > FEASIBLE:
+            self._try_to_fail(centre, response)
         boxes.recourse[index] = response.recourse
         boxes.allowed[index] = self._check.allowed(centre, response.recourse)
         boxes.gains[index] = 0.0
         boxes.multipliers[index] = 0.0
         self._fit_gains(boxes, index, remainder)
+
+    def _try_to_fail(self, centre: Array, response: Response) -> None:
+        """Note the member nearest to this centre if it fails."""
+        inquiry = self._inquiry
+        self._work_left -= FIT_WORK
+        case = inquiry.region.nearest(centre)
+        if case is None:
+            return
+        if not np.array_equal(case, centre):
+            response = inquiry.operator.local(case, response.recourse)
+        if inquiry.judged(case, response, keeps_integers=True).excess > self._tolerance:
+            self._work_left -= BEST_WORK
+            self._failing = by_listing(inquiry, case[None], self._tolerance).failing
 
     def _fit_gains(self, boxes: Boxes, index: int, remainder: Array) -> None:
         check = self._check
