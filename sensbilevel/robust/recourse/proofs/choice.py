@@ -19,7 +19,6 @@ LINEAR_WORK = 12_000  # A linear recourse gets so much for a proof that is not a
 OTHER_WORK = 6000  # Any other gets so much, as does the cover.
 ASKED = 100  # A proof that is asked for gets so many times more.
 LAST_RESORT = 8  # Nothing leads a search to a rare combination of integers, so a list may be so many times longer.
-MOST_LISTED = 2_000_000  # But no list is longer than this.
 SMALL_RECOURSE = 400  # With more variables and rows than this, a solve counts in proportion.
 LARGEST_RULE = 2500  # The cover needs the entries of the case, times the variables and rows, to be at most this.
 
@@ -72,7 +71,7 @@ class Proofs:
             yield Outcome(obstacle="it has too many variables to cover its set with boxes")
         else:
             yield Cover(inquiry, self._enclosures, tolerance, multiple * OTHER_WORK).run()
-        cases = region.whole_points(min(LAST_RESORT * solves, MOST_LISTED))
+        cases = region.whole_points(LAST_RESORT * solves)
         if cases is not None:
             yield by_listing(inquiry, cases, tolerance)
 
