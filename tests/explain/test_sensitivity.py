@@ -2,14 +2,17 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 from sensbilevel import Model, OptionError, Result, load, sensitivity, solve
 from sensbilevel.cli import main
+from sensbilevel.explain.sensitivity.singular import Pseudoinverse, ReducedInverse, null_basis, saddle
 
 NAN = np.nan
 SYMBOLS = pytest.mark.parametrize("symbol", [ca.SX, ca.MX], ids=["SX", "MX"])
@@ -290,7 +293,7 @@ def test_what_does_not_apply_is_refused():
 
 def test_a_point_that_is_not_stationary_is_refused():
     result = solve(duopoly(capacity=4))
-    moved = Result(**{**result.__getstate__(), "parameters": {**result.parameters, "capacity": 5.0}})
+    moved = replace(result, parameters={**result.parameters, "capacity": 5.0})
     with pytest.raises(OptionError, match="seems to gain by a small step"):
         sensitivity(duopoly(), moved)
 
@@ -331,3 +334,41 @@ def test_the_command_prints_a_kink_with_its_reason(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["sensitivity"]["y"] == {"p": pytest.approx(1)}
     assert main(["sensitivity", str(path), "--result", saved, "--set", "p=2"]) == 2
     assert main(["sensitivity", str(path), "--time-limit", "1e-9"]) == 1
+
+
+def test_a_size_at_zero_may_have_an_infinitely_steep_cost():
+    model = Model()
+    size = model.leader.variable("size", size=2, lower=0, upper=9, start=[1, 0])
+    made = model.follower.variable("made")
+    model.follower.minimize((made - ca.sum1(size)) ** 2)
+    model.leader.subject_to(made >= model.parameter("demand", 4))
+    model.leader.minimize(ca.sqrt(size[0]) + 5 * ca.sqrt(size[1]))
+    check(model, {"demand": [0.25, 1, 0, 1]})
+
+
+def test_a_result_near_the_optimum_is_differentiated_at_the_optimum():
+    model = Model()
+    x = model.leader.variable("x")
+    y = model.follower.variable("y")
+    model.follower.minimize((y - x) ** 2)
+    model.leader.minimize(ca.exp(y) - model.parameter("p", 2) * x)
+    result = solve(model)
+    near = replace(result, x=result.x + 5e-4, y=result.y + 5e-4)
+    assert sensitivity(model, near)["p"].tolist() == pytest.approx([-np.log(2), 0.5, 0.5], rel=1e-6)
+
+
+@pytest.mark.parametrize("rank", [0, 2, 4])
+def test_both_inverses_agree_with_numpy_on_a_singular_matrix(rank):
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(5, 9))
+    A = sp.csr_matrix(np.vstack([rows, rows[0] - rows[1]]))
+    factor = random.normal(size=(9, rank))
+    cross = A.T @ random.normal(size=(6, 9))  # This has no curvature along the rows, but moves their multipliers.
+    W = sp.csr_matrix(factor @ factor.T + cross + cross.T)
+    K = saddle(W, A).toarray()
+    null = np.eye(15) - np.linalg.pinv(K, 1e-10) @ K
+    right = K @ random.normal(size=(15, 3))
+    of_rows = Pseudoinverse(saddle(0 * W, A))
+    for inverse in (Pseudoinverse(saddle(W, A)), ReducedInverse(W, of_rows, null_basis(of_rows, 9, 20))):
+        assert inverse.null_part(np.eye(15)) == pytest.approx(null, abs=1e-5)
+        assert K @ inverse.solve(right) == pytest.approx(right, abs=1e-7)

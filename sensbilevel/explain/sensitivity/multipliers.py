@@ -20,6 +20,7 @@ class Balance:
 
     Attributes:
         multipliers: Those nearest to the `known` ones, among which the `fixed` keep their values.
+        inverse: The pseudoinverse of [[0, A'], [A, 0]], for the rows that are not fixed.
         probes, is_unique: Random changes of them that keep the balance, and which of them no such change moves.
         units: For each, the size at which it matters to the equation of one of its variables.
         residual, imbalance, holds: What is left of the gradient, the largest share of its terms that an entry of that
@@ -33,7 +34,7 @@ class Balance:
         """`sizes` are those of the gradient's entries around the point."""
         count, size = A.shape
         is_free = np.ones(count, bool) if fixed is None else ~fixed
-        inverse = Pseudoinverse(saddle(sp.csr_matrix((size, size)), A[is_free]))
+        self.inverse = inverse = Pseudoinverse(saddle(sp.csr_matrix((size, size)), A[is_free]))
         right = np.append(-gradient - A.T @ known, np.zeros(is_free.sum()))
         self.multipliers = known.copy()
         self.multipliers[is_free] += inverse.solve(right - inverse.null_part(right))[size:]

@@ -17,15 +17,28 @@ import scipy.sparse as sp
 from sensbilevel.explain.sensitivity.conditions.draft import GAINS, NotStationary, entries, named, stacked
 from sensbilevel.explain.sensitivity.linearised import Linearised
 from sensbilevel.explain.sensitivity.multipliers import Balance
-from sensbilevel.explain.sensitivity.singular import Pseudoinverse, row_sizes, saddle, scaled, without_noise
+from sensbilevel.explain.sensitivity.singular import (
+    Inverse,
+    Pseudoinverse,
+    ReducedInverse,
+    is_moved,
+    null_basis,
+    row_sizes,
+    saddle,
+    scaled,
+    without_noise,
+)
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED
 
 EQUILIBRATIONS = 4  # Each of Ruiz's passes halves the exponents by which the rows of the KKT matrix differ.
+DENSE_CURVATURE = 4  # A Hessian with so many times the entries of the Jacobian is dense, as that of a squared total is,
+LEAST_DENSE_CURVATURE = 50_000  # but below so many its factors take less than a second anyway.
+MOST_DIRECTIONS = 120  # A basis of the rows' null space takes some solves for each direction.
 EXACT = 1e-7  # A point whose conditions hold to this share of their terms needs no Newton step.
 NEAR = 1e-2  # One whose conditions fail by more is not taken for an inexact optimum.
 FAR = 0.1  # A Newton step of this share of a length does not correct an error, but leads somewhere else.
-PRESSED = 1e-4  # The optimum presses against a row that it would pass by this share of a length.
+PASSED = 1e-6  # The exact optimum is not on a row that a Newton step leaves by this share of a length.
 NEWTON_STEPS = 3  # So many take an error from NEAR to EXACT.
 
 
@@ -67,8 +80,7 @@ class Piece:
         W = scaled(draft.jacobian(self._slopes)[:, program.free], self._slope_factors, program.lengths)
         if not np.isfinite(W.data).all():
             raise NotStationary("the model's functions have no finite curvature there")
-        K, self.factors = _equilibrated(saddle(without_noise((W + W.T) / 2, CANCELLED), A))
-        self.inverse = Pseudoinverse(K)
+        self.inverse, self.factors = _factorised(without_noise((W + W.T) / 2, CANCELLED), A, balance)
 
     def in_parameters(self, wanted: Array) -> tuple[Any, Array]:
         """Return the right sides for these entries of the parameters as sparse columns, and L_p."""
@@ -86,29 +98,43 @@ class Piece:
 
     def step(self, solution: Array) -> Array:
         """Return the change of the unknowns in a solution, in their lengths."""
-        return (self.factors * solution)[: len(self.program.free)]
+        return (self.factors * solution.T).T[: len(self.program.free)]
 
 
 def letting_go(program: Linearised, balance: Balance, rows: Array) -> Piece:
     """Return the piece on which these rows let go, but for those against which the optimum presses.
 
-    Such a row has a multiplier that is small beside the others, but not beside the curvature along it.
+    Such a row has a multiplier that is small beside the others, but not beside the curvature along it. In the same way
+    the exact optimum may lie clear of a row, which then does not count as released.
     """
     piece = Piece(program, balance, rows)
     if not rows.any():
         return piece
-    is_pressed = rows & (program.A @ piece.step(piece.correction) > PRESSED)
-    return Piece(program, balance, rows & ~is_pressed) if is_pressed.any() else piece
+    excess = program.draft.value(program.rows.column) / program.row_units + program.A @ piece.step(piece.correction)
+    is_fixed = rows & ~is_moved(program.A @ piece.step(piece.inverse.probes()))
+    is_pressed = is_fixed & (excess > PASSED)
+    if is_pressed.any():
+        piece = Piece(program, balance, rows & ~is_pressed)
+    piece.released = program.rows.at(np.flatnonzero(rows & ~(is_fixed & (np.abs(excess) > PASSED))))
+    return piece
 
 
-def _equilibrated(K: Any) -> tuple[Any, Array]:
-    """Return D K D, in which each row's largest entry is near one, and the diagonal of D."""
-    factors = np.ones(K.shape[0])
+def _factorised(W: Any, A: Any, balance: Balance) -> tuple[Inverse, Array]:
+    """Return the inverse of D K D and the diagonal of D, which brings each row's largest entry near to one.
+
+    Where W is dense and the rows leave few directions, their own factors from the `balance` serve in its place.
+    """
+    factors = np.ones(sum(A.shape))
+    if W.nnz > max(DENSE_CURVATURE * A.nnz, LEAST_DENSE_CURVATURE) and A.shape[1] - A.shape[0] <= MOST_DIRECTIONS:
+        basis = null_basis(balance.inverse, A.shape[1], MOST_DIRECTIONS)
+        if basis is not None:
+            return ReducedInverse(W, balance.inverse, basis), factors
+    K = saddle(W, A)
     for _ in range(EQUILIBRATIONS):
         step = row_sizes(K) ** -0.5
         K = scaled(K, step, step)
         factors *= step
-    return K, factors
+    return Pseudoinverse(K), factors
 
 
 class Refined(NamedTuple):

@@ -1,5 +1,6 @@
 """Solve with a sparse symmetric matrix that may be singular, and probe its null space."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,47 @@ import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SparseLU
+from sensbilevel.numerics.tolerances import ROUNDING
 
 SHIFT = 1e-10  # A smaller eigenvalue counts as zero. That is above the error of a polished point.
 FILTERINGS = 4  # Each one shrinks the part of an eigenvalue s by SHIFT / s.
 MOVES = 1e-6  # An entry of a probe above this is no rounding error.
 BATCH_ENTRIES = 2**21  # Right sides are solved for in batches of this many entries, which bounds the memory.
 PROBES = 2  # One random vector could be small in some entry by chance.
+FIRST_PROBES = 8  # The search for a basis begins with so many.
 
 
-class Pseudoinverse:
+class Inverse(ABC):
+    """A generalised inverse of a symmetric matrix K of this `size`."""
+
+    size: int
+
+    @abstractmethod
+    def solve(self, right: Array) -> Array:
+        """Return a solution for each column, which must lie in the range of K."""
+
+    @abstractmethod
+    def null_part(self, vectors: Array) -> Array:
+        """Project each column on the null space of K."""
+
+    def between(self, left: Any, right: Any) -> Array:
+        """Return left K⁺ right for sparse factors, with a solve for each row or each column, whichever are fewer."""
+        if left.shape[0] < right.shape[1]:
+            return self.between(sp.csr_matrix(right.T), sp.csc_matrix(left.T)).T
+        product = np.zeros((left.shape[0], right.shape[1]))
+        used = np.flatnonzero(right.getnnz(axis=0))
+        batch = max(BATCH_ENTRIES // max(self.size, 1), 1)
+        for first in range(0, len(used), batch):
+            columns = used[first : first + batch]
+            product[:, columns] = left @ self.solve(right[:, columns].toarray())
+        return product
+
+    def probes(self, count: int = PROBES) -> Array:
+        """Return random vectors of the null space as columns. What is orthogonal to them is so to all of it."""
+        return self.null_part(np.random.default_rng(0).standard_normal((self.size, count)))
+
+
+class Pseudoinverse(Inverse):
     """The pseudoinverse of K, whose entries must be of order one, from one factorisation of K + i SHIFT.
 
     That matrix is regular whatever the signs of K's eigenvalues s. The real part of its inverse has the eigenvalues
@@ -35,18 +68,6 @@ class Pseudoinverse:
         solution = self._solve(right + 0j).real
         return solution + self._solve(right - self._K @ solution + 0j).real
 
-    def between(self, left: Any, right: Any) -> Array:
-        """Return left K⁺ right for sparse factors, with a solve for each row or each column, whichever are fewer."""
-        if left.shape[0] < right.shape[1]:
-            return self.between(sp.csr_matrix(right.T), sp.csc_matrix(left.T)).T
-        product = np.zeros((left.shape[0], right.shape[1]))
-        used = np.flatnonzero(right.getnnz(axis=0))
-        batch = max(BATCH_ENTRIES // max(self.size, 1), 1)
-        for first in range(0, len(used), batch):
-            columns = used[first : first + batch]
-            product[:, columns] = left @ self.solve(right[:, columns].toarray())
-        return product
-
     def null_part(self, vectors: Array) -> Array:
         """Project each column on the null space of K."""
         projected = vectors + 0j
@@ -54,9 +75,59 @@ class Pseudoinverse:
             projected = 1j * SHIFT * self._solve(projected)
         return projected.real
 
-    def probes(self, count: int = PROBES) -> Array:
-        """Return random vectors of the null space as columns. What is orthogonal to them is so to all of it."""
-        return self.null_part(np.random.default_rng(0).standard_normal((self.size, count)))
+
+class ReducedInverse(Inverse):
+    """Solves with [[W, A'], [A, 0]] in the null space of A, so that a dense W is multiplied by but never factorised."""
+
+    def __init__(self, W: Any, of_rows: Pseudoinverse, basis: Array) -> None:
+        """`of_rows` is the pseudoinverse of that matrix without W, and `basis` spans the null space of A."""
+        self._W = W
+        self._of_rows = of_rows
+        self.size = of_rows.size
+        curved = basis.T @ (W @ basis)
+        curvatures, directions = np.linalg.eigh(curved)
+        directions = basis @ directions
+        # A curvature is zero if its own terms cancel, and not if it is merely weaker than another.
+        met = np.einsum("ij,ij->j", np.abs(directions), abs(W) @ np.abs(directions))
+        is_flat = np.abs(curvatures) <= np.maximum(SHIFT * met, ROUNDING * np.abs(curvatures).max(initial=1))
+        self._curved = directions[:, ~is_flat] / np.sqrt(np.abs(curvatures[~is_flat]))
+        self._signs = np.sign(curvatures[~is_flat])
+        self._flat = np.linalg.qr(self._with_multipliers(directions[:, is_flat], 0.0))[0]
+
+    def _with_multipliers(self, steps: Array, forces: Any) -> Array:
+        """Return the steps, followed by the multipliers that balance them against the forces."""
+        size = len(steps)
+        right = np.zeros((self.size, *steps.shape[1:]))
+        right[:size] = forces - self._W @ steps
+        solution = self._of_rows.solve(right) if right.size else right
+        solution[:size] = steps
+        return solution
+
+    def solve(self, right: Array) -> Array:
+        size = self._W.shape[0]
+        of_rows = right.copy()
+        of_rows[:size] = 0
+        steps = self._of_rows.solve(of_rows)[:size]
+        steps += (self._curved * self._signs) @ (self._curved.T @ (right[:size] - self._W @ steps))
+        return self._with_multipliers(steps, right[:size])
+
+    def null_part(self, vectors: Array) -> Array:
+        of_rows = vectors.copy()
+        of_rows[: self._W.shape[0]] = 0
+        return self._of_rows.null_part(of_rows) + self._flat @ (self._flat.T @ vectors)
+
+
+def null_basis(of_rows: Pseudoinverse, size: int, most: int) -> Array | None:
+    """Return an orthonormal basis of the null space of A, which has `size` columns, if `most` vectors suffice."""
+    count = FIRST_PROBES
+    while True:
+        vectors, lengths, _ = np.linalg.svd(of_rows.probes(count)[:size], full_matrices=False)
+        rank = int((lengths > MOVES**0.5).sum())
+        if rank <= count - PROBES:
+            return vectors[:, :rank]
+        if count > most:
+            return None
+        count *= 4
 
 
 def is_moved(probes: Array) -> Array:

@@ -50,14 +50,20 @@ def set_lengths(draft: Draft, places: Array, bounds: Limits, integer: Array, exp
     draft.lengths[places] = np.where(integer, 0.0, lengths)
 
 
-def hold_steep(draft: Draft, places: Array, bounds: Limits, expressions: Expression) -> None:
+def hold_steep(draft: Draft, places: Array, bounds: Limits, expressions: Expression, within: Array) -> None:
     """Hold the unknowns that rest on a bound of zero with an infinite slope, as a size with the cost size^0.6 does.
 
-    They are moved a hair inside, since an infinite slope would spoil each derivative that passes it.
+    An unknown rests there if it is `within` so much of zero. It is put a hair inside the bound, since an infinite slope
+    would spoil each derivative that passes it.
     """
+    values = draft.values[places]
+    rests = (np.abs(values) <= within) & ((bounds.lower == 0) | (bounds.upper == 0))
+    if not rests.any():
+        return
+    draft.values[places[rests]] = 0
     slopes = draft.value(ca.gradient(ca.sum1(expressions), draft.unknowns))[places]
-    is_steep = ~np.isfinite(slopes) & (draft.values[places] == 0) & ((bounds.lower == 0) | (bounds.upper == 0))
-    draft.values[places[is_steep]] = np.where(bounds.lower == 0, HAIR, -HAIR)[is_steep]
+    is_steep = rests & ~np.isfinite(slopes) & np.isfinite(draft.value(expressions)).all()
+    draft.values[places] = np.where(is_steep, np.where(bounds.lower == 0, HAIR, -HAIR), values)
     draft.lengths[places[is_steep]] = 0
 
 

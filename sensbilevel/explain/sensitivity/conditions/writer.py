@@ -17,6 +17,7 @@ from sensbilevel.model.compiled.template import Template
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
+from sensbilevel.numerics.tolerances import ROUNDING
 from sensbilevel.results.result import Result
 from sensbilevel.symbolic import tape
 from sensbilevel.symbolic.evaluation import inline
@@ -114,7 +115,8 @@ class Writer:
             raise another_model("its point is outside the bounds")
         places = np.arange(len(integer))
         set_lengths(draft, places, bounds, integer, expressions)
-        hold_steep(draft, places, bounds, ca.vertcat(F, G, H, f, g, h, *rows))
+        within = ROUNDING * (places < problem.n)  # However little a follower takes, that may be its true reply.
+        hold_steep(draft, places, bounds, ca.vertcat(F, G, H, f, g, h, *rows), within)
 
     def _inner(self, draft: Draft, x: Expression, y: Expression, places: Array, bounds: Sequence[Any]) -> Inner:
         labels = self._problem.labels
