@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+import robust_recourse
 from scipy.optimize import linprog
 from scipy.spatial import HalfspaceIntersection
 
@@ -178,7 +179,7 @@ def peaks(random):
 
 
 def windows(random):
-    """The widest window [0, x] in which a narrow peak stays below a limit. The set moves, and ends on the peak's flank."""
+    """The widest window [0, x] in which a narrow peak stays below a limit. The set moves, and ends on its flank."""
     centre = random.uniform(0.2, 0.9)
     width = 10 ** random.uniform(-5, -1.5)
     limit = random.uniform(0.2, 1.2)
@@ -302,6 +303,7 @@ def singular(random):
 
 
 FAMILIES = [whole, polytopes, ellipsoids, peaks, windows, empties, mixed, followers, singular]
+FAMILIES += robust_recourse.FAMILIES
 
 
 def word_for(instance, result):
@@ -326,7 +328,7 @@ def run(family, seeds, prove, seconds):
     counts = Counter()
     began = time.perf_counter()
     for seed in seeds:
-        instance = family(np.random.default_rng(seed))
+        instance = Instance(*family(np.random.default_rng(seed)))
         result = solve(instance.model, prove=prove, time_limit=seconds)
         word = word_for(instance, result)
         counts[word] += 1

@@ -28,17 +28,19 @@ class Coverage(NamedTuple):
     Attributes:
         samples: Their number. It is `costly_samples` where each evaluation runs a solver.
         climbs: The most that one row gets, and `all_climbs` the most that all get together.
+        climbs_every_row: Whether each row gets one climb besides.
     """
 
     samples: int
     costly_samples: int
     climbs: int
     all_climbs: int
+    climbs_every_row: bool
 
 
-QUICK = Coverage(256, 32, 12, 48)  # This runs in every round of a solve.
-THOROUGH = Coverage(1024, 128, 24, 96)  # This comes before the proofs, which find what it misses.
-DENSE = Coverage(32_768, 4096, 64, 256)  # This is the last resort, for the rows that no proof settles.
+QUICK = Coverage(256, 32, 12, 48, False)  # This runs in every round of a solve.
+THOROUGH = Coverage(1024, 128, 24, 96, True)  # This comes before the proofs, which find what it misses.
+DENSE = Coverage(32_768, 4096, 64, 256, True)  # This is the last resort, for the rows that no proof settles.
 FEW_DIMENSIONS = 3  # With more, samples show no peaks, so a row gets `SPARING` times fewer climbs.
 SPARING = 3  # The same holds where each evaluation runs a solver.
 MOST_SAMPLED_ENTRIES = 500_000  # Samples times the entries and rows of each, beyond which there are fewer samples.
@@ -194,7 +196,10 @@ class RowAdversary:
     def _sampled(
         self, region: Region, design: Array, indices: list[int], coverage: Coverage, known: Sequence[Case] = ()
     ) -> dict[int, Finding]:
-        """Return the peaks that climbs reach from the samples and the known cases. Not every row may get a climb."""
+        """Return the peaks that climbs reach from the samples and the known cases.
+
+        A row that gets no climb has only its highest start, if it is positive there.
+        """
         if not indices:
             return {}
         is_costly = self._all_rows.iterates
@@ -215,14 +220,15 @@ class RowAdversary:
             # The highest start of each row comes first, and then all others by how near they are to failing.
             ranked += [(rank > 0, -start.value / (spread or 1.0), index, rank) for rank, start in enumerate(own)]
 
-        chosen = {(index, rank) for _, _, index, rank in sorted(ranked)[: coverage.all_climbs]}
+        count = coverage.all_climbs + (len(indices) if coverage.climbs_every_row else 0)
+        chosen = {(index, rank) for _, _, index, rank in sorted(ranked)[:count]}
         findings = {}
         for index, own in starts.items():
             climbed = [start for rank, start in enumerate(own) if (index, rank) in chosen]
             if climbed:
                 findings[index] = Finding(self._climber(region, design, index).peaks(climbed))
             else:
-                findings[index] = Finding([Peak(start.point, start.value) for start in own[:1]])
+                findings[index] = Finding([Peak(start.point, start.value) for start in own[:1] if start.value > 0])
         return findings
 
     def _landscape(self, region: Region, count: int) -> Landscape:

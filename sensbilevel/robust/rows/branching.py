@@ -186,7 +186,7 @@ class BranchAndBound:
     def _cut(self, boxes: _Boxes) -> tuple[Array, Array]:
         """Halve each box along its first entry by rank, and again while there are few."""
         lower, upper, _, _, shares = boxes
-        while True:
+        for _ in range(FEWEST_BOXES):  # Each pass adds a box at least.
             places = np.arange(len(lower)), shares.argmax(axis=1)
             can_be_cut = (shares[places] > 0) & (upper[places] > lower[places])
             places = places[0][can_be_cut], places[1][can_be_cut]
@@ -200,4 +200,5 @@ class BranchAndBound:
             upper = np.vstack([first_upper, upper[can_be_cut]])
             shares = np.where(upper > lower, np.vstack([shares, shares[can_be_cut]]), 0.0)
             if len(lower) >= FEWEST_BOXES or not shares.any():
-                return lower, upper
+                break
+        return lower, upper

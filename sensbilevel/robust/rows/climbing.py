@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
-from sensbilevel.numerics.tolerances import CANCELLED, EXACT
+from sensbilevel.numerics.tolerances import EXACT
 from sensbilevel.robust.rows.row import Peak, Row, heights, highest_first
 from sensbilevel.robust.rows.sampling import Start
 from sensbilevel.robust.sets import Region
+from sensbilevel.robust.sets.region import MEMBERSHIP
 
 UNKNOWN_LENGTH = 0.1  # A peak of unknown width is taken to span this share of the box, or of its place if that is less.
 LEAST_LENGTH = 1e-6  # A unit is at least this share of the entry's own size, so that rounding stays far below a step.
@@ -89,18 +90,22 @@ class Climber:
             if point is None:
                 continue
             found = self._peak(point)
-            # An exact maximum is worth more than a start that beats it by rounding, or by lying just outside the set.
-            if end.status != "failed" and found.value >= peak.value - self._noise(peak, units):
+            if end.status != "failed" and (found.value >= peak.value or self._is_tied(found, peak, units)):
                 return found
             if found.value > peak.value:
                 peak = found
         return self._direct_search(peak, units)
 
-    def _noise(self, peak: Peak, units: Array) -> float:
-        """Estimate how much of the value is owed to rounding, from its change within a tiny step."""
-        moved = peak.point + CANCELLED * np.maximum(units, np.abs(peak.point)) * ~self.region.integer
-        change = abs(self._peak(moved).value - peak.value)
-        return EXACT * abs(peak.value) + (change if np.isfinite(change) else 0.0)
+    def _is_tied(self, found: Peak, start: Peak, units: Array) -> bool:
+        """Whether a start beats an exact maximum beside it only by rounding, or by lying just outside the set.
+
+        That is measured by the change within a tiny step. Of two opposite steps, at most one crosses a jump.
+        """
+        if max_norm((found.point - start.point) / units) > SAME_PEAK:
+            return found.value >= start.value - EXACT * abs(start.value)
+        step = MEMBERSHIP * np.maximum(units, np.abs(start.point)) * ~self.region.integer
+        changes = np.abs(self.values(np.array([start.point + step, start.point - step])) - start.value)
+        return bool(start.value - found.value <= EXACT * abs(start.value) + np.nan_to_num(changes.min(), posinf=0.0))
 
     def _direct_search(self, peak: Peak, units: Array) -> Peak:
         """Try random steps of ever smaller length, half of them along the axes."""

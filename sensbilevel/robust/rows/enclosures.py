@@ -103,7 +103,8 @@ class Enclosure:
         bound = high[0]
         is_usable = is_cut & is_regular[1:] & is_regular[0] & np.isfinite(slopes[1:]).all(axis=(1, 2))
         if is_usable.any():
-            bound = np.fmin(bound, self._lagrangian_bound(at_centres, slopes, offsets, is_usable))
+            by_multipliers = self._lagrangian_bound(at_centres, slopes, offsets, is_usable)
+            bound = np.fmin(bound, np.where(is_regular[0], by_multipliers, np.nan))
         misses = (np.where(is_equality, np.abs(at_centres[1:]), at_centres[1:]) > play) | np.isnan(at_centres[1:])
         is_doubtful = flags[0] & DOUBTFUL > 0
         is_empty = is_outside.any(axis=0)

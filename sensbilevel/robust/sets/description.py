@@ -72,14 +72,16 @@ class Description:
         """Three sums of magnitudes for each row, one after the other.
 
         They are of the terms in the continuous entries of the case, of the terms in its integers and in the design, and
-        of the slopes in the continuous entries times the widths of their bounds, up to 1.
+        of the slopes in the continuous entries times given lengths. Those follow the design in its input.
         """
         v = ca.vertcat(self.case, self.design)
         slopes = ca.fmax(ca.fabs(ca.jacobian(self.rows, v)), 0)  # The maximum drops a NaN.
         is_continuous = np.append(~self.integer, np.zeros(self.design.numel(), bool))
-        widths = np.append(np.minimum(self.bounds.upper - self.bounds.lower, 1.0), np.zeros(self.design.numel()))
-        magnitudes = ca.fabs(v) * (1.0 * is_continuous), ca.fabs(v) * (1.0 - is_continuous), widths * is_continuous
-        return Batched(self.design, self.case, ca.vcat([ca.mtimes(slopes, column) for column in magnitudes]))
+        lengths = type(self.case).sym("lengths", self.size)
+        widths = ca.vertcat(lengths * (1.0 - self.integer), np.zeros(self.design.numel()))
+        magnitudes = ca.fabs(v) * (1.0 * is_continuous), ca.fabs(v) * (1.0 - is_continuous), widths
+        sums = ca.vcat([ca.mtimes(slopes, column) for column in magnitudes])
+        return Batched(ca.vertcat(self.design, lengths), self.case, sums)
 
     @cached_property
     def linear(self) -> LinearRows:

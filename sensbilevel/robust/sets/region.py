@@ -9,7 +9,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
-from sensbilevel.numerics.tolerances import FEASIBLE, ROUNDING
+from sensbilevel.numerics.tolerances import EXACT, FEASIBLE, ROUNDING
 from sensbilevel.robust.sets import boxes, listing, samples
 from sensbilevel.robust.sets.description import Description
 from sensbilevel.robust.sets.extremes import Extremes
@@ -73,14 +73,16 @@ class Region:
     def play(self, points: Array) -> Array:
         """Return by how much each row may be missed at each point.
 
-        The design and the integers are exact, so their terms, which may hold a big M, count only by their rounding.
+        The design and the integers are exact, so their terms, which may hold a big M, count only by their rounding. An
+        entry at zero has no term, but an engine leaves it a rounding error of its box.
         """
         return np.fmin(self._uncapped_play(points), self._largest_play)
 
     def _uncapped_play(self, points: Array) -> Array:
-        terms = np.nan_to_num(self.description.terms(self.design, points), posinf=0.0)
+        widths = np.minimum(self.outer_box.upper - self.outer_box.lower, 1.0)
+        terms = np.nan_to_num(self.description.terms(np.append(self.design, widths), points), posinf=0.0)
         continuous, exact, slopes = np.split(terms, 3, axis=1)
-        return MEMBERSHIP * (continuous + np.minimum(slopes, 1.0)) + ROUNDING * exact
+        return MEMBERSHIP * continuous + EXACT * slopes + ROUNDING * exact
 
     @cached_property
     def _largest_play(self) -> Array:
