@@ -15,18 +15,19 @@ from sensbilevel.numerics.singletons import Singletons
 from sensbilevel.numerics.tolerances import CANCELLED
 
 ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
+DENSE_ROOTS = 2.0  # A row is dense from so many times the square root of the size.
 LAST_RESORT = 2.0**-27  # A dense row gets this weight, so that it is a pivot only where no other row will do.
 PIVOT_THRESHOLD = 0.1  # A diagonal entry is kept as the pivot down to this share of its column, which limits the fill.
 CLEAR_MARGIN = 1e-6  # The square of this singular value is still well above the rounding of A A'.
 POWER_STEPS = 4  # The power method only has to tell a singular value near zero from one well above the margin.
 
 
-def _ordering(matrix: sp.csc_matrix) -> tuple[Array, Array]:
+def _ordering(matrix: sp.csc_matrix, dense_roots: float = DENSE_ROOTS) -> tuple[Array, Array]:
     """Return a fill-reducing order that ends with the dense rows and columns, and a mask of those."""
     size = matrix.shape[0]
     pattern = sp.csc_matrix((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr), matrix.shape)
     counts = np.maximum(np.diff(pattern.indptr), np.bincount(pattern.indices, minlength=size))
-    is_dense = counts > max(2 * np.sqrt(size), 5 * np.median(counts))
+    is_dense = counts > max(dense_roots * np.sqrt(size), 5 * np.median(counts))
     rest = np.flatnonzero(~is_dense)
     # SciPy offers COLAMD only inside a factorisation, so run the cheapest one on a dominant diagonal.
     stand_in = sp.csc_matrix(pattern[:, rest][rest] + size * sp.identity(len(rest)))
@@ -41,8 +42,8 @@ class SparseLU:
     orders and pivots so badly that the factors fill in (a hundredfold in time at 50,000 unknowns).
     """
 
-    def __init__(self, pattern: sp.csc_matrix) -> None:
-        self._order, is_dense = _ordering(pattern)
+    def __init__(self, pattern: sp.csc_matrix, dense_roots: float = DENSE_ROOTS) -> None:
+        self._order, is_dense = _ordering(pattern, dense_roots)
         self._weights = np.where(is_dense[self._order], LAST_RESORT, 1.0)
 
     def __call__(self, matrix: sp.csc_matrix) -> Callable[[Array], Array] | None:
