@@ -137,3 +137,16 @@ def test_no_answer_depends_on_earlier_calls():
     used.judge(np.array([level + 1]), 1e-6, False)
     first, second = (one.search(np.array([level - 1]), []) for one in (used, adversary_of(model)))
     assert [(*case.values, *case.recourse) for case in first] == [(*case.values, *case.recourse) for case in second]
+
+
+def test_independent_periods_are_at_their_worst_together_and_one_empty_set_empties_all():
+    peaks = np.linspace(0.1, 0.9, 12)
+    model, limit, cases = with_limit()
+    u = cases.variable("u", size=12, lower=0, upper=1)
+    cases.subject_to(u[7] <= limit)
+    r = cases.recourse("r", size=12, lower=0, upper=2)
+    cases.require(r**2 == 1 - (u - peaks) ** 2, r <= limit, limit <= 5)
+    assert judge(model, 0.99).cases[0].values == pytest.approx(peaks, abs=1e-3)
+    assert judge(model, 1.0).is_proof
+    assert not judge(model, 6.0).is_proof
+    assert judge(model, -1.0)[:2] == ([], True)

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from sensbilevel import Model
-from sensbilevel.robust.recourse import RecourseAdversary
+from sensbilevel.robust.recourse.block import BlockAdversary
 from sensbilevel.robust.recourse.proofs import affine
 from sensbilevel.robust.recourse.proofs.cover import Cover
 from sensbilevel.robust.recourse.proofs.duality import by_duality
@@ -31,7 +31,7 @@ def quiet():
 
 def outcome(proof, model, design):
     (constraint,) = model.build()._robust
-    return PROOFS[proof](RecourseAdversary(constraint)._inquiry(np.array([design])))
+    return PROOFS[proof](BlockAdversary(constraint)._inquiry(np.array([design])))
 
 
 def with_limit():

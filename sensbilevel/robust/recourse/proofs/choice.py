@@ -33,13 +33,14 @@ class Proofs:
     * The MILP shows 2e-8, or at worst 2e-6, of a row's unit: how far the continuous variables can move that row.
     """
 
-    def __init__(self, rows: RecourseRows) -> None:
+    def __init__(self, rows: RecourseRows, share: float) -> None:
         self._rows = rows
+        self._share = share
 
     def attempt(self, inquiry: Inquiry, tolerance: float, prove: bool) -> Outcome:
         """Return the outcome of the first proof that succeeds or finds a failing case, or else an obstacle."""
         hindered = []
-        for outcome in self._outcomes(inquiry, tolerance, ASKED if prove else 1):
+        for outcome in self._outcomes(inquiry, tolerance, self._share * (ASKED if prove else 1)):
             if not outcome.obstacle:
                 return outcome
             hindered.append(outcome)
@@ -49,12 +50,12 @@ class Proofs:
         remedy = "Try fewer variables in its set, or tighter bounds" if prove else "A solve with prove=True allows more"
         return Outcome(obstacle=f"{out_of_work[-1]}. {remedy}")
 
-    def _outcomes(self, inquiry: Inquiry, tolerance: float, multiple: int) -> Iterator[Outcome]:
+    def _outcomes(self, inquiry: Inquiry, tolerance: float, multiple: float) -> Iterator[Outcome]:
         rows = self._rows
         region = inquiry.region
         size = rows.count + len(rows.integer)
         work = multiple * (LINEAR_WORK if rows.is_linear else OTHER_WORK)
-        solves = work * SMALL_RECOURSE // max(size, SMALL_RECOURSE)
+        solves = int(work * SMALL_RECOURSE / max(size, SMALL_RECOURSE))
         if not np.isfinite(region.box).all():
             yield Outcome(obstacle="nothing confines its set. Give its variables bounds")
             return

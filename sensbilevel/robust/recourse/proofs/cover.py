@@ -25,7 +25,7 @@ THINNEST = 1e-3  # An entry is not halved while it is narrower than this share o
 
 # The work is counted in solves of a small recourse.
 BATCH_WORK = 0.03  # For each batch and each operation of its enclosure.
-BOX_WORK = 2e-4  # For each box and each operation.
+BOX_WORK = 3e-5  # For each box, each operation, and each entry of the case or equality.
 OWN_OPERATIONS = 100  # The check itself counts as so many operations.
 WAITING_WORK = 2e-4  # For each batch and each box that waits.
 FIT_WORK = 3.0  # For each rule,
@@ -45,6 +45,7 @@ class Cover:
         self._work_left = work
         self._check = Check(inquiry, enclosures, tolerance)
         self._operations = (enclosures.operations + OWN_OPERATIONS) * (2 if len(self._check.equalities) else 1)
+        self._directions = len(inquiry.centre) + len(self._check.equalities)
         self._failing: Case | None = None
         self._is_resolved = True
 
@@ -96,7 +97,7 @@ class Cover:
         return left.followed_by(self._halves(refitted, finding, ~finding.is_covered))
 
     def _checked(self, boxes: Boxes) -> Finding:
-        self._work_left -= self._operations * (BATCH_WORK + BOX_WORK * len(boxes))
+        self._work_left -= self._operations * (BATCH_WORK + BOX_WORK * len(boxes) * self._directions)
         self._check.follow_equalities(boxes)
         return self._check(boxes)
 

@@ -1,0 +1,164 @@
+"""The adversary of an operator, within one block: it seeks the case in which the best recourse is worst."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sensbilevel.model.for_all.constraint import RobustConstraint
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.robust.cases import Case, Verdict
+from sensbilevel.robust.recourse.ascent import Peak
+from sensbilevel.robust.recourse.chords import gaps_on_chords
+from sensbilevel.robust.recourse.elastic import Gives
+from sensbilevel.robust.recourse.inquiry import Inquiry
+from sensbilevel.robust.recourse.operator import Operator
+from sensbilevel.robust.recourse.proofs.choice import Proofs
+from sensbilevel.robust.recourse.rows import RecourseRows
+from sensbilevel.robust.recourse.steps import ProximalSteps
+from sensbilevel.robust.requirements import Requirements
+from sensbilevel.robust.sets import CaseSet
+
+
+class Effort(NamedTuple):
+    """The numbers of samples, of climbs from the best of them, and of neighbours to try for a change of integers."""
+
+    samples: int
+    climbs: int
+    neighbours: int
+
+
+QUICK = Effort(samples=16, climbs=3, neighbours=30)  # This runs in every round of a solve.
+THOROUGH = Effort(samples=256, climbs=12, neighbours=200)  # This is the evidence where there is no proof.
+FOCUSED = Effort(samples=24, climbs=2, neighbours=60)  # This is spent on each of the rows that are searched alone.
+KNOWN_CLIMBS = 4  # A quick search climbs from so many of the known cases.
+FOCUSED_ROWS = 12  # So many rows are searched alone, since the nearest to failing hides the others' peaks.
+LOWEST_MARGIN = -1e6  # In the unit of the finest row. It stops a recourse that could leave any room.
+
+
+class BlockAdversary:
+    """The `Adversary` for one block of a robust constraint with recourse. Its proofs get this `share` of the work."""
+
+    def __init__(self, constraint: RobustConstraint, share: float = 1.0) -> None:
+        self._rows = RecourseRows(constraint)
+        self._requirements = Requirements(constraint)
+        self._set = CaseSet(constraint)
+        self._steps = ProximalSteps(self._set.description)
+        self._proofs = Proofs(self._rows, share)
+
+    def assess(self, design: Array, values: Array, recourse: Array | None = None) -> Case | None:
+        """Return this case with its best recourse, or None if it is not in the set. `recourse` is a guess."""
+        inquiry = self._inquiry(design, values) if self._set.at(design).contains(values) else None
+        return None if inquiry is None else inquiry.judged(values, inquiry.respond(values, recourse))
+
+    def margin(self, design: Array, case: Case) -> Case:
+        """Return the case with the recourse that leaves the most room in its tightest inequality, in the user's units.
+
+        The equalities are held. The case stays as it is if they cannot be, or if there is no inequality.
+        """
+        case = self._requirements.case(design, case.values, case.recourse)
+        is_equality = self._rows.is_equality
+        inquiry = self._inquiry(design, case.values)
+        if inquiry is None or is_equality.all():
+            return case
+        units = inquiry.units.rows
+        gives = np.where(is_equality, 0.0, units[~is_equality].min() / units)
+        operator = inquiry.operator_with(Gives(gives, lowest=LOWEST_MARGIN))
+        response = operator.best(case.values, operator.local(case.values, case.recourse))
+        found = self._requirements.case(design, case.values, response.recourse)
+        holds_equalities = self._least_room(design, found) > -math.inf
+        is_as_good = found.excess <= TOLERANCE or case.excess > TOLERANCE
+        has_more_room = self._least_room(design, found) >= self._least_room(design, case)
+        return found if holds_equalities and is_as_good and has_more_room else case
+
+    def search(self, design: Array, known: Sequence[Case]) -> list[Case]:
+        """Return locally worst cases, the worst first, from a quick search that also starts from the known ones."""
+        inquiry = self._inquiry(design)
+        if inquiry is None:
+            return []
+        operator = inquiry.operator
+        starts = []
+        for case in known:
+            member = inquiry.region.nearest(case.values)
+            if member is not None:
+                starts.append(Peak(member, operator.local(member, case.recourse)))
+        from_known = inquiry.climbed(inquiry.promising(starts, KNOWN_CLIMBS), operator, QUICK.neighbours)
+        return inquiry.ranked(from_known, _from_samples(inquiry, operator, QUICK))
+
+    def judge(self, design: Array, tolerance: float, prove: bool) -> Verdict:
+        """Search, try for a proof, and search much more if there is none. `Proofs` says what a proof shows."""
+        inquiry = self._inquiry(design)
+        if inquiry is None:
+            if self._set.at(design).is_empty:
+                return Verdict([], is_proof=True)
+            return Verdict([], False, "no case was found in its set, nor was that shown to be empty", is_decided=False)
+        cases = _confirmed(inquiry, _from_samples(inquiry, inquiry.operator, QUICK), tolerance)
+        if cases[0].excess > tolerance:
+            return Verdict(cases, is_proof=False)
+
+        failing, obstacle, _ = self._proofs.attempt(inquiry, tolerance, prove)
+        if failing is not None:
+            start = Peak(failing.values, inquiry.operator.local(failing.values, failing.recourse))
+            climbed = _confirmed(inquiry, inquiry.climbed([start], inquiry.operator, THOROUGH.neighbours), tolerance)
+            return Verdict(inquiry.ranked(cases, climbed, [failing]), is_proof=False)
+        if not obstacle:
+            return Verdict(cases, is_proof=True)
+
+        for found in self._thorough_searches(inquiry):
+            cases = inquiry.ranked(cases, _confirmed(inquiry, found, tolerance))
+            if cases[0].excess > tolerance:
+                return Verdict(cases, is_proof=False)
+        return Verdict(cases, False, obstacle)
+
+    def _thorough_searches(self, inquiry: Inquiry) -> Iterator[list[Case]]:
+        """Yield what each search finds. The last ones look at the room in the states' bounds, or in one row."""
+        rows = self._rows
+        yield _from_samples(inquiry, inquiry.operator, THOROUGH)
+        if rows.integer.any() and not inquiry.region.integer.all():
+            yield inquiry.ranked(inquiry.climbed(gaps_on_chords(inquiry), inquiry.operator, THOROUGH.neighbours))
+        if len(rows.states) and not rows.is_linear:
+            yield _from_samples(inquiry, inquiry.operator_with(Gives(np.zeros(rows.count), states=1.0)), FOCUSED)
+        giving = np.flatnonzero(inquiry.operator.gives.rows)
+        if len(giving) > 1:
+            for row in giving[np.unique(np.linspace(0, len(giving) - 1, FOCUSED_ROWS).astype(int))]:
+                yield _from_samples(
+                    inquiry, inquiry.operator_with(Gives(1.0 * (np.arange(rows.count) == row))), FOCUSED
+                )
+
+    def _inquiry(self, design: Array, member: Array | None = None) -> Inquiry | None:
+        """Return a new inquiry, or None if no member of the set is known or found."""
+        region = self._set.at(design)
+        if region.member is not None:
+            member = region.member
+        return None if member is None else Inquiry(self._rows, self._requirements, self._steps, region, design, member)
+
+    def _least_room(self, design: Array, case: Case) -> float:
+        """Return the least slack of the inequalities, or -inf if an equality is missed."""
+        values, sizes = self._requirements.evaluate(design, case.values, case.recourse)
+        is_equality = self._rows.is_equality
+        if not (np.abs(values) <= TOLERANCE * sizes)[is_equality].all():
+            return -math.inf
+        return float(-values[~is_equality].max())
+
+
+def _from_samples(inquiry: Inquiry, operator: Operator, effort: Effort) -> list[Case]:
+    """Return the ends of the climbs from the most promising samples and, if they are few, vertices."""
+    region = inquiry.region
+    cases = [inquiry.centre, *region.samples(effort.samples)]
+    vertices = region.vertices(effort.samples)
+    if vertices is not None:
+        cases += list(vertices)
+    peaks = inquiry.responses(cases, operator)
+    return inquiry.ranked(inquiry.climbed(inquiry.promising(peaks, effort.climbs), operator, effort.neighbours))
+
+
+def _confirmed(inquiry: Inquiry, cases: Sequence[Case], tolerance: float) -> list[Case]:
+    """Confirm the ranked cases until one still fails. The others are then of no weight for the verdict."""
+    confirmed = list(cases)
+    for index, case in enumerate(cases):
+        confirmed[index] = inquiry.confirmed(case, tolerance)
+        if confirmed[index].excess > tolerance:
+            break
+    return inquiry.ranked(confirmed)
