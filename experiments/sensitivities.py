@@ -4,6 +4,8 @@
 
 `units` is the catalogue again, with maximisers and in random units. Each parameter is moved both ways, and each solve
 starts from the result. A column is smooth if the two one-sided differences agree, and has a kink if they do not.
+Verdicts in capitals are faults. "another optimum" says that a re-solve went to a distant point, of which the result
+knows nothing.
 """
 
 import sys
@@ -12,9 +14,11 @@ from collections import Counter
 import casadi as ca
 import numpy as np
 
-from sensbilevel import Model, OptionError, catalogue, load, sensitivity, solve
+from sensbilevel import Model, ModelError, OptionError, catalogue, load, sensitivity, solve
 
 STEP = 1e-4  # of the parameter's size, or of 1 where that is zero
+LONG_STEP = 1e-3  # for a careful look
+ASIDE = 1.02  # A careful look also starts from this multiple of x.
 AGREE = 5e-3  # One-sided differences have an error of the order of the step, times a curvature that may be large.
 ACCURATE = 1e-3  # A derivative must be this close to the central difference.
 JUMP = 1e3  # A difference that is so many times the scale of slopes comes from another optimum, far away.
@@ -85,20 +89,34 @@ def optimum(result):
     return values if result.success else values * np.nan
 
 
-def one_sided_differences(problem, result, name, index):
-    """Return the differences of the objective and the variables to the left and right, and the parameter's size."""
+def one_sided_differences(problem, result, name, index, carefully=False):
+    """Return the differences of the objective and the variables to the left and right, and the parameter's size.
+
+    A solve keeps a start that is optimal to its tolerance, and a steep curve looks like a kink. So where the quick
+    differences disagree with the table, they are taken again `carefully`: from two starts, with longer steps,
+    and to second order.
+    """
     value = np.array(result.parameters[name], float)
     size = abs(value.flat[index]) or 1.0
-    differences = []
-    for step in (-STEP * size, STEP * size):
+
+    def change(step):
         moved = value.copy()
         moved.flat[index] += step
         try:
-            there = optimum(solve(problem, parameters={name: moved}, x0=result))
-        except ValueError:  # The bounds cross on this side.
-            there = np.nan
-        differences.append((there - optimum(result)) / step)
-    return *differences, size
+            there = problem.with_parameters({name: moved})
+        except ModelError:  # The bounds cross on this side.
+            return np.nan
+        found = solve(there, x0=result)
+        if carefully:
+            aside = solve(there, x0=np.clip(result.x * ASIDE, *there.x_bounds), y0=result)
+            gain = (found.objective - aside.objective) * there.leader_sign
+            found = aside if aside.success and gain > 0 else found
+        return optimum(found) - optimum(result)
+
+    if carefully:
+        steps = LONG_STEP * size * np.array([-1, 1])
+        return *((4 * change(step) - change(2 * step)) / (2 * step) for step in steps), size
+    return *(change(step) / step for step in (-STEP * size, STEP * size)), size
 
 
 def verdict(column, left, right, scales):
@@ -121,8 +139,12 @@ def judged(problem, result, units=None, differences=one_sided_differences):
     for name, value in result.parameters.items():
         labels = [label for label in table if label.partition("[")[0] == name]
         for index, label in enumerate(labels[:ENTRIES] if np.ndim(value) < 2 else []):
-            left, right, size = differences(problem, result, name, index)
-            yield label, verdict(table[label].to_numpy(), left, right, 0.1 * sizes / size)
+            for carefully in (False, True):
+                left, right, size = differences(problem, result, name, index, carefully)
+                word = verdict(table[label].to_numpy(), left, right, 0.1 * sizes / size)
+                if not word.isupper():
+                    break
+            yield label, word
 
 
 def problems(kind, names):
@@ -131,7 +153,7 @@ def problems(kind, names):
             yield load(name, CASES[name]), None
         return
     listed = catalogue()
-    for name in names or listed["name"][listed["group"] == "bolib"]:
+    for name in names or listed["name"][(listed["group"] == "bolib") & listed["best"].notna()]:
         yield with_parameters(load(name), kind == "units")
 
 

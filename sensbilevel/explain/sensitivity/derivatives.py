@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.explain.sensitivity.conditions.draft import PROBE, Rows, stacked
-from sensbilevel.explain.sensitivity.multipliers import widest
-from sensbilevel.explain.sensitivity.piece import FAR, Piece
+from sensbilevel.explain.sensitivity.multipliers import LEAST_RESIDUAL, widest
+from sensbilevel.explain.sensitivity.piece import EXACT, FAR, Piece
 from sensbilevel.explain.sensitivity.singular import (
     MOVES,
     PROBES,
@@ -44,12 +44,14 @@ class Derivatives:
     Attributes:
         is_unique: For each row of the matrix, whether the optimum determines that quantity.
         kinks: The columns in which there is no derivative, each with the reason.
-        reservation: Why a kink may have gone unnoticed, if it may.
+        error: The share of their scale by which the derivatives may be off, since the point is not exact.
+        reservation: Why the derivatives are approximate or a kink may have gone unnoticed, if that is so.
     """
 
     matrix: Array
     is_unique: Array
     kinks: dict[int, str]
+    error: float
     reservation: str = ""
 
 
@@ -80,11 +82,15 @@ def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
     changes *= (piece.factors[shown] * program.lengths[shown])[:, None]
 
     # This takes the objective's derivative at the exact optimum, and not at the result, to first order.
-    objective -= program.objective_unit * (right.T @ piece.correction)
+    if max_norm(piece.step(piece.correction)) <= FAR or piece.imbalance <= EXACT:
+        objective -= program.objective_unit * (right.T @ piece.correction)
     matrix = np.zeros((1 + count, len(wanted)))
     matrix[0] = np.where(np.abs(objective) < CANCELLED * program.objective_unit * strengths, 0.0, objective)
     matrix[1 + program.free[shown]] = changes
-    return Derivatives(matrix, is_unique, kinks)
+    found = Derivatives(matrix, is_unique, kinks, MARGIN * piece.imbalance)
+    if piece.imbalance > LEAST_RESIDUAL:
+        found.reservation = f"The result is stationary only to {piece.imbalance:.0e}, so all this is approximate."
+    return found
 
 
 def _conflicts(piece: Piece, right: Any, columns: Array) -> dict[int, str]:

@@ -52,16 +52,17 @@ def differentiate(problem: Problem, template: Template, result: Result, wanted: 
             f"{_remedy(problem, result)}"
         ) from None
 
+    if found.reservation:
+        return found
     others = [(other, tied_minima(problem, other)) for other in _equally_good(result)[:OTHER_OPTIMA]]
     for place, rival in enumerate(rivals[:OTHER_OPTIMA]):
         others.append((replace(result, y=rival), [*rivals[:place], result.y, *rivals[place + 1 :]]))
     for other, own_rivals in others:
         try:
-            slopes = optimum.at(other, own_rivals).matrix[:1]
+            there = optimum.at(other, own_rivals)
         except (NotStationary, OptionError):  # Such is a tied reply that is worse for the leader, or breaks its rows.
             continue
-        differing = optimum.differing(found.matrix[:1], slopes, np.array([result.objective]))
-        found.kinks = dict.fromkeys(differing, TIE) | found.kinks
+        found.kinks = optimum.differing(found, there, np.array([0]), np.array([result.objective])) | found.kinks
     return found
 
 
@@ -141,12 +142,14 @@ class _Optima:
             return self._with_all_held(nearest, INEXACT)
         raise failures[0]
 
-    def differing(self, first: Array, second: Array, sizes: Array) -> list[int]:
-        """Return the columns in which two sets of derivatives differ, for quantities of these sizes."""
-        allowed = SAME_SLOPE * (np.abs(first) + np.abs(second)) + NO_SLOPE * np.outer(
-            np.abs(sizes), 1 / self._parameter_sizes
-        )
-        return np.flatnonzero((np.abs(first - second) > allowed + NO_SLOPE**2).any(axis=0)).tolist()
+    def differing(self, first: Derivatives, second: Derivatives, rows: Array, sizes: Array) -> dict[int, str]:
+        """Return as kinks the columns in which two sets of derivatives differ in these rows, which have these sizes."""
+        error = first.error + second.error
+        ours = first.matrix[rows]
+        theirs = second.matrix[rows]
+        allowed = max(SAME_SLOPE, error) * (np.abs(ours) + np.abs(theirs))
+        allowed += max(NO_SLOPE, error) * np.outer(np.abs(sizes) + NO_SLOPE, 1 / self._parameter_sizes)
+        return dict.fromkeys(np.flatnonzero((np.abs(ours - theirs) > allowed).any(axis=0)).tolist(), TIE)
 
     def _new_rival(self, result: Result, rivals: Sequence[Array], descent: Array | None) -> Array | None:
         if descent is None or not self._problem.y_integer.any() or len(rivals) >= MOST_RIVALS:
@@ -170,6 +173,5 @@ class _Optima:
         for other in pieces:
             found.is_unique &= other.is_unique
             unique = found.is_unique
-            differing = self.differing(found.matrix[unique], other.matrix[unique], sizes[unique])
-            found.kinks = dict.fromkeys(differing, TIE) | other.kinks | found.kinks
+            found.kinks = self.differing(found, other, unique, sizes[unique]) | other.kinks | found.kinks
         return found

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.matrices import SparseLU
+from sensbilevel.numerics.sizes import LARGEST_DENSE_MATRIX
 from sensbilevel.numerics.tolerances import ROUNDING
 
 SHIFT = 1e-10  # A smaller eigenvalue counts as zero. That is above the error of a polished point.
@@ -15,7 +16,8 @@ FILTERINGS = 4  # Each one shrinks the part of an eigenvalue s by SHIFT / s.
 MOVES = 1e-6  # An entry of a probe above this is no rounding error.
 BATCH_ENTRIES = 2**21  # Right sides are solved for in batches of this many entries, which bounds the memory.
 PROBES = 2  # One random vector could be small in some entry by chance.
-FIRST_PROBES = 8  # The search for a basis begins with so many.
+DENSE_ROOTS = 0.5  # A price that many followers see fills the factors from so many roots of the size on.
+FIRST_PROBES = 16  # The search for a basis begins with so many.
 
 
 class Inverse(ABC):
@@ -59,7 +61,8 @@ class Pseudoinverse(Inverse):
         self._K = sp.csr_matrix(K)
         self.size = K.shape[0]
         shifted = sp.csc_matrix(K + 1j * SHIFT * sp.identity(self.size))
-        solve = SparseLU(shifted)(shifted) if self.size else np.copy
+        dense_roots = DENSE_ROOTS if self.size > LARGEST_DENSE_MATRIX else np.inf
+        solve = SparseLU(shifted, dense_roots)(shifted) if self.size else np.copy
         assert solve is not None
         self._solve = solve
 
@@ -127,7 +130,7 @@ def null_basis(of_rows: Pseudoinverse, size: int, most: int) -> Array | None:
             return vectors[:, :rank]
         if count > most:
             return None
-        count *= 4
+        count *= 2
 
 
 def is_moved(probes: Array) -> Array:
