@@ -1,5 +1,7 @@
 """Which constraints and bounds hold a verified point, and what each costs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
@@ -10,11 +12,15 @@ from sensbilevel.model.labels import Labels
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.tolerances import TOLERANCE
-from sensbilevel.results.result import Binding
+from sensbilevel.results.result import Binding, Result
 
 KEPT = 40  # So many are listed for each level. Naming a row takes time, and a problem may have tens of thousands.
 FEW = 8  # Up to here all are printed, so they keep the order of the model.
 PRICED_ROW, INEQUALITY, BOUND, EQUALITY = range(4)  # The list has these groups, in this order.
+
+
+def with_binding(result: Result, problem: Problem, units: Units, x: Array) -> Result:
+    return replace(result, binding=binding(problem, units, x, result.y, result.certificate))
 
 
 def binding(problem: Problem, units: Units, x: Array, y: Array, certificate: Certificate) -> tuple[Binding, ...]:
