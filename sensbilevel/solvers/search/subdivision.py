@@ -127,7 +127,9 @@ class Subdivision:
 
         starts: list[list[Array]] = [[] for _ in cases]
         for halvings, indices in by_halvings.items():
-            tape = self._tape_for_many if len(indices) >= FEWEST_TOGETHER else None
+            # Instances are evaluated together only in a formulation without coefficients.
+            is_batch = len(indices) >= FEWEST_TOGETHER and not self._form.coefficients.size
+            tape = self._tape_for_many if is_batch else None
             for together in [[index] for index in indices] if tape is None else [indices]:
                 beams = _Beams(tape or self._tape, [cases[i] for i in together], [minima[i] for i in together])
                 for index, found in zip(together, beams.starts(halvings)):
