@@ -12,7 +12,7 @@ import numpy as np
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
-from sensbilevel.driver.binding import binding
+from sensbilevel.driver.binding import with_binding
 from sensbilevel.driver.idle import result_for
 from sensbilevel.driver.journal import Journal
 from sensbilevel.driver.messages import (
@@ -42,7 +42,7 @@ from sensbilevel.numerics.tolerances import EXACT, TOLERANCE
 from sensbilevel.plan.methods import NO_METHOD
 from sensbilevel.reformulations.base import Reformulation
 from sensbilevel.results.readonly import read_only
-from sensbilevel.results.result import Binding, Result
+from sensbilevel.results.result import Result
 from sensbilevel.runtime import clock
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.status import Status
@@ -103,7 +103,7 @@ class Assembler:
             result = with_pointer_to_conflict(with_omissions(result, loop.plan))
             if result.certificate.feasible:
                 result = self._with_worst_case(result, pool, max(seconds_left, GRACE))
-                result = replace(result, binding=self._binding(pool, result))
+                result = self._with_binding(result, pool)
             return replace(
                 result_for(self._problem, replace(result, local_optima=_optima_with_bound(result))),
                 warnings=result.warnings + solve_warnings(self._problem, self._form.original, pool),
@@ -153,14 +153,14 @@ class Assembler:
                 certificate = replace(certificate, worst_objective=found.worst_objective, at_risk=found.at_risk)
         return replace(result, certificate=certificate)
 
-    def _binding(self, pool: Pool, result: Result) -> tuple[Binding, ...]:
+    def _with_binding(self, result: Result, pool: Pool) -> Result:
         """List the user's own active rows. Those of a reformulated problem are ranked in the units of the point."""
         problem = self._form.original
         x = pool.best.x
         if problem is pool.problem:
-            return binding(problem, pool.scaled.units, x, result.y, result.certificate)
+            return with_binding(result, problem, pool.scaled.units, x)
         site = Site(statement_of(problem), np.append(x, result.y), result.certificate.tolerance)
-        return binding(problem, site.units, x, result.y, result.certificate)
+        return with_binding(result, problem, site.units, x)
 
     def _recovered(self, candidate: Candidate) -> Candidate:
         """Return the point and its certificate in the user's variables.
