@@ -151,8 +151,11 @@ def _dual_of(inquiry: Inquiry, cases: _Cases, gives: Gives) -> _Dual:
     lower = np.maximum(lower, nearest - LOOSE)
     upper = np.minimum(upper, nearest + LOOSE)
     identity = sp.identity(primal.size, format="csc")
-    A = sp.hstack([primal.A.T, -identity[:, has_lower], identity[:, has_upper]], "csr")
-    cost = np.concatenate([-primal.row_limits.upper, lower[has_lower], -upper[has_upper]])
+    of_bounds = np.append(lower[has_lower], -upper[has_upper])
+    weights = 1 / np.maximum(np.abs(of_bounds), 1.0)  # Or a multiplier just below zero would gain much.
+    in_bounds = sp.hstack([-identity[:, has_lower], identity[:, has_upper]]) @ sp.diags(weights)
+    A = sp.hstack([primal.A.T, in_bounds], "csr")
+    cost = np.append(-primal.row_limits.upper, weights * of_bounds)
     bound_count = len(has_lower) + len(has_upper)
     floors = np.append(np.where(np.isfinite(primal.row_limits.lower), -np.inf, 0.0), np.zeros(bound_count))
     limits = Limits(floors, np.full(len(floors), np.inf)).followed_by(Limits(-primal.c, -primal.c))
