@@ -257,4 +257,27 @@ def modes(random):
     return model, best, lambda x: best - x[0]
 
 
-FAMILIES = [transport, outages, commitment, states, valleys, flexibility, modes]
+def shortfalls(random, size=None):
+    """Buy ahead, or make up each shortfall later. The demands lie in a ball, and each subset has a worst case."""
+    size = size or int(random.integers(5, 9))
+    price = random.uniform(1, 2, size)
+    swing = random.uniform(1, 3, size)
+    unit = random.choice(UNITS)
+
+    model = new_model("Shortfalls", random)
+    stock = model.leader.variable("stock", size=size, lower=0)
+    bill = model.leader.variable("bill", lower=0)
+    model.leader.minimize(ca.dot(price, stock) + bill)
+    demands = model.for_all("demands")
+    u = demands.variable("u", size=size, lower=-1, upper=1)
+    demands.subject_to(ca.sumsqr(u) <= 1)
+    bought = demands.recourse("bought", size=size, lower=0) / unit
+    demands.require(stock + bought >= 5 + swing * u, 6 * ca.sum1(bought) <= bill)
+
+    subsets = np.array(list(itertools.product([0, 1], repeat=size)))
+    rows = np.column_stack([subsets, np.full(len(subsets), 1 / 6)])
+    needs = 5 * subsets.sum(axis=1) + np.linalg.norm(subsets * swing, axis=1)
+    return model, linprog(np.append(price, 1), -rows, -needs).fun, lambda x: (needs - rows @ x).max()
+
+
+FAMILIES = [transport, shortfalls, outages, commitment, states, valleys, flexibility, modes]

@@ -8,8 +8,9 @@ import numpy as np
 
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.numerics.tolerances import FEASIBLE, TOLERANCE
 from sensbilevel.robust.cases import Case, Verdict
+from sensbilevel.robust.recourse.alternation import Alternation
 from sensbilevel.robust.recourse.ascent import Peak
 from sensbilevel.robust.recourse.chords import gaps_on_chords
 from sensbilevel.robust.recourse.elastic import Gives
@@ -23,17 +24,26 @@ from sensbilevel.robust.sets import CaseSet
 
 
 class Effort(NamedTuple):
-    """The numbers of samples, of climbs from the best of them, and of neighbours to try for a change of integers."""
+    """How much a search tries.
+
+    Attributes:
+        samples, climbs: It climbs from the best few of its samples.
+        neighbours: It tries so many for each change of the integers.
+        directions: Those of an `Alternation`, where that suits.
+    """
 
     samples: int
     climbs: int
     neighbours: int
+    directions: int = 0
 
 
-QUICK = Effort(samples=16, climbs=3, neighbours=30)  # This runs in every round of a solve.
-THOROUGH = Effort(samples=256, climbs=12, neighbours=200)  # This is the evidence where there is no proof.
+QUICK = Effort(samples=16, climbs=3, neighbours=30, directions=48)  # This runs in every round of a solve.
+BEFORE_A_PROOF = QUICK._replace(directions=400)  # A search finds a failing case far sooner than a proof does.
+THOROUGH = Effort(samples=256, climbs=12, neighbours=200, directions=2000)  # The evidence without a proof.
 FOCUSED = Effort(samples=24, climbs=2, neighbours=60)  # This is spent on each of the rows that are searched alone.
 KNOWN_CLIMBS = 4  # A quick search climbs from so many of the known cases.
+MOST_FAILURES = 12  # An alternation adds up to so many failing cases.
 FOCUSED_ROWS = 12  # So many rows are searched alone, since the nearest to failing hides the others' peaks.
 LOWEST_MARGIN = -1e6  # In the unit of the finest row. It stops a recourse that could leave any room.
 
@@ -85,7 +95,7 @@ class BlockAdversary:
             if member is not None:
                 starts.append(Peak(member, operator.local(member, case.recourse)))
         from_known = inquiry.climbed(inquiry.promising(starts, KNOWN_CLIMBS), operator, QUICK.neighbours)
-        return inquiry.ranked(from_known, _from_samples(inquiry, operator, QUICK))
+        return inquiry.ranked(from_known, _from_samples(inquiry, operator, QUICK, starts))
 
     def judge(self, design: Array, tolerance: float, prove: bool) -> Verdict:
         """Search, try for a proof, and search much more if there is none. `Proofs` says what a proof shows."""
@@ -94,7 +104,7 @@ class BlockAdversary:
             if self._set.at(design).is_empty:
                 return Verdict([], is_proof=True)
             return Verdict([], False, "no case was found in its set, nor was that shown to be empty", is_decided=False)
-        cases = _confirmed(inquiry, _from_samples(inquiry, inquiry.operator, QUICK), tolerance)
+        cases = _confirmed(inquiry, _from_samples(inquiry, inquiry.operator, BEFORE_A_PROOF), tolerance)
         if cases[0].excess > tolerance:
             return Verdict(cases, is_proof=False)
 
@@ -143,7 +153,7 @@ class BlockAdversary:
         return float(-values[~is_equality].max())
 
 
-def _from_samples(inquiry: Inquiry, operator: Operator, effort: Effort) -> list[Case]:
+def _from_samples(inquiry: Inquiry, operator: Operator, effort: Effort, known: Sequence[Peak] = ()) -> list[Case]:
     """Return the ends of the climbs from the most promising samples and, if they are few, vertices."""
     region = inquiry.region
     cases = [inquiry.centre, *region.samples(effort.samples)]
@@ -151,7 +161,13 @@ def _from_samples(inquiry: Inquiry, operator: Operator, effort: Effort) -> list[
     if vertices is not None:
         cases += list(vertices)
     peaks = inquiry.responses(cases, operator)
-    return inquiry.ranked(inquiry.climbed(inquiry.promising(peaks, effort.climbs), operator, effort.neighbours))
+    failures = []
+    if effort.directions and vertices is None and Alternation.suits(inquiry):
+        peaks = Alternation(inquiry).peaks([*known, *peaks], effort.directions)
+        failures = [inquiry.judged(*peak) for peak in peaks[:MOST_FAILURES] if peak.response.level > FEASIBLE]
+    return inquiry.ranked(
+        inquiry.climbed(inquiry.promising(peaks, effort.climbs), operator, effort.neighbours), failures
+    )
 
 
 def _confirmed(inquiry: Inquiry, cases: Sequence[Case], tolerance: float) -> list[Case]:

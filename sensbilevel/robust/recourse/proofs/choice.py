@@ -20,6 +20,7 @@ OTHER_WORK = 6000  # Any other gets so much, as does the cover.
 ASKED = 100  # A proof that is asked for gets so many times more.
 LAST_RESORT = 8  # Nothing leads a search to a rare combination of integers, so a list may be so many times longer.
 SMALL_RECOURSE = 400  # With more variables and rows than this, a solve counts in proportion.
+COVERED_ENTRIES = 5  # Beyond so many entries of the case a cover seldom ends, and linear rows hide no peak for it.
 LARGEST_RULE = 2500  # The cover needs the entries of the case, times the variables and rows, to be at most this.
 
 
@@ -71,7 +72,8 @@ class Proofs:
         elif size * len(region.integer) > LARGEST_RULE:
             yield Outcome(obstacle="it has too many variables to cover its set with boxes")
         else:
-            yield Cover(inquiry, self._enclosures, tolerance, multiple * OTHER_WORK).run()
+            share = min(COVERED_ENTRIES / len(region.integer), 1.0) ** 3 if rows.is_jointly_linear else 1.0
+            yield Cover(inquiry, self._enclosures, tolerance, share * multiple * OTHER_WORK).run()
         cases = region.whole_points(LAST_RESORT * solves)
         if cases is not None:
             yield by_listing(inquiry, cases, tolerance)

@@ -1,0 +1,97 @@
+"""A quick search for a linear recourse over a convex set of many dimensions.
+
+The level is then convex in the case, so it has a local maximum at each of very many extreme points. To alternate between
+the recourse's LP and the set's furthest point along the level's gradient reaches one in a few steps. The directions to
+start from are the gradients at the highest of them, with a few entries changed.
+"""
+
+import math
+
+import numpy as np
+
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import GAIN
+from sensbilevel.robust.recourse.ascent import Peak
+from sensbilevel.robust.recourse.inquiry import Inquiry
+
+FEW_ENTRIES = 4  # With no more entries in the case, the samples reach every local maximum.
+MOST_STEPS = 8  # An alternation ends after so many steps.
+FRESH_SPACING = 4  # One in so many directions is new throughout.
+PARENTS = 12  # The others come from so many of the highest maxima,
+CHANGED_ENTRIES = 2.0  # with so many entries changed on average.
+
+
+class Alternation:
+    """The search at one design."""
+
+    def __init__(self, inquiry: Inquiry) -> None:
+        self._inquiry = inquiry
+        self._extremes = inquiry.region.extremes() if inquiry.region.is_polyhedral else None
+        self._generator = np.random.default_rng(0)
+
+    @staticmethod
+    def suits(inquiry: Inquiry) -> bool:
+        """Return whether the level is convex, and the set is a polytope or an ellipsoid with many dimensions."""
+        region = inquiry.region
+        if len(region.integer) <= FEW_ENTRIES or region.integer.any() or inquiry.rows.integer.any():
+            return False
+        has_extremes = region.is_polyhedral or len(region.ellipsoids) > 0
+        return has_extremes and bool(np.isfinite(region.box).all()) and inquiry.rows.is_jointly_linear
+
+    def peaks(self, known: list[Peak], count: int) -> list[Peak]:
+        """Return the local maxima from so many directions, the highest first. At least one peak must be known."""
+        found = {self._key(peak): peak for peak in known}
+        for index in range(count):
+            highest = sorted(found.values(), key=lambda peak: -peak.response.level)[:PARENTS]
+            parent = highest[self._generator.integers(len(highest))]
+            peak = self._from(self._direction(parent, is_fresh=index % FRESH_SPACING == 0), parent)
+            if peak is not None:
+                key = self._key(peak)
+                if key not in found or peak.response.level > found[key].response.level:
+                    found[key] = peak
+        return sorted(found.values(), key=lambda peak: -peak.response.level)
+
+    def _key(self, peak: Peak) -> bytes:
+        """Return which entries raise the level and which lower it, and which rows limit it."""
+        return np.sign(np.append(self._slope(peak), peak.response.multipliers).round(12)).astype(np.int8).tobytes()
+
+    def _slope(self, peak: Peak) -> Array:
+        """Return the gradient in the set's units."""
+        return self._inquiry.operator.slope(*peak) * self._inquiry.region.units
+
+    def _direction(self, parent: Peak, is_fresh: bool) -> Array:
+        """Return the parent's gradient, in which each changed entry is dropped or gets a typical size with either sign."""
+        generator = self._generator
+        slope = self._slope(parent)
+        size = len(slope)
+        typical = np.abs(slope).sum() / np.count_nonzero(slope) if slope.any() else 1.0
+        drawn = typical * generator.choice([-1.0, 0.0, 1.0], size) * generator.uniform(0.5, 2.0, size)
+        is_changed = is_fresh | (generator.random(size) < CHANGED_ENTRIES / size)
+        is_changed[generator.integers(size)] = True
+        return np.where(is_changed, drawn, slope)
+
+    def _from(self, direction: Array, parent: Peak) -> Peak | None:
+        peak = None
+        level = -math.inf
+        for _ in range(MOST_STEPS):
+            case = self._furthest(direction / self._inquiry.region.units) if direction.any() else None
+            if case is None or (peak is not None and np.array_equal(case, peak.case)):
+                break
+            response = self._inquiry.operator.local(case, parent.response.recourse)
+            if not response.level > level + GAIN:
+                break
+            peak = Peak(case, response)
+            level = response.level
+            direction = self._slope(peak)
+        return peak
+
+    def _furthest(self, slope: Array) -> Array | None:
+        """Return the member furthest along this slope or, within several curved rows, one that is far along it."""
+        region = self._inquiry.region
+        if self._extremes is not None:
+            extreme = self._extremes.roughly_furthest(slope)
+            return region.nearest(extreme.point) if extreme.status == "optimal" else None
+        point = np.where(slope > 0, region.box.upper, region.box.lower)
+        for ellipsoid in region.ellipsoids:
+            point[ellipsoid.places] = ellipsoid.furthest(slope[None])[0]
+        return region.nearest(point)
