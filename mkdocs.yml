@@ -1,0 +1,52 @@
+site_name: sensbilevel
+site_description: Bilevel optimization with verified answers
+use_directory_urls: false  # The built site then opens from a folder, with no server.
+
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from the network. Pygments colours the code at build time.
+  navigation_depth: 2
+extra_css: [style.css]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+
+hooks: [.ci/formulas.py, .ci/sources.py]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {noclasses: true, pygments_style: friendly}
+  - pymdownx.superfences
+
+validation:
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Guides:
+      - guides/modelling.md
+  - Methods:
+      - methods/solve.md
+      - methods/stages.md
+      - methods/proofs.md
+      - methods/newton.md
+      - methods/stability.md
+      - methods/benchmarks.md
+      - methods/architecture.md
+  - Reference:
+      - reference/command-line.md
+      - reference/model-files.md
+      - reference/catalogue.md
