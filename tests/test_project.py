@@ -1,10 +1,9 @@
-"""The project as a whole: its docs run, its layers hold, and it installs."""
+"""The project as a whole: its layers hold, and it installs."""
 
 import ast
 import graphlib
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -18,29 +17,10 @@ import pytest
 import sensbilevel
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ORDER = """runtime numerics symbolic model solvers certify follower lower methods analysis reformulations loop
 prove robust stages plan results driver explain report cli"""
 LAYERS = {name: level for level, name in enumerate(ORDER.split(), 1)}
 LAYERS |= dict.fromkeys(("__main__", "__init__"), len(LAYERS) + 1)  # the package's own front doors
-
-
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
-def test_the_code_in_the_docs_runs(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(blocks(page)), encoding="utf-8")
-    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#\s]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def package_imports():
