@@ -1,6 +1,6 @@
 """The *master*: a problem whose robust constraints are imposed in finitely many cases, each with its own recourse.
 
-Its x is the copies of the recourse and the binaries of the exits, case by case, followed by the problem's own x. Its
+Its x is the variables of the cases, such as their copies of the recourse, followed by the problem's own x. Its
 rows G and H are the problem's own, followed by those of the cases.
 """
 
@@ -27,16 +27,31 @@ from sensbilevel.symbolic.evaluation import inline
 
 
 class Motion(NamedTuple):
-    """How a case moves with the design d: by slope (d - origin).
-
-    Attributes:
-        multipliers: Those of the set's walls, if the case follows a local maximum. Its row is then the Lagrangian,
-            requirement - multipliers . walls, which agrees with that maximum to second order.
-    """
+    """How a case moves with the design d: by slope (d - origin)."""
 
     origin: Array
     slope: Array
-    multipliers: Array | None = None
+
+
+class Following(NamedTuple):
+    """A local maximum of one requirement g over the set, to second order in the step e = d - origin of the design.
+
+    With L = (multipliers . walls - g) / size, the master gets the steps v of the case and w of the multipliers as
+    variables, and their optimality conditions as equalities:
+
+        L_uu v + N' w + L_ud e = 0,    N v + N_d e = 0.
+
+    N and N_d are the derivatives of the binding walls. The row is then size (-L + v' L_uu v / 2 - w' N_d e). Solving
+    for v and w would give the same row, but a dense one.
+    """
+
+    origin: Array
+    multipliers: Array
+    size: float
+    hessian: Array
+    mixed: Array
+    normals: Array
+    shifts: Array
 
 
 class Exits(NamedTuple):
@@ -66,6 +81,7 @@ class KeptCase:
         recourse: The start of its copy of the recourse.
         rows, function: The requirements that are imposed, and the function of (design, case, recourse) that gives them.
         motion: It is None if the case stays where it is.
+        following: It is None unless the row is that of the local maximum which the case is.
         exits: It is None if the rows are imposed whatever the design is.
         backoff: The inequalities must hold with so much to spare. It is one number, or one for each row.
         excess: By how much it failed at the design where it was found.
@@ -77,6 +93,7 @@ class KeptCase:
     rows: Array
     function: ca.Function
     motion: Motion | None = None
+    following: Following | None = None
     exits: Exits | None = None
     backoff: Array | float = 0.0
     excess: float = 0.0
@@ -86,11 +103,16 @@ class KeptCase:
         """The number of its binaries."""
         return 0 if self.exits is None else len(self.exits.walls)
 
+    @property
+    def step_count(self) -> int:
+        """The number of the steps v and w of its `following`."""
+        return 0 if self.following is None else sum(self.following.normals.shape)
+
     def at(self, design: Any) -> Any:
         """Return the values of the case at a design, which may be numbers or expressions."""
         if self.motion is None:
             return self.values
-        origin, slope, _ = self.motion
+        origin, slope = self.motion
         if isinstance(design, np.ndarray):
             return self.values + slope @ (design - origin)
         return ca.densify(self.values + ca.mtimes(ca.sparsify(ca.DM(slope)), design - origin))
@@ -110,7 +132,8 @@ class AtCases(Reformulation):
         self.relation = "relaxation" if relaxes else "restriction"
         self._cases = tuple(cases)
         self._bounds = bounds or Limits(*original.x_bounds)
-        self._ends = np.cumsum([0, *(case.constraint.recourse.size + case.exit_count for case in cases)]).tolist()
+        sizes = (case.constraint.recourse.size + case.exit_count + case.step_count for case in cases)
+        self._ends = np.cumsum([0, *sizes]).tolist()
 
     def apply(self) -> Problem:
         problem = self.original
@@ -160,7 +183,7 @@ class AtCases(Reformulation):
         return [x[first : first + case.constraint.recourse.size] for first, case in zip(self._ends, self._cases)]
 
     def _with_recourse(self, x: Array) -> Array:
-        starts = (np.append(case.recourse, np.zeros(case.exit_count)) for case in self._cases)
+        starts = (np.append(case.recourse, np.zeros(case.exit_count + case.step_count)) for case in self._cases)
         return np.concatenate([*starts, np.clip(x, *self._bounds)])
 
     def _added_variables(self) -> tuple[Array, Array, Array]:
@@ -170,9 +193,9 @@ class AtCases(Reformulation):
         integer = [np.zeros(0, bool)]
         for case in self._cases:
             recourse = case.constraint.recourse
-            lower += [recourse.bounds.lower, np.zeros(case.exit_count)]
-            upper += [recourse.bounds.upper, np.ones(case.exit_count)]
-            integer += [recourse.integer, np.ones(case.exit_count, bool)]
+            lower += [recourse.bounds.lower, np.zeros(case.exit_count), np.full(case.step_count, -np.inf)]
+            upper += [recourse.bounds.upper, np.ones(case.exit_count), np.full(case.step_count, np.inf)]
+            integer += [recourse.integer, np.ones(case.exit_count, bool), np.zeros(case.step_count, bool)]
         return np.concatenate(lower), np.concatenate(upper), np.concatenate(integer)
 
     def _functions(self) -> tuple[ca.Function, ca.Function]:
@@ -200,14 +223,15 @@ class AtCases(Reformulation):
 
 
 def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
-    """Return the inequalities and the equalities of one case. `own` is its recourse, followed by its binaries."""
+    """Return the inequalities and the equalities of one case. `own` is its recourse, its binaries and its steps."""
     constraint = case.constraint
-    recourse, binaries = ca.vertsplit(own, [0, constraint.recourse.size, own.numel()])
+    ends = np.cumsum([0, constraint.recourse.size, case.exit_count, case.step_count]).tolist()
+    recourse, binaries, steps = ca.vertsplit(own, ends)
     values = type(design)(case.at(design))
     (rows,) = inline(case.function, design, values, recourse)
-    if case.motion is not None and case.motion.multipliers is not None:
+    if case.following is not None:
         (walls,) = inline(constraint.walls, design, values)
-        rows = rows - ca.dot(ca.DM(case.motion.multipliers), walls)
+        return _followed(case.following, design, rows, walls, steps)
     is_equality = constraint.requirements.is_equality[case.rows]
     backoff = np.broadcast_to(case.backoff, is_equality.shape)[~is_equality]
     inequalities = rows[np.flatnonzero(~is_equality).tolist(), 0] + ca.DM(backoff)
@@ -227,6 +251,17 @@ def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
         _unless(is_outside, -equalities, -lowest[is_equality]),
     ]
     return ca.vertcat(*switched), equalities[:0, 0]
+
+
+def _followed(following: Following, design: Any, row: Any, walls: Any, steps: Any) -> tuple[Any, Any]:
+    """Return the row and the equalities that `Following` describes."""
+    origin, multipliers, size, *matrices = following
+    hessian, mixed, normals, shifts = (ca.sparsify(ca.DM(matrix)) for matrix in matrices)
+    v, w = ca.vertsplit(steps, [0, hessian.size1(), steps.numel()])
+    e = design - origin
+    second_order = ca.bilin(hessian, v, v) / 2 - ca.dot(w, ca.densify(shifts @ e))
+    conditions = ca.vertcat(hessian @ v + normals.T @ w + mixed @ e, normals @ v + shifts @ e)
+    return row - ca.dot(ca.DM(multipliers), walls) + size * second_order, conditions
 
 
 def _unless(is_off: Any, rows: Any, highest: Array) -> Any:

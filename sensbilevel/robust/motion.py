@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import ACTIVE
-from sensbilevel.reformulations.cases import Motion
+from sensbilevel.reformulations.cases import Following, Motion
 from sensbilevel.robust.cases import Case
 from sensbilevel.robust.sets.case_set import CaseSet
 from sensbilevel.symbolic.evaluation import Pattern, buffered, inline
@@ -94,8 +94,8 @@ class Motions:
             steps[-1][self._free] = -walls.normals[wall] * walls.units
         return steps
 
-    def following(self, design: Array, case: Case) -> Motion | None:
-        """Return the motion of the local maximum of the case's row, or None unless that is curved, and moves smoothly."""
+    def following(self, design: Array, case: Case) -> Following | None:
+        """Return the local maximum of the case's row to second order, or None unless it moves, and does so smoothly."""
         if not (self._is_curved and self._free.size):
             return None
         walls = self._walls_at(design, case)
@@ -117,8 +117,16 @@ class Motions:
         is_stationary = max_norm(residual) <= STATIONARY * size
         if not (is_stationary and _has_smooth_minimum(hessian, mixed, walls.normals[binds], size)):
             return None
-        slope = self._slope(walls, hessian, mixed, [binds])
-        return Motion(design, slope, multipliers) if slope.any() else None
+        if not self._slope(walls, hessian, mixed, [binds]).any():
+            return None
+
+        # An entry that a bound holds, or that nothing feels, needs no step.
+        is_bound = binds & (np.count_nonzero(walls.normals, axis=1) == 1) & ~walls.shifts.any(axis=1)
+        binds &= ~is_bound
+        moves = ~walls.normals[is_bound].any(axis=0) & (hessian.any(axis=0) | walls.normals[binds].any(axis=0))
+        hessian = hessian[np.ix_(moves, moves)] / size
+        normals = walls.normals[np.ix_(binds, moves)]
+        return Following(design, multipliers, size, hessian, mixed[moves] / size, normals, walls.shifts[binds])
 
     def _walls_at(self, design: Array, case: Case) -> _Walls:
         values, *nonzeros = self._walls(design, case.values)

@@ -89,8 +89,8 @@ class Opponent:
         """Return the case as one that follows its local maximum, or None if that cannot be followed."""
         if self.constraint.recourse.size:  # The worst case is then a saddle point.
             return None
-        motion = self._motions.following(design, case)
-        return None if motion is None else replace(self.as_kept(design, case), motion=motion)
+        following = self._motions.following(design, case)
+        return None if following is None else replace(self.as_kept(design, case), motion=None, following=following)
 
     def _function_of(self, rows: Array) -> ca.Function:
         """Return the function of these requirements alone, so that one row of a thousand costs a master only that."""

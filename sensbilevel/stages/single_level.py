@@ -2,10 +2,11 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 
 from sensbilevel.certify.site import Site
-from sensbilevel.certify.statement import statement_of
+from sensbilevel.certify.statement import SymbolicStatement, statement_of
 from sensbilevel.certify.units import finite
 from sensbilevel.loop.bounds import Bound
 from sensbilevel.loop.findings import Findings, NearMiss, Undecided
@@ -23,6 +24,8 @@ from sensbilevel.solvers.program import Program
 from sensbilevel.solvers.solution import Scale, Solution
 from sensbilevel.stages.proof.limit import node_limit
 from sensbilevel.stages.starts.sampling import starting_points
+from sensbilevel.symbolic.derivatives import is_affine
+from sensbilevel.symbolic.evaluation import inline
 from sensbilevel.symbolic.quadratic import read_program
 
 LINEAR_PROGRAM = "linear program"
@@ -35,15 +38,29 @@ NO_PARAMETER = np.zeros(0)
 
 
 def linear_form(pool: Pool) -> QuadraticProgram | None:
-    """Return the problem in (x, y) as an LP or a MILP, or None if it is neither."""
+    """Return the problem in (x, y) as an LP or a MILP once the fixed variables are put in, or else None."""
 
     def read() -> QuadraticProgram | None:
         statement = pool.structure.statement
-        if not statement.symbolic.relaxation[0].linear:
+        is_fixed = statement.widths == 0
+        free = np.flatnonzero(~is_fixed).tolist()
+        if not statement.symbolic.once(_is_linear_in, tuple(free)):
             return None
-        return read_program(statement.point, statement.F, statement.rows, _limits(pool), statement.integer)
+        parts = [statement.F, statement.rows]
+        if is_fixed.any():
+            held = statement.symbol(np.where(is_fixed, statement.limits.lower[: len(is_fixed)], 0.0))
+            held[free, 0] = statement.point[free, 0]
+            parts = inline(ca.Function("parts", [statement.point], parts), held)
+        program = read_program(statement.point, parts[0], parts[1], _limits(pool), statement.integer)
+        return program if program is not None and program.is_linear else None
 
     return pool.memo.once(LINEAR_PROGRAM, read)
+
+
+def _is_linear_in(statement: SymbolicStatement, free: tuple[int, ...]) -> bool:
+    """Return whether F and the rows are affine in these entries of the point. For MX, they must be so in all."""
+    variables = statement.point[list(free), 0] if statement.symbol is ca.SX else statement.point
+    return is_affine(ca.vertcat(statement.F, statement.rows), variables)
 
 
 def linear_program(pool: Pool) -> Findings:

@@ -19,7 +19,7 @@ def kept(model, design, values, follow=False):
     design = np.array(design, float)
     case = Case(np.array(values, float), np.zeros(0), 0, 0.0)
     moving = opponent.as_followed(design, case) if follow else opponent.as_kept(design, case)
-    return problem, moving, moving and ExitFinder(statement_of(problem)).exits(moving, design)
+    return problem, moving, not follow and ExitFinder(statement_of(problem)).exits(moving, design)
 
 
 def window(unit=1.0, is_confined=True):
@@ -95,8 +95,12 @@ def test_a_followed_row_agrees_with_the_maximum_to_second_order():
     x = np.array([3.0, 4.0])
     problem, case, _ = kept(over_a_disc(ca.dot), x, x / 5, follow=True)
     leader = AtCases(problem, [case]).apply().leader
-    step = np.array([0.8, -0.6])
-    errors = [float(leader(x + h * (step + 0.3), 0)[1]) - np.linalg.norm(x + h * (step + 0.3)) for h in (0.1, 0.01)]
+    steps = ca.SX.sym("steps", case.step_count)
+    errors = []
+    for moved in (x + h * np.array([1.1, -0.3]) for h in (0.1, 0.01)):
+        _, row, conditions = leader(ca.vertcat(steps, moved), 0)
+        solved = ca.solve(*ca.linear_coeff(-conditions, steps))
+        errors.append(float(ca.evalf(ca.substitute(row, steps, -solved))) - np.linalg.norm(moved))
     assert abs(errors[0]) < 1e-4 and errors[0] / errors[1] == pytest.approx(1000, rel=0.1)
 
 
@@ -105,4 +109,4 @@ def test_only_a_maximum_that_moves_smoothly_is_followed():
     tilted = over_a_disc(lambda x, u: 1 - (u[0] - x[0]) ** 2 + x[1] * u[1])
     assert kept(tilted, [0.2, 0], [0.2, 0.1], follow=True)[1] is None
     level = over_a_disc(lambda x, u: x[1] - (u[0] - x[0]) ** 2)
-    assert kept(level, [0.2, 0], [0.2, 0.1], follow=True)[1].motion.slope == pytest.approx(np.diag([1, 0]))
+    assert kept(level, [0.2, 0], [0.2, 0.1], follow=True)[1].step_count == 1

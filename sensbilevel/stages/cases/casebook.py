@@ -1,6 +1,7 @@
 """The cases that a solve has kept, and the search for more."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from sensbilevel.robust.scrutiny import RobustScrutiny
 
 SETTLED = FEASIBLE  # Rounds go on below the tolerance, to this excess, so that the objective owes nothing to it.
 LAST_ROUNDS = 4  # They do so at most so many times.
+SPARE_CASES = 20  # A round adds at most so many cases, and two for each entry of the design. Few more can bind.
 BACKOFF = 2.0  # A case that the master fails to meet is tightened by this multiple of its violation.
 ROOM = 1e-4  # A recourse with this share of each row to spare may let the design improve.
 SAME_HEIGHT = 0.5  # A peak that keeps this share of its excess has not been brought down.
@@ -84,15 +86,15 @@ class Casebook:
         return [Found(one, one.constraint.design(x, y), case) for one, own in cases.items() for case in own]
 
     def keep(self, found: Iterable[Found]) -> bool:
-        """Keep these cases. Return whether the master has changed.
-
-        If one is kept already and fails all the same, the master's engine has been inaccurate, and it is tightened.
-        If the master has only slid a case off it, it is pinned in place of that case.
-        """
-        changes = [self._keep_one(one) for one in found]
-        return any(changes)
+        """Keep these cases, or the worst of them if they are many. Return whether any is new."""
+        added = Counter[Opponent]()
+        for one in sorted(found, key=lambda one: -one.case.excess):
+            if added[one.opponent] < SPARE_CASES + 2 * len(one.design):
+                added[one.opponent] += self._keep_one(one)
+        return added.total() > 0
 
     def _keep_one(self, found: Found) -> bool:
+        """Keep a case unless it is there already. If the master has only slid a case off it, pin it instead."""
         opponent, design, case = found
         slid_off = [one for one in opponent.kept if _has_slid_off(one, design, case)]
         if slid_off:
@@ -100,16 +102,21 @@ class Casebook:
             for pinned in opponent.as_pinned(design, case):
                 self._add(opponent, pinned, design)
             return True
-
         new = opponent.as_kept(design, case)
-        place = _place_among(opponent.kept, new, design)
-        if place is None:
-            self._add(opponent, new, design)
-        elif TOLERANCE / 2 < case.excess < MOST_BACKOFF:
-            opponent.kept[place] = tightened(opponent, opponent.kept[place], design, BACKOFF * case.excess)
-        else:
+        if _place_among(opponent.kept, new, design) is not None:
             return False
+        self._add(opponent, new, design)
         return True
+
+    def tighten(self, found: Iterable[Found]) -> bool:
+        """Ask for more room in kept cases that fail, as after an inaccurate solve. Return whether any does."""
+        has_changed = False
+        for opponent, design, case in found:
+            place = _place_among(opponent.kept, opponent.as_kept(design, case), design)
+            if place is not None and TOLERANCE / 2 < case.excess < MOST_BACKOFF:
+                opponent.kept[place] = tightened(opponent, opponent.kept[place], design, BACKOFF * case.excess)
+                has_changed = True
+        return has_changed
 
     def _add(self, opponent: Opponent, case: KeptCase, design: Array) -> None:
         opponent.kept.append(replace(case, exits=self._exit_finder.exits(case, design)))
@@ -117,11 +124,13 @@ class Casebook:
     def keep_first(self, found: Sequence[Found]) -> None:
         """Keep the cases that fail at the start and the worst of each row. A master with none is often unbounded."""
         seen = set()
+        chosen = []
         for one in found:
             row = one.opponent, None if one.case.recourse.size else one.case.row  # With recourse, all rows are one.
             if row not in seen or one.case.excess > SETTLED:
-                self.keep([one])
+                chosen.append(one)
             seen.add(row)
+        self.keep(chosen)
 
     def keep_failures(self, found: Iterable[Found]) -> bool:
         """Keep those of the cases that fail. Return whether the master has changed."""

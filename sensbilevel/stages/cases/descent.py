@@ -64,7 +64,7 @@ class Descent:
                     return False
                 found = casebook.search(x, y)
                 if not (is_promising and settling.is_over(found)):
-                    if not (casebook.keep_failures(found) or has_outsiders):
+                    if not (casebook.keep_failures(found) or has_outsiders or followed):
                         return False
                     objective = solution.objective
                     continue

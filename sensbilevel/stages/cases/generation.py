@@ -86,7 +86,7 @@ class CaseGeneration(Stage):
             yield from self._take_rounds(pool, for_a_search(pool.settings), pool.best.x, pool.best.y)
 
     def _close_in(self, pool: Pool) -> Findings:
-        """Go from a best point that is not stationary towards the last master's solution that was better, and failed."""
+        """Go from a best point that is not stationary towards the last better solution of a master."""
         better = [solution for solution in self._failed if solution.objective < self._target(pool)]
         if not (better and pool.structure.continuous_decisions):
             return
@@ -175,7 +175,7 @@ class CaseGeneration(Stage):
         point = Proposal(x, y, Status.UNBOUNDED if solution.status == Status.UNBOUNDED else Status.STALLED)
         with numerics():
             found = casebook.search(x, y)
-            has_settled = settling.is_over(found) or not casebook.keep_failures(found)
+            has_settled = settling.is_over(found) or not (casebook.keep_failures(found) or casebook.tighten(found))
             yield NearMiss(point, max(worst_excess(found), 0.0))
         if has_settled and worst_excess(found) > TOLERANCE:
             yield Undecided(_NO_PROGRESS)

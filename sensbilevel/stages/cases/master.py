@@ -61,11 +61,17 @@ def solve_master(
         in_master, y = smooth.second.recover(best.x, best.y)
         x, y = master.recover(in_master, y)
         x = rounded(x, pool.problem.x_integer)
-        # The problem's own verification is less strict than that of a polished point.
-        misses_narrowly = bool(best.certificate.violated) and best.certificate.leader_violation <= TOLERANCE
-        is_feasible = best.certificate.feasible or (misses_narrowly and not best.certificate.follower_violation)
+        is_feasible = best.certificate.feasible or _misses_narrowly(nested)
         objective = pool.value(x, y) * pool.scaled.units.F if is_feasible else math.inf
     return MasterSolution(x, y, objective, best.status, nested.gap_is_closed, master.recourses(in_master))
+
+
+def _misses_narrowly(nested: Pool) -> bool:
+    """Return whether the best point fails only by an engine's inaccuracy in the leader's rows."""
+    best = nested.best
+    if not best.certificate.violated or best.certificate.follower_violation:
+        return False
+    return nested.space.violation(*nested.scaled.from_user(best.x, best.y)) <= TOLERANCE
 
 
 def for_a_search(settings: Settings) -> Settings:
@@ -86,7 +92,8 @@ def submit(pool: Pool, casebook: Casebook, point: Proposal) -> Finds[bool]:
             yield point
             return True
         yield NearMiss(point, TOLERANCE + np.nan_to_num(certificate.leader_violation))
-        if casebook.keep(casebook.objections(point.x, point.y)):
+        objections = casebook.objections(point.x, point.y)
+        if casebook.keep(objections) or casebook.tighten(objections):
             return False
         yield Undecided("verification refused the last one")
         return True
