@@ -13,6 +13,7 @@ from sensbilevel.robust.requirements import Requirements
 from sensbilevel.robust.rows.affine import AffineMaxima
 from sensbilevel.robust.rows.branching import Budget
 from sensbilevel.robust.rows.climbing import Climber
+from sensbilevel.robust.rows.hopping import hopped
 from sensbilevel.robust.rows.proofs import PROVED, Means, Prover
 from sensbilevel.robust.rows.row import Finding, Peak, Row, heights, highest_first, undefined_as_worst
 from sensbilevel.robust.rows.sampling import Landscape, Start
@@ -29,6 +30,7 @@ class Coverage(NamedTuple):
         samples: Their number. It is `costly_samples` where each evaluation runs a solver.
         climbs: The most that one row gets, and `all_climbs` the most that all get together.
         climbs_every_row: Whether each row gets one climb besides.
+        kicks: How often a row in many dimensions is climbed again from near its best peak. The rows share them.
     """
 
     samples: int
@@ -36,11 +38,12 @@ class Coverage(NamedTuple):
     climbs: int
     all_climbs: int
     climbs_every_row: bool
+    kicks: int
 
 
-QUICK = Coverage(256, 32, 12, 48, False)  # This runs in every round of a solve.
-THOROUGH = Coverage(1024, 128, 24, 96, True)  # This comes before the proofs, which find what it misses.
-DENSE = Coverage(32_768, 4096, 64, 256, True)  # This is the last resort, for the rows that no proof settles.
+QUICK = Coverage(256, 32, 12, 48, False, 0)  # This runs in every round of a solve.
+THOROUGH = Coverage(1024, 128, 24, 96, True, 8)  # This comes before the proofs, which find what it misses.
+DENSE = Coverage(32_768, 4096, 64, 256, True, 200)  # This is the last resort, for the rows that no proof settles.
 FEW_DIMENSIONS = 3  # With more, samples show no peaks, so a row gets `SPARING` times fewer climbs.
 SPARING = 3  # The same holds where each evaluation runs a solver.
 MOST_SAMPLED_ENTRIES = 500_000  # Samples times the entries and rows of each, beyond which there are fewer samples.
@@ -56,6 +59,7 @@ INTERVAL_WORK_TO_PROVE = 1e9
 MARGIN_SHARE = 0.1  # This share of the usual work may go into a margin once the verdict on a row is known.
 NODES = 200
 NODES_TO_PROVE = 50_000
+LARGEST_ROW_FOR_SCIP = 1500  # Without `prove`. With more operations, its root alone can take seconds.
 MOST_SHARES = 8  # However many rows there are, each may spend the work over this.
 MOST_UNPROVED = 3  # After so many rows without a proof, SCIP is not asked again.
 
@@ -112,7 +116,7 @@ class RowAdversary:
         for index in left:
             clock.check()
             if fails or len(unproved) >= MOST_UNPROVED:
-                means = Means(means.first, means.first, 0)
+                means = Means(means.first, means.first, 0, 0)
             allowance = partial(self._allowance, design, tolerance, index)
             climber = self._climber(region, design, index)
             findings[index] = self._prover(index).finding(climber, findings[index].peaks, allowance, means)
@@ -136,7 +140,7 @@ class RowAdversary:
                 if not cases:
                     return Verdict([], False, NO_MEMBER, is_decided=False)
                 obstacle = finding.obstacle or "the engine's bound is above the tolerance"
-                is_budgeted = not prove and obstacle.endswith(("nodes", "budget"))
+                is_budgeted = not prove and obstacle.endswith("budget")
                 advice = ". prove=True allows more" if is_budgeted else ""
                 return Verdict(cases, False, f"for {self._names[index]!r}, {obstacle}{advice}")
         return Verdict(cases, True)
@@ -225,10 +229,15 @@ class RowAdversary:
         findings = {}
         for index, own in starts.items():
             climbed = [start for rank, start in enumerate(own) if (index, rank) in chosen]
-            if climbed:
-                findings[index] = Finding(self._climber(region, design, index).peaks(climbed))
-            else:
+            if not climbed:
                 findings[index] = Finding([Peak(start.point, start.value) for start in own[:1] if start.value > 0])
+                continue
+            climber = self._climber(region, design, index)
+            peaks = climber.peaks(climbed)
+            is_hard = self._description.size > FEW_DIMENSIONS and not climber.is_concave
+            if is_hard and len(values) and (coverage is DENSE or not is_costly):
+                peaks = hopped(climber, peaks, landscape.points, 0 if is_costly else coverage.kicks // len(indices))
+            findings[index] = Finding(peaks)
         return findings
 
     def _landscape(self, region: Region, count: int) -> Landscape:
@@ -290,5 +299,5 @@ def _means(row_count: int, prove: bool) -> Means:
     for_margin = MARGIN_SHARE * INTERVAL_WORK / max(row_count, 1)
     first = Budget(INTERVAL_WORK / shares, for_margin)
     if not prove:
-        return Means(first, first, NODES)
-    return Means(first, Budget(INTERVAL_WORK_TO_PROVE / shares, for_margin), NODES_TO_PROVE)
+        return Means(first, first, NODES, LARGEST_ROW_FOR_SCIP)
+    return Means(first, Budget(INTERVAL_WORK_TO_PROVE / shares, for_margin), NODES_TO_PROVE, np.inf)

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import ROUNDING
 from sensbilevel.robust.rows.climbing import Climber
 from sensbilevel.robust.rows.enclosures import Enclosure
 from sensbilevel.robust.rows.row import Peak
+from sensbilevel.robust.sets.listing import corners
 from sensbilevel.runtime import clock
 
 OVERHEAD_BOXES = 300  # A call on no boxes at all costs about as much as so many boxes do.
@@ -25,6 +27,7 @@ EVEN_SHARE = 0.05  # The widest entry gets this share on top of its own, so that
 OPEN_GROWTH = 8.0  # An open side is cut at so many times its end's distance from zero.
 FURTHEST = 1e30  # It is not followed beyond this.
 FINEST = 1e-30  # Nor is a side at zero cut below this share of its unit.
+MOST_CORNERS = 64  # The corners of a box are tried if it has no more.
 CANDIDATES = 4  # So many of a round's highest centres are tested for membership.
 
 
@@ -123,6 +126,9 @@ class BranchAndBound:
         is_point = (lower == upper).all(axis=1)
         bounds = np.where(is_point, found.value, found.bound)[is_final]
         self._closed_bound = max(self._closed_bound, bounds.max(initial=-np.inf))
+        if (bounds > self._level).any():
+            highest = np.flatnonzero(is_final)[bounds.argmax()]
+            self._try_corners(lower[highest], upper[highest])
         self._has_dropped_doubts |= bool((found.is_doubtful & is_final & ~is_point).any())
         return self._kept(boxes.at(~is_final))
 
@@ -147,8 +153,19 @@ class BranchAndBound:
         bounds = np.where(np.isfinite(boxes.bound), boxes.bound, -np.inf)
         if bounds.max(initial=-np.inf) <= self._level:
             return
-        highest = boxes.at(bounds.argmax()[None])
-        self._climb_from(self._centres(highest.lower, highest.upper)[0], (highest.upper - highest.lower)[0])
+        lower = boxes.lower[bounds.argmax()]
+        upper = boxes.upper[bounds.argmax()]
+        self._climb_from(self._centres(lower, upper), upper - lower)
+        self._try_corners(lower, upper)
+
+    def _try_corners(self, lower: Array, upper: Array) -> None:
+        """A row that jumps may be high on a face alone, where no centre lies."""
+        points = corners(Limits(lower, upper), MOST_CORNERS)
+        if points is not None:
+            points = points[self._region.members(points)]
+            values = self._climber.values(points)
+            if (values > self._level).any():
+                self._climb_from(points[values.argmax()], upper - lower)
 
     def _climb_from(self, point: Array, widths: Array) -> None:
         self._take(self._climber.peaks(self._climber.start_near(point, widths), self._peaks))

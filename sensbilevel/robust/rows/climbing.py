@@ -33,7 +33,7 @@ class Climber:
         self.row = row
         self.region = region
         self.design = design
-        self._is_concave = is_concave
+        self.is_concave = is_concave
 
     def peaks(self, starts: Sequence[Start], known: Sequence[Peak] = ()) -> list[Peak]:
         """Return the known peaks and those that these starts lead to, the highest first and each once."""
@@ -84,7 +84,7 @@ class Climber:
 
     def _with_integers_held(self, peak: Peak, units: Array) -> Peak:
         region = self.region
-        program = self.row.program(self._is_concave)
+        program = self.row.program(self.is_concave)
         for end in program.ends(self.design, peak.point, units, region.with_integers_of(peak.point)):
             point = region.nearest(end.point)
             if point is None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from sensbilevel.robust.rows.branching import BranchAndBound, Budget
@@ -29,12 +30,13 @@ class Means(NamedTuple):
 
     Attributes:
         first, last: On intervals, before SCIP's turn and in all.
-        nodes: SCIP's nodes.
+        nodes, largest_row: SCIP's nodes, and the most operations of a row that it is given.
     """
 
     first: Budget
     last: Budget
     nodes: int
+    largest_row: float
 
 
 class Prover:
@@ -73,7 +75,9 @@ class Prover:
             found, is_defined = _branched(search, means.first, by_curvature.bound)
         if is_settled(found):
             return found
-        if is_defined and found.peaks and np.isfinite(found.peaks[0].value) and means.nodes and self.row.scalar_form:
+        form = self.row.scalar_form
+        suits_scip = is_defined and form is not None and ca.n_nodes(form.row) <= means.largest_row
+        if suits_scip and found.peaks and np.isfinite(found.peaks[0].value):
             found = by_scip(climber, list(found.peaks), PROVED * allowance(found.peaks[0]), means.nodes)
         if is_settled(found) or search is None or means.last == means.first:
             return found

@@ -90,6 +90,11 @@ class Row:
         """The expression, for many cases."""
         return Batched(self.description.design, self.description.case, self.expression)
 
+    @cached_property
+    def nodes(self) -> int:
+        """The number of operations in the row, which is taken to be large if it holds dense data or calls."""
+        return int(ca.n_nodes(self.expression)) if isinstance(self.expression, ca.SX) else MOST_NODES
+
     def program(self, is_concave: bool) -> LocalProgram:
         """Return the program that maximises the row over the set. `is_concave` only chooses the engine."""
         if is_concave not in self._programs:

@@ -8,7 +8,8 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 
 MOST_NEIGHBOURS = 11  # With more, too few samples would beat all of theirs.
-MOST_DIMENSIONS = 12  # With more, all samples are about equally far apart, so the highest ones are taken as they are.
+MOST_VISITS = 2**22  # The search for a point's neighbours visits about 2^size cells, and takes no more in all.
+MOST_DIMENSIONS = 10  # With more, all samples are about equally far apart, so the highest ones are taken as they are.
 
 
 class Start(NamedTuple):
@@ -42,7 +43,7 @@ class Landscape:
             neighbours = np.empty((count, 2), int)
             neighbours[order] = order[np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)]
             return neighbours
-        if size > MOST_DIMENSIONS or count == 1:
+        if size > MOST_DIMENSIONS or count * 2**size > MOST_VISITS or count == 1:
             return np.arange(count)[:, None]
         from scipy.spatial import cKDTree
 

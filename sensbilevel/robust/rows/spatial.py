@@ -12,6 +12,7 @@ from sensbilevel.solvers.spatial.translation import lacking
 from sensbilevel.symbolic.tape import Tape
 
 RESOLUTION = 1e-5  # The gap is this share of the objective's unit, which makes it ten times SCIP's tolerance.
+ITERATIONS_PER_NODE = 25  # The budget also counts simplex iterations, of which a large model's nodes take far more.
 HEADROOM = 100  # SCIP may look so many gaps below the best peak, so that a run which loses that peak gives itself away.
 
 
@@ -48,8 +49,8 @@ def by_scip(climber: Climber, peaks: list[Peak], gap: float, nodes: int) -> Find
                     return Finding(peaks)
             if value - gap <= bound <= gap:
                 return Finding(peaks, max(bound, value))
-            if run.nodes > nodes:
-                return Finding(peaks, obstacle=f"SCIP had not closed its gap after {nodes:,} nodes")
+            if run.nodes > nodes or run.iterations > ITERATIONS_PER_NODE * nodes:
+                return Finding(peaks, obstacle="SCIP had not closed its gap within its budget")
             if candidate is not None and -model.unscaled(model.scip.getPrimalbound()) > gap:
                 break  # That point owes its value to SCIP's tolerances, and keeps the bound from falling.
     untranslated = sorted(program.algebra.unknown.values())
