@@ -5,7 +5,8 @@ the recourse's LP and the set's furthest point along the level's gradient reache
 start from are the gradients at the highest of them, with a few entries changed.
 """
 
-import math
+from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from sensbilevel.robust.recourse.inquiry import Inquiry
 
 FEW_ENTRIES = 4  # With no more entries in the case, the samples reach every local maximum.
 MOST_STEPS = 8  # An alternation ends after so many steps.
-FRESH_SPACING = 4  # One in so many directions is new throughout.
+FRESH_SPACING = 6  # One in so many directions is new throughout.
 PARENTS = 12  # The others come from so many of the highest maxima,
-CHANGED_ENTRIES = 2.0  # with so many entries changed on average.
+CHANGED_ENTRIES = 1.0  # with one entry changed and so many more on average.
+CHILDREN_PER_ENTRY = 1  # A maximum then gives way to lower ones, after so many directions for each entry of the case.
 
 
 class Alternation:
@@ -41,18 +43,23 @@ class Alternation:
     def peaks(self, known: list[Peak], count: int) -> list[Peak]:
         """Return the local maxima from so many directions, the highest first. At least one peak must be known."""
         found = {self._key(peak): peak for peak in known}
+        children: Counter[bytes] = Counter()
+        most_children = CHILDREN_PER_ENTRY * len(self._inquiry.centre)
         for index in range(count):
-            highest = sorted(found.values(), key=lambda peak: -peak.response.level)[:PARENTS]
-            parent = highest[self._generator.integers(len(highest))]
-            peak = self._from(self._direction(parent, is_fresh=index % FRESH_SPACING == 0), parent)
-            if peak is not None:
+            # Near a design's optimum many maxima are all but tied, so the highest must not take all the directions.
+            keys = sorted(found, key=lambda key: (children[key] // most_children, -found[key].response.level))[:PARENTS]
+            parent = keys[self._generator.integers(len(keys))]
+            children[parent] += 1
+            direction = self._direction(found[parent], is_fresh=index % FRESH_SPACING == 0)
+            for peak in self._ascent(direction, found[parent]):
                 key = self._key(peak)
-                if key not in found or peak.response.level > found[key].response.level:
-                    found[key] = peak
+                if key in found and peak.response.level <= found[key].response.level + GAIN:
+                    break
+                found[key] = peak
         return sorted(found.values(), key=lambda peak: -peak.response.level)
 
     def _key(self, peak: Peak) -> bytes:
-        """Return which entries raise the level and which lower it, and which rows limit it."""
+        """Return which entries raise the level or lower it, and which rows limit it. One maximum has one such key."""
         return np.sign(np.append(self._slope(peak), peak.response.multipliers).round(12)).astype(np.int8).tobytes()
 
     def _slope(self, peak: Peak) -> Array:
@@ -70,20 +77,15 @@ class Alternation:
         is_changed[generator.integers(size)] = True
         return np.where(is_changed, drawn, slope)
 
-    def _from(self, direction: Array, parent: Peak) -> Peak | None:
-        peak = None
-        level = -math.inf
+    def _ascent(self, direction: Array, parent: Peak) -> Iterator[Peak]:
+        """Yield the cases of one alternation, none of which is lower than the one before."""
         for _ in range(MOST_STEPS):
             case = self._furthest(direction / self._inquiry.region.units) if direction.any() else None
-            if case is None or (peak is not None and np.array_equal(case, peak.case)):
-                break
-            response = self._inquiry.operator.local(case, parent.response.recourse)
-            if not response.level > level + GAIN:
-                break
-            peak = Peak(case, response)
-            level = response.level
+            if case is None:
+                return
+            peak = Peak(case, self._inquiry.operator.local(case, parent.response.recourse))
+            yield peak
             direction = self._slope(peak)
-        return peak
 
     def _furthest(self, slope: Array) -> Array | None:
         """Return the member furthest along this slope or, within several curved rows, one that is far along it."""
