@@ -29,6 +29,7 @@ CASES = {
     "FlexibilityLinearHEN": {},
     "FlexibilityNonlinearHEN": {},
     "FlexibilityPump": {},
+    "FlexiblePreheatTrain": {},
     "HybridHeatPump": {"scenarios": 40},
     "NRTLHexaneSulfolane": {},
     "PowerMarket": {},
@@ -122,7 +123,8 @@ def one_sided_differences(problem, result, name, index, carefully=False):
 def verdict(column, left, right, scales):
     """Compare a column with the differences. `scales` are the sizes of slopes that count as none."""
     is_given = np.isfinite(column) if np.isfinite(column[0]) else np.ones(len(column), bool)
-    sizes = np.abs(left) + np.abs(right) + scales
+    steepest = np.nan_to_num(np.minimum(np.abs(left), np.abs(right)) / scales)[is_given].max()
+    sizes = np.abs(left) + np.abs(right) + scales * max(1, steepest / 10)
     is_smooth = (np.abs(left - right) <= AGREE * sizes)[is_given].all()
     if np.isnan(column[0]):
         return "NAN WHERE SMOOTH" if is_smooth else "kink"

@@ -2,7 +2,9 @@
 
 import json
 import pickle
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -14,6 +16,7 @@ from sensbilevel import Model, OptionError, Result, load, sensitivity, solve
 from sensbilevel.cli import main
 from sensbilevel.explain.sensitivity.singular import Pseudoinverse, ReducedInverse, null_basis, saddle
 
+EXPERIMENT = runpy.run_path(str(Path(__file__).parents[2] / "experiments" / "sensitivities.py"))
 NAN = np.nan
 SYMBOLS = pytest.mark.parametrize("symbol", [ca.SX, ca.MX], ids=["SX", "MX"])
 
@@ -372,3 +375,11 @@ def test_both_inverses_agree_with_numpy_on_a_singular_matrix(rank):
     for inverse in (Pseudoinverse(saddle(W, A)), ReducedInverse(W, of_rows, null_basis(of_rows, 9, 20))):
         assert inverse.null_part(np.eye(15)) == pytest.approx(null, abs=1e-5)
         assert K @ inverse.solve(right) == pytest.approx(right, abs=1e-7)
+
+
+@pytest.mark.parametrize("in_other_units", [False, True])
+@pytest.mark.parametrize(("name", "kinks"), [("BardBook1998", 0), ("Bard1991Ex1", 2), ("DeSilva1978", 3)])
+def test_catalogue_problems_agree_with_differences_of_solves(name, kinks, in_other_units):
+    problem, units = EXPERIMENT["with_parameters"](load(name), in_other_units)
+    verdicts = [word for _, word in EXPERIMENT["judged"](problem, solve(problem), units)]
+    assert sorted(verdicts) == ["agrees"] * (4 - kinks) + ["kink"] * kinks
