@@ -38,9 +38,9 @@ def sweep_panels(table: pd.DataFrame) -> list[Panel]:
     priced = {name: literal(name.removeprefix(MULTIPLIER_PREFIX), 32) for name in binding}
 
     if len(swept) == 1:
-        panels: list[Panel] = [partial(_curves, table, *swept, {name: ""}, title) for name, title in titles.items()]
+        panels: list[Panel] = [partial(_curves, table, swept[0], {name: ""}, title) for name, title in titles.items()]
         if priced:
-            panels.append(partial(_curves, table, *swept, priced, "Leader's multipliers"))
+            panels.append(partial(_curves, table, swept[0], priced, "Leader's multipliers"))
         return panels
     titles |= {name: f"Multiplier of {priced[name]}" for name in binding[:1]}
     first, second = swept

@@ -383,3 +383,26 @@ def test_catalogue_problems_agree_with_differences_of_solves(name, kinks, in_oth
     problem, units = EXPERIMENT["with_parameters"](load(name), in_other_units)
     verdicts = [word for _, word in EXPERIMENT["judged"](problem, solve(problem), units)]
     assert sorted(verdicts) == ["agrees"] * (4 - kinks) + ["kink"] * kinks
+
+
+def test_an_exponent_has_a_derivative_beside_a_base_of_zero():
+    model = Model()
+    y = model.follower.variable("y", size=2, lower=0, start=1)
+    power = model.parameter("power", 4)
+    model.follower.minimize(ca.sum1(y**power) / power - model.parameter("reward", 8) * y[0] + y[1])
+    model.leader.minimize(ca.sum1(y))
+    in_power = -2 * np.log(8) / 9
+    check(model, {"power": [in_power, in_power, 0], "reward": [1 / 12, 1 / 12, 0]})
+
+
+def test_a_pessimist_keeps_the_worst_price():
+    model = Model()
+    built = model.leader.variable("built", binary=True)
+    output = model.follower.variable("output", size=3, lower=0)
+    model.follower.minimize(ca.dot(model.parameter("bid", [50, 90]), output[1:]))
+    balance = model.follower.subject_to(ca.sum1(output) == 60)
+    model.follower.subject_to(output[0] <= 20 * built, output[1] <= 40)
+    model.leader.maximize(balance.shadow_price * output[0])
+    earned = [20, 0, 0, 0, 0]
+    check(model, {"bid[0]": earned, "bid[1]": [0] * 5}, pessimistic=True)
+    check(model, {"bid[0]": [0] * 5, "bid[1]": earned})

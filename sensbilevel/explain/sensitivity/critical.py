@@ -83,7 +83,7 @@ class _Cone:
         shift = variables[shifts[np.searchsorted(shifting, multipliers)]]
         step = variables[program.columns(multipliers)]
         balanced = sp.csr_matrix(program.A[:, program.columns(shifting)] @ variables[shifts])
-        blocks = [
+        blocks: list[tuple[Any, Any, Any]] = [
             (program.A @ variables[self._steps] + opening @ variables[self._slacks], 0.0, 0.0),
             (slacks_of(self._first) - variables[self._binaries], -np.inf, 0.0),
             (slacks_of(draft.pairs[:, 1]) + of_pairs, -np.inf, 1.0),
@@ -95,7 +95,8 @@ class _Cone:
             (step + REACH * shift, -REACH * shares, np.inf),
         ]
         self._row_limits = Limits(
-            *(np.concatenate([np.broadcast_to(one[side], one[0].shape[0]) for one in blocks]) for side in (1, 2))
+            np.concatenate([np.broadcast_to(lower, matrix.shape[0]) for matrix, lower, _ in blocks]),
+            np.concatenate([np.broadcast_to(upper, matrix.shape[0]) for matrix, _, upper in blocks]),
         )
         self._matrix = sp.vstack([matrix for matrix, _, _ in blocks], "csc")
         self._limits = Limits(np.full(sum(counts), -np.inf), np.full(sum(counts), np.inf))
@@ -119,9 +120,10 @@ class _Cone:
             slacks = np.where(point[self._slacks] > OPEN, point[self._slacks], 0.0)
             is_open = np.zeros(len(wanted), bool)
             is_open[self._inequalities] = slacks > 0
-            if slopes @ point[self._slacks] >= -self._balance.error * max(units[slopes < 0] @ slacks[slopes < 0], OPEN):
+            gain = -float(slopes @ point[self._slacks])
+            if gain <= self._balance.error * max(float(units[slopes < 0] @ slacks[slopes < 0]), OPEN):
                 return is_open
-            # A pessimist's follower does not leave its worst reply for one that the leader prefers.
+            # A pessimist's follower does not leave its worst reply or price for one that the leader prefers.
             declined = np.isin(self._inequalities, draft.replies) & (slacks > 0)
             if not (self._is_pessimistic and declined.any()):
                 descent = self._program.in_user_units(point[self._steps])

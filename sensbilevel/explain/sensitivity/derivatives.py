@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.explain.sensitivity.conditions.draft import PROBE, Rows, stacked
+from sensbilevel.explain.sensitivity.conditions.lengths import HAIR
 from sensbilevel.explain.sensitivity.multipliers import LEAST_RESIDUAL, widest
 from sensbilevel.explain.sensitivity.piece import EXACT, FAR, Piece
 from sensbilevel.explain.sensitivity.singular import (
@@ -44,6 +45,7 @@ class Derivatives:
     Attributes:
         is_unique: For each row of the matrix, whether the optimum determines that quantity.
         kinks: The columns in which there is no derivative, each with the reason.
+        value, unit: The minimised objective at the point, and the size of its changes around there.
         error: The share of their scale by which the derivatives may be off, since the point is not exact.
         reservation: Why the derivatives are approximate or a kink may have gone unnoticed, if that is so.
     """
@@ -51,6 +53,8 @@ class Derivatives:
     matrix: Array
     is_unique: Array
     kinks: dict[int, str]
+    value: float
+    unit: float
     error: float
     reservation: str = ""
 
@@ -78,16 +82,18 @@ def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
     is_unique[1 + program.free[shown]] = ~is_loose
     shown = shown[~is_loose]
     changes = piece.inverse.between(sp.identity(piece.inverse.size, format="csr")[shown], right)
-    changes[np.abs(changes) < CANCELLED * strengths] = 0
+    least = np.maximum(CANCELLED * strengths, HAIR**0.5)
+    changes[np.abs(changes) < least] = 0
     changes *= (piece.factors[shown] * program.lengths[shown])[:, None]
 
     # This takes the objective's derivative at the exact optimum, and not at the result, to first order.
     if max_norm(piece.step(piece.correction)) <= FAR or piece.imbalance <= EXACT:
         objective -= program.objective_unit * (right.T @ piece.correction)
     matrix = np.zeros((1 + count, len(wanted)))
-    matrix[0] = np.where(np.abs(objective) < CANCELLED * program.objective_unit * strengths, 0.0, objective)
+    matrix[0] = np.where(np.abs(objective) < least * program.objective_unit, 0.0, objective)
     matrix[1 + program.free[shown]] = changes
-    found = Derivatives(matrix, is_unique, kinks, MARGIN * piece.imbalance)
+    value = float(program.draft.value(program.objective)[0])
+    found = Derivatives(matrix, is_unique, kinks, value, program.objective_unit, MARGIN * piece.imbalance)
     if piece.imbalance > LEAST_RESIDUAL:
         found.reservation = f"The result is stationary only to {piece.imbalance:.0e}, so all this is approximate."
     return found

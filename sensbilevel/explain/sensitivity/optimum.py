@@ -17,12 +17,13 @@ from sensbilevel.explain.sensitivity.rivals import MOST_RIVALS, integer_rival, t
 from sensbilevel.model.compiled.template import Template
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.results.result import Result
 
 # The active set is taken at the first of these that makes the point stationary. They suit a polished point, the end of
 # a method's own run, and a pessimist's point just short of its limit.
 TOLERANCES = (1e-7, 1e-5, 1e-4)
-SAME_VALUE = 1e-8  # Two polished optima whose objectives agree to this share are equally good.
+SAME_VALUE = 1e-8  # Two polished optima whose objectives agree to this share of its unit are equally good.
 SAME_SLOPE = 1e-5  # Two derivatives that agree to this share are one.
 NO_SLOPE = 1e-8  # A change by this share of a quantity, when a parameter changes by its own size, is none.
 OTHER_OPTIMA = 4  # So many equally good optima are differentiated too.
@@ -54,7 +55,8 @@ def differentiate(problem: Problem, template: Template, result: Result, wanted: 
 
     if found.reservation:
         return found
-    others = [(other, tied_minima(problem, other)) for other in _equally_good(result)[:OTHER_OPTIMA]]
+    margin = SAME_VALUE * found.unit + CANCELLED * abs(found.value)
+    others = [(other, tied_minima(problem, other)) for other in _equally_good(result, margin)[:OTHER_OPTIMA]]
     for place, rival in enumerate(rivals[:OTHER_OPTIMA]):
         others.append((replace(result, y=rival), [*rivals[:place], result.y, *rivals[place + 1 :]]))
     for other, own_rivals in others:
@@ -62,15 +64,16 @@ def differentiate(problem: Problem, template: Template, result: Result, wanted: 
             there = optimum.at(other, own_rivals)
         except (NotStationary, OptionError):  # Such is a tied reply that is worse for the leader, or breaks its rows.
             continue
-        found.kinks = optimum.differing(found, there, np.array([0]), np.array([result.objective])) | found.kinks
+        if abs(there.value - found.value) <= margin:
+            found.kinks = optimum.differing(found, there, np.array([0]), np.array([found.unit])) | found.kinks
     return found
 
 
-def _equally_good(result: Result) -> list[Result]:
+def _equally_good(result: Result, margin: float) -> list[Result]:
     return [
         other
         for other in result.local_optima
-        if abs(other.objective - result.objective) <= SAME_VALUE * abs(result.objective) + SAME_VALUE**2
+        if abs(other.objective - result.objective) <= margin
         and not (np.array_equal(other.x, result.x) and np.array_equal(other.y, result.y))
     ]
 
@@ -148,7 +151,7 @@ class _Optima:
         ours = first.matrix[rows]
         theirs = second.matrix[rows]
         allowed = max(SAME_SLOPE, error) * (np.abs(ours) + np.abs(theirs))
-        allowed += max(NO_SLOPE, error) * np.outer(np.abs(sizes) + NO_SLOPE, 1 / self._parameter_sizes)
+        allowed += max(NO_SLOPE, error) * np.outer(sizes, 1 / self._parameter_sizes)
         return dict.fromkeys(np.flatnonzero((np.abs(ours - theirs) > allowed).any(axis=0)).tolist(), TIE)
 
     def _new_rival(self, result: Result, rivals: Sequence[Array], descent: Array | None) -> Array | None:

@@ -7,6 +7,7 @@ With the rows c that stay at zero and their Lagrangian L, the changes of the unk
 and the objective's derivative is L_p.
 """
 
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sensbilevel.explain.sensitivity.conditions.draft import GAINS, NotStationary, entries, named, stacked
+from sensbilevel.explain.sensitivity.conditions.lengths import HAIR
 from sensbilevel.explain.sensitivity.linearised import Linearised
 from sensbilevel.explain.sensitivity.multipliers import Balance
 from sensbilevel.explain.sensitivity.singular import (
@@ -84,7 +86,9 @@ class Piece:
 
     def in_parameters(self, wanted: Array) -> tuple[Any, Array]:
         """Return the right sides for these entries of the parameters as sparse columns, and L_p."""
-        draft = self.program.draft
+        draft = copy(self.program.draft)
+        # The slope of 0^p in p is zero, but evaluates to 0 log 0.
+        draft.values = np.where(draft.values == 0, HAIR, draft.values)
         slopes = draft.jacobian(ca.vertcat(self._slopes, self.held.column), draft.p)[:, wanted]
         right = scaled(slopes, -self.factors * np.append(self._slope_factors, 1 / self._row_units))
         return sp.csc_matrix(right), draft.value(ca.gradient(self._lagrangian, draft.p))[wanted]

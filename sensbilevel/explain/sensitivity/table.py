@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 LARGEST_TABLE = 10**8  # So many derivatives take 800 MB, and as much again while they are computed.
 LISTED = 6  # The message under the table gives so many reasons, and so many names for each.
 
+DECLARE = "Declare each number of interest with model.parameter, or under [parameters] in a TOML file."
+
 
 def sensitivity(problem: Source, result: Result, *, wrt: str | Iterable[str] | None = None) -> "pd.DataFrame":
     """The derivatives of the optimal objective and variables in the model's parameters.
@@ -51,8 +53,8 @@ def sensitivity(problem: Source, result: Result, *, wrt: str | Iterable[str] | N
 
     solved = solved_problem(problem, result, "sensitivity")
     wanted, columns = chosen_entries(solved, wrt)
-    rows = ["objective", *solved.labels.x, *solved.labels.y]
-    rows[1:] = ["objective_" if name == "objective" else name for name in rows[1:]]
+    names = (*solved.labels.x, *solved.labels.y)
+    rows = ["objective", *("objective_" if name == "objective" else name for name in names)]
     with interruptible(), numerics(), np.errstate(all="ignore"):
         found = differentiate(solved, _template(solved), result, wanted)
 
@@ -118,7 +120,7 @@ def _found(problem: Problem, declared: list[Variable], name: str) -> Variable:
     if parameter is not None:
         return parameter
     if name in problem.parameters:
-        raise OptionError(f"{name!r} is an argument of build(), and so has no derivative. {_DECLARE}")
+        raise OptionError(f"{name!r} is an argument of build(), and so has no derivative. {DECLARE}")
     raise OptionError(f"The model has no parameter {name!r}. {suggestion(name, [one.name for one in declared])}")
 
 
@@ -135,18 +137,17 @@ def _labelled(name: str, template: Template) -> Variable:
     return replace(parameter, names=tuple(f"{row},{column}" for column in labels[1] for row in labels[0]))
 
 
-_DECLARE = "Declare each number of interest with model.parameter, or under [parameters] in a TOML file, or use sweep."
-
-
 def _template(problem: Problem) -> Template:
     """Return the model with its parameters as symbols."""
     recipe = problem._recipe
     if isinstance(recipe, PythonFile):
-        recipe = (recipe._last or recipe({})._recipe._last)._recipe  # type: ignore[union-attr]
+        if recipe._last is None:  # A pickle has left the built model behind.
+            return _template(recipe({}))
+        recipe = recipe._last._recipe
     recipe = getattr(recipe, "recipe", recipe)  # That of a Pyomo model also takes single entries.
     if isinstance(recipe, Template) and problem._member is not None:
         return recipe
     if problem.parameters:
         listed = ", ".join(problem.parameters)
-        raise OptionError(f"The model's parameters ({listed}) are written into it as numbers. {_DECLARE}")
-    raise OptionError(f"The model has no parameters to differentiate in. {_DECLARE}")
+        raise OptionError(f"The model's parameters ({listed}) are written into it as numbers. {DECLARE} Or use sweep.")
+    raise OptionError(f"The model has no parameters to differentiate in. {DECLARE}")

@@ -87,7 +87,7 @@ class Draft:
         releasable: Each line has an inequality and its multiplier, which is positive but has other values too.
             The row may let go where the multiplier is zero.
         shifting: The multipliers that may take such other values.
-        replies: The inner problems' inequalities that bind with a zero multiplier.
+        replies: The rows of the inner problems' pairs, by whose opening a tied reply or price changes.
         idle: Inequalities that hold strictly, and so are not among the rows.
         watched: Expressions that are zero, and whose sign chooses between two formulas.
     """

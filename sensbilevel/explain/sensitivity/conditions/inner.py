@@ -106,10 +106,11 @@ def add_optimality(
     is_releasable = is_inequality & ~is_zero & is_shifting
     added = draft.add_rows(rows, is_zero | is_releasable)
     signs = Rows(-multipliers, rows.names).at(np.flatnonzero(is_zero))
-    draft.add_pairs(added[is_zero], draft.add_rows(signs, True))
+    of_signs = draft.add_rows(signs, True)
+    draft.add_pairs(added[is_zero], of_signs)
+    draft.replies = np.concatenate([draft.replies, added[is_zero], of_signs])
     draft.add_rows(named(slopes(objective + ca.dot(multipliers, rows.column))), False)
     draft.idle = ca.vertcat(draft.idle, entries(-multipliers, np.flatnonzero(is_inequality & ~is_zero)))
-    draft.replies = np.append(draft.replies, added[is_zero])
     draft.releasable = np.vstack([draft.releasable, np.column_stack([added, columns])[is_releasable]])
     draft.shifting = np.append(draft.shifting, columns[is_shifting])
 

@@ -86,8 +86,9 @@ def smooth(
     definitions = []
     for place, (index, kink) in enumerate(zip(on_kink, kinks)):
         members = np.arange(*np.searchsorted(owners, [index, index + 1]))
-        parts = entries(own_plus, members), entries(own_minus, members)
-        definitions.append(_defined(kink, *operands[2 * place : 2 * place + 2], active[members] - ends[index], *parts))
+        left, right = operands[2 * place : 2 * place + 2]
+        within = active[members] - ends[index]
+        definitions.append(_defined(kink, left, right, within, entries(own_plus, members), entries(own_minus, members)))
     _, columns = ca.substitute_inplace(stand_ins, definitions, columns[: count + 1], False)
     equalities = entries(columns[count], first) - plus + minus
 
