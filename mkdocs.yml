@@ -42,6 +42,7 @@ nav:
       - methods/solve.md
       - methods/stages.md
       - methods/proofs.md
+      - methods/recourse.md
       - methods/newton.md
       - methods/stability.md
       - methods/benchmarks.md

@@ -28,7 +28,7 @@ def budget_vertices(size, budget):
 
 
 def transport(random, sites=3, customers=4):
-    """Size the sites, and ship once the demand is known. Its set is a budget, in half the problems one on magnitudes."""
+    """Size the sites, and ship once the demand is known. The set is a budget, often one on magnitudes."""
     freight = random.uniform(1, 5, (sites, customers))
     usual = random.uniform(1, 3, customers)
     swing = usual * random.uniform(0.1, 0.6, customers)

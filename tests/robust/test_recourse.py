@@ -1,5 +1,7 @@
 """The adversary of an operator, against closed forms and published examples."""
 
+import itertools
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -150,3 +152,19 @@ def test_independent_periods_are_at_their_worst_together_and_one_empty_set_empti
     assert judge(model, 1.0).is_proof
     assert not judge(model, 6.0).is_proof
     assert judge(model, -1.0)[:2] == ([], True)
+
+
+def test_the_worst_of_many_local_maxima_on_a_sphere_is_found():
+    random = np.random.default_rng(1)
+    swing = random.uniform(1, 3, 10)
+    stock = 0.3 * swing * random.uniform(0.8, 1.2, 10)
+    model, limit, cases = with_limit()
+    u = cases.variable("u", size=10, lower=-1, upper=1)
+    cases.subject_to(ca.sumsqr(u) <= 1)
+    bought = cases.recourse("bought", size=10, lower=0)
+    cases.require(stock + bought >= swing * u, ca.sum1(bought) <= limit)
+    subsets = np.array(list(itertools.product([0, 1], repeat=10)))
+    shortfalls = np.linalg.norm(subsets * swing, axis=1) - subsets @ stock
+    worst = judge(model, shortfalls.max() - 1e-4).cases[0]
+    assert worst.excess > 1e-6
+    assert np.array_equal(worst.values > 1e-3, subsets[shortfalls.argmax()])

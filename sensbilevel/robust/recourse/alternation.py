@@ -1,8 +1,8 @@
 """A quick search for a linear recourse over a convex set of many dimensions.
 
-The level is then convex in the case, so it has a local maximum at each of very many extreme points. To alternate between
-the recourse's LP and the set's furthest point along the level's gradient reaches one in a few steps. The directions to
-start from are the gradients at the highest of them, with a few entries changed.
+The level is then convex in the case, so it has a local maximum at each of very many extreme points. To alternate
+between the recourse's LP and the set's furthest point along the level's gradient reaches one in a few steps. The
+directions to start from are the gradients at the highest of them, with a few entries changed.
 """
 
 from collections import Counter
@@ -67,7 +67,7 @@ class Alternation:
         return self._inquiry.operator.slope(*peak) * self._inquiry.region.units
 
     def _direction(self, parent: Peak, is_fresh: bool) -> Array:
-        """Return the parent's gradient, in which each changed entry is dropped or gets a typical size with either sign."""
+        """Return the parent's gradient, in which each changed entry is zero or of a typical size with either sign."""
         generator = self._generator
         slope = self._slope(parent)
         size = len(slope)

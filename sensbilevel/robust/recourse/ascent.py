@@ -132,7 +132,7 @@ class Ascent:
 
             trial = self._moved(point, case)
             there = self._tangents(trial)
-            bend = float((own[0].slope - there[0].slope) * units @ step / (step @ step))
+            bend = 2 * (point.level + promised - trial.level) / float(step @ step)  # This curvature explains the miss.
             is_untried = trial.level > point.level and bend < curvature / FLATTENING
             if trial.level > point.level:
                 earlier.insert(0, own[0])

@@ -51,8 +51,7 @@ class Inquiry:
         self._typical = region.samples(TYPICAL_CASES)
         if not len(self._typical):
             self._typical = member[None]
-        self._start = rows.constraint.recourse.start
-        self.units = find_units(rows, design, self._typical[:TYPICAL_CASES], self._start, region.units)
+        self.units = find_units(rows, design, self._typical[:TYPICAL_CASES], self.rows.start, region.units)
 
     def operator_with(self, gives: Gives) -> Operator:
         """Return a new operator, whose rows give in this way."""
@@ -73,7 +72,7 @@ class Inquiry:
             is_held = rows.is_equality
         for _ in range(MOST_HOLDING_ROUNDS):
             operator = self.operator_with(Gives(1.0 * ~is_held))
-            response = operator.local(self.centre, self._start)
+            response = operator.local(self.centre, self.rows.start)
             has_no_room = ~is_held & (response.multipliers * self.units.rows > FEASIBLE)
             if abs(response.level) > FEASIBLE or not has_no_room.any() or (is_held | has_no_room).all():
                 break
@@ -88,7 +87,7 @@ class Inquiry:
 
     def respond(self, case: Array, guess: Array | None = None) -> Response:
         """Return the operator's best response."""
-        return self.operator.best(case, self.operator.local(case, self._start if guess is None else guess))
+        return self.operator.best(case, self.operator.local(case, self.rows.start if guess is None else guess))
 
     def judged(self, case: Array, response: Response, keeps_integers: bool = False) -> Case:
         """Return the case with this recourse or, if it narrowly fails, with one that shares the violation better."""
@@ -116,7 +115,7 @@ class Inquiry:
     def responses(self, cases: Iterable[Array], operator: Operator) -> list[Peak]:
         """Return a quick response to each case, from the last one. Other integers are sought only after a failure."""
         has_integers = self.rows.integer.any()
-        latest = [self._start]
+        latest = [self.rows.start]
         peaks = []
         for index, case in enumerate(cases):
             response = lowest(operator.local(case, recourse) for recourse in latest)
@@ -126,7 +125,7 @@ class Inquiry:
                     latest = [best.recourse, *latest][:REMEMBERED]
                 response = best
             elif not has_integers:
-                latest = [response.recourse if response.level < UNHELD else self._start]
+                latest = [response.recourse if response.level < UNHELD else self.rows.start]
             peaks.append(Peak(case, response))
         return peaks
 

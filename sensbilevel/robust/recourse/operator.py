@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -27,6 +28,7 @@ from sensbilevel.solvers.spatial.minimum import global_minimum
 
 ROOMY = 1e-3  # A recourse whose level is this far below zero neither fails nor binds, so no better one is sought.
 OTHER_STARTS = 12  # Any other stands only after local solves from so many more starts.
+EXPENSIVE_STARTS = 2  # Rows that call an integrator get only so many, until a verdict rests on them.
 CONVEX_STARTS = 2  # A convex program needs other starts only where its engine has failed.
 SAMPLED_ENTRIES = 1024  # Starts are chosen among so many samples of one variable, and fewer of several.
 BEST_SAMPLES = 3  # So many of the starts are the best of them.
@@ -55,6 +57,7 @@ class Operator:
     def local(self, case: Array, start: Array) -> Response:
         """Return the response near this recourse, with its integers. The level is inf where the rows are undefined."""
         clock.check()
+        start = self.rows.admissible(start)
         bounds = self.bounds_with_integers_of(start)
         response = self.holding.solve(case, start, bounds)
         if response is not None:
@@ -78,13 +81,19 @@ class Operator:
         if rows.is_convex_at(self.design, case):
             count = CONVEX_STARTS if best.level > FEASIBLE else 0
         else:
-            count = OTHER_STARTS if best.level > -ROOMY else 0
-        starts = itertools.islice(self._starts(case, best.recourse), count)
-        return lowest([best, *(self.local(case, start) for start in starts)])
+            count = EXPENSIVE_STARTS if rows.iterates else OTHER_STARTS
+            count = count if best.level > -ROOMY else 0
+        return self._from_other_starts(case, best, count)
+
+    def _from_other_starts(self, case: Array, known: Response, count: int) -> Response:
+        starts = itertools.islice(self._starts(case, known.recourse), count)
+        return lowest([known, *(self.local(case, start) for start in starts)])
 
     def globally(self, case: Array, known: Response, nodes: int) -> Response:
         """Return the known response, or a better one that a spatial branch and bound finds within so many nodes."""
         rows = self.rows
+        if rows.iterates:
+            return self._from_other_starts(case, known, OTHER_STARTS)
         if rows.constraint.symbol is not ca.SX:
             return known
         recourse = rows.written.recourse
@@ -97,7 +106,7 @@ class Operator:
         units = np.append(self.units.recourse, 1.0)
         integer = np.append(rows.integer, False)
         point, _ = global_minimum(ca.vertcat(recourse, level), level, elastic, limits, units, 1.0, nodes, integer)
-        return known if point is None else lowest([known, self.local(case, self._whole(point[:-1]))])
+        return known if point is None else lowest([known, self.local(case, rows.admissible(point[:-1]))])
 
     def slope(self, case: Array, response: Response) -> Array:
         """Return the gradient of the response's level in the case."""
@@ -108,18 +117,15 @@ class Operator:
         integer = self.rows.integer
         return self.rows.bounds.holding(integer, recourse[integer]) if integer.any() else self.rows.bounds
 
-    def _whole(self, recourse: Array) -> Array:
-        return np.clip(np.where(self.rows.integer, np.round(recourse) + 0.0, recourse), *self.rows.bounds)
-
     def _starts(self, case: Array, known: Array) -> Iterator[Array]:
         """Yield the user's start, the samples that violate the rows least, and then samples as they come."""
         rows = self.rows
         units = self.units.recourse
-        start = rows.constraint.recourse.start
+        start = rows.start
         yield np.where(rows.integer, known, start)
         count = OTHER_STARTS if rows.iterates else max(SAMPLED_ENTRIES // len(start), OTHER_STARTS)
         cube = latin_hypercube(count, len(start), seed=0)
-        samples = self._whole(spread(cube, *rows.bounds.over(units), start / units, START_REACH) * units)
+        samples = rows.admissible(spread(cube, *rows.bounds.over(units), start / units, START_REACH) * units)
         samples[::2] = np.where(rows.integer, known, samples[::2])
         values = rows.values_for(self.design, case, samples) / self.units.rows
         levels = np.where(rows.is_equality, np.abs(values), values).max(axis=1)
@@ -148,7 +154,7 @@ class Operator:
         best = known
         relaxed = self.holding.solve(case, known.recourse, rows.bounds)
         if relaxed is not None:
-            best = lowest([best, self.local(case, self._whole(relaxed.recourse))])
+            best = lowest([best, self.local(case, rows.admissible(relaxed.recourse))])
         moves = [(place, step) for place in places for step in (1, -1)]
         without_gain = 0
         for place, step in itertools.islice(itertools.cycle(moves), MOST_MOVES):
@@ -173,7 +179,7 @@ def lowest(responses: Iterable[Response]) -> Response:
     return best
 
 
-def _with(recourse: Array, places: Array, values: Sequence[float] | float) -> Array:
+def _with(recourse: Array, places: Any, values: Any) -> Array:
     changed = recourse.copy()
     changed[places] = values
     return changed

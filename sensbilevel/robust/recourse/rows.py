@@ -20,7 +20,7 @@ class RecourseRows:
     Attributes:
         written: The rows in symbols.
         count, is_equality: Their number, and which of them are equalities.
-        bounds, integer: Those of the recourse.
+        bounds, integer, start: Those of the recourse.
         is_linear: Whether the rows are affine in the recourse.
         iterates: Whether each evaluation runs a solver of its own, such as an integrator.
         matrix_moves: Whether their slopes in the recourse depend on the case.
@@ -33,6 +33,7 @@ class RecourseRows:
         self.is_equality = constraint.requirements.is_equality
         self.bounds = constraint.recourse.bounds.with_infinities()
         self.integer = constraint.recourse.integer
+        self.start = self.admissible(constraint.recourse.start)
 
         design, case, recourse, _, rows = self.written
         inputs = [design, case, recourse]
@@ -47,6 +48,10 @@ class RecourseRows:
         self.is_linear = self._convexity.linear
         self.iterates = calls_out(constraint.function)
         self.matrix_moves = bool(ca.depends_on(in_recourse, case))
+
+    def admissible(self, recourse: Array) -> Array:
+        """Return the nearest recourse within the bounds whose integers are whole."""
+        return np.clip(np.where(self.integer, np.round(recourse) + 0.0, recourse), *self.bounds)
 
     def values(self, design: Array, case: Array, recourse: Array) -> Array:
         """Return the value of each row."""

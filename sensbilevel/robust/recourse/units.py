@@ -1,6 +1,5 @@
 """The units in which the recourse problems of one design are solved."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ class Units(NamedTuple):
     rows: Array
 
 
-def find_units(rows: RecourseRows, design: Array, cases: Sequence[Array], recourse: Array, widths: Array) -> Units:
+def find_units(rows: RecourseRows, design: Array, cases: Array, recourse: Array, widths: Array) -> Units:
     """Return the median of the units at these typical cases. `widths` are the ranges of the case's entries.
 
     A variable's unit is the least change in it that outweighs the terms of one of its rows, or else the width of its

@@ -5,7 +5,7 @@ keeps how terms move together, so the error shrinks with the square of the box. 
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import casadi as ca
@@ -178,7 +178,7 @@ def _step(operation: int, *operands: Form) -> Form:
     )
     is_undefined = sum(one.flaw == MAY_BE_UNDEFINED for one in operands) > 0
     flaw = np.where(is_undefined, MAY_BE_UNDEFINED, (lowest != highest) * MAY_JUMP)
-    spreads = sum(_shares(one.spreads) for one in operands)
+    spreads = reduce(np.add, (_shares(one.spreads) for one in operands))
     return _tightened(Form(lowest, 0 * spreads, np.inf + spreads, lowest, highest, flaw), spreads)
 
 

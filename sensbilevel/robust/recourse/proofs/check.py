@@ -216,7 +216,7 @@ class Check:
         holds = residuals(rows, corrections) <= np.where(is_solved, corrections, least_allowed)
         holds &= rows.flaw[:, places] == CONTINUOUS
         spreads = (np.abs(rows.slopes) + rows.errors)[:, places, :size] / self.units[places, None]
-        return rows, holds.all(axis=1), spreads.sum(axis=1)
+        return rows, np.asarray(holds.all(axis=1)), spreads.sum(axis=1)
 
     def _less_set_rows(self, multipliers: Array, matrices: Array) -> Array:
         of_set = np.nan_to_num(matrices[:, self.set_rows], posinf=0.0, neginf=0.0)
@@ -266,7 +266,9 @@ class Check:
         rotations, singular_values, _ = np.linalg.svd(jacobians)
         is_independent = np.zeros((len(boxes), count), bool)
         is_independent[:, : singular_values.shape[1]] = singular_values > DEPENDENT * singular_values[:, :1]
-        rotations = np.where(is_independent.all(axis=1)[:, None, None], np.eye(count), rotations.transpose(0, 2, 1))
+        rotations = np.where(
+            is_independent.all(axis=1, keepdims=True)[:, None], np.eye(count), rotations.transpose(0, 2, 1)
+        )
         inverse = np.linalg.pinv(rotations @ jacobians * is_independent[:, :, None], DEPENDENT)
         return rotations @ scaling, weights[:, :, None] * inverse * is_independent[:, None]
 

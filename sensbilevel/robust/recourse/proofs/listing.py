@@ -32,7 +32,7 @@ def by_listing(inquiry: Inquiry, cases: Array, tolerance: float) -> Outcome:
     """Find a recourse that meets the requirements in each case, and stop at the first case that has none."""
     rows = inquiry.rows
     operator = inquiry.operator_with(inquiry.operator.gives._replace(lowest=LOWEST_LEVEL))
-    recourse = rows.constraint.recourse.start
+    recourse = rows.start
     slopes = _constant_slopes(inquiry)
     for case in cases:
         clock.check()
@@ -59,6 +59,6 @@ def _constant_slopes(inquiry: Inquiry) -> Any:
     Their terms are a part of each row's size, which spares most cases the full verdict.
     """
     rows = inquiry.rows
-    slopes = abs(rows.in_recourse(inquiry.design, inquiry.centre, rows.constraint.recourse.start))
+    slopes = abs(rows.in_recourse(inquiry.design, inquiry.centre, rows.start))
     is_constant = rows.is_linear and not rows.matrix_moves
     return sp.csr_matrix(slopes @ sp.diags(1.0 * ~rows.integer) if is_constant else slopes.shape)

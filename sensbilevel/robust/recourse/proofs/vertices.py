@@ -81,7 +81,7 @@ class VertexProof:
         return self._convexity.at(np.append(self._inquiry.design, np.append(case, recourse)[self._integer]))
 
     def _at_once(self, polytope: QuadraticProgram) -> Outcome:
-        if not self._is_convex(polytope.bounds.lower, self._inquiry.rows.constraint.recourse.start):
+        if not self._is_convex(polytope.bounds.lower, self._inquiry.rows.start):
             return NOT_CONVEX
         vertices = self._vertices(polytope)
         return TOO_MANY if vertices is None else by_listing(self._inquiry, vertices, self._tolerance)
