@@ -36,8 +36,38 @@ validation:
 
 nav:
   - Home: index.md
+  - Tutorial:
+      - tutorial.md
   - Guides:
       - guides/modelling.md
+      - guides/pyomo.md
+      - guides/other-formats.md
+      - guides/followers.md
+      - guides/prices.md
+      - guides/integers.md
+      - guides/pessimistic.md
+      - guides/robust.md
+      - guides/results.md
+      - guides/questions.md
+      - guides/parameters.md
+      - guides/plots.md
+      - guides/slow.md
+      - guides/doubt.md
+      - guides/comparing.md
+      - Case studies:
+          - Overview: guides/case-studies.md
+          - cases/SteamReformer.md
+          - cases/MethaneBurner.md
+          - cases/NRTLHexaneSulfolane.md
+          - cases/EColiEthanol.md
+          - cases/EColiKnockouts.md
+          - cases/PowerMarket.md
+          - cases/MerchantExpansion.md
+          - cases/HybridHeatPump.md
+          - cases/FlexiblePreheatTrain.md
+          - cases/FlexibilityLinearHEN.md
+          - cases/FlexibilityNonlinearHEN.md
+          - cases/FlexibilityPump.md
   - Methods:
       - methods/solve.md
       - methods/stages.md
