@@ -184,7 +184,7 @@ def test_ctrl_c_while_the_result_is_assembled_keeps_the_point(monkeypatch):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("sensbilevel.driver.assembly.binding", interrupt_once)
+    monkeypatch.setattr("sensbilevel.driver.assembly.with_binding", interrupt_once)
     result = solve(NAME)
     assert (result.status, result.objective) == ("interrupted", pytest.approx(5))
 
