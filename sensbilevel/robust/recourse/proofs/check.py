@@ -266,6 +266,7 @@ class Check:
         rotations, singular_values, _ = np.linalg.svd(jacobians)
         is_independent = np.zeros((len(boxes), count), bool)
         is_independent[:, : singular_values.shape[1]] = singular_values > DEPENDENT * singular_values[:, :1]
+        has_full_rank = np.reshape(is_independent.all(axis=1), (-1, 1, 1))
         rotations = np.where(
             is_independent.all(axis=1, keepdims=True)[:, None], np.eye(count), rotations.transpose(0, 2, 1)
         )
