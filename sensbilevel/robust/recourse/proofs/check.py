@@ -267,9 +267,7 @@ class Check:
         is_independent = np.zeros((len(boxes), count), bool)
         is_independent[:, : singular_values.shape[1]] = singular_values > DEPENDENT * singular_values[:, :1]
         has_full_rank = np.reshape(is_independent.all(axis=1), (-1, 1, 1))
-        rotations = np.where(
-            is_independent.all(axis=1, keepdims=True)[:, None], np.eye(count), rotations.transpose(0, 2, 1)
-        )
+        rotations = np.where(has_full_rank, np.eye(count), rotations.transpose(0, 2, 1))
         inverse = np.linalg.pinv(rotations @ jacobians * is_independent[:, :, None], DEPENDENT)
         return rotations @ scaling, weights[:, :, None] * inverse * is_independent[:, None]
 
