@@ -24,7 +24,7 @@ from sensbilevel.plan.integer import (
 from sensbilevel.plan.methods import choose
 from sensbilevel.plan.pessimistic import pessimistic_plan
 from sensbilevel.plan.proofs import SEARCH_SHARE, Proofs
-from sensbilevel.plan.single_level import has_one_level, single_level_steps
+from sensbilevel.plan.single_level import has_one_level, single_level_steps, starts_for
 
 
 def plan(structure: Structure, settings: Settings) -> Plan:
@@ -81,4 +81,6 @@ def with_own_method(structure: Structure, settings: Settings) -> Plan:
         if method is settings.method:
             options = settings.options
         settings = replace(settings, method=method, options=options, branch_and_cut=branch_and_cut)
+        if structure.has_idle_follower:
+            settings = replace(settings, multistart=starts_for(structure, settings))
     return plan(structure, settings)

@@ -14,6 +14,8 @@ from sensbilevel.stages.integer.scoring import ContinuousSolves, by_the_reply
 from sensbilevel.stages.integer.search import IntegerSearch
 from sensbilevel.stages.searches.relaxations import high_point_bound
 from sensbilevel.stages.single_level import LINEAR_PROGRAM, LOCAL_SOLVES, linear_form, linear_program, local_solves
+from sensbilevel.symbolic.kinks.nodes import ALL_KINKS
+from sensbilevel.symbolic.tape import operations
 
 LEAST_STARTS = 6  # Each case can cut the feasible set into further pieces, and a local solve costs little.
 MANY_VARIABLES = 200  # Beyond so many it costs more, and a few starts cover nothing.
@@ -24,14 +26,20 @@ NOT_VERIFIED = Rule("there is no verified point", lambda pool: not pool.has_veri
 
 
 def has_one_level(structure: Structure, settings: Settings) -> bool:
-    """Return whether these steps serve. A method that the caller has named gets the problem with its idle follower."""
-    return structure.has_idle_follower and settings.method_is_optional
+    """Return whether these steps serve. Kinks, and a method that the caller has named, get the plan for two levels."""
+    if not (structure.has_idle_follower and settings.method_is_optional):
+        return False
+    return not operations(structure.problem.leader) & ALL_KINKS
+
+
+def starts_for(structure: Structure, settings: Settings) -> int:
+    """Return the number of starts for a master."""
+    return max(settings.multistart, LEAST_STARTS if structure.problem.n <= MANY_VARIABLES else 1)
 
 
 def single_level_steps(structure: Structure, settings: Settings) -> list[Step]:
     """Return HiGHS for an LP or a MILP, SCIP for a MIQP, and otherwise local solves under a search for integers."""
-    least = LEAST_STARTS if structure.problem.n <= MANY_VARIABLES else 1
-    steps = _steps(structure, settings, max(settings.multistart, least))
+    steps = _steps(structure, settings, starts_for(structure, settings))
     if structure.has_integers:
         return steps
     unless = (LINEAR, NOT_VERIFIED, rules.NONCONVEX_RELAXATION)

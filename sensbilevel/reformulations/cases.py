@@ -108,6 +108,21 @@ class KeptCase:
         """The number of the steps v and w of its `following`."""
         return 0 if self.following is None else sum(self.following.normals.shape)
 
+    @property
+    def has_continuous_exits(self) -> bool:
+        """Whether a design can put it just beyond a wall, so that the clearance there is a restriction."""
+        return self.exits is not None and not self.exits.true_clearances.all()
+
+    @property
+    def is_as_written(self) -> bool:
+        """Whether it asks for no more than the user has."""
+        return not (self.has_continuous_exits or np.any(self.backoff))
+
+    def as_written(self) -> "KeptCase":
+        """Return the case without its backoff, and with the true clearances."""
+        exits = None if self.exits is None else self.exits._replace(clearances=self.exits.true_clearances)
+        return replace(self, exits=exits, backoff=0.0)
+
     def at(self, design: Any) -> Any:
         """Return the values of the case at a design, which may be numbers or expressions."""
         if self.motion is None:

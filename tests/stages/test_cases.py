@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 from sensbilevel import Model, Result, compare, solve, verify
 from sensbilevel.robust.opponent import Opponent
-from sensbilevel.stages.cases import descent, generation
+from sensbilevel.stages.cases import descent, rounds
 
 
 def with_a_hump(model, row):
@@ -37,13 +37,13 @@ def tangents(radius=1.0, symbol=ca.SX, **bounds):
 def masters(monkeypatch):
     """The relation of each master that is solved."""
     relations = []
-    solve_master = generation.solve_master
+    solve_master = rounds.solve_master
 
     def counted(pool, master, *others):
         relations.append(master.relation)
         return solve_master(pool, master, *others)
 
-    for module in (generation, descent):
+    for module in (rounds, descent):
         monkeypatch.setattr(module, "solve_master", counted)
     return relations
 
@@ -242,6 +242,26 @@ def test_a_nonlinear_master_with_integers_gets_a_bound():
     assert result.proved and result.x == pytest.approx([2, 2, 0.5], abs=1e-5)
 
 
+@pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
+def test_convex_kinks_in_a_requirement_become_rows(symbol):
+    model = Model(symbol=symbol)
+    c = model.leader.variable("c", size=2)
+    error = model.leader.variable("error")
+    model.leader.minimize(error)
+    cases = model.for_all("interval")
+    t = cases.variable("t", lower=0, upper=1)
+    cases.require(ca.fabs(t**2 - c[0] - c[1] * t) <= error)
+    result = solve(model)
+    assert result.proved and result.x == pytest.approx([-1 / 8, 1, 1 / 8])
+
+
+def test_a_kink_that_is_not_convex_goes_to_the_method():
+    model = Model()
+    x = model.leader.variable("x", lower=-1, upper=3, start=0.4)
+    model.leader.minimize((x - 0.7) ** 2)
+    assert solve(with_a_hump(model, lambda h: 0.5 - ca.fabs(x - h)))["x"] == pytest.approx(1.5, abs=1e-5)
+
+
 def chain(model, p):
     first, second = model.add_follower("first"), model.add_follower("second")
     a, b = first.variable("a"), second.variable("b")
@@ -309,8 +329,8 @@ def test_a_pessimist_takes_cases_that_do_not_see_the_reply():
 
 
 def test_rounds_that_do_not_end_leave_a_point_from_tightened_cases(monkeypatch):
-    monkeypatch.setattr(generation, "ROUNDS", 0)
-    monkeypatch.setattr(generation, "SLOW_ROUNDS", 8)
+    monkeypatch.setattr(rounds, "ROUNDS", 0)
+    monkeypatch.setattr(rounds, "SLOW_ROUNDS", 8)
     monkeypatch.setattr(descent, "ROUNDS", 0)
     result = solve(tangents(lower=-5, upper=5, start=3))
     assert result.success and np.linalg.norm(result.x) <= 1 + 1e-6

@@ -15,7 +15,7 @@ import numpy as np
 
 from sensbilevel.loop.findings import Findings, Finds
 from sensbilevel.loop.plans import Planner
-from sensbilevel.loop.points import Proposal
+from sensbilevel.loop.points import Candidate, Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
@@ -27,22 +27,44 @@ from sensbilevel.stages.cases.master import MasterSolution, for_a_search, solve_
 
 ROUNDS = 16  # Newton's method needs fewer, even if the binding cases change on the way.
 AT_REST = 1e-7  # A round that changes the objective by this share leaves an error of about its square.
+AIM = 0.9  # A master has to get to within this share of the gap below a local optimum.
+FINER_AIM = 1e-3  # It has to get so much closer to any other best point, which may be improved by less than the gap.
 TIGHTENED_ROUNDS = 5  # Each more than doubles the room that the cases are asked for.
 
 
-class Descent:
-    """Local solves of masters, within these bounds on x, and with the integers that this x has."""
+class Descents:
+    """The local solves of one stage. Each holds the integers at the point that it starts from."""
 
-    def __init__(self, pool: Pool, casebook: Casebook, planner: Planner, bounds: Limits, x: Array) -> None:
+    def __init__(self, pool: Pool, casebook: Casebook, planner: Planner) -> None:
         self._pool = pool
         self._casebook = casebook
         self._planner = planner
-        integers = np.flatnonzero(pool.problem.x_integer)
-        self._bounds = bounds.holding(integers, x[integers])
         self._settings = replace(for_a_search(pool.settings), multistart=1, workers=1, executor=None)
+        self._optimum: Candidate | None = None  # The best point when a descent last came to rest.
 
-    def run(self, x: Array, y: Array, found: Sequence[Found]) -> Finds[bool]:
-        """Descend from a point at which these cases were found. Return whether it came to rest, and proposed that."""
+    @property
+    def have_found_the_best(self) -> bool:
+        """Whether the best point is one at which a descent came to rest."""
+        return self._optimum is not None and self._pool.incumbent is self._optimum
+
+    @property
+    def target(self) -> float:
+        """The objective that a master must stay below to promise a better point."""
+        share = AIM if self.have_found_the_best else FINER_AIM
+        return self._pool.objective - share * self._pool.absolute_gap
+
+    def are_faster(self, found: Sequence[Found]) -> bool:
+        """Return whether a descent would be more than the rounds again: without exits, or following a case."""
+        with numerics():
+            return any(case.exits is not None for case in self._casebook.cases) or bool(_followed(found))
+
+    def to_an_optimum(self, x: Array, y: Array, found: Sequence[Found], bounds: Limits | None = None) -> Findings:
+        """Descend from a point at which these cases were found, within these bounds on x, and propose the end."""
+        if self._pool.structure.continuous_decisions and (yield from self._descend(x, y, found, bounds)):
+            self._optimum = self._pool.incumbent
+
+    def _descend(self, x: Array, y: Array, found: Sequence[Found], bounds: Limits | None) -> Finds[bool]:
+        """Return whether the descent came to rest."""
         pool = self._pool
         casebook = self._casebook
         settling = Settling()
@@ -52,7 +74,7 @@ class Descent:
                 followed = _followed(found)
                 inside = casebook.inside(x, y)
                 cases = [*_apart_from(followed, inside, x, y), *followed]
-            solution = yield from self._solve(cases, x, y)
+            solution = yield from self._solve(cases, x, y, bounds)
             if not solution.has_point:
                 return False
             x = solution.x
@@ -79,17 +101,17 @@ class Descent:
                 return True
         return False
 
-    def to_a_feasible_point(self, x: Array, y: Array, excess: float) -> Findings:
+    def to_a_feasible_point(self, x: Array, y: Array, excess: float, bounds: Limits) -> Findings:
         """Ask each case for ever more room, beginning with more than this `excess`, until no case fails."""
         casebook = self._casebook
         share = 0.0
         for _ in range(TIGHTENED_ROUNDS):
-            if not math.isfinite(excess):
+            if not (math.isfinite(excess) and self._pool.structure.continuous_decisions):
                 return
             share = BACKOFF * (share + max(excess, TOLERANCE))
             with numerics():
                 cases = casebook.tightened(casebook.inside(x, y), x, y, share)
-            solution = yield from self._solve(cases, x, y)
+            solution = yield from self._solve(cases, x, y, bounds)
             if not solution.objective < self._pool.objective:
                 return
             x = solution.x
@@ -101,8 +123,11 @@ class Descent:
             if excess <= TOLERANCE / 2 and (yield from submit(self._pool, casebook, Proposal(x, y))):
                 return
 
-    def _solve(self, cases: Sequence[KeptCase], x: Array, y: Array) -> Finds[MasterSolution]:
-        master = AtCases(self._pool.problem, [replace(case, exits=None) for case in cases], self._bounds)
+    def _solve(self, cases: Sequence[KeptCase], x: Array, y: Array, bounds: Limits | None) -> Finds[MasterSolution]:
+        problem = self._pool.problem
+        integers = np.flatnonzero(problem.x_integer)
+        held = (bounds or Limits(*problem.x_bounds)).holding(integers, x[integers])
+        master = AtCases(problem, [replace(case, exits=None) for case in cases], held)
         return solve_master(self._pool, master, self._planner, self._settings, (x, y))
 
 

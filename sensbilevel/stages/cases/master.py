@@ -15,7 +15,7 @@ from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.reformulations.base import InSuccession
 from sensbilevel.reformulations.cases import AtCases
-from sensbilevel.reformulations.epigraph import without_kinks
+from sensbilevel.reformulations.leader_epigraph import smooth_master
 from sensbilevel.runtime.threads import numerics
 from sensbilevel.stages.cases.casebook import Casebook, worst_excess
 from sensbilevel.status import Status
@@ -54,7 +54,7 @@ def solve_master(
 ) -> Finds[MasterSolution]:
     """Solve the master. The loop takes its bound if it is a relaxation."""
     with numerics():
-        smooth = InSuccession(master, without_kinks)
+        smooth = InSuccession(master, smooth_master)
     nested: Pool = yield Subsolve(smooth, planner, settings, start)
     best = nested.best
     with numerics():
