@@ -44,7 +44,7 @@ def test_open_bounds_do_not_hide_small_units():
 
 
 def test_a_big_m_on_an_integer_case_excuses_only_its_rounding():
-    assert excess(lambda x, u, z: 1e-6 <= x + 1e3 * u, 0.5e-6, 0.0, binary=True) > 10 * TOLERANCE
+    assert excess(lambda x, u, z: x + 1e3 * u >= 1e-6, 0.5e-6, 0.0, binary=True) > 10 * TOLERANCE
 
 
 def test_rounding_is_no_violation():

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 from sensbilevel import Model
 from sensbilevel.robust.rows import RowAdversary
+from sensbilevel.robust.rows.branching import BranchAndBound, Budget
 from sensbilevel.robust.rows.climbing import Climber
 from sensbilevel.robust.rows.enclosures import Enclosure
 from sensbilevel.robust.rows.row import Row
@@ -236,3 +237,18 @@ def test_no_member_of_a_box_exceeds_its_enclosure(seed):
     values = row.batched(design, points).reshape(40, 200)
     assert not (is_member & (values > found.bound + 1e-9 * (1 + np.abs(values)))).any()
     assert found.is_doubtful[(is_member & np.isnan(values)).any(axis=0)].all()
+
+
+def test_a_row_that_jumps_at_a_bound_is_seen_there_without_samples():
+    cases = CaseSet(constraint(lambda u: ca.floor(u), lambda u: [ca.log(3.9376 - u) <= 1.4], lower=-1, upper=1))
+    design = np.array([0.5])
+    climber = Climber(Row(cases.description, 0, False), cases.at(design), design)
+    found = BranchAndBound(Enclosure.of(climber.row), climber, [], lambda peak: TOLERANCE).run(Budget(1e7, 1e7))
+    assert found.peaks[0].point[0] == 1 and found.bound >= 0.5
+
+
+def test_kinks_in_both_the_row_and_the_set_are_climbed_exactly():
+    weights = np.arange(30)
+    given = dict(size=30, lower=-1, upper=1, rows=lambda u: [ca.norm_1(u) <= 3])
+    (worst, *_) = RowAdversary(constraint(lambda u: ca.norm_1(weights * u), **given)).search(np.zeros(1), [])
+    assert np.abs(worst.values) == pytest.approx(1.0 * (weights >= 27), abs=1e-12)

@@ -1,6 +1,7 @@
 """A bound on a row by SCIP's spatial branch and bound. It speaks only of the cases at which the row is defined."""
 
 import casadi as ca
+import numpy as np
 
 from sensbilevel.robust.rows.climbing import Climber
 from sensbilevel.robust.rows.row import Finding, Peak
@@ -37,7 +38,8 @@ def by_scip(climber: Climber, peaks: list[Peak], gap: float, nodes: int) -> Find
             program.algebra, program.variables, program.objective, gap / RESOLUTION, program.rows, (), sharpness
         )
         if model.unbounded:
-            obstacle = "nothing confines it from above. Give the case finite bounds"
+            remedy = "Simplify it" if np.isfinite(region.box).all() else "Give the case finite bounds"
+            obstacle = f"intervals find no upper limit to its terms. {remedy}"
             break
         model.aim(-gap / 2, cutoff, gap)
         for run in in_slices(model.scip):

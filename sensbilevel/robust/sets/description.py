@@ -12,7 +12,7 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.robust.sets.batches import Batched
 from sensbilevel.robust.sets.forms import AffineRows, QuadraticRow, affine_rows
 from sensbilevel.robust.sets.local import LocalProgram, lifted
-from sensbilevel.symbolic.kinks.epigraph import epigraph
+from sensbilevel.symbolic.kinks.epigraph import Epigraph, epigraph
 from sensbilevel.symbolic.tape import Tape
 
 MOST_QUADRATIC_ROWS = 20  # Each curved row is tested by derivatives of its own, so only the first so many are.
@@ -94,22 +94,23 @@ class Description:
         return LinearRows(rows, Limits(np.zeros(0), np.zeros(0)), self.limits.at(places), bool(self.is_affine.all()))
 
     def _linear_with_kinks(self) -> LinearRows | None:
-        count = self.inequality_count
-        parts = [type(self.case)(0), self.rows[:count, 0], self.rows[count:, 0]]
-        kinks = epigraph(self.case, self.design, parts)
-        if kinks is None:
+        if self._kinks is None:
             return None
-        program = lifted(self.case, kinks)
+        program = lifted(self.case, self._kinks)
         if not affine_rows(program.rows, program.v, self.design).all():
             return None
-        box = self.bounds.followed_by(self.design_bounds)
-        rows = AffineRows(program.rows, program.v, self.design)
-        return LinearRows(rows, program.bounds, program.limits, True) if kinks.least_slope(*box) >= 0 else None
+        return LinearRows(AffineRows(program.rows, program.v, self.design), program.bounds, program.limits, True)
 
-    @property
-    def design_bounds(self) -> Limits:
-        """Bounds that hold for any design."""
-        return Limits(np.full(self.design.numel(), -np.inf), np.full(self.design.numel(), np.inf))
+    @cached_property
+    def _kinks(self) -> Epigraph | None:
+        """The rows with auxiliaries for their kinks, if they have any and that leaves the set as it is."""
+        count = self.inequality_count
+        if self.is_affine.all():
+            return None
+        kinks = epigraph(self.case, self.design, [type(self.case)(0), self.rows[:count, 0], self.rows[count:, 0]])
+        anywhere = np.full(self.design.numel(), np.inf)
+        box = self.bounds.followed_by(Limits(-anywhere, anywhere))
+        return kinks if kinks is not None and kinks.least_slope(*box) >= 0 else None
 
     @cached_property
     def quadratic_rows(self) -> list[QuadraticRow]:
@@ -132,4 +133,4 @@ class Description:
 
     def program(self, objective: Any, convex: bool = False) -> LocalProgram:
         """Return the program that minimises this expression over the set."""
-        return LocalProgram(self.design, self.case, objective, self.rows, self.inequality_count, convex)
+        return LocalProgram(self.design, self.case, objective, self.rows, self.inequality_count, convex, self._kinks)

@@ -3,7 +3,7 @@
 Each solve takes its origin and its units from its start, so that a peak of any width is of order one to the engine.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -61,50 +61,83 @@ class End(NamedTuple):
     status: Verdict
 
 
+Descend = Callable[[Array, Array, Array, Limits], End]  # from the design, a start, units and the case's bounds
+
+
 class LocalProgram:
     """Minimises an expression over the set. Without an objective it minimises the distance from the start."""
 
-    def __init__(self, design: Any, case: Any, objective: Any, rows: Any, inequality_count: int, convex: bool) -> None:
-        """`convex` only chooses the engine."""
+    def __init__(
+        self,
+        design: Any,
+        case: Any,
+        objective: Any,
+        rows: Any,
+        inequality_count: int,
+        convex: bool,
+        set_kinks: Epigraph | None = None,
+    ) -> None:
+        """`convex` only chooses the engine. `set_kinks` restate the rows exactly, with auxiliaries for their kinks."""
         self._design = design
         self._case = case
-        self._is_projection = objective is None
+        self._objective = type(case)(0) if objective is None else objective
+        self._projected = case.numel() if objective is None else 0
+        self._rows = rows
+        self._inequality_count = inequality_count
         self._convex = convex
-        objective = type(case)(0) if objective is None else objective
-        self._parts = [objective, rows[:inequality_count, 0], rows[inequality_count:, 0]]
-        limits = _row_limits(inequality_count, rows.numel() - inequality_count)
-        self._plain = self._descent(Lifted(case, objective, rows, Limits(np.zeros(0), np.zeros(0)), limits))
-
-    def _descent(self, program: Lifted) -> "_Descent":
-        projected = self._case.numel() if self._is_projection else 0
-        return _Descent(self._design, program, projected, self._convex)
-
-    @cached_property
-    def _with_kinks(self) -> tuple["_Descent", Any] | None:
-        """The program with auxiliaries, and the function for their values and how far they move with the case."""
-        kinks = epigraph(self._case, self._design, self._parts)
-        if kinks is None:
-            return None
-        units = type(self._case).sym("units", self._case.numel())
-        moves = ca.mtimes(ca.fabs(ca.jacobian(kinks.tight, self._case)), units)
-        count = kinks.plus.numel()
-        of_switches = moves[:count, 0] + moves[count : 2 * count, 0]
-        moves = ca.vertcat(of_switches, of_switches, moves[2 * count :, 0])
-        tight = buffered([self._design, self._case, units], [ca.densify(kinks.tight), ca.densify(moves)])
-        return self._descent(lifted(self._case, kinks)), tight
+        self._set_kinks = set_kinks
 
     def ends(self, design: Array, start: Array, units: Array, bounds: Limits) -> Iterator[End]:
-        """Yield the end of a descent and, if there are kinks, that of a second one with auxiliaries for them.
+        """Yield the end of a descent and, if kinks are left in it, that of a second one with auxiliaries for all.
 
         The second solves a relaxation, which is exact at the kinks that a minimum can lie on.
         """
-        yield self._plain.run(design, start, units, bounds)
-        if self._with_kinks is not None:
-            descent, tight = self._with_kinks
-            values, moves = tight(design, start, units)
-            own_units = _first_positive(moves, np.abs(values))
+        yield self._first(design, start, units, bounds)
+        if self._second is not None:
+            yield self._second(design, start, units, bounds)
+
+    @cached_property
+    def _first(self) -> Descend:
+        if self._set_kinks is None:
+            limits = _row_limits(self._inequality_count, self._rows.numel() - self._inequality_count)
+            no_auxiliaries = Limits(np.zeros(0), np.zeros(0))
+            return self._descent(Lifted(self._case, self._objective, self._rows, no_auxiliaries, limits)).run
+        return self._with_auxiliaries(self._set_kinks, self._objective)
+
+    @cached_property
+    def _second(self) -> Descend | None:
+        v = self._case
+        rows = self._rows
+        if (
+            self._set_kinks is not None
+            and epigraph(v, self._design, [self._objective, rows[:0, 0], rows[:0, 0]]) is None
+        ):
+            return None
+        count = self._inequality_count
+        kinks = epigraph(v, self._design, [self._objective, rows[:count, 0], rows[count:, 0]])
+        return None if kinks is None else self._with_auxiliaries(kinks, kinks.f)
+
+    def _descent(self, program: Lifted) -> "_Descent":
+        return _Descent(self._design, program, self._projected, self._convex)
+
+    def _with_auxiliaries(self, kinks: Epigraph, objective: Any) -> Descend:
+        """Each auxiliary starts at its tight value, and its unit is how far that moves with the case."""
+        case = self._case
+        lengths = type(case).sym("units", case.numel())
+        moves = ca.mtimes(ca.fabs(ca.jacobian(kinks.tight, case)), lengths)
+        count = kinks.plus.numel()
+        of_switches = moves[:count, 0] + moves[count : 2 * count, 0]
+        moves = ca.vertcat(of_switches, of_switches, moves[2 * count :, 0])
+        tight = buffered([self._design, case, lengths], [ca.densify(kinks.tight), ca.densify(moves)])
+        descent = self._descent(lifted(case, kinks)._replace(objective=objective))
+
+        def descend(design: Array, start: Array, units: Array, bounds: Limits) -> End:
+            values, wanted = tight(design, start, units)
+            own_units = _first_positive(wanted, np.abs(values))
             end = descent.run(design, np.append(start, values), np.append(units, own_units), bounds)
-            yield End(end.point[: len(start)], end.status)
+            return End(end.point[: len(start)], end.status)
+
+        return descend
 
 
 class _Descent:

@@ -68,7 +68,8 @@ class Region:
 
     def meets_inequalities(self, points: Array) -> Array:
         """Mark the points at which the set's inequalities hold with no tolerance at all."""
-        return (self.description.values(self.design, points)[:, : self.description.inequality_count] <= 0).all(axis=1)
+        inequalities = self.description.values(self.design, points)[:, : self.description.inequality_count]
+        return np.asarray((inequalities <= 0).all(axis=1))
 
     def play(self, points: Array) -> Array:
         """Return by how much each row may be missed at each point.
@@ -176,7 +177,9 @@ class Region:
             )
         is_explained = self.is_polyhedral or len(self.ellipsoids) == np.count_nonzero(~description.is_affine)
         if not is_explained and description.tape is not None:
-            box = Limits(*np.array(self._spatial_program(box).box).T)
+            sides = np.array(self._spatial_program(box).box).T
+            sides += EXACT * np.abs(sides) * [[-1], [1]]  # Its change of units rounds even the sides that it keeps.
+            box = Limits(*np.clip(sides, *box))
         return self._whole(box)
 
     def _whole(self, box: Limits) -> Limits:
