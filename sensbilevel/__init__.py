@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from sensbilevel.model.builder import Model as Model
     from sensbilevel.model.files.catalogue import catalogue as catalogue
     from sensbilevel.model.files.columns import read_columns as read_columns
+    from sensbilevel.model.files.export import write_instance as write_instance
     from sensbilevel.model.files.loading import load as load
     from sensbilevel.model.files.pyomo.conversion import from_pyomo as from_pyomo
     from sensbilevel.model.files.pyomo.update import update_pyomo as update_pyomo
@@ -49,6 +50,7 @@ _HOMES = {
     "load": "model.files.loading",
     "catalogue": "model.files.catalogue",
     "read_columns": "model.files.columns",
+    "write_instance": "model.files.export",
     "from_pyomo": "model.files.pyomo.conversion",
     "update_pyomo": "model.files.pyomo.update",
     "respond": "driver.inspection",

@@ -117,7 +117,7 @@ def test_either_file_finds_the_other(names, write, values):
 
 def test_the_mps_file_that_is_named(write, values):
     aux = write(BLOCKS.replace("depot.mps", r"C:\old\depot.mps"), "case.aux")
-    with pytest.raises(ModelError, match=r"needs its MPS file. Put case.mps or .*depot.mps"):
+    with pytest.raises(ModelError, match=r"needs its MPS or LP file. Put case.mps or .*depot.mps"):
         load(aux)
     packed = write(gzip.compress(MPS.encode()), "depot.mps.gz")
     assert is_depot(load(aux), values)
@@ -126,7 +126,7 @@ def test_the_mps_file_that_is_named(write, values):
     for path, message in (
         (aux, "names depot.mps.gz under @MPS, but case.mps lies beside it"),
         (packed, "needs an AUX file"),
-        (write(BLOCKS.replace("@MPS", "@LP"), "other.aux"), "LP format is not read"),
+        (write(BLOCKS.replace("@MPS", "@LP"), "other.aux").with_name("other.lp"), "no such file"),
         (aux.with_name("cases.aux"), "no such file. Did you mean 'case.aux'"),
     ):
         with pytest.raises(ModelError, match=message):

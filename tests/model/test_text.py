@@ -1,8 +1,8 @@
-"""Model files in East Asian code pages, and in Markdown."""
+"""Model files in legacy code pages, and in Markdown."""
 
 import pytest
 
-from sensbilevel import ModelError, load
+from sensbilevel import ModelError, load, read_columns
 
 MODEL = """name = "NAME"
 [leader]
@@ -27,6 +27,8 @@ def named(name):
         ("gbk", "电力市场的双层优化模型"),
         ("euc-kr", "전력 시장의 이중 최적화 모형입니다"),
         ("big5", "電力市場的雙層規劃成功"),
+        ("cp1251", "Модель рынка электроэнергии"),
+        ("cp1253", "Μοντέλο της αγοράς ενέργειας"),
         ("cp1252", "25 °C"),
         ("cp1252", "Größe in µm at 25°C, Müller\u2019s coût"),
         ("cp1252", "ÄÖÜß"),
@@ -40,6 +42,20 @@ def test_too_little_text_to_tell_is_refused_unless_it_is_a_comment(write):
     with pytest.raises(ModelError, match=r"may be EUC-KR \('가격'\) or GBK .*Save it as UTF-8"):
         load(write(named("가격").encode("euc-kr")))
     assert load(write(("# 가격\n" + MODEL).encode("euc-kr"))).name == "NAME"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "heading", "total"),
+    [
+        ("cp1250", "Ilość", "Ogółem"),
+        ("cp1250", "cost", "Součet"),
+        ("cp1251", "Цена", "Итог"),
+        ("cp1254", "Değer", "Toplam"),
+    ],
+)
+def test_a_wanted_heading_settles_the_code_page_and_a_garbled_total_is_no_data(encoding, heading, total, write):
+    path = write(f"unit;{heading}\nA;4\nB;7\n{total};11\n".encode(encoding), "data.csv")
+    assert read_columns(path, {heading: []})[heading].tolist() == [4, 7]
 
 
 def test_one_stray_byte_does_not_garble_utf8(write):

@@ -16,15 +16,15 @@ from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.problem import Problem
 
 Source = Model | Problem | str | os.PathLike[str]
-_SUFFIXES = (".toml", ".py", ".aux", ".mps", ".mps.gz")
-_ENDINGS = "ends in .toml or .py, or in .aux or .txt beside an .mps file"
+_SUFFIXES = (".toml", ".py", ".aux", ".mps", ".mps.gz", ".lp", ".lp.gz")
+_ENDINGS = "ends in .toml or .py, or in .aux or .txt beside an .mps or .lp file"
 
 
 def load(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
     """The problem object for a catalogue name, a model file, a `Model` or a problem.
 
-    Catalogue names ignore case, `_` and `-`. A model file is .toml, .py, or either file of an MPS and AUX pair. A .py
-    file is code, and loading it runs it.
+    Catalogue names ignore case, `_` and `-`. A model file is .toml, .py, or either file of a pair: an AUX file
+    and its MPS or LP file. A .py file is code, and loading it runs it.
 
     Args:
         source: What to load.
@@ -40,7 +40,9 @@ def load(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem
     if isinstance(source, Problem):
         return source.with_parameters(parameters)
     if hasattr(source, "component_data_objects"):
-        raise ModelError("A Pyomo model does not say who the follower is. Use from_pyomo(model, follower=block).")
+        raise ModelError(
+            "Convert a Pyomo model first: from_pyomo(model, follower=block), or from_pyomo(model) if it has SubModels."
+        )
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"A problem is a Model, a problem object, a catalogue name or a path, not {reprlib.repr(source)}."

@@ -1,9 +1,14 @@
-"""Reading a user's text file, however it was saved."""
+"""Reading a user's text file, however it was saved.
+
+charset-normalizer tells the code pages of other alphabets apart. It is not asked about Western or East Asian text: a
+model or a table holds few letters beyond ASCII, and it then often errs; see experiments/code_pages.py.
+"""
 
 import codecs
 import math
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +50,17 @@ _CODE_PAGES = (
     _CodePage("Big5", "cp950", frozenset(range(0xA1, 0xC7)), 0x40, 5800),
 )
 
+_LATIN_CODE_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
+_OTHER_ALPHABETS = {
+    "cp1251": "Windows-1251",
+    "cp1253": "Windows-1253",
+    "cp1255": "Windows-1255",
+    "cp1256": "Windows-1256",
+}
+# In Windows-1252 these bytes are accented letters, and no Western word has so many in a row.
+_WORD_IN_OTHER_ALPHABET = re.compile(rb"[\xc0-\xff]{5}")
+_NOT_ASCII_WORD = re.compile(rb"[\x80-\xff]+")
+
 
 class Reading(NamedTuple):
     name: str
@@ -81,7 +97,7 @@ def encoding_note(path: Path) -> str:
         return f" The file is not UTF-8 and was read as {readings[0].name}; if that is wrong, save it as UTF-8."
     return (
         " The file is not UTF-8 and was read as Windows-1252; if it is in another code page, such as Shift-JIS, GBK "
-        "or Windows-1251, save it as UTF-8."
+        "or Windows-1250, save it as UTF-8."
     )
 
 
@@ -105,8 +121,11 @@ def _mostly_utf8(data: bytes) -> str:
     return text.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)})
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain line ends. Unicode and East Asian code pages are recognised; the rest is cp1252."""
+def read_text(path: Path, expected: Iterable[str] = ()) -> str:
+    """The file's text with plain line ends. What is in no code page that can be recognised is read as cp1252.
+
+    If the file is not Unicode, words that are `expected` in it settle its code page.
+    """
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
@@ -120,13 +139,42 @@ def read_text(path: Path) -> str:
         if not (text := _mostly_utf8(data)):
             readings = _likely_readings(data)
             text = readings[0].text if readings else data.decode("cp1252", errors="replace")
+            text = _with_most_words(text, data, expected)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")  # old Windows tools end a file with Ctrl-Z
     if "\0" in text or data.startswith(b"PK\x03\x04"):
         raise ModelError(f"{path} is not a text file. Save it as plain text in UTF-8 (from a spreadsheet, as CSV).")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _with_most_words(likeliest: str, data: bytes, expected: Iterable[str]) -> str:
+    """Return the reading in which most of the expected words occur, which is the likeliest unless another has more."""
+    words = {word for text in expected for word in re.findall(r"\w+", text.casefold()) if not word.isascii()}
+    if not words:
+        return likeliest
+    pages = [*_LATIN_CODE_PAGES, *_OTHER_ALPHABETS, *(page.codec for page in _CODE_PAGES)]
+    texts = [likeliest, *(data.decode(codec, errors="replace") for codec in pages)]
+    return max(texts, key=lambda text: len(words.intersection(re.findall(r"\w+", text.casefold()))))
+
+
 def _likely_readings(data: bytes) -> list[Reading]:
+    """Return the readings in code pages other than Windows-1252, the likeliest first."""
+    return _east_asian_readings(data) or _alphabetic_readings(data)
+
+
+def _alphabetic_readings(data: bytes) -> list[Reading]:
+    """Return the reading as Cyrillic, Greek, Hebrew or Arabic, if the file has a word that is not Western."""
+    if not _WORD_IN_OTHER_ALPHABET.search(data):
+        return []
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(_NOT_ASCII_WORD.findall(data))  # Numbers and keys would only distract it.
+    match = from_bytes(words, cp_isolation=list(_OTHER_ALPHABETS)).best()
+    if match is None:
+        return []
+    return [Reading(_OTHER_ALPHABETS[match.encoding], data.decode(match.encoding))]
+
+
+def _east_asian_readings(data: bytes) -> list[Reading]:
     """In East Asian code pages, the likeliest first. None for Western text; several for too little text."""
     western = "\ufffd" not in data.decode("cp1252", errors="replace")
     scored = []

@@ -1,4 +1,4 @@
-"""The AUX file of MibS and BOBILib, which says what in an MPS file is the follower's."""
+"""The AUX file of MibS and BOBILib, which says what in an MPS or LP file is the follower's."""
 
 import re
 import reprlib
@@ -75,6 +75,10 @@ class AuxFile:
         by_name = self._gives_names(columns, rows)
         return self._places("LC", columns, "column", by_name), self._places("LR", rows, "row", by_name)
 
+    def gives_indices(self, columns: Sequence[str], rows: Sequence[str]) -> bool:
+        """Return whether any of the follower's columns is given by its index."""
+        return not (all(word.named for word in self._words["LC"]) or self._gives_names(columns, rows))
+
     def _gives_names(self, columns: Sequence[str], rows: Sequence[str]) -> bool:
         """Return whether LC and LR give names and not indices. Nothing announces that, so both readings are tried."""
         as_names: list[int | None] = []
@@ -90,7 +94,7 @@ class AuxFile:
         if None not in as_names and None not in as_indices and as_names != as_indices:
             raise self.fault(
                 "LC",
-                "The entries of LC and LR can be read as indices or as names, because the MPS file's names are "
+                "The entries of LC and LR can be read as indices or as names, because the model's names are "
                 "numbers, and the two differ. List the names after @VARSBEGIN and @CONSTRSBEGIN.",
             )
         return as_names.count(None) < as_indices.count(None) or not has_a_number

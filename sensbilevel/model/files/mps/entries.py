@@ -1,4 +1,4 @@
-"""What an MPS file states, and the conventions by which its entries make a linear program."""
+"""What an MPS or LP file states, and the conventions by which its entries make a linear program."""
 
 import math
 from collections.abc import Sequence
@@ -17,25 +17,30 @@ class NamedProgram(NamedTuple):
     """A linear program, with the names of its columns and rows in the file's order.
 
     If the file asks for a maximum, `sign` is -1.0, and the program minimises the negative of the file's objective.
+    `only_declared` has the indices of the columns that an LP file names among its bounds or integers alone.
     """
 
     program: QuadraticProgram
     columns: Sequence[str]
     rows: Sequence[str]
     sign: float = 1.0
+    only_declared: Sequence[int] = ()
 
 
 @dataclass(slots=True)
 class MpsRow:
-    """A constraint of type L, G or E, with its entries in RHS and RANGES."""
+    """A constraint of type L, G or E, with its entries in RHS and RANGES. An LP file gives its `limits` instead."""
 
     name: str
     kind: str
     rhs: float = 0.0
     range: float | None = None
+    limits: tuple[float, float] | None = None
 
     def bounds(self) -> tuple[float, float]:
         """Return the least and the greatest value that the row may take."""
+        if self.limits is not None:
+            return self.limits
         if self.range is None:
             lower = -math.inf if self.kind == "L" else self.rhs
             upper = math.inf if self.kind == "G" else self.rhs
@@ -69,7 +74,7 @@ class MpsColumn:
 
 @dataclass
 class Entries:
-    """What an MPS file states. A coefficient is the index of its row, that of its column, and its value."""
+    """What a file states. A coefficient is the index of its row, that of its column, and its value."""
 
     rows: list[MpsRow] = field(default_factory=list)
     columns: list[MpsColumn] = field(default_factory=list)

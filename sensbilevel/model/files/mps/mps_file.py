@@ -213,7 +213,7 @@ class _Reader:
             raise LineFault(f"The type of a row is N, L, G or E, not {reprlib.repr(words[0])}.")
         if name in self.rows:
             raise LineFault(f"The row {name!r} is declared twice. Give each its own name.")
-        _check_count(len(self.rows), MAX_NAMES, "rows")
+        check_count(len(self.rows), MAX_NAMES, "rows")
         self._has_dollar_row |= name.startswith("$")
         if kind != "N":
             self.rows[name] = len(self.entries.rows)
@@ -238,7 +238,7 @@ class _Reader:
             return
         name = words[0]
         if name not in self.columns:
-            _check_count(len(self.columns), MAX_NAMES, "columns")
+            check_count(len(self.columns), MAX_NAMES, "columns")
             self.columns[name] = len(self.columns)
             self.entries.columns.append(MpsColumn(name, integer=self._in_integer_block))
             self._current_column = name
@@ -251,7 +251,7 @@ class _Reader:
             value = number(word, "A coefficient")
             if key in self._rows_of_column:
                 raise LineFault(f"The coefficient of {name!r} in the row {key!r} is given twice. Keep one.")
-            _check_count(self._coefficient_count, MAX_COEFFICIENTS, "coefficients")
+            check_count(self._coefficient_count, MAX_COEFFICIENTS, "coefficients")
             self._rows_of_column.add(key)
             self._coefficient_count += 1
             if row == self.OBJECTIVE:
@@ -318,6 +318,7 @@ class _Reader:
         return not needs_number and fields[0] not in self.columns
 
 
-def _check_count(count: int, limit: int, noun: str) -> None:
+def check_count(count: int, limit: int, noun: str) -> None:
+    """Refuse one more of something, if `count` of them have reached the limit."""
     if count >= limit:
         raise LineFault(f"There are more {noun} than the limit of {limit:,}.")

@@ -19,10 +19,11 @@ _NUMBERS = {  # by decimal mark
 _NUMBER_START = re.compile(r"[-+]?[.,]?[0-9]")
 # A number behind signs or a short prefix, as in (3.25), $5, <0.1, EUR 7 or ca. 40. In brackets, 1 and 000 are units.
 _DECORATED = re.compile(r"(?!\[1\]|\W+000\W*$)(?:\W*+(?:[A-Z]{3} |[A-Z]{1,2}\$|ca\.|approx\.?))?\W*+\d[\d\W]*+")
+_DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d.*|\d+:\d\d(?::[\d.]+)?")
 _PLACEHOLDER = re.compile(
     r"[-?.:*/_x]+|#+|#[^\W\d][\w/ ]*[!?]|#n/?[adv]|(?:err|error|fehler)(?: ?: ?\d+)?|[-+]?(?:inf|infinity|nan)"
     r"|<?n[./ ]{0,2}[ad]\.?>?|k\.? ?a\.?|n\.[vc]\.|[ns]/[dc]|\\n|null|none|nil|missing|unknown|tb[acd]|no data"
-    r"|not (?:available|applicable|measured)|true|false|closed|offline|pending|fehlt",
+    r"|not (?:available|applicable|measured)|true|false|closed|offline|pending|fehlt|=[^=].*",
     re.IGNORECASE,
 )
 
@@ -53,7 +54,7 @@ def looks_numeric(text: str) -> bool:
 
 
 def is_placeholder(text: str) -> bool:
-    """Whether the cell stands for a missing value, as n/a, a dash and a spreadsheet's #DIV/0! do."""
+    """Whether the cell stands for a missing value, as n/a, a dash, a spreadsheet's #DIV/0! and a formula do."""
     return _PLACEHOLDER.fullmatch(text) is not None
 
 
@@ -66,6 +67,13 @@ def why_no_number(text: str) -> str:
     shown = repr(text[:40])
     if not text:
         return "the cell is empty. Give one number, or remove the row."
+    if text.startswith("="):
+        return (
+            f"{shown} is a formula whose value was not saved. Open the file in a spreadsheet program, let it "
+            "recalculate, and save it."
+        )
+    if _DATE_OR_TIME.fullmatch(text):
+        return f"{shown} is a date or a time, not a number. Give the column as plain numbers, such as days or hours."
     if is_placeholder(text):
         return f"{shown} is not a number. Give the value that is missing, or remove the row."
     if looks_numeric(text):

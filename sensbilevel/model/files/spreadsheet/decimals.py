@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from sensbilevel.model.files.spreadsheet.cells import readings, why_no_number
-from sensbilevel.model.files.spreadsheet.table import Row, Table
+from sensbilevel.model.files.spreadsheet.table import NO_DELIMITER, Row, Table
 from sensbilevel.numerics.arrays import Array
 
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -16,6 +16,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 _USUAL_MARK = {",": ".", ";": ","}
 # A day such as 01.02 and an ordinal such as 3. say nothing about the decimal mark.
 _DAY_OR_ORDINAL = re.compile(r"0[0-9]\.[0-9]+|[0-9]+\.")
+_AT_HOME_AMONG_THOUSANDS = 100  # Beside a number this large, the text 1.234 may well mean 1234.
 
 
 class Numbers:
@@ -25,7 +26,7 @@ class Numbers:
         self._table = table
         self._records = records
         self._places = range(len(table.header.cells))
-        self._readings = [[readings(row.cell(place)) for row in records] for place in self._places]
+        self._readings = [[_readings_at(row, place) for row in records] for place in self._places]
         self._certain = [self._certain_cells(place) for place in self._places]
         self._marks = [self._decimal_mark(place) for place in self._places]
 
@@ -44,12 +45,13 @@ class Numbers:
                 message += " If the row is a title or a note, begin it with #."
             raise self._table.fault(row, message, place)
         if math.isnan(_value(reading, self._marks[place])):
-            raise self._table.fault(
-                row,
-                f"in {text!r} the {_MARK_NAMES[_mark_in(text)]} may mark decimals or thousands. Save the numbers with "
-                "a decimal point and no thousands separator, and with commas between the cells.",
-                place,
+            remedy = (
+                "Save the numbers with a decimal point and no thousands separator, and with commas between the cells."
             )
+            if self._table.delimiter == NO_DELIMITER:
+                remedy = "The cell holds text; convert it to a number."
+            mark = _MARK_NAMES[_mark_in(text)]
+            raise self._table.fault(row, f"in {text!r} the {mark} may mark decimals or thousands. {remedy}", place)
 
     def _certain_cells(self, place: int) -> list[tuple[str, str]]:
         """The decimal mark and the text of each cell that is a number under one mark only."""
@@ -66,6 +68,10 @@ class Numbers:
         if not ambiguous:
             return None
         signs = set(map(_mark_in, ambiguous))
+        # A number that a workbook stores says nothing about how those that it holds as text were typed.
+        stored = [float(row.cell(place)) for row in self._records if place in row.stored]
+        if any(abs(value) >= _AT_HOME_AMONG_THOUSANDS for value in stored) and not self._certain[place]:
+            return None
         whole = [text.lstrip("+-") for text, _ in cells if re.fullmatch("[-+]?[0-9]+", text)]
         # The nearest evidence counts, since a file may be pasted together from several sources.
         for places in ([place], self._table.places.values(), self._places):
@@ -98,6 +104,12 @@ class Numbers:
         # A format that writes 1.200 for 1.2 would write 7.000 for 7. And 980 is more at home beside 1234 than 1.234.
         padded = any(text.endswith("0") for text in ambiguous)
         return any(padded or len(text) == 3 for text in whole)
+
+
+def _readings_at(row: Row, place: int) -> dict[str, float]:
+    if place in row.stored:
+        return dict.fromkeys(_MARK_NAMES, float(row.cell(place)))
+    return readings(row.cell(place))
 
 
 def _mark_in(text: str) -> str:

@@ -6,10 +6,11 @@ is a record with a missing value, and to drop it would shift every later entry.
 
 import re
 from collections.abc import Sequence
+from itertools import product
 from typing import Literal
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.files.spreadsheet.cells import is_currency_sign, is_placeholder, looks_numeric
+from sensbilevel.model.files.spreadsheet.cells import is_currency_sign, is_placeholder, looks_numeric, why_no_number
 from sensbilevel.model.files.spreadsheet.table import Row, Table
 from sensbilevel.model.files.spreadsheet.totals import may_be_total
 
@@ -47,7 +48,10 @@ def records(table: Table) -> list[Row]:
     """The rows that hold data or totals, including those in which a wanted value is missing."""
     numbered = [position for position, row in enumerate(table.body) if table.has_number(row)]
     if not numbered:
-        raise ModelError(f"{table.path} has headings but no rows of numbers below them.")
+        for row, place in product(table.body, table.places.values()):
+            if is_placeholder(row.cell(place)):
+                raise table.fault(row, why_no_number(row.cell(place)), place)
+        raise ModelError(f"{table.source.name} has headings but no rows of numbers below them.")
     layout = _Layout(table, [table.body[position] for position in numbered])
     # In a double-spaced file an empty row says nothing.
     spaced = len(numbered) > 1 and not any(any(table.body[position + 1].cells) for position in numbered[:-1])
@@ -63,7 +67,7 @@ def records(table: Table) -> list[Row]:
         elif not any(row.cells):
             # In a file of one column, this is how an empty cell is saved.
             is_gap = zone == "among" and not (spaced and not table.body[0].cells)
-            if len(table.header.cells) == 1 and (row.cells == [""] or is_gap):
+            if (len(table.header.cells) == 1 and row.cells == [""]) or (layout.is_one_column and is_gap):
                 found.append(row)
             elif zone == "below" and not (spaced and position == numbered[-1] + 1):
                 zone = "footer"
@@ -99,6 +103,7 @@ class _Layout:
             self._most_words = max(self._most_words, *(len(cell.split()) for cell in cells))
             if len(cells) > 1 and all(map(_has_digit, cells)):
                 self._coded.add(place)
+        self.is_one_column = len(self._filled) == 1 and sum(map(bool, table.header.cells)) == 1
         self._shortest = min(len(row.cells) for row in numbered)
         firsts = [_first_text(row) for row in numbered]
         like_notes = [text for text in firsts if _NOTE.match(text) or _CERTAIN_NOTE.match(text)]

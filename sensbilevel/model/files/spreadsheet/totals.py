@@ -6,7 +6,10 @@ may well be one, the file is refused. A named row that merely equals the sum of 
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from enum import IntEnum
+from functools import lru_cache
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -43,6 +46,7 @@ _STATISTICS: dict[re.Pattern[str], Callable[[Array], Any]] = {
     re.compile(r"count|anzahl"): len,
 }
 _SPREAD = re.compile(r"std? ?dev|std|sd|standard deviation|variance")
+_CODE_PAGES = ("cp1250", "cp1251", "cp1252", "cp1253")
 _REMEDY = "Remove the row or, if it is data, give it another label."
 
 
@@ -97,7 +101,7 @@ def without_totals(table: Table, records: Sequence[Row], values: Array) -> list[
         kept.append(index)
         sums.add(index)
     if not kept:
-        raise ModelError(f"{table.path} has totals, but no rows of data.")
+        raise ModelError(f"{table.source.name} has totals, but no rows of data.")
     if last_total is not None and last_total.line < records[kept[-1]].line and not totals_come_first:
         raise table.fault(
             last_total,
@@ -179,7 +183,19 @@ def _words(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=\S) ?[(\[][^()\[\]]*[)\]]$", "", text.lower())))
 
 
+@lru_cache(maxsize=1024)
 def _label(text: str) -> _Label:
+    """A short file's code page may have been mistaken, and a total that is then garbled must not pass for data."""
+    if text.isascii():
+        return _label_as_spelt(text)
+    spellings = [text]
+    for read_as, meant in permutations(_CODE_PAGES, 2):
+        with suppress(UnicodeError):
+            spellings.append(text.encode(read_as).decode(meant))
+    return max(map(_label_as_spelt, spellings))
+
+
+def _label_as_spelt(text: str) -> _Label:
     words = _words(text.replace("∑", "Σ"))
     if _BARE_TOTAL.fullmatch(words):
         return _Label.CERTAIN

@@ -1,0 +1,1 @@
+"""The LP format of CPLEX, which most solvers and modelling languages write."""
