@@ -18,7 +18,7 @@ from sensbilevel import Model, ModelError, OptionError, catalogue, load, sensiti
 
 STEP = 1e-4  # of the parameter's size, or of 1 where that is zero
 LONG_STEP = 1e-3  # for a careful look
-ASIDE = 1.02  # A careful look also starts from this multiple of x.
+ASIDE = 1.02  # A careful look also starts from this multiple of x, and from the next best optimum.
 AGREE = 5e-3  # One-sided differences have an error of the order of the step, times a curvature that may be large.
 ACCURATE = 1e-3  # A derivative must be this close to the central difference.
 JUMP = 1e3  # A difference that is so many times the scale of slopes comes from another optimum, far away.
@@ -94,7 +94,7 @@ def one_sided_differences(problem, result, name, index, carefully=False):
     """Return the differences of the objective and the variables to the left and right, and the parameter's size.
 
     A solve keeps a start that is optimal to its tolerance, and a steep curve looks like a kink. So where the quick
-    differences disagree with the table, they are taken again `carefully`: from two starts, with longer steps,
+    differences disagree with the table, they are taken again `carefully`: from other starts too, with longer steps,
     and to second order.
     """
     value = np.array(result.parameters[name], float)
@@ -108,10 +108,10 @@ def one_sided_differences(problem, result, name, index, carefully=False):
         except ModelError:  # The bounds cross on this side.
             return np.nan
         found = solve(there, x0=result)
-        if carefully:
-            aside = solve(there, x0=np.clip(result.x * ASIDE, *there.x_bounds), y0=result)
-            gain = (found.objective - aside.objective) * there.leader_sign
-            found = aside if aside.success and gain > 0 else found
+        for start in [np.clip(result.x * ASIDE, *there.x_bounds), *result.local_optima[1:2]] if carefully else []:
+            other = solve(there, x0=start)
+            if other.success and (found.objective - other.objective) * there.leader_sign > 0:
+                found = other
         return optimum(found) - optimum(result)
 
     if carefully:
@@ -165,7 +165,7 @@ def main(kind, *names):
         try:
             verdicts = dict(judged(problem, solve(problem, multistart=10), units))
         except OptionError as error:
-            verdicts = {str(error)[:110]: "refused"}
+            verdicts = {str(error).partition(": ")[2].partition(".")[0]: "refused"}
         counts.update(verdicts.values())
         print(f"{problem.name:32}", ", ".join(f"{label}: {word}" for label, word in verdicts.items()), flush=True)
     print(dict(counts))
