@@ -180,7 +180,7 @@ def _sensitivity_tables(name: str, result: "Result", table: "pd.DataFrame") -> l
     header = ("", "optimum", *(f"d/d {column}" for column in table.columns[:SHOWN_COLUMNS]))
     remarks = table.attrs["message"].splitlines()
     if len(shown) < len(table):
-        remarks.append(f"{len(shown)} of {len(table)} rows are shown, and none that stays put. --json has them all.")
+        remarks.append(f"Shown are {len(shown)} of {len(table)} rows: the first that move. --json has them all.")
     if table.shape[1] > SHOWN_COLUMNS:
         remarks.append(
             f"{SHOWN_COLUMNS} of {table.shape[1]} columns are shown. --wrt chooses, and --json has them all."
