@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.symbolic.intervals import _RULES, EVERYTHING, TINY
+from sensbilevel.symbolic.intervals import EVERYTHING, RULES, TINY
 from sensbilevel.symbolic.tape import Tape, named
 
 # The flags of an expression on a box, which are bits.
@@ -33,7 +33,7 @@ def _equality(a: Array, b: Array) -> Array:
     return 1.0 * np.array([is_certain, (a[0] <= b[1]) & (a[1] >= b[0])])
 
 
-_ALL_RULES: dict[int, Callable[..., Array]] = _RULES | {
+_ALL_RULES: dict[int, Callable[..., Array]] = RULES | {
     ca.OP_ASSIGN: lambda a: a,
     ca.OP_EQ: _equality,
     ca.OP_NE: lambda a, b: 1 - _equality(a, b)[::-1],

@@ -93,7 +93,7 @@ def _error_function(a: Array) -> Array:
     return erf(a)
 
 
-_RULES: dict[int, Callable[..., Array]] = {
+RULES: dict[int, Callable[..., Array]] = {
     ca.OP_ADD: np.add,
     ca.OP_SUB: lambda a, b: a - b[::-1],
     ca.OP_NEG: lambda a: -a[::-1],
@@ -137,7 +137,7 @@ _RULES: dict[int, Callable[..., Array]] = {
 
 
 def _apply(operation: int, *arguments: Array) -> Array:
-    return _RULES[operation](*arguments) if operation in _RULES else EVERYTHING
+    return RULES[operation](*arguments) if operation in RULES else EVERYTHING
 
 
 def enclose(tape: Tape, boxes: Array, p: Array) -> Array:
