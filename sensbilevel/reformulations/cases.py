@@ -80,6 +80,7 @@ class KeptCase:
     Attributes:
         recourse: The start of its copy of the recourse.
         rows, function: The requirements that are imposed, and the function of (design, case, recourse) that gives them.
+        units: The master divides each row by its unit.
         motion: It is None if the case stays where it is.
         following: It is None unless the row is that of the local maximum which the case is.
         exits: It is None if the rows are imposed whatever the design is.
@@ -92,6 +93,7 @@ class KeptCase:
     recourse: Array
     rows: Array
     function: ca.Function
+    units: Array
     motion: Motion | None = None
     following: Following | None = None
     exits: Exits | None = None
@@ -246,9 +248,11 @@ def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
     (rows,) = inline(case.function, design, values, recourse)
     if case.following is not None:
         (walls,) = inline(constraint.walls, design, values)
-        return _followed(case.following, design, rows, walls, steps)
+        row, conditions = _followed(case.following, design, rows, walls, steps)
+        return row / case.units, conditions
+    rows = rows / case.units
     is_equality = constraint.requirements.is_equality[case.rows]
-    backoff = np.broadcast_to(case.backoff, is_equality.shape)[~is_equality]
+    backoff = (case.backoff / case.units)[~is_equality]
     inequalities = rows[np.flatnonzero(~is_equality).tolist(), 0] + ca.DM(backoff)
     equalities = rows[np.flatnonzero(is_equality).tolist(), 0]
     if case.exits is None:
@@ -257,7 +261,7 @@ def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
     exits = case.exits
     shortfalls = exits.clearances - inline(constraint.walls, design, values)[0][exits.walls.tolist(), 0]
     is_outside = ca.sum1(binaries)
-    lowest, highest = exits.ranges
+    lowest, highest = exits.ranges.over(case.units)
     switched = [
         is_outside - 1,
         _unless(1 - binaries, shortfalls, exits.depths + exits.clearances),

@@ -9,7 +9,8 @@ import numpy as np
 
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import TOLERANCE
+from sensbilevel.numerics.quadratic import nearest_power_of_two
+from sensbilevel.numerics.tolerances import POLISHED_TOLERANCE, TOLERANCE
 from sensbilevel.reformulations.cases import KeptCase
 from sensbilevel.robust.cases import Adversary, Case
 from sensbilevel.robust.motion import Motions
@@ -55,9 +56,12 @@ class Opponent:
         """Return the case as one that keeps its place in the set. Without recourse, only its own row is imposed."""
         constraint = self.constraint
         rows = np.arange(constraint.requirements.size) if constraint.recourse.size else np.array([case.row])
+        # In these units a master's verification asks as much of a large row as that of the case does, and no more.
+        _, sizes = self.requirements.evaluate(design, case.values, case.recourse)
+        units = nearest_power_of_two(np.maximum(sizes[rows], 1.0) * TOLERANCE / POLISHED_TOLERANCE / 2)
         motion = self._motions.keeping_its_place(design, case) if constraint.set_moves else None
         return KeptCase(
-            constraint, case.values, case.recourse, rows, self._function_of(rows), motion, excess=case.excess
+            constraint, case.values, case.recourse, rows, self._function_of(rows), units, motion, excess=case.excess
         )
 
     def as_pinned(self, design: Array, case: Case) -> list[KeptCase]:

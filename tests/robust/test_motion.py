@@ -100,7 +100,7 @@ def test_a_followed_row_agrees_with_the_maximum_to_second_order():
     for moved in (x + h * np.array([1.1, -0.3]) for h in (0.1, 0.01)):
         _, row, conditions = leader(ca.vertcat(steps, moved), 0)
         solved = ca.solve(*ca.linear_coeff(-conditions, steps))
-        errors.append(float(ca.evalf(ca.substitute(row, steps, -solved))) - np.linalg.norm(moved))
+        errors.append(float(ca.evalf(ca.substitute(row * case.units, steps, -solved))) - np.linalg.norm(moved))
     assert abs(errors[0]) < 1e-4 and errors[0] / errors[1] == pytest.approx(1000, rel=0.1)
 
 
