@@ -11,6 +11,7 @@ from sensbilevel import __version__
 from sensbilevel.cli.browse import list_command, show_command
 from sensbilevel.cli.compare import compare_command
 from sensbilevel.cli.explain import COMMANDS as QUESTIONS
+from sensbilevel.cli.export import write_instance_command
 from sensbilevel.cli.solve import solve_command, verify_command
 from sensbilevel.cli.terminal import BAD_INPUT, INTERRUPTED, note
 from sensbilevel.errors import SensbilevelError, suggestion
@@ -31,7 +32,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[solve_command, verify_command, *QUESTIONS, compare_command, list_command, show_command],
+    commands=[solve_command, verify_command, *QUESTIONS, compare_command, list_command, show_command, write_instance_command],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit codes: 0 success, 1 no verified solution, 2 bad input, 130 Ctrl-C, 143 SIGTERM.",
 )
