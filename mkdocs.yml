@@ -78,6 +78,7 @@ nav:
       - methods/benchmarks.md
       - methods/architecture.md
   - Reference:
+      - reference/api.md
       - reference/command-line.md
       - reference/model-files.md
       - reference/catalogue.md

@@ -4,7 +4,18 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """How a solve ended. Members compare equal to their lower-case names."""
+    """How a solve ended. Members compare equal to their lower-case names.
+
+    Attributes:
+        CONVERGED: the point is verified, and is stationary, proved, or at the limit of an optimum that is not attained.
+        STALLED: the point is verified, but may be improvable. This too is a success.
+        REJECTED: the method ended where the follower can do better, or where a constraint fails.
+        INFEASIBLE: no bilevel-feasible point was found. `Result.proved` says whether there is none.
+        UNBOUNDED: the leader's or the follower's objective improved for as far as it was followed.
+        ITERATION_LIMIT, TIME_LIMIT: that limit was reached. The result holds the best verified point, if there is one.
+        INTERRUPTED: Ctrl-C, SIGTERM or the callback ended the solve. The result holds that point too.
+        FAILED: the arithmetic failed, and the message gives the cause.
+    """
 
     CONVERGED = "converged"
     STALLED = "stalled"

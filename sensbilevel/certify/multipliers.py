@@ -24,8 +24,10 @@ class ArrayRecord:
 class Multipliers(ArrayRecord):
     """Multipliers of one level written as a minimisation, in the user's units; NaN where none were found.
 
-    `inequalities` are nonnegative. `bounds` has one signed entry per variable: positive at an upper bound,
-    negative at a lower one.
+    Attributes:
+        inequalities: one for each inequality, in the order written. They are nonnegative.
+        equalities: one for each equality, of either sign.
+        bounds: one for each variable. It is positive at an upper bound, and negative at a lower one.
     """
 
     inequalities: Array

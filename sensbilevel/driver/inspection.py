@@ -42,13 +42,25 @@ def verify(
     prove: bool = False,
     pessimistic: bool = False,
 ) -> Certificate:
-    """The certificate of the point (x, y), whoever found it.
+    """Judge the point (x, y), whoever found it, and return its certificate.
 
-    `tolerance` bounds each violation and the follower's gap, both in the user's units and relative to the size of
-    that constraint or objective. With `prove`, a follower that is not convex is also solved by a global solver.
-    With `pessimistic`, y must be the optimal reply that the leader likes least, and the leader's constraints must hold
-    for all optimal replies. Shadow prices are chosen among the multipliers of y, as the reply is.
-    Each `for_all` gets a search for its worst case, and with `prove` more work on a proof that none is worse.
+    Shadow prices are chosen among the multipliers of y, as the reply is. Each `for_all` gets a search for its worst
+    case.
+
+    Args:
+        problem: whatever `solve` takes.
+        x, y: the variables of the leader and of the follower: all entries in order, or a mapping by name. A model
+            without a follower needs no `y`.
+        parameters: values for the model's parameters.
+        tolerance: the bound on each violation and on the follower's gap, both in the user's units and relative to the
+            size of that constraint or objective.
+        prove: also solve a follower that is not convex by a global solver, and spend more on the proof of each
+            `for_all`.
+        pessimistic: y must be the optimal reply that the leader likes least, and the leader's constraints must hold
+            for all optimal replies.
+
+    Raises:
+        ModelError, OptionError: the problem or an argument is faulty. A point that is not feasible raises nothing.
     """
     if isinstance(tolerance, bool) or not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         raise OptionError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
@@ -70,10 +82,18 @@ def verify(
 def respond(
     problem: Source, x: Point, *, parameters: Mapping[str, Any] | None = None, pessimistic: bool = False
 ) -> Response:
-    """The follower's answer at x, with dy/dx and the leader's total gradient. The follower is not regularised.
+    """Solve the follower at x, and return its reply with dy/dx and the leader's total gradient.
 
-    Among several optimal replies it is the one that the leader likes best or, if `pessimistic`, least.
-    No `for_all` is looked at; `verify` does that.
+    The follower is not regularised. No `for_all` is looked at; `verify` does that.
+
+    Args:
+        problem: whatever `solve` takes.
+        x: the leader's variables: all entries in order, or a mapping by name.
+        parameters: values for the model's parameters.
+        pessimistic: among several optimal replies, take the one that the leader likes least, and not best.
+
+    Raises:
+        ModelError, OptionError: the problem or an argument is faulty. If there is no reply, `status` says why.
     """
     loaded, carrying = _loaded(problem, parameters, pessimistic)
     check_has_follower(loaded, "respond")

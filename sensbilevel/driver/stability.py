@@ -21,12 +21,15 @@ from sensbilevel.tables import vector
 
 
 def stability(problem: Source, x: Point, y: Point = None, *, parameters: Mapping[str, Any] | None = None) -> Stability:
-    """Whether the follower's solution map is Lipschitz-like around (x, y), with its modulus and an upper bound.
+    """Tell whether the follower's solution map is Lipschitz-like around (x, y), with its modulus and an upper bound.
 
-    `y` defaults to the reply that `respond` finds.
+    Args:
+        problem: whatever `solve` takes, if its follower is continuous.
+        x, y: the point: all entries in order, or a mapping by name. `y` defaults to the reply that `respond` finds.
+        parameters: values for the model's parameters.
 
     Raises:
-        OptionError: If y does not solve the follower's problem at x, or no solution is found there.
+        OptionError: y does not solve the follower's problem at x, or no solution is found there.
     """
     loaded = load(problem, parameters)
     check_has_follower(loaded, "stability")

@@ -12,11 +12,12 @@ class Response:
     """The follower's answer at x, in the user's units and sense. Numbers are NaN where there is no answer.
 
     Attributes:
-        x, y: the leader's choice and the reply; among several optimal replies, the one the leader likes best.
+        x, y: the leader's choice and the reply; among several optimal replies, the one that the leader likes best or,
+            for a pessimist, least.
         status: "optimal", or why there is no reply: "infeasible", "unbounded" or "failed".
         objective, follower_objective: both objectives at (x, y).
         leader_violation: the largest violation of the leader's constraints and bounds.
-        multipliers: the follower's.
+        multipliers: those of the follower's constraints and bounds.
         active_set: indices of the inequalities g that hold with equality.
         active_bounds: indices of the entries of y that are at a bound.
         dy_dx: the m-by-n Jacobian of the reply. At a kink it is that of one adjoining piece.

@@ -12,10 +12,14 @@ from sensbilevel.status import Status
 
 @dataclass(frozen=True)
 class Outcome:
-    """Where a method ended, in the user's units. `status` is the method's own view: verification overrules it.
+    """Where one run of a method ended, in the user's units.
 
-    `history` has one mapping of column to number per iteration. `details` holds whatever else the method
-    reports, as numbers, booleans, strings, None or lists of them.
+    Attributes:
+        x, y: the point.
+        status, message: the method's own view of how it ended. Verification overrules it.
+        iterations, evaluations: the work that it took.
+        history: one mapping of column to number for each iteration.
+        details: whatever else the method reports, as numbers, booleans, strings, None or lists of them.
     """
 
     x: Array
@@ -51,13 +55,13 @@ class Monitor(Protocol):
         """Call once per iteration, so that a time limit can end the run."""
 
     def visit(self, x: Array, y: Array, evaluations: int, settled: bool = False) -> None:
-        """Optional, for descent methods: report an iterate, so that a run that enters a known basin ends early.
+        """Report the iterate (x, y), so that a run that enters a known basin ends early. This is optional.
 
-        `settled` marks the end of an outer iteration.
+        `evaluations` counts those of the run so far, and `settled` marks the end of an outer iteration.
         """
 
     def first_try(self) -> bool | None:
-        """Optional: whether this run may cut corners, for instance by leaving a kink to the polish.
+        """Return whether this run may cut corners, as by leaving a kink to the polish. It need not be asked.
 
         If a run that was told yes leads to no local minimum, the start is run again and the answer is no.
         Without a polish the answer is None.
@@ -72,11 +76,15 @@ Runner = Callable[[Array, Array, Monitor], Outcome | Sequence[Outcome]]
 
 @dataclass(frozen=True)
 class Method:
-    """A solution method.
+    """A solution method, which `solve` and `compare` run from each start.
 
-    `prepare(problem, options)` does the set-up, once per solve and worker, and returns `run(x0, y0, monitor)`.
-    `run` returns an `Outcome`, or several for verification to choose among. It must not depend on earlier runs.
-    `options` is a dataclass whose fields all have defaults; `accepts` lists the problem classes it can take.
+    Attributes:
+        name: what results call it.
+        prepare: `prepare(problem, options)` does the set-up, once per solve and worker, and returns
+            `run(x0, y0, monitor)`. That returns an `Outcome`, or several for verification to choose among. It must not
+            depend on earlier runs.
+        options: a dataclass whose fields all have defaults, or None.
+        accepts: the problem classes that it can take.
     """
 
     name: str

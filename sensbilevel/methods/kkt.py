@@ -40,7 +40,7 @@ class KKTOptions:
     Attributes:
         first_relaxation, last_relaxation: the first and the last t.
         reduction: the factor from one t to the next.
-        tolerance, max_iterations: IPOPT's, for each t.
+        tolerance, max_iterations: those of IPOPT, for each t.
     """
 
     first_relaxation: float = 1.0

@@ -35,7 +35,11 @@ BRANCH_AND_CUT = BranchAndCut()
 
 
 def register_method(method: Method) -> Method:
-    """Make a third-party method available under its name, replacing an earlier one of that name; returns it."""
+    """Make a third-party `method` available under its name, and return it. It replaces an earlier one of that name.
+
+    Raises:
+        OptionError: it is no `Method`, one of its fields is faulty, or it has the name of a built-in method.
+    """
     if not isinstance(method, Method):
         raise OptionError(f"register_method takes a sensbilevel.Method(name, prepare), not {type(method).__name__}.")
     if not isinstance(method.name, str) or not method.name or method.name in _USUAL:

@@ -8,18 +8,19 @@ from sensbilevel.errors import OptionError
 
 @dataclass(frozen=True, kw_only=True)
 class AlmOptions:
-    """Options of the method `alm`. Tolerances, penalties and weights apply to the scaled problem.
+    """Options of the method "alm". Tolerances, penalties and weights apply to the scaled problem.
 
     Attributes:
-        tolerance: on the KKT residual (25), and on the subproblems' projected gradient.
-        stall_tolerance: on the change in x and in F over one outer iteration.
-        max_iterations: outer iterations.
-        max_inner_evaluations: evaluations per subproblem.
-        penalty, penalty_growth, max_penalty: rho starts at the first and grows by the second, up to the third,
-            whenever the violation fails to halve.
-        initial_regularization, regularization: the first and last weight of |y - y0|^2 in a linear follower,
-            and the width over which the kinks of a convex one are rounded.
-        warm_path: False solves the follower by IPOPT every time.
+        tolerance: the bound on the KKT residual (25), and on the subproblems' projected gradient.
+        stall_tolerance: a run ends once an outer iteration changes x and F by less than this.
+        max_iterations: the limit on outer iterations.
+        max_inner_evaluations: the limit on evaluations in each subproblem.
+        penalty: the first value of rho.
+        penalty_growth: the factor by which rho grows whenever the violation fails to halve. The paper's authors use 2.
+        max_penalty: the largest rho.
+        initial_regularization, regularization: the first and the last weight of |y - y0|^2 in a linear follower, and
+            the width over which the kinks of a convex one are rounded.
+        warm_path: False solves the follower by IPOPT at every x.
     """
 
     tolerance: float = 1e-5
