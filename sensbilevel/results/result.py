@@ -17,6 +17,7 @@ from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results import storage
 from sensbilevel.results.cases import cases_frame
+from sensbilevel.results.emphasis import Emphasis
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.summary import result_tables
 from sensbilevel.status import Status
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
 _HISTORY_COLUMNS = ("iteration", "objective", "residual")
 _START_COLUMNS = ("start", "x0", "status", "objective", "optimum", "stage", "iterations", "evaluations", "message")
 _STAGE_TYPES = {"stage": str, "ran": bool, "seconds": float, "objective": float, "bound": float, "note": str}
-_STAGE_JSON = (str, bool, int | float, int | float, int | float, str)  # A tool may have written 5.0 as 5.
 
 
 @cache
@@ -115,6 +115,7 @@ class Result:
     _history: Sequence[Mapping[str, Any]] = ()
     _starts: Sequence[Mapping[str, Any]] = ()
     _stages: Sequence[Mapping[str, Any]] = ()
+    _emphasis: Emphasis = field(default_factory=Emphasis)
     # Lets `plot` draw the landscape. It is left behind by pickling and saving, which keep data alone.
     _problem: "Problem | None" = None
 
@@ -125,6 +126,7 @@ class Result:
         state = vars(self)
         state["x"], state["y"] = frozen(self.x), frozen(self.y)
         state["status"] = Status(self.status)
+        state.setdefault("_emphasis", Emphasis())
         if math.isnan(self.bound):
             state["bound"] = math.inf if self.maximize else -math.inf
         for name in ("variables", "local_optima", "binding", "warnings", "_history", "_starts", "_stages"):
@@ -238,29 +240,11 @@ class Result:
         document = {name: getattr(self, name) for name in (*headline, "bound", "gap", "proved")}
         document |= {name.lstrip("_"): value for name, value in self.__getstate__().items()}
         if not lossless:
+            del document["emphasis"]
             document["values"] = {variable.name: self[variable.name] for variable in self.variables}
             brief = (*headline, "x", "y", "hits")
             document["local_optima"] = [{name: getattr(one, name) for name in brief} for one in self.local_optima]
         return document
-
-    def _check_consistent(self, place: str) -> None:
-        for variable in self.variables:
-            size = len(self.x if variable.level == "leader" else self.y)
-            fits = 0 <= variable.start <= size - max(variable.size, variable.scalar)
-            fits &= math.prod(variable.shape or [variable.size]) == variable.size and len(variable.shape) in (0, 2)
-            fits &= min(variable.shape, default=1) > 0 and len(variable.names) in (0, variable.size)
-            storage.expect(
-                fits, f"{place}.{'x' if variable.level == 'leader' else 'y'}", f"long enough for {variable.name!r}"
-            )
-        for row in self._starts:
-            known = "status" in row and row.get("optimum", -1) in (None, *range(len(self.local_optima)))
-            storage.expect(known, f"each row of {place}.starts", "a start with its status and optimum")
-        for row in self._stages:
-            typed = row.keys() == _STAGE_TYPES.keys() and all(map(isinstance, map(row.get, _STAGE_TYPES), _STAGE_JSON))
-            storage.expect(typed, f"each row of {place}.stages", f"a stage with {', '.join(_STAGE_TYPES)}")
-        storage.expect(self.certificate.feasible or not self.success, f"{place}.status", "backed by its certificate")
-        none = math.inf if self.maximize else -math.inf
-        storage.expect(self.bound != none or not self.proved, f"{place}.proved", "backed by a bound")
 
     def __repr__(self) -> str:
         point = f"x={vector(self.x)}, y={vector(self.y)}"
