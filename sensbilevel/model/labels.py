@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from sensbilevel.errors import suggestion
 from sensbilevel.numerics.arrays import Array
 
@@ -60,10 +62,46 @@ class Names(Sequence[str]):
 
 
 @dataclass(frozen=True)
+class MultiplierSums:
+    """Named quantities that are sums of multipliers, such as the prices of a Pyomo model.
+
+    `variables` name the stretches of one vector. Its entry `entries[k]` has the term `factors[k]` times the multiplier
+    of the row `rows[k]`, counted through g, h, G and H.
+    """
+
+    variables: tuple[Variable, ...] = ()
+    entries: tuple[int, ...] = ()
+    rows: tuple[int, ...] = ()
+    factors: tuple[float, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(variable.size for variable in self.variables)
+
+    def values(self, multipliers: Array) -> Array:
+        """The vector, at these multipliers."""
+        values = np.zeros(self.size)
+        np.add.at(values, list(self.entries), np.array(self.factors) * multipliers[list(self.rows)])
+        return values
+
+    def fits(self, row_count: int) -> bool:
+        """Whether every term and every variable has its place, in a problem with so many rows."""
+        entries = range(self.size)
+        return (
+            len(self.entries) == len(self.rows) == len(self.factors)
+            and all(entry in entries for entry in self.entries)
+            and all(0 <= row < row_count for row in self.rows)
+            and list(self.variables) == consecutive(self.variables)
+        )
+
+
+@dataclass(frozen=True)
 class Labels:
     """The declared variables, and one name for each entry of x and y and each row of G, H, g and h.
 
-    Where there are several followers, `followers` has each one's title and its stretch of y.
+    Where there are several followers, `followers` has each one's title and its stretch of y. A Pyomo model also names
+    its `prices`, and the `duals` of its constraints.
     """
 
     variables: tuple[Variable, ...]
@@ -74,6 +112,8 @@ class Labels:
     g: Sequence[str]
     h: Sequence[str]
     followers: tuple[tuple[str, slice], ...] = ()
+    prices: MultiplierSums = MultiplierSums()
+    duals: MultiplierSums = MultiplierSums()
 
 
 def entry_names(variables: Sequence[Variable]) -> Names:
@@ -123,6 +163,9 @@ def unknown_variable(variables: Iterable[Variable], name: Any) -> str:
     """The message for a name that `find_variable` does not know."""
     variables = list(variables)
     text = str(name)
+    for variable in variables:
+        if variable.name.startswith(f"{text}[") and variable.name.endswith("]"):  # A Pyomo Var that was shared out.
+            return f"The entries of {name!r} are variables of their own. Ask for each, as in {variable.name!r}."
     owned = [repr(one.name) for one in variables if one.name.endswith(f".{text}")]
     entries = [one.entry(i) for one in variables if text.startswith(f"{one.name}[") for i in range(one.size)]
     hint = f"Say whose: {' or '.join(owned)}." if owned else suggestion(text, entries or (v.name for v in variables))

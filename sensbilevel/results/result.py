@@ -12,7 +12,7 @@ import numpy as np
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.certify.multipliers import Multipliers
-from sensbilevel.model.labels import Variable, find_variable, unknown_variable
+from sensbilevel.model.labels import MultiplierSums, Variable, find_variable, unknown_variable
 from sensbilevel.model.symbols import Symbols
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results import storage
@@ -116,6 +116,8 @@ class Result:
     _starts: Sequence[Mapping[str, Any]] = ()
     _stages: Sequence[Mapping[str, Any]] = ()
     _emphasis: Emphasis = field(default_factory=Emphasis)
+    _prices: MultiplierSums = field(default=MultiplierSums())
+    _duals: MultiplierSums = field(default=MultiplierSums())
     # Lets `plot` draw the landscape. It is left behind by pickling and saving, which keep data alone.
     _problem: "Problem | None" = None
 
@@ -208,15 +210,28 @@ class Result:
         if isinstance(key, ca.SX | ca.MX):
             symbols, multipliers = self._problem._symbols if self._problem else Symbols(), self.follower_multipliers
             return symbols.evaluate(key, self.x, self.y, np.append(multipliers.inequalities, multipliers.equalities))
-        if not (isinstance(key, str) and (variable := find_variable(self.variables, key))):
-            raise KeyError(unknown_variable(self.variables, key))
+        if not (isinstance(key, str) and (variable := find_variable(self._named, key))):
+            raise KeyError(unknown_variable(self._named, key))
+        if find_variable(self._prices.variables, variable.name):
+            return variable.value(self._prices.values(self._multipliers))
         return variable.value(self.x if variable.level == "leader" else self.y)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and find_variable(self.variables, name) is not None
+        return isinstance(name, str) and find_variable(self._named, name) is not None
+
+    @property
+    def _named(self) -> tuple[Variable, ...]:
+        """All that can be asked for by name."""
+        return (*self.variables, *self._prices.variables)
+
+    @property
+    def _multipliers(self) -> Array:
+        """Those of g, h, G and H."""
+        levels = (self.follower_multipliers, self.leader_multipliers)
+        return np.concatenate([part for level in levels for part in (level.inequalities, level.equalities)])
 
     def _ipython_key_completions_(self) -> list[str]:
-        return [variable.name for variable in self.variables]
+        return [variable.name for variable in self._named]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to `path` as strict JSON. The file appears complete or not at all.
@@ -240,8 +255,8 @@ class Result:
         document = {name: getattr(self, name) for name in (*headline, "bound", "gap", "proved")}
         document |= {name.lstrip("_"): value for name, value in self.__getstate__().items()}
         if not lossless:
-            del document["emphasis"]
-            document["values"] = {variable.name: self[variable.name] for variable in self.variables}
+            document["values"] = {variable.name: self[variable.name] for variable in self._named}
+            del document["emphasis"], document["prices"], document["duals"]
             brief = (*headline, "x", "y", "hits")
             document["local_optima"] = [{name: getattr(one, name) for name in brief} for one in self.local_optima]
         return document
