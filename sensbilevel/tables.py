@@ -1,23 +1,31 @@
 """Small tables, and their plain-text and HTML forms. Every cell is text, never markup."""
 
 import math
+import re
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
 _SHORT_VECTOR = 6  # One of up to so many entries is shown whole.
+_ALIGNED = ";white-space:pre;font-family:monospace"  # The style of a cell that is a line of a matrix.
+PROSE_WIDTH = 100  # The characters in a line of a message.
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text under an optional title, note and header. Columns listed in `numeric` align to the right."""
+    """Rows of text under an optional title, note and header. Columns listed in `numeric` align to the right.
+
+    A note that `is_prose` is broken into lines where nothing else would wrap it.
+    """
 
     title: str = ""
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     note: str = ""
     numeric: Sequence[int] = ()
+    is_prose: bool = False
 
 
 def number(value: float | None, digits: int = 7) -> str:
@@ -46,7 +54,7 @@ def assignments(values: Mapping[str, float], width: int | None = 80) -> str:
     for name, value in values.items():
         groups.setdefault(name.partition("[")[0], {})[name] = value
     items = [_assignment(stem, entries, width) for stem, entries in groups.items()]
-    return _listed(items, width)
+    return listed(items, width)
 
 
 def _assignment(stem: str, entries: Mapping[str, float], width: int | None) -> str:
@@ -54,15 +62,15 @@ def _assignment(stem: str, entries: Mapping[str, float], width: int | None) -> s
         return f"{stem}={number(entries[stem], 5)}"
     nonzero = {name: value for name, value in entries.items() if value}
     if len(entries) > _SHORT_VECTOR and 2 * len(nonzero) < len(entries):
-        return _listed([f"{name}={number(value, 5)}" for name, value in nonzero.items()] or [f"{stem}=0"], width)
+        return listed([f"{name}={number(value, 5)}" for name, value in nonzero.items()] or [f"{stem}=0"], width)
     indices = [name[len(stem) + 1 : -1] for name in entries]
     items = [number(value, 5) for value in entries.values()]
     if not all(index.replace(",", "").isdigit() for index in indices):
         items = [f"{index}={item}" for index, item in zip(indices, items)]
-    return f"{stem}=[{_listed(items, width)}]"
+    return f"{stem}=[{listed(items, width)}]"
 
 
-def _listed(items: Sequence[str], width: int | None) -> str:
+def listed(items: Sequence[str], width: int | None) -> str:
     """The items with commas between. Those beyond the width are counted, but the first is always shown."""
     ends = accumulate(len(item) + 2 for item in items)
     count = len(items) if width is None else max(sum(end <= width for end in ends), 1)
@@ -70,7 +78,15 @@ def _listed(items: Sequence[str], width: int | None) -> str:
 
 
 def shortened(text: str, width: int) -> str:
-    return text if len(text) <= width else f"{text[: width - 4]} ..."
+    """Leave out the middle of a long text, between words if it has them. A constraint so keeps its other side."""
+    if len(text) <= width:
+        return text
+    room = width - len(" ... ")
+    tail = text[-(room // 3) - 1 :]
+    tail = tail.partition(" ")[2] or tail[1:]
+    head = text[: room - len(tail) + 1]
+    head = head.rpartition(" ")[0] or head[:-1]
+    return f"{head} ... {tail}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -84,11 +100,25 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in text)
 
 
+def _broken(paragraph: str) -> list[str]:
+    """Break a paragraph into lines, between its sentences if they are short enough."""
+    lines: list[str] = []
+    for sentence in re.split(r"(?<=\.) (?=[A-Z])", paragraph):
+        if lines and len(lines[-1]) + 1 + len(sentence) <= PROSE_WIDTH:
+            lines[-1] += f" {sentence}"
+        else:
+            lines += textwrap.wrap(sentence, PROSE_WIDTH, break_long_words=False, break_on_hyphens=False)
+    return lines
+
+
 def as_text(tables: Iterable[Table]) -> str:
     """Aligned columns, one line per row however long, so that line-based tools can read them."""
     blocks = []
     for table in tables:
-        lines = [printable(line) for line in (table.title, *table.note.splitlines()) if line]
+        notes = table.note.splitlines()
+        if table.is_prose:
+            notes = [line for paragraph in notes for line in _broken(paragraph)]
+        lines = [printable(line) for line in (table.title, *notes) if line]
         grid = [[printable(cell) for cell in row] for row in (table.header, *table.rows) if row]
         widths = [max(map(len, column)) for column in zip(*grid)]
         for row in grid:
@@ -107,7 +137,8 @@ def as_html(tables: Iterable[Table]) -> str:
 
     def line(table: Table, tag: str, row: Sequence[str]) -> str:
         sides = ("right" if index in table.numeric else "left" for index in range(len(row)))
-        cells = (f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for side, cell in zip(sides, row))
+        styles = (f"text-align:{side}{_ALIGNED if '  ' in cell else ''}" for side, cell in zip(sides, row))
+        cells = (f'<{tag} style="{style}">{escape(cell)}</{tag}>' for style, cell in zip(styles, row))
         return f"<tr>{''.join(cells)}</tr>"
 
     parts = ['<div class="tex2jax_ignore mathjax_ignore">']

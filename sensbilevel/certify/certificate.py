@@ -190,7 +190,7 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
             names = [name for name, holds in conditions.items() if holds == wanted]
             if names:
                 rows.append((label, ", ".join(names)))
-    return Table("Certificate", rows=rows, note=certificate.message if alone else "")
+    return Table("Certificate", rows=rows, note=certificate.message if alone else "", is_prose=True)
 
 
 def _good_will(certificate: Certificate) -> list[tuple[str, str]]:

@@ -80,6 +80,9 @@ parameters_flag = click.option(
     help="Set a parameter of the model. May be repeated.",
 )
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
+pessimistic_flag = click.option(
+    "--pessimistic", is_flag=True, help="Among its equally good replies, the follower picks the leader's worst."
+)
 _RUN_FLAGS = (
     click.option("--multistart", default=1, metavar="N", help="Number of starts, the given one first.  [default: 1]"),
     click.option("--seed", default=0, metavar="S", help="Seed of the other starts.  [default: 0]"),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sensbilevel.cli.arguments import check_destinations, json_flag, run_flags
+from sensbilevel.cli.arguments import check_destinations, json_flag, pessimistic_flag, run_flags
 from sensbilevel.cli.terminal import (
     BAD_INPUT,
     SUCCESS,
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 @click.argument("problems", nargs=-1, metavar="[PROBLEM]...")
 @click.option("--all", "everything", is_flag=True, help="Compare on every bundled problem.")
 @click.option("--methods", metavar="A,B", help="The methods to compare.  [default: all]")
+@pessimistic_flag
 @run_flags
 @json_flag
 @click.option("--output", metavar="FILE.csv", help="Save each row as it ends. Run again to resume.")
@@ -139,7 +140,8 @@ def _comparison_tables(table: "pd.DataFrame") -> list[Table]:
         (method, str(len(own)), str(own["success"].sum()), str(own["best"].sum()), _seconds(own["time"].sum()))
         for method, own in started.groupby("method", sort=False)
     ]
-    title = "Totals (best: within 0.1 % of the best verified objective in this table)"
+    subject = "Pessimistic totals" if table["pessimistic"].any() else "Totals"
+    title = f"{subject} (best: within 0.1 % of the best verified objective in this table)"
     return [*tables, Table(title, ("method", "runs", "verified", "best", "time/s"), totals, numeric=range(1, 5))]
 
 

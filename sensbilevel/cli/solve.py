@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sensbilevel.cli.arguments import check_destinations, json_flag, parameters_flag, run_flags, vector
+from sensbilevel.cli.arguments import (
+    check_destinations,
+    json_flag,
+    parameters_flag,
+    pessimistic_flag,
+    run_flags,
+    vector,
+)
 from sensbilevel.cli.terminal import (
     SUCCESS,
     UNVERIFIED,
@@ -25,10 +32,6 @@ from sensbilevel.tables import counted, number
 if TYPE_CHECKING:
     from sensbilevel.model.problem import Problem
     from sensbilevel.results.result import Result
-
-pessimistic_flag = click.option(
-    "--pessimistic", is_flag=True, help="Among its equally good replies, the follower picks the leader's worst."
-)
 
 
 def _stage_names(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str]:

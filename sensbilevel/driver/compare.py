@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.analysis.structure import Structure
-from sensbilevel.driver.arguments import check_settings
+from sensbilevel.driver.arguments import check_settings, check_switch
 from sensbilevel.driver.solve import solve
 from sensbilevel.errors import ModelError, OptionError
 from sensbilevel.methods.base import Method
@@ -66,6 +66,7 @@ def compare(
     multistart: int = 1,
     seed: int = 0,
     polish: bool = True,
+    pessimistic: bool = False,
     parameters: Mapping[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
@@ -82,7 +83,7 @@ def compare(
     Args:
         problems: anything that `solve` takes, a list of those, or a mapping of label to problem.
         methods: names or `Method` objects; by default, all that are registered.
-        multistart, seed, polish, time_limit: as in `solve`, for each run.
+        multistart, seed, polish, pessimistic, time_limit: as in `solve`, for each run.
         parameters: values for every problem that has a parameter of that name.
         options: a mapping of method name to that method's options.
         workers, executor: as in `solve`, but it is whole runs that go in parallel.
@@ -91,9 +92,9 @@ def compare(
 
     Returns:
         The columns problem, method, status, success, objective, follower_gap, iterations, evaluations, time, hits,
-        multistart, seed, maximize and message. `attrs["resumed"]` counts the rows that came from `output`.
-        `attrs["output"]` is the file that holds the rows: if `output` turns out to be locked, a spare one, with a
-        warning.
+        multistart, seed, maximize, message and pessimistic. `attrs["resumed"]` counts the rows that came from
+        `output`. `attrs["output"]` is the file that holds the rows: if `output` turns out to be locked, a spare one,
+        with a warning.
 
     Raises:
         ModelError, OptionError: before any run, for a faulty problem, method or option, or for an `output` that
@@ -101,6 +102,8 @@ def compare(
     """
     settings: dict[str, Any] = {"multistart": multistart, "seed": seed, "polish": polish, "time_limit": time_limit}
     check_settings(workers=workers, executor=executor, **settings)
+    check_switch("pessimistic", pessimistic)
+    settings["pessimistic"] = bool(pessimistic)
     ledger = None if output is None else Ledger(output)
     chosen = _methods(methods, options)
     runs = [
@@ -219,6 +222,12 @@ def _resumable(runs: list[_Run], ledger: Ledger) -> dict[tuple[str, str], Row]:
         saved = ledger.rows.get(run.key)
         if saved is None or math.isnan(saved["time"]):
             continue
+        if saved["pessimistic"] != run.settings["pessimistic"]:
+            attitude = "a pessimistic" if saved["pessimistic"] else "an optimistic"
+            raise OptionError(
+                f"{ledger.path} holds {attitude} run of {run.method.name} on {run.label}, so it cannot be resumed. "
+                "It was left as it is. Keep optimistic and pessimistic runs in two files."
+            )
         rows[run.key] = saved
         if not isinstance(run.problem, Problem):
             continue
@@ -247,8 +256,8 @@ def _execute(run: _Run) -> Row:
         return _row(run, Status.FAILED, str(run.problem))
     try:
         structure = Structure(form_for(run.method, run.problem))
-        check_class(structure, pessimistic=False)
-        check_accepts(run.method, structure)
+        check_class(structure, run.settings["pessimistic"])
+        check_accepts(run.method, structure, run.settings["pessimistic"])
     except (ModelError, OptionError) as error:
         return _row(run, UNSUPPORTED, str(error))
     _warm_up()
@@ -289,5 +298,6 @@ def _row(run: _Run, status: str, message: str) -> Row:
         "seed": run.settings["seed"],
         "maximize": isinstance(run.problem, Problem) and run.problem.leader_sign < 0,
         "message": message,
+        "pessimistic": run.settings["pessimistic"],
         "fingerprint": run.fingerprint,
     }

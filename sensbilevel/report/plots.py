@@ -12,14 +12,16 @@ from sensbilevel.errors import ModelError, OptionError, suggestion
 from sensbilevel.model.files.loading import custom_plot, load
 from sensbilevel.model.problem import Problem
 from sensbilevel.report.answers.cases import case_panels
+from sensbilevel.report.answers.point import point_panels
 from sensbilevel.report.answers.residuals import residual_panels
 from sensbilevel.report.canvas import Panel, arrange, check_picture_path, literal, save
 from sensbilevel.report.landscape import Names, Over, landscape_panels
 from sensbilevel.report.profiles import profile_panels
-from sensbilevel.report.runs import convergence_panels, point_panels, starts_panels
+from sensbilevel.report.runs import convergence_panels, starts_panels
 from sensbilevel.report.scores import MEASURES
 from sensbilevel.report.sweeps import sweep_panels, sweep_title
 from sensbilevel.results.result import Result
+from sensbilevel.results.selection import level_objective
 from sensbilevel.runtime.output import FilePath
 from sensbilevel.tables import number
 
@@ -139,7 +141,8 @@ def _result_picture(
             if not (own if name == "model" else made):
                 raise OptionError(f"The {name!r} plot needs {_NEEDS[name]}.")
             panels += made
-    verdict = f"{result.status}, F = {number(result.objective)}" if result.certificate.feasible else result.status
+    objective = number(level_objective(result, "leader"))
+    verdict = f"{result.status}, F = {objective}" if result.certificate.feasible else result.status
     title = f"{literal(result.problem)}: {verdict}" if result.problem else verdict
     return arrange(title, panels, partial(_draw_own, own, result) if own else None)
 

@@ -1,4 +1,4 @@
-"""How a solve went: its iterations (after Figure 7 of the sensitivity paper), its starts and its point."""
+"""How a solve went: its iterations (after Figure 7 of the sensitivity paper) and its starts."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sensbilevel.certify.stationarity import STATIONARY
-from sensbilevel.model.labels import entry_names
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.report.canvas import (
@@ -26,17 +25,13 @@ from sensbilevel.report.canvas import (
     level_if_constant,
     literal,
     mark,
-    unit_of,
     whole_numbers,
-    with_unit,
 )
-from sensbilevel.report.relevance import Relevance
 from sensbilevel.results.result import Result
 from sensbilevel.tables import counted, number
 
 _RESIDUALS = ("stationarity", "feasibility", "complementarity")
 _MOST_LINES = len(PALETTE)
-_MOST_BARS = 24
 _MOST_NAMED_OPTIMA = 4
 _BAND = 0.25  # The width of the band for the stage after the method, as a share of the iterations.
 
@@ -204,39 +199,3 @@ def _starts(result: Result, axes: Axes) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
     whole_numbers(axes.xaxis)
     label(axes, "Outcome of each start", "start", "verified objective")
-
-
-def point_panels(result: Result, problem: Problem | None) -> list[Panel]:
-    """Of a follower with too many variables to name, those that the leader depends on, if they are few enough."""
-    chosen = {"leader": np.arange(len(result.x)), "follower": np.arange(len(result.y))}
-    if problem is not None and len(result.y) > _MOST_BARS:
-        entries = Relevance(problem, result).entries
-        chosen["follower"] = entries if 0 < len(entries) <= _MOST_BARS else chosen["follower"]
-    levels = {"leader": result.x, "follower": result.y}
-    return [
-        partial(_point, result, level, values, chosen[level])
-        for level, values in levels.items()
-        if np.isfinite(values).any()
-    ]
-
-
-def _point(result: Result, level: str, values: Array, chosen: Array, axes: Axes) -> None:
-    title = f"{level.capitalize()}'s variables"
-    variables = [variable for variable in result.variables if variable.level == level]
-    if len(chosen) <= _MOST_BARS:
-        names = entry_names(variables)
-        bars = axes.barh(range(len(chosen)), values[chosen], color=BLUE, height=0.6)
-        texts = [f"{number(values[i], 4)} {literal(unit_of(variables, level, i), 16)}".strip() for i in chosen]
-        axes.bar_label(bars, texts, padding=2, fontsize=8)
-        axes.set_yticks(range(len(chosen)), [literal(names[index], 20) for index in chosen], fontsize=8)
-        axes.set_ylim(max(len(chosen), 4) - 0.4, -0.6)
-        axes.margins(x=0.35)
-        cut = f": the leader's {len(chosen)} of {len(values)}" if len(chosen) < len(values) else ""
-        label(axes, title + cut, "value", "")
-        return
-    named = len(variables) <= _MOST_LINES
-    parts = [(with_unit(v.name, v.unit), v.start, v.size) for v in variables] if named else [("", 0, len(values))]
-    for colour, (name, start, size) in zip(PALETTE, parts):
-        entries = np.arange(start, start + size)
-        axes.plot(entries, values[entries], ".", markersize=3, color=colour, label=name)
-    label(axes, title, "entry", "value")

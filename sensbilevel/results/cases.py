@@ -1,10 +1,12 @@
 """A result's worst cases, as a DataFrame and as a table to print."""
 
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 from sensbilevel.certify.certificate import Certificate
 from sensbilevel.numerics.tolerances import CANCELLED
+from sensbilevel.results.values import WIDTH, wrapped
 from sensbilevel.tables import Table, assignments, number, shortened
 
 if TYPE_CHECKING:
@@ -12,8 +14,8 @@ if TYPE_CHECKING:
 
 MOST_CASES = 8  # So many are printed for each `for_all`.
 NOISE = 1e-10  # A smaller margin is printed as zero.
-WIDTH = 70  # The characters for the values of one case.
-NAME_WIDTH = 28  # Those for a requirement that has no name, and is shown as it was written.
+MOST_LINES = 3  # The values of one case, or its recourse, get about so many.
+NAME_WIDTH = 28  # The characters for a requirement that has no name, and is shown as it was written.
 
 
 def cases_frame(certificate: Certificate) -> "pd.DataFrame":
@@ -30,23 +32,28 @@ def cases_frame(certificate: Certificate) -> "pd.DataFrame":
 
 def cases_table(certificate: Certificate, verbose: bool = False) -> Table:
     """Tabulate the cases, each with its recourse on a line below."""
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for evidence in certificate.for_all:
         shown = evidence.cases if verbose else evidence.cases[:MOST_CASES]
         for place, case in enumerate(shown):
-            tightest = ", ".join(case.requirements)
-            requirement = tightest if verbose else shortened(tightest, NAME_WIDTH)
             margin = number(case.margin, 3) if abs(case.margin) > NOISE else "0"
-            name = "" if place else evidence.name
-            rows.append((name, requirement, margin, _listed(case.values, verbose)))
+            lines = _lines("", case.values, verbose)
             if case.recourse:
-                rows.append(("", "", "", f"with {_listed(case.recourse, verbose)}"))
+                lines += _lines("with ", case.recourse, verbose)
+            names = [name if verbose else shortened(name, NAME_WIDTH) for name in case.requirements]
+            if not verbose and len(names) > (room := max(len(lines), 2)):
+                names[room - 1 :] = [f"... {len(names) - room + 1} more"]
+            title = "" if place else evidence.name
+            rows += zip_longest([title], names, [margin], lines, fillvalue="")
         if len(shown) < len(evidence.cases):
             rows.append(("", f"... {len(evidence.cases) - len(shown)} more", "", ""))
     return Table("Worst cases", ("for all", "tightest", "margin", "case"), rows, numeric=(2,))
 
 
-def _listed(values: Mapping[str, float], verbose: bool) -> str:
+def _lines(opening: str, values: Mapping[str, float], verbose: bool) -> list[str]:
+    """Write named values on a few lines, which break only after a comma."""
     largest = max(map(abs, values.values()))
     without_noise = {name: 0.0 if abs(value) < CANCELLED * largest else value for name, value in values.items()}
-    return assignments(without_noise, None if verbose else WIDTH)
+    text = opening + assignments(without_noise, None if verbose else MOST_LINES * WIDTH)
+    lines = [", ".join(items) for items in wrapped(text.split(", "))]
+    return [f"{line}," for line in lines[:-1]] + lines[-1:]

@@ -3,6 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from sensbilevel.certify.statement import Expansion, Statement
+from sensbilevel.numerics.arrays import Array
+
+SHOWN_WHOLE = 24  # A report shows a vector of up to so many entries whole, such as the hours of a day.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Emphasis:
@@ -14,6 +21,7 @@ class Emphasis:
         noise: The places in (x, y) of values that differ from zero by rounding alone.
         zero_objectives: The levels whose objective differs from zero by rounding alone.
         price_count: So many of the follower's binding rows, from the first, have a price that the leader uses.
+        row_ranks: For each of `result.binding`, a number that sorts it by kind and then as the model has it.
         row_subjects: For a binding row that is known by its position alone, the variables that it holds.
     """
 
@@ -23,9 +31,27 @@ class Emphasis:
     noise: tuple[int, ...] = ()
     zero_objectives: tuple[str, ...] = ()
     price_count: int = 0
+    row_ranks: tuple[int, ...] = ()
     row_subjects: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def tiers(self) -> tuple[tuple[int, ...], ...]:
         """The entries of y that the leader uses, in groups of falling importance."""
         return self.in_objective, self.in_binding_rows, self.in_other_rows
+
+
+def used_by_leader(statement: Statement, at: Expansion, is_binding: Array) -> list[tuple[int, ...]]:
+    """Return the three tiers of an `Emphasis`. `is_binding` marks rows, of which the leader's come first."""
+    if statement.m <= SHOWN_WHOLE:
+        return [(), (), ()]
+    pattern = statement.pattern
+    in_a_row = (pattern.rows < statement.leader_row_count) & (at.entries != 0)
+    tiers = np.full(statement.n + statement.m, -1)
+    # A slope may vanish at the optimum, as that of a perfect fit does. With a kink, every entry counts as held.
+    is_held = statement.symbolic.in_leader
+    if not is_held.all():
+        tiers[is_held] = 2
+    tiers[pattern.columns[in_a_row]] = 2
+    tiers[pattern.columns[in_a_row & is_binding[pattern.rows]]] = 1
+    tiers[at.leader_slope != 0] = 0
+    return [tuple(np.flatnonzero(tiers[statement.n :] == tier).tolist()) for tier in range(3)]

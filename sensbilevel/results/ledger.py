@@ -88,8 +88,10 @@ COLUMNS: Mapping[str, Callable[[str], Any]] = {
     "seed": int,
     "maximize": _truth,
     "message": _text,
+    "pessimistic": _truth,
     "fingerprint": _text,
 }
+_OLD_HEADER = [column for column in COLUMNS if column != "pessimistic"]  # Every row of such a file is optimistic.
 
 
 def _cell(value: Any) -> Any:
@@ -162,10 +164,14 @@ class Ledger:
         try:
             text = path.read_bytes().decode("utf-8-sig") if path.is_file() else ""
             lines = [line for line in csv.reader(io.StringIO(text, newline="")) if any(line)]
-            if lines and lines[0] != list(COLUMNS):
+            if not lines:
+                return []
+            header, *body = lines
+            if header not in (list(COLUMNS), _OLD_HEADER):
                 raise ValueError("its first line is not the header that compare writes")
-            cut_short = lines[1:] and (len(lines[-1]) < len(COLUMNS) or not _is_whole(lines[-1][-1]))
-            return [_parse(number, line) for number, line in enumerate(lines[1 : -1 if cut_short else None], 2)]
+            if body and (len(body[-1]) < len(header) or not _is_whole(body[-1][-1])):  # The last row was cut short.
+                body.pop()
+            return [_parse(number, header, line) for number, line in enumerate(body, 2)]
         except PermissionError as error:
             raise OptionError(
                 f"Cannot read {self.path}: {error.strerror}. Close any program that has it open, or choose another."
@@ -177,11 +183,11 @@ class Ledger:
             ) from None
 
 
-def _parse(number: int, line: list[str]) -> Row:
+def _parse(number: int, header: list[str], line: list[str]) -> Row:
     try:
-        if len(line) != len(COLUMNS):
-            raise ValueError(f"it has {len(line)} cells, not {len(COLUMNS)}")
-        return {column: read(cell) for (column, read), cell in zip(COLUMNS.items(), line)}
+        if len(line) != len(header):
+            raise ValueError(f"it has {len(line)} cells, not {len(header)}")
+        return {"pessimistic": False} | {column: COLUMNS[column](cell) for column, cell in zip(header, line)}
     except ValueError as error:
         raise ValueError(f"row {number} is damaged ({error})") from None
 
@@ -236,8 +242,10 @@ def _digest(*parts: bytes) -> str:
 
 def _described(settings: Mapping[str, Any], options: Any) -> bytes:
     limit = settings["time_limit"]
-    described = plain([{**settings, "time_limit": None if limit is None else float(limit)}, options])
-    return json.dumps(described, sort_keys=True).encode()
+    described = {**settings, "time_limit": None if limit is None else float(limit)}
+    if not described.get("pessimistic"):  # An optimistic run keeps the digest that earlier releases gave it.
+        described.pop("pessimistic", None)
+    return json.dumps(plain([described, options]), sort_keys=True).encode()
 
 
 def _frame(problem: Problem) -> bytes:

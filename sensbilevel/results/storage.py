@@ -12,6 +12,7 @@ import numpy as np
 
 from sensbilevel.errors import OptionError
 from sensbilevel.numerics.arrays import Array, frozen
+from sensbilevel.results.consistency import check_result, expect, row_counts
 from sensbilevel.results.readonly import read_only
 from sensbilevel.runtime.output import FilePath, as_path, write_atomically
 from sensbilevel.status import Status
@@ -26,7 +27,8 @@ Record = TypeVar("Record")
 
 
 def save(result: Any, path: FilePath) -> None:
-    document = {"format": FORMAT, "format_version": FORMAT_VERSION, **_encode(result, lossless=True)}
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "row_counts": row_counts(result)}
+    document = header | _encode(result, lossless=True)
     write_atomically(path, (json.dumps(document, allow_nan=False, indent=1) + "\n").encode())
 
 
@@ -78,7 +80,9 @@ def load(kind: type[Record], path: FilePath) -> Record:
         )
     try:
         expect(type(version) is int and version >= 1, "format_version", "a positive integer")
-        return _decode(kind, _untagged(document), "result")
+        result = _decode(kind, _untagged(document), "result")
+        check_result(result, document.get("row_counts"), "result")
+        return result
     except (ValueError, OverflowError, RecursionError) as error:
         raise OptionError(f"{path} is damaged: {error}. Restore it from a copy, or solve and save again.") from None
 
@@ -94,11 +98,6 @@ def _untagged(value: Any) -> Any:
     return {key.removeprefix("$"): _untagged(item) for key, item in value.items()}
 
 
-def expect(holds: bool, place: str, wanted: str) -> None:
-    if not holds:
-        raise ValueError(f"{place} should be {wanted}")
-
-
 def _decode(kind: Any, value: Any, place: str) -> Any:
     """`value` as the annotated type `kind`, so that the classes themselves are the file's schema."""
     origin, arguments = get_origin(kind), get_args(kind)
@@ -112,6 +111,8 @@ def _decode(kind: Any, value: Any, place: str) -> Any:
         return tuple(_decode(arguments[0], item, f"{place}[{index}]") for index, item in enumerate(value))
     if origin is Mapping:
         expect(type(value) is dict, place, "an object")
+        if arguments[1] is not Any:
+            value = {key: _decode(arguments[1], item, f"{place}.{key}") for key, item in value.items()}
         return read_only(value)
     if origin is Literal or kind is Status:
         choices = arguments or tuple(Status)
@@ -138,7 +139,4 @@ def _decode_record(kind: Any, value: Any, place: str) -> Any:
         else:
             optional = entry.default is not MISSING or entry.default_factory is not MISSING
             expect(optional, f"{place}.{key}", "present")
-    record = kind(**arguments)
-    if hasattr(record, "_check_consistent"):
-        record._check_consistent(place)
-    return record
+    return kind(**arguments)

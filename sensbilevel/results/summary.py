@@ -9,20 +9,34 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.certify.certificate import certificate_table
+from sensbilevel.model.labels import Variable
 from sensbilevel.results.cases import cases_table
+from sensbilevel.results.emphasis import SHOWN_WHOLE
+from sensbilevel.results.selection import (
+    MOST_VARIABLES,
+    chosen_entries,
+    level_objective,
+    level_tiers,
+    level_values,
+    part,
+    worth_showing,
+)
+from sensbilevel.results.values import WIDTH, value_lines
 from sensbilevel.tables import Table, counted, number, shortened, vector
 
 GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
-_MOST_VARIABLES = 30
-_MOST_OPTIMA, _MOST_BINDING, _MOST_LINES = 10, 8, 4
-_WIDTH, _NARROW = 52, 28  # characters for a variable's values, and for a point in the list of optima
+_LINES_OF_MANY = 20  # A level with too many variables to list gets about so many lines.
+_MOST_OPTIMA = 10
+_MOST_BINDING = 8  # So many rows of each level are printed, or all the prices that the leader uses.
+_NARROW = 28  # The characters for x or y in the list of optima.
 _SAME = 1e-6  # relative: optima whose objectives agree to this share a row
 
 
 def result_tables(result: Any, *, verbose: bool = False) -> list[Table]:
     """The verdict, the point, the local optima, the evidence and the cost; if `verbose`, the run's records too."""
     title = f"{result.problem}: {result.status}" if result.problem else str(result.status)
-    tables = [Table(title, note="\n".join([result.message, *(f"Warning: {text}" for text in result.warnings)]))]
+    paragraphs = [result.message, *(f"Warning: {text}" for text in result.warnings)]
+    tables = [Table(title, note="\n".join(paragraphs), is_prose=True)]
     if result.certificate.feasible or np.isfinite(result.y if result.y.size else result.x).any():
         tables.append(_point(result, verbose))
         tables += [_binding(result, verbose)] if result.binding else []
@@ -70,15 +84,10 @@ def _point(result: Any, verbose: bool) -> Table:
     rows = []
     for level, objective in objectives.items():
         sense = " (maximised)" if level == "leader" and result.maximize else ""
-        rows.append([level, f"objective{sense}", number(objective), ""])
+        rows.append([level, f"objective{sense}", number(objective if verbose else level_objective(result, level)), ""])
         if level == "leader" and math.isfinite(result.bound) and _speaks_of_a_proof(result):
             rows += _bound_rows(result)
-        variables = [variable for variable in result.variables if variable.level == level]
-        for variable in variables if verbose else variables[:_MOST_VARIABLES]:
-            first, *others = _lines(variable, result[variable.name], verbose)
-            rows += [["", variable.name, first, variable.unit], *(["", "", line, ""] for line in others)]
-        if not verbose and len(variables) > _MOST_VARIABLES:
-            rows.append(["", f"... {len(variables) - _MOST_VARIABLES} more", "", ""])
+        rows += _every_variable(result, level) if verbose else _chosen_variables(result, level)
     if result.success:
         title = "Verified solution"
     else:
@@ -87,52 +96,61 @@ def _point(result: Any, verbose: bool) -> Table:
     return Table(title, rows=[row[:width] for row in rows])
 
 
-def _lines(variable: Any, value: Any, verbose: bool) -> list[str]:
-    """A variable's value. Named entries go by name, the largest first if they are many; a long vector that is mostly
-    zero, by its other entries."""
-    entries = np.ravel(value, "F")
-    sparse = len(entries) > 2 * _MOST_LINES and 2 * int(np.count_nonzero(entries)) < len(entries)
-    if variable.names or sparse:
-        shown = np.flatnonzero(entries) if sparse else np.arange(len(entries))
-        if variable.names and len(shown) > 3 * _MOST_LINES and not verbose:
-            shown = shown[np.argsort(-np.abs(entries[shown]), kind="stable")]
-        first, last = (len(variable.name) + 1, -1) if variable.names else (len(variable.name), None)
-        items = [
-            f"{variable.entry(i)[first:last]}={number(entries[i])}"
-            for i in shown[: None if verbose else _WIDTH].tolist()
-        ]
-        return _wrapped(items, len(shown), verbose) + [f"{'the others are' if shown.size else 'all'} 0"] * sparse
-    if variable.shape:
-        lines = [
-            vector(row, limit=100, width=None if verbose else _WIDTH)
-            for row in value[: None if verbose else _MOST_LINES]
-        ]
-        return lines + [f"... {counted(len(value) - len(lines), 'more row')}"] * (len(value) > len(lines))
-    if verbose and len(entries) > 1:
-        return _wrapped(list(map(number, entries)), len(entries), verbose)
-    return [vector(entries, limit=2 * _MOST_LINES, width=_WIDTH)]
+def _variable_rows(variable: Variable, lines: Sequence[str]) -> list[list[str]]:
+    first, *others = lines
+    return [["", variable.name, first, variable.unit], *(["", "", line, ""] for line in others)]
 
 
-def _wrapped(items: Sequence[str], count: int, verbose: bool) -> list[str]:
-    lines: list[list[str]] = []
-    for item in items:
-        if not lines or sum(map(len, lines[-1])) + 2 * len(lines[-1]) + len(item) > _WIDTH:
-            if len(lines) == _MOST_LINES and not verbose:
-                break
-            lines.append([])
-        lines[-1].append(item)
-    hidden = count - sum(map(len, lines))
-    return [", ".join(line) for line in lines] + [f"... {hidden} more"] * bool(hidden)
+def _every_variable(result: Any, level: str) -> list[list[str]]:
+    values = result.x if level == "leader" else result.y
+    variables = [variable for variable in result.variables if variable.level == level]
+    return [row for variable in variables for row in _variable_rows(variable, value_lines(variable, values, None))]
+
+
+def _chosen_variables(result: Any, level: str) -> list[list[str]]:
+    """Give the rows of a level's variables. If they are many, the most important ones get the room."""
+    variables = [variable for variable in result.variables if variable.level == level]
+    values = level_values(result, level)
+    tiers = level_tiers(result, level)
+    room = math.inf if len(variables) <= MOST_VARIABLES else _LINES_OF_MANY
+    shown = {}
+    for variable in worth_showing(variables, values, tiers):
+        if room > 0:
+            lines = value_lines(variable, values, chosen_entries(variable, values, tiers))
+            shown[variable] = _variable_rows(variable, lines)
+            room -= len(lines)
+    rows = [row for variable in variables for row in shown.get(variable, ())]
+
+    if hidden := [variable for variable in variables if variable not in shown]:
+        remark = ""
+        if not any(part(variable, values).any() for variable in hidden):
+            remark = "all 0"
+        elif np.isfinite(tiers).any() and not any(np.isfinite(part(variable, tiers)).any() for variable in hidden):
+            remark = "which the leader does not use"
+        rows.append(["", f"... {len(hidden)} more", remark, ""])
+    return rows
 
 
 def _binding(result: Any, verbose: bool) -> Table:
+    """Tabulate the binding rows. Of many, those at the head of the list are chosen, and put in the model's order."""
+    emphasis = result._emphasis
+    ranks = dict(zip(map(id, result.binding), emphasis.row_ranks))
     rows = []
     for level, group in groupby(result.binding, key=lambda one: one.level):
-        shown = list(group)[: None if verbose else _MOST_BINDING]
-        for place, one in enumerate(shown):
-            name = one.name if verbose else shortened(one.name, _WIDTH)
+        shown = list(group)
+        among = shown[0].among
+        if not verbose and among > _MOST_BINDING:
+            prices = emphasis.price_count if level == "follower" and emphasis.price_count <= SHOWN_WHOLE else 0
+            telling = [one for one in shown if one.value or not math.isnan(one.multiplier)]
+            shown = (telling or shown)[: max(prices, _MOST_BINDING)]
+        for place, one in enumerate(sorted(shown, key=lambda one: ranks.get(id(one), 0))):
+            name = one.name
+            if subject := emphasis.row_subjects.get(name):
+                name = f"{name} (uses {subject})"
+            name = name if verbose else shortened(name, WIDTH)
             rows.append(("" if place else level, name, number(one.value, 6), number(one.multiplier, 6)))
-        rows += [("", f"... {shown[0].among - len(shown)} more", "", "")] * (shown[0].among > len(shown))
+        if among > len(shown):
+            rows.append(("", f"... {among - len(shown)} more", "", ""))
     return Table("Binding constraints", ("level", "constraint", "value", "multiplier"), rows, numeric=(2, 3))
 
 
@@ -161,9 +179,11 @@ def _optima(result: Any, verbose: bool) -> Table:
         groups[-1].append(one)
     rows = []
     for first, *others in groups[: None if verbose else _MOST_OPTIMA]:
-        x, y = (vector(part, 6, limit=4, width=_WIDTH if alone else _NARROW) for part in (first.x, first.y))
+        width = WIDTH if alone else _NARROW
+        x, y = (vector(level_values(first, level), 6, limit=4, width=width) for level in ("leader", "follower"))
         status = str(first.status) + f", +{counted(len(others), 'equal point')}" * bool(others)
-        rows.append((number(first.objective), x, y, status, str(sum(one.hits for one in (first, *others)))))
+        hits = sum(one.hits for one in (first, *others))
+        rows.append((number(level_objective(first, "leader")), x, y, status, str(hits)))
     if hidden := groups[len(rows) :]:
         rows.append(("", f"... {len(hidden)} more", "", "", str(sum(one.hits for group in hidden for one in group))))
     missed = Counter(str(row["status"]) for row in result._starts if row["optimum"] is None)

@@ -15,6 +15,7 @@ import pytest
 
 from sensbilevel import BilevelProblem, Method, Model, ModelError, OptionError, Outcome, compare, register_method, solve
 from sensbilevel.methods import registry
+from sensbilevel.report.scores import reached_best
 
 PROBLEMS = ["ClarkWesterberg1990a", "Bard1988Ex1"]
 
@@ -199,3 +200,33 @@ def test_the_documented_method_works_through_an_entry_point(tmp_path):
     )
     (row,) = json.loads(done.stdout)
     assert (row["method"], row["success"]) == ("compass", True) and row["objective"] == pytest.approx(5, abs=1e-6)
+
+
+def indifferent():
+    """The follower takes any y in [0, 1]. The optimist's value is 0, and the pessimist's is 1."""
+    x, y = ca.SX.sym("x"), ca.SX.sym("y")
+    return BilevelProblem(x=x, y=y, F=(x - 1) ** 2 + y, f=0 * y, y_bounds=(0, 1), x_bounds=(0, 2), name="ties")
+
+
+def test_a_pessimistic_comparison_has_the_pessimists_values(tmp_path, plug_in):
+    plug_in("stay", lambda problem, x0: None)
+    arguments = {"methods": ["alm", "stay"], "pessimistic": True, "output": tmp_path / "runs.csv"}
+    table = compare(indifferent(), **arguments)
+    assert table["objective"][0] == pytest.approx(1) and table["status"][1] == "unsupported"
+    assert table["pessimistic"].all() and compare(indifferent(), **arguments).attrs["resumed"] == 1
+    with pytest.raises(OptionError, match="holds a pessimistic run of alm"):
+        compare(indifferent(), "alm", output=tmp_path / "runs.csv")
+    with pytest.raises(OptionError, match="pessimistic must be True or False"):
+        compare(indifferent(), pessimistic="no")
+
+    both = pd.concat([table[:1], compare(indifferent(), "kkt")])
+    assert list(both["objective"]) == pytest.approx([1, 0], abs=1e-6) and reached_best(both).all()
+
+
+def test_a_file_without_the_column_is_optimistic(tmp_path):
+    path = tmp_path / "runs.csv"
+    compare(indifferent(), "alm", output=path)
+    pd.read_csv(path).drop(columns="pessimistic").to_csv(path, index=False)
+    with pytest.raises(OptionError, match="holds an optimistic run of alm"):
+        compare(indifferent(), "alm", pessimistic=True, output=path)
+    assert compare(indifferent(), "alm", output=path).attrs["resumed"] == 1

@@ -88,7 +88,7 @@ def test_a_large_result_prints_briefly():
 
     x, y = ca.SX.sym("x"), ca.SX.sym("y", 300)
     result = solve(BilevelProblem(x=x, y=y, F=(x - 1) ** 2, f=ca.sumsqr(y - x * np.arange(300))))
-    assert "292 more" in str(result) and len(str(result)) < 1500 and len(repr(result)) < 150
+    assert " more, from " in str(result) and len(str(result)) < 1500 and len(repr(result)) < 150
 
 
 def test_a_rejection_prints_the_better_reply():

@@ -19,7 +19,7 @@ from sensbilevel.model.labels import Variable
 
 FORMAT_1 = Path(__file__).with_name("format-1-result.json")
 
-vectors = st.lists(st.floats(), max_size=3).map(np.array)
+vectors = st.lists(st.floats(), min_size=2, max_size=2).map(np.array)
 texts = st.text(max_size=6) | st.sampled_from(["$float", "$$float", "$", "nan", "NaN", "inf", "\ud800"])
 data = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | texts,
@@ -39,9 +39,9 @@ certificates = st.builds(
 points = st.builds(
     Result,
     x=vectors,
-    y=st.lists(st.floats(), min_size=1, max_size=3),
+    y=vectors,
     certificate=certificates,
-    variables=st.tuples(st.builds(Variable, texts, st.just("follower"), st.just(0), st.just(1), st.booleans(), texts)),
+    variables=st.just((Variable("$x", "leader", 0, 2, False, "\ud800"), Variable("y", "follower", 0, 2, False))),
     status=st.sampled_from(Status),
     message=texts,
     problem=st.none() | texts,
@@ -158,6 +158,44 @@ def test_a_damaged_file_loads_whole_or_is_refused(tmp_path_factory, choices, jun
         assert "damaged.json" in str(error)
     else:
         assert result.status in str(result)
+
+
+def vectors_in(node):
+    """Yield every vector of a saved result and of its local optima."""
+    yield from (node["x"], node["y"])
+    certificate = node["certificate"]
+    for name in ("leader_multipliers", "follower_multipliers", "mpcc_multipliers"):
+        yield from certificate[name].values()
+    yield from (start["x0"] for start in node["starts"][:1])
+    for optimum in node["local_optima"][-1:]:
+        yield from vectors_in(optimum)
+
+
+@pytest.mark.parametrize("is_saved_again", [False, True])
+def test_any_vector_of_another_length_is_refused(tmp_path, is_saved_again):
+    path = tmp_path / "r.json"
+    replace(Result.load(FORMAT_1), _history=()).save(path)
+    document = json.loads((path if is_saved_again else FORMAT_1).read_text())
+    document["certificate"]["better_reply"] = [1.0]
+    for vector in [*vectors_in(document), document["certificate"]["better_reply"]]:
+        whole = vector.copy()
+        for wrong in ([*whole, 0.0], whole[:-1]) if whole else ([0.0],):
+            vector[:] = wrong
+            path.write_text(json.dumps(document))
+            with pytest.raises(OptionError, match=r"damaged: .* should be a list of \d numbers?, and has \d"):
+                Result.load(path)
+        vector[:] = whole
+    path.write_text(json.dumps(document))
+    assert Result.load(path).success
+
+
+def test_the_leaders_rows_are_counted_without_any_local_optimum(tmp_path):
+    replace(Result.load(FORMAT_1), local_optima=(), _starts=()).save(tmp_path / "r.json")
+    document = json.loads((tmp_path / "r.json").read_text())
+    document["certificate"]["leader_multipliers"]["equalities"].append(1.0)
+    (tmp_path / "r.json").write_text(json.dumps(document))
+    with pytest.raises(OptionError, match=r"leader_multipliers\.equalities should be a list of 0 numbers, and has 1"):
+        Result.load(tmp_path / "r.json")
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_scraps(tmp_path, monkeypatch):

@@ -1,0 +1,111 @@
+"""Which variables and entries of a large result are shown. Tables and plots agree in this."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from sensbilevel.model.labels import Variable
+from sensbilevel.numerics.arrays import Array
+from sensbilevel.results.emphasis import SHOWN_WHOLE
+
+MOST_VARIABLES = 30  # So many of a level fit on a screen.
+SHORT = 8  # Among so few entries, the zeros do not hide the others.
+NEGLIGIBLE = 1e-6  # An entry below this share of its variable's largest may be left out, if most of them are so.
+
+
+class Entries(NamedTuple):
+    """Some entries of one variable, by their indices within it, and why these are the ones to show."""
+
+    indices: Array
+    reason: Literal["all", "used", "nonzero"]
+
+
+def level_values(result: Any, level: str) -> Array:
+    """Return x or y, with zeros in place of rounding errors."""
+    point = np.append(result.x, result.y)
+    point[list(result._emphasis.noise)] = 0.0
+    return point[: len(result.x)] if level == "leader" else point[len(result.x) :]
+
+
+def level_objective(result: Any, level: str) -> float:
+    """Return a level's objective, or zero if it is a rounding error."""
+    if level in result._emphasis.zero_objectives:
+        return 0.0
+    return result.objective if level == "leader" else result.follower_objective
+
+
+def level_tiers(result: Any, level: str) -> Array:
+    """Return for each entry of x or y its place in `Emphasis.tiers`, or infinity if it has none."""
+    if level == "leader":  # Each decision matters, whichever function holds it.
+        return np.full(len(result.x), np.inf)
+    tiers = np.full(len(result.y), np.inf)
+    for tier, entries in enumerate(result._emphasis.tiers):
+        tiers[list(entries)] = tier
+    return tiers
+
+
+def part(variable: Variable, of_level: Array) -> Array:
+    """Return a variable's stretch of an array that is laid out like its level."""
+    return of_level[variable.start : variable.start + variable.size]
+
+
+def by_importance(variables: Sequence[Variable], values: Array, tiers: Array) -> list[Variable]:
+    """Sort a level's variables: those that the leader uses first, and those that are zero last."""
+
+    def rank(variable: Variable) -> tuple[float, bool]:
+        return part(variable, tiers).min(initial=np.inf), not part(variable, values).any()
+
+    return sorted(variables, key=rank)
+
+
+def worth_showing(variables: Sequence[Variable], values: Array, tiers: Array) -> list[Variable]:
+    """Of many variables, keep those that the leader uses. If they are still many, drop those that are zero."""
+    kept = list(variables)
+    if len(kept) > MOST_VARIABLES:
+        kept = [variable for variable in kept if np.isfinite(part(variable, tiers)).any()] or kept
+    if len(kept) > MOST_VARIABLES:
+        in_objective = [variable for variable in kept if (part(variable, tiers) == 0).any()]
+        product = set(in_objective) if len(in_objective) <= SHORT else set()  # Its being zero is the news.
+        kept = [variable for variable in kept if variable in product or part(variable, values).any()]
+    return by_importance(kept, values, tiers)
+
+
+def chosen_entries(variable: Variable, values: Array, tiers: Array) -> Entries:
+    """Choose among a variable's entries, given the values and the tiers of its level."""
+    own = np.abs(part(variable, values))
+    if variable.size > SHOWN_WHOLE:
+        for tier in (2, 1, 0):
+            used = np.flatnonzero(part(variable, tiers) <= tier)
+            if 0 < len(used) <= SHOWN_WHOLE:
+                return Entries(used, "used")
+    nonzero = np.flatnonzero(own != 0)
+    if len(nonzero) > SHOWN_WHOLE:
+        nonzero = np.flatnonzero(~(own < NEGLIGIBLE * own.max()))
+    if variable.size > SHORT and 2 * len(nonzero) < variable.size:
+        return Entries(nonzero, "nonzero")
+    return Entries(np.arange(variable.size), "all")
+
+
+def is_compact(variable: Variable) -> bool:
+    """Return whether a variable takes less room whole than as a list of entries, each under its own label."""
+    return variable.size <= SHOWN_WHOLE and bool(variable.shape or not variable.names)
+
+
+def entry_label(variable: Variable, index: int) -> str:
+    """Return what stands between the brackets in an entry's name."""
+    return variable.entry(index)[len(variable.name) + 1 : -1]
+
+
+def axis_labels(variable: Variable) -> tuple[list[str], list[str]]:
+    """Return the labels of a matrix's rows and of its columns. An entry's label joins the two with a comma."""
+    height, width = variable.shape
+    in_first_column = [entry_label(variable, row) for row in range(height)]
+    in_first_row = [entry_label(variable, column * height) for column in range(width)]
+    first = in_first_row[0]
+    for cut in (place for place, character in enumerate(first) if character == ","):  # A label may hold commas too.
+        row, column = first[: cut + 1], first[cut:]
+        if all(one.endswith(column) for one in in_first_column) and all(one.startswith(row) for one in in_first_row):
+            rows = [one.removesuffix(column) for one in in_first_column]
+            return rows, [one.removeprefix(row).strip() for one in in_first_row]
+    return [str(row) for row in range(height)], [str(column) for column in range(width)]
