@@ -19,6 +19,10 @@ def contours(path: Path) -> None:
     plot(solve("ShimizuAiyoshi1981Ex2", multistart=20), kind="landscape", time_limit=60, path=path)
 
 
+def point(path: Path) -> None:
+    plot(solve("PowerMarket"), kind="point", path=path)
+
+
 def residuals(path: Path) -> None:
     plot(solve("NRTLHexaneSulfolane"), kind="residuals", path=path)
 
@@ -47,6 +51,7 @@ def profile(path: Path) -> None:
 PICTURES = {
     "clark-westerberg": clark_westerberg,
     "contours": contours,
+    "point": point,
     "residuals": residuals,
     "convergence": convergence,
     "sweep": capacity_sweep,

@@ -18,6 +18,8 @@ ABOUT = {
 }
 
 HOURS = 4  # in each of the day's six slices
+SLICES = [f"{hour}-{hour + HOURS}h" for hour in range(0, 24, HOURS)]
+USES = {"solar": "MW", "wind": "MW", "charging": "MW", "discharging": "MW", "stored": "MWh"}
 LOAD = np.array([2610, 2930, 3470, 3590, 4130, 3310])  # MW in the first year
 SUN = np.array([0, 0.13, 0.52, 0.41, 0.04, 0])  # as shares of the capacity
 WIND = np.array([0.41, 0.37, 0.29, 0.31, 0.36, 0.43])
@@ -44,16 +46,14 @@ def build(years=8, growth=0.025, interest=0.06):
     model = Model("MerchantExpansion")
     built = model.leader.variable("built", names=[[f"year {t + 1}" for t in range(years)], list(PLANTS)], binary=True)
     market = model.follower
-    slices = len(LOAD)
     cost = 0
     worth = 0
     for t in range(years):
         solar, wind, battery = (MODULE[k] * ca.sum1(built[: t + 1, k]) for k in range(len(PLANTS)))
-        offered = np.tile(CAPACITY - t * RETIRED, (slices, 1))
-        rivals = market.variable(f"rivals{t}", size=offered.shape, lower=0, upper=offered, unit="MW")
+        offered = np.tile(CAPACITY - t * RETIRED, (len(SLICES), 1))
+        rivals = market.variable(f"rivals{t}", names=[SLICES, list(RIVALS)], lower=0, upper=offered, unit="MW")
         sunny, windy, charging, discharging, stored = (
-            market.variable(f"{name}{t}", size=slices, lower=0)
-            for name in ("solar", "wind", "charging", "discharging", "stored")
+            market.variable(f"{name}{t}", names=SLICES, lower=0, unit=unit) for name, unit in USES.items()
         )
         supply = ca.sum2(rivals) + sunny + windy + discharging - charging
         market.subject_to(supply == LOAD * (1 + growth) ** t, name=f"balance{t}")
@@ -63,8 +63,9 @@ def build(years=8, growth=0.025, interest=0.06):
 
         limits = [solar * SUN, wind * WIND, battery, battery, HOURS * battery]
         margin = 0
-        for use, limit in zip((sunny, windy, charging, discharging, stored), limits):
-            margin += ca.sum1(market.subject_to(use <= limit).shadow_price * limit)
+        for name, use, limit in zip(USES, (sunny, windy, charging, discharging, stored), limits):
+            capacity = market.subject_to(use <= limit, name=f"limit on {name}{t}")
+            margin += ca.sum1(capacity.shadow_price * limit)
         charges = sum(built[year, :] @ (CHARGE * (1 - FALL) ** year) for year in range(t + 1))
         worth += (365 * HOURS * margin / 1e6 - charges) / (1 + interest) ** t
     market.minimize(cost)
@@ -87,6 +88,6 @@ def plot(result, figure, problem):
     for (part, year), price in np.ndenumerate(prices):
         market.text(year, part, f"{price:.0f}", ha="center", va="center", fontsize=8)
     market.set_xticks(years - 1, years)
-    market.set_yticks(range(len(LOAD)), [f"{hour}-{hour + HOURS}" for hour in range(0, 24, HOURS)])
+    market.set_yticks(range(len(LOAD)), SLICES)
     market.set(title="The prices that it leaves, €/MWh", xlabel="year", ylabel="hours of the day")
     market.grid(False)

@@ -21,6 +21,7 @@ _OPTIMALITY = {
 _STATIONARITY = {"S": "S (strongly stationary)", "B": "B (no first-order descent)", "none": "not shown"}
 _MOST_VIOLATED = 5  # A table lists so many violated constraints, and counts the rest.
 _MOST_AT_RISK = 3  # It lists fewer of those that only another reply would violate.
+_ROUNDING = 1e-10  # Rounding leaves this much in a row whose terms are in the thousands.
 _WIDTH = 78  # A longer entry would wrap in a terminal.
 
 
@@ -159,16 +160,16 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
         rows.append(("objective", number(certificate.objective)))
     if alone and certificate.has_follower:
         rows.append(("follower objective", number(certificate.follower_objective)))
-    violation = number(certificate.leader_violation, 3)
+    violation = _error(certificate, certificate.leader_violation)
     if certificate.has_follower:
-        violation = f"leader {violation}, follower {number(certificate.follower_violation, 3)}"
+        violation = f"leader {violation}, follower {_error(certificate, certificate.follower_violation)}"
     rows.append(("largest violation", violation))
     rows += [("violated", text) for text in certificate.violated[:_MOST_VIOLATED]]
     if len(certificate.violated) > _MOST_VIOLATED:
         rows.append(("violated", f"... {len(certificate.violated) - _MOST_VIOLATED} more"))
     rows += [(f"for all {evidence.name}", evidence.verdict) for evidence in certificate.for_all]
     if certificate.has_follower:
-        gap = f"{number(certificate.follower_gap, 3)} ({_OPTIMALITY[certificate.follower_optimality]})"
+        gap = f"{_error(certificate, certificate.follower_gap)} ({_OPTIMALITY[certificate.follower_optimality]})"
         rows.append(("follower gap", "unknown" if math.isnan(certificate.follower_gap) else gap))
     if certificate.better_reply is not None:
         rows.append(("better reply", vector(certificate.better_reply)))
@@ -191,6 +192,11 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
             if names:
                 rows.append((label, ", ".join(names)))
     return Table("Certificate", rows=rows, note=certificate.message if alone else "", is_prose=True)
+
+
+def _error(certificate: Certificate, size: float) -> str:
+    """Write a violation or a gap. One that is accepted, and of the size of rounding, reads as zero."""
+    return "0" if certificate.feasible and abs(size) < _ROUNDING else number(size, 3)
 
 
 def _good_will(certificate: Certificate) -> list[tuple[str, str]]:

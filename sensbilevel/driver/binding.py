@@ -16,14 +16,16 @@ from sensbilevel.numerics.tolerances import CANCELLED, EXACT, TOLERANCE
 from sensbilevel.results.emphasis import Emphasis, used_by_leader
 from sensbilevel.results.noise import LARGEST_NOISE, find_noise
 from sensbilevel.results.result import Binding, Result
+from sensbilevel.results.selection import entry_label
 from sensbilevel.tables import listed
 
 KEPT = 40  # So many are listed for each level. Naming a row takes time, and a problem may have tens of thousands.
 FEW = 8  # Up to here all are printed, so they keep the order of the model.
-SUBJECT_WIDTH = 32  # The characters for the variables by which a row without a name is described.
+REMARK_WIDTH = 32  # The characters for the variables by which a row without a name is described.
 PRICED_ROW, INEQUALITY, BOUND, EQUALITY = range(4)  # The list has these groups, in this order.
 
-_BY_POSITION = re.compile(r"[GHgh]\[\d+\]")
+_UNNAMED = re.compile(r"(.+\.)?[GHgh]\[\d+\]")
+_NUMBERED = re.compile(r".+ \[\d+\]")
 
 
 def with_binding(result: Result, problem: Problem, units: Units, x: Array) -> Result:
@@ -49,7 +51,7 @@ def with_binding(result: Result, problem: Problem, units: Units, x: Array) -> Re
 
     found = []
     ranks = []
-    subjects = {}
+    remarks = []
     for level, places in (("leader", statement.of_leader), ("follower", statement.of_follower)):
         active = places[is_active[places]]
         prices[active[_is_negligible(costs[active]) & _is_negligible(prices[active])]] = 0.0
@@ -57,8 +59,7 @@ def with_binding(result: Result, problem: Problem, units: Units, x: Array) -> Re
             name = _label(problem.labels, place)
             if place < size:
                 name = f"{'upper' if at_upper[place] else 'lower'} bound on {name}"
-            elif _BY_POSITION.fullmatch(name):
-                subjects[name] = _subject(statement, problem.labels, place - size)
+            remarks.append(_remark(name, statement, problem.labels, place - size) if place >= size else "")
             found.append(Binding(level, name, float(values[place]), float(prices[place]), len(active)))
             ranks.append(int(groups[place]) * len(groups) + place)
 
@@ -72,7 +73,7 @@ def with_binding(result: Result, problem: Problem, units: Units, x: Array) -> Re
         zero_objectives=zero_objectives,
         price_count=int(np.count_nonzero(is_active & (groups == PRICED_ROW))),
         row_ranks=tuple(ranks),
-        row_subjects=subjects,
+        row_remarks=tuple(remarks),
     )
     optima = tuple(_with_emphasis(optimum, result, emphasis) for optimum in result.local_optima)
     return replace(result, binding=tuple(found), _emphasis=emphasis, local_optima=optima)
@@ -133,18 +134,34 @@ def _shadow_prices(statement: Statement, problem: Problem, certificate: Certific
     return np.concatenate([of_bounds, of_leader_rows, of_follower_rows]) + 0.0  # Adding zero removes a negative zero.
 
 
-def _subject(statement: Statement, labels: Labels, row: int) -> str:
-    """Name the entries that a row holds. Several of one variable go by that variable's name."""
+def _remark(name: str, statement: Statement, labels: Labels, row: int) -> str:
+    """Say what a row is about, if its name gives only a position.
+
+    A row without a name is described by its variables. One of several rows under one name gets the label, such as a
+    period, that its single entries agree on.
+    """
+    is_unnamed = _UNNAMED.fullmatch(name)
+    if not (is_unnamed or (_NUMBERED.fullmatch(name) and any(variable.names for variable in labels.variables))):
+        return ""
     columns = np.unique(statement.pattern.columns[statement.pattern.rows == row])
+    is_price = (columns >= statement.decisions) & (columns < statement.n)
+    variables = sorted(labels.variables, key=lambda variable: variable.level != "leader")
+    firsts = [variable.start + (statement.n if variable.level == "follower" else 0) for variable in variables]
+    owners = np.searchsorted(firsts, columns[~is_price], "right") - 1
     names = []
-    for variable in labels.variables:
-        first = variable.start + (statement.n if variable.level == "follower" else 0)
-        begin, end = np.searchsorted(columns, [first, first + variable.size])
-        if end - begin == 1:
-            names.append(variable.entry(int(columns[begin]) - first))
-        elif end > begin:
+    entry_labels = set()
+    for owner, where, count in zip(*np.unique(owners, return_index=True, return_counts=True)):
+        variable = variables[owner]
+        index = int(columns[~is_price][where]) - firsts[owner]
+        if count > 1:
             names.append(variable.name)
-    return listed(names, SUBJECT_WIDTH)
+            continue
+        names.append(variable.entry(index))
+        if variable.names:
+            entry_labels.add(entry_label(variable, index))
+    if is_unnamed and names:
+        return f"uses {listed(names, REMARK_WIDTH)}"
+    return entry_labels.pop() if len(entry_labels) == 1 else ""
 
 
 def _label(labels: Labels, place: int) -> str:

@@ -158,8 +158,10 @@ def _draw_own(draw: Callable[..., object], result: Result, figure: Any) -> None:
 
 
 def _table_picture(table: pd.DataFrame, kind: Kind) -> Figure:
-    if table.empty or not {"status", "success", "objective"} <= set(table.columns):
-        raise OptionError("plot takes the DataFrame that compare or sweep returned, with its rows and columns.")
+    missing = [name for name in ("objective", "status", "success") if name not in table]
+    if table.empty or missing:
+        fault = f"It lacks {', '.join(missing)}: keep those columns" if missing else "It has no rows"
+        raise OptionError(f"plot takes the DataFrame that compare or sweep returned. {fault}.")
     if {"problem", "method"} <= set(table.columns):
         measures = _kinds(kind or "time", [measure for measure in MEASURES if measure in table])
         return arrange("Performance profile", [panel for name in measures for panel in profile_panels(table, name)])

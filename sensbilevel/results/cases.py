@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
-from sensbilevel.certify.certificate import Certificate
+from sensbilevel.certify.certificate import Certificate, ForAllEvidence, WorstCase
 from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.results.values import WIDTH, wrapped
 from sensbilevel.tables import Table, assignments, number, shortened
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_CASES = 8  # So many are printed for each `for_all`.
-NOISE = 1e-10  # A smaller margin is printed as zero.
+NOISE = 1e-10  # Where a `for_all` holds, a smaller margin is put down to rounding.
 MOST_LINES = 3  # The values of one case, or its recourse, get about so many.
 NAME_WIDTH = 28  # The characters for a requirement that has no name, and is shown as it was written.
 
@@ -23,11 +23,16 @@ def cases_frame(certificate: Certificate) -> "pd.DataFrame":
     import pandas as pd
 
     rows = [
-        {"for_all": evidence.name, "margin": case.margin, **case.values, **case.recourse}
+        {"for_all": evidence.name, "margin": _margin(evidence, case), **case.values, **case.recourse}
         for evidence in certificate.for_all
         for case in evidence.cases
     ]
     return pd.DataFrame(rows, columns=None if rows else ["for_all", "margin"]).astype({"margin": float})
+
+
+def _margin(evidence: ForAllEvidence, case: WorstCase) -> float:
+    """A negative margin says that the case is violated, which a rounding error must not say."""
+    return 0.0 if evidence.holds and -NOISE <= case.margin < 0 else case.margin
 
 
 def cases_table(certificate: Certificate, verbose: bool = False) -> Table:
@@ -36,7 +41,7 @@ def cases_table(certificate: Certificate, verbose: bool = False) -> Table:
     for evidence in certificate.for_all:
         shown = evidence.cases if verbose else evidence.cases[:MOST_CASES]
         for place, case in enumerate(shown):
-            margin = number(case.margin, 3) if abs(case.margin) > NOISE else "0"
+            margin = "0" if evidence.holds and abs(case.margin) <= NOISE else number(case.margin, 3)
             lines = _lines("", case.values, verbose)
             if case.recourse:
                 lines += _lines("with ", case.recourse, verbose)

@@ -1,7 +1,6 @@
 """What a report of a result should dwell on, and what it should pass over."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Emphasis:
         zero_objectives: The levels whose objective differs from zero by rounding alone.
         price_count: So many of the follower's binding rows, from the first, have a price that the leader uses.
         row_ranks: For each of `result.binding`, a number that sorts it by kind and then as the model has it.
-        row_subjects: For a binding row that is known by its position alone, the variables that it holds.
+        row_remarks: For each of them, what it is about if its name gives only a position.
     """
 
     in_objective: tuple[int, ...] = ()
@@ -32,7 +31,7 @@ class Emphasis:
     zero_objectives: tuple[str, ...] = ()
     price_count: int = 0
     row_ranks: tuple[int, ...] = ()
-    row_subjects: Mapping[str, str] = field(default_factory=dict)
+    row_remarks: tuple[str, ...] = ()
 
     @property
     def tiers(self) -> tuple[tuple[int, ...], ...]:

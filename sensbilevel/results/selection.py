@@ -66,7 +66,7 @@ def worth_showing(variables: Sequence[Variable], values: Array, tiers: Array) ->
         kept = [variable for variable in kept if np.isfinite(part(variable, tiers)).any()] or kept
     if len(kept) > MOST_VARIABLES:
         in_objective = [variable for variable in kept if (part(variable, tiers) == 0).any()]
-        product = set(in_objective) if len(in_objective) <= SHORT else set()  # Its being zero is the news.
+        product = in_objective if len(in_objective) <= SHORT else []  # Its being zero is the news.
         kept = [variable for variable in kept if variable in product or part(variable, values).any()]
     return by_importance(kept, values, tiers)
 

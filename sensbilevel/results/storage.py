@@ -111,8 +111,8 @@ def _decode(kind: Any, value: Any, place: str) -> Any:
         return tuple(_decode(arguments[0], item, f"{place}[{index}]") for index, item in enumerate(value))
     if origin is Mapping:
         expect(type(value) is dict, place, "an object")
-        if arguments[1] is not Any:
-            value = {key: _decode(arguments[1], item, f"{place}.{key}") for key, item in value.items()}
+        if arguments[1] is float:
+            value = {key: _decode(float, item, f"{place}.{key}") for key, item in value.items()}
         return read_only(value)
     if origin is Literal or kind is Status:
         choices = arguments or tuple(Status)

@@ -117,11 +117,11 @@ def _chosen_variables(result: Any, level: str) -> list[list[str]]:
     for variable in worth_showing(variables, values, tiers):
         if room > 0:
             lines = value_lines(variable, values, chosen_entries(variable, values, tiers))
-            shown[variable] = _variable_rows(variable, lines)
+            shown[variable.name] = _variable_rows(variable, lines)
             room -= len(lines)
-    rows = [row for variable in variables for row in shown.get(variable, ())]
+    rows = [row for variable in variables for row in shown.get(variable.name, ())]
 
-    if hidden := [variable for variable in variables if variable not in shown]:
+    if hidden := [variable for variable in variables if variable.name not in shown]:
         remark = ""
         if not any(part(variable, values).any() for variable in hidden):
             remark = "all 0"
@@ -135,6 +135,7 @@ def _binding(result: Any, verbose: bool) -> Table:
     """Tabulate the binding rows. Of many, those at the head of the list are chosen, and put in the model's order."""
     emphasis = result._emphasis
     ranks = dict(zip(map(id, result.binding), emphasis.row_ranks))
+    remarks = dict(zip(map(id, result.binding), emphasis.row_remarks))
     rows = []
     for level, group in groupby(result.binding, key=lambda one: one.level):
         shown = list(group)
@@ -144,9 +145,8 @@ def _binding(result: Any, verbose: bool) -> Table:
             telling = [one for one in shown if one.value or not math.isnan(one.multiplier)]
             shown = (telling or shown)[: max(prices, _MOST_BINDING)]
         for place, one in enumerate(sorted(shown, key=lambda one: ranks.get(id(one), 0))):
-            name = one.name
-            if subject := emphasis.row_subjects.get(name):
-                name = f"{name} (uses {subject})"
+            remark = remarks.get(id(one))
+            name = f"{one.name} ({remark})" if remark else one.name
             name = name if verbose else shortened(name, WIDTH)
             rows.append(("" if place else level, name, number(one.value, 6), number(one.multiplier, 6)))
         if among > len(shown):

@@ -1,4 +1,11 @@
-"""One worker process, as an executor that can be killed."""
+"""One worker process, as an executor that can be killed.
+
+loky only starts the process, and only where it cannot be forked. Its own executors would fall short in three ways:
+
+- They never fork, so each worker imports CasADi and SciPy anew. That takes many times as long as a small solve.
+- Their workers stay alive when the parent is killed outright, as by a scheduler's SIGKILL. These end with their pipe.
+- Without psutil or `pgrep`, as in a slim container, they cannot kill a busy worker, which Ctrl-C and time limits need.
+"""
 
 import multiprocessing
 import os

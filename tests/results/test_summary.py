@@ -167,5 +167,10 @@ def test_a_long_row_keeps_its_other_side():
 
 def test_prices_print_in_the_order_of_their_periods():
     text = str(solve("PowerMarket"))
-    assert re.findall(r"balance \S+\s+(\d+)", text) == ["1500", "2300", "2700", "2050"]
+    assert re.findall(r"balance .*(night|morning|afternoon|evening)\S*\s+(\d+)", text) == [
+        ("night", "1500"),
+        ("morning", "2300"),
+        ("afternoon", "2700"),
+        ("evening", "2050"),
+    ]
     assert max(map(len, text.splitlines())) <= 100
