@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import ListedColormap
 
 from sensbilevel.model.labels import Variable, entry_names
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.report.canvas import BLUE, PALETTE, Panel, label, level_if_constant, literal, unit_of, with_unit
+from sensbilevel.report.canvas import BLUE, PALE, PALETTE, Panel, label, level_if_constant, literal, unit_of, with_unit
 from sensbilevel.report.relevance import Relevance
 from sensbilevel.results.emphasis import SHOWN_WHOLE
 from sensbilevel.results.result import Result
@@ -72,7 +73,7 @@ def _level_panels(result: Result, level: str) -> list[Panel]:
         panels.append(partial(_bars, title, variables, values, shown))
     for variable in drawn:
         draw = _matrix if variable.shape else _profile
-        panels.append(partial(draw, f"{owner} {literal(variable.name, 28)}", variable, part(variable, values)))
+        panels.append(partial(draw, f"{owner} variable {literal(variable.name, 24)}", variable, part(variable, values)))
     return panels
 
 
@@ -116,9 +117,12 @@ def _matrix(title: str, variable: Variable, values: Array, axes: Axes) -> None:
     matrix = values.reshape(variable.shape, order="F")
     rows, columns = axis_labels(variable)
     quantity = with_unit(variable.name, variable.unit)
-    if min(matrix.shape) > len(PALETTE) or np.isin(matrix, (0, 1)).all():  # Curves of switches hide each other.
+    is_switches = np.isin(matrix, (0, 1)).all()  # Their curves would hide each other.
+    if min(matrix.shape) > len(PALETTE) or is_switches:
         image = axes.imshow(matrix, cmap="Blues", aspect="auto", interpolation="nearest")
-        axes.figure.colorbar(image, ax=axes, label=quantity)
+        if is_switches:
+            image.set(cmap=ListedColormap([PALE, BLUE]), clim=(-0.5, 1.5))
+        axes.figure.colorbar(image, ax=axes, label=quantity, ticks=[0, 1] if is_switches else None)
         _ticks(axes.xaxis, columns)
         _ticks(axes.yaxis, rows)
         label(axes, title, *(("", "") if variable.names else ("column", "row")))
@@ -132,7 +136,7 @@ def _matrix(title: str, variable: Variable, values: Array, axes: Axes) -> None:
         _steps(axes, column, colour, literal(name if variable.names else f"{curve} {name}", 20))
     _ticks(axes.xaxis, rows)
     level_if_constant(axes)
-    label(axes, title, "" if variable.names else across, quantity)
+    label(axes, title, "" if variable.names else across, quantity, crowded=True)
 
 
 def _steps(axes: Axes, values: Array, colour: str, name: str) -> None:
