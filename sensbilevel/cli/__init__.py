@@ -32,7 +32,15 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[solve_command, verify_command, *QUESTIONS, compare_command, list_command, show_command, write_instance_command],
+    commands=[
+        solve_command,
+        verify_command,
+        *QUESTIONS,
+        compare_command,
+        list_command,
+        show_command,
+        write_instance_command,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit codes: 0 success, 1 no verified solution, 2 bad input, 130 Ctrl-C, 143 SIGTERM.",
 )

@@ -21,7 +21,7 @@ from sensbilevel.report.runs import convergence_panels, starts_panels
 from sensbilevel.report.scores import MEASURES
 from sensbilevel.report.sweeps import sweep_panels, sweep_title
 from sensbilevel.results.result import Result
-from sensbilevel.results.selection import level_objective
+from sensbilevel.results.selection import SHORT, level_objective
 from sensbilevel.runtime.output import FilePath
 from sensbilevel.tables import number
 
@@ -127,7 +127,8 @@ def _result_picture(
         is_told = bool(panels) and len(result.x) > 2 and over is None and show is None
         landscape = [] if is_told else makers["landscape"]()
         panels += landscape
-        if not (landscape or is_told) or (len(result.x) > 2 and own is None):
+        has_a_profile = any(variable.size > SHORT for variable in result.variables)
+        if not (landscape or is_told) or (own is None and (len(result.x) > 2 or has_a_profile)):
             panels += makers["point"]()
         if len(result._starts) > 1 or not panels:
             panels += makers["starts"]()
