@@ -27,10 +27,14 @@ _WIDTH = 78  # A longer entry would wrap in a terminal.
 
 @dataclass(frozen=True, eq=False)
 class MPCCMultipliers(ArrayRecord):
-    """Multipliers of the KKT reformulation, from the adjoint system (39)-(42).
+    """Multipliers of the KKT reformulation, from the adjoint system (39)-(42) of the sensitivity paper.
 
-    `nu` belongs to the follower's stationarity, `pi` to g <= 0, `xi` to lambda >= 0, `equalities` to h = 0 and
-    `bounds` to the bounds on y.
+    Attributes:
+        nu: those of the follower's stationarity.
+        pi: those of g <= 0.
+        xi: those of lambda >= 0.
+        equalities: those of h = 0.
+        bounds: those of the bounds on y.
     """
 
     nu: Array
@@ -61,9 +65,11 @@ class ForAllEvidence:
     """What verification established about one `for_all`.
 
     Attributes:
+        name: That of the `for_all`.
         holds: Whether no case was found to fail, by a search that came to its end.
-        is_proof: Whether a bound shows that no case fails. Otherwise `holds` is evidence, and `obstacle` may say why.
-        cases: The worst first. There are none if the set is empty.
+        is_proof: Whether a bound shows that no case fails. Otherwise `holds` is evidence.
+        obstacle: Why there is no proof, if that is known.
+        cases: Those that fail, bind or come nearest to that, the worst first. There are none if the set is empty.
     """
 
     name: str
@@ -102,7 +108,7 @@ class Certificate:
         leader_multipliers, follower_multipliers, mpcc_multipliers: NaN where none were found.
         worst_objective: the leader's objective at the optimal reply, and prices, that it likes least; NaN if unknown.
         at_risk: the leader's constraints that fail at some optimal reply.
-        for_all: for each of the model's, whether it holds, whether that is a proof or evidence, and its worst cases.
+        for_all: for each `for_all`, whether it holds, whether that is a proof or evidence, and its worst cases.
         tolerance: the relative tolerance of the verdict.
     """
 

@@ -22,6 +22,7 @@ from sensbilevel.cli.terminal import (
     note,
     print_json,
     print_tables,
+    screen_width,
 )
 from sensbilevel.errors import OptionError
 from sensbilevel.runtime.output import results_only
@@ -109,7 +110,7 @@ def print_result(result: "Result", as_json: bool, verbose: bool) -> None:
     else:
         from sensbilevel.results.summary import result_tables
 
-        print_tables(result_tables(result, verbose=verbose), verdict=result.success)
+        print_tables(result_tables(result, verbose=verbose, columns=screen_width()), verdict=result.success)
 
 
 class _PointLog:

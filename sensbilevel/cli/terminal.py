@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,7 +10,7 @@ from typing import Any, TextIO
 
 from sensbilevel.errors import OptionError
 from sensbilevel.runtime import signals
-from sensbilevel.tables import Table, as_text, printable
+from sensbilevel.tables import PROSE_WIDTH, Table, as_text, printable
 
 SUCCESS, UNVERIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -21,6 +22,11 @@ def interrupted_code() -> int:
 
 def is_terminal(stream: TextIO | None) -> bool:
     return stream is not None and stream.isatty()
+
+
+def screen_width() -> int:
+    """Return the columns that output should keep within."""
+    return shutil.get_terminal_size().columns if is_terminal(sys.stdout) else PROSE_WIDTH
 
 
 def note(text: str) -> None:

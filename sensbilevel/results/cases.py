@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from sensbilevel.certify.certificate import Certificate, ForAllEvidence, WorstCase
 from sensbilevel.numerics.tolerances import CANCELLED
-from sensbilevel.results.values import WIDTH, wrapped
+from sensbilevel.results.values import wrapped
 from sensbilevel.tables import Table, assignments, number, shortened
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 MOST_CASES = 8  # So many are printed for each `for_all`.
 NOISE = 1e-10  # Where a `for_all` holds, a smaller margin is put down to rounding.
+WIDTH = 54  # The characters in a line of values.
 MOST_LINES = 3  # The values of one case, or its recourse, get about so many.
 NAME_WIDTH = 28  # The characters for a requirement that has no name, and is shown as it was written.
 
@@ -60,5 +61,5 @@ def _lines(opening: str, values: Mapping[str, float], verbose: bool) -> list[str
     largest = max(map(abs, values.values()))
     without_noise = {name: 0.0 if abs(value) < CANCELLED * largest else value for name, value in values.items()}
     text = opening + assignments(without_noise, None if verbose else MOST_LINES * WIDTH)
-    lines = [", ".join(items) for items in wrapped(text.split(", "))]
+    lines = [", ".join(items) for items in wrapped(text.split(", "), WIDTH)]
     return [f"{line}," for line in lines[:-1]] + lines[-1:]

@@ -21,24 +21,30 @@ from sensbilevel.results.selection import (
     part,
     worth_showing,
 )
-from sensbilevel.results.values import WIDTH, value_lines
-from sensbilevel.tables import Table, counted, number, shortened, vector
+from sensbilevel.results.values import value_lines
+from sensbilevel.tables import PROSE_WIDTH, Table, counted, number, shortened, vector
 
 GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
 _LINES_OF_MANY = 20  # A level with too many variables to list gets about so many lines.
 _MOST_OPTIMA = 10
 _MOST_BINDING = 8  # So many rows of each level are printed, or all the prices that the leader uses.
-_NARROW = 28  # The characters for x or y in the list of optima.
+_WIDE = 54  # The most characters for a line of values, or for the name of a row.
+_NARROW = 28  # The fewest. So many are also given to each of x and y in the list of optima.
+_MARGINS = 16  # The indent, the level and the gaps between the columns of the point.
+_CLOSED = 1e-10  # A smaller gap is rounding error.
 _SAME = 1e-6  # relative: optima whose objectives agree to this share a row
 
 
-def result_tables(result: Any, *, verbose: bool = False) -> list[Table]:
-    """The verdict, the point, the local optima, the evidence and the cost; if `verbose`, the run's records too."""
+def result_tables(result: Any, *, verbose: bool = False, columns: int = PROSE_WIDTH) -> list[Table]:
+    """The verdict, the point, the local optima, the evidence and the cost; if `verbose`, the run's records too.
+
+    The values are laid out for a screen of so many `columns`.
+    """
     title = f"{result.problem}: {result.status}" if result.problem else str(result.status)
     paragraphs = [result.message, *(f"Warning: {text}" for text in result.warnings)]
     tables = [Table(title, note="\n".join(paragraphs), is_prose=True)]
     if result.certificate.feasible or np.isfinite(result.y if result.y.size else result.x).any():
-        tables.append(_point(result, verbose))
+        tables.append(_point(result, verbose, columns))
         tables += [_binding(result, verbose)] if result.binding else []
         if any(evidence.cases for evidence in result.certificate.for_all):
             tables.append(cases_table(result.certificate, verbose))
@@ -77,7 +83,8 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _point(result: Any, verbose: bool) -> Table:
+def _point(result: Any, verbose: bool, columns: int) -> Table:
+    room = _room_for_values(result, columns)
     objectives = {"leader": result.objective}
     if result.y.size:
         objectives["follower"] = result.follower_objective
@@ -87,7 +94,7 @@ def _point(result: Any, verbose: bool) -> Table:
         rows.append([level, f"objective{sense}", number(objective if verbose else level_objective(result, level)), ""])
         if level == "leader" and math.isfinite(result.bound) and _speaks_of_a_proof(result):
             rows += _bound_rows(result)
-        rows += _every_variable(result, level) if verbose else _chosen_variables(result, level)
+        rows += _every_variable(result, level, room) if verbose else _chosen_variables(result, level, room)
     if result.success:
         title = "Verified solution"
     else:
@@ -96,18 +103,29 @@ def _point(result: Any, verbose: bool) -> Table:
     return Table(title, rows=[row[:width] for row in rows])
 
 
+def _room_for_values(result: Any, columns: int) -> int:
+    """Return the characters that the names and the units leave in a line."""
+    objective = "objective (maximised)" if result.maximize else "lower bound"
+    names = max(map(len, [objective, *(variable.name for variable in result.variables)]))
+    units = max((len(variable.unit) for variable in result.variables), default=0)
+    return min(max(columns - _MARGINS - names - units, _NARROW), _WIDE)
+
+
 def _variable_rows(variable: Variable, lines: Sequence[str]) -> list[list[str]]:
     first, *others = lines
     return [["", variable.name, first, variable.unit], *(["", "", line, ""] for line in others)]
 
 
-def _every_variable(result: Any, level: str) -> list[list[str]]:
+def _every_variable(result: Any, level: str, width: int) -> list[list[str]]:
     values = result.x if level == "leader" else result.y
-    variables = [variable for variable in result.variables if variable.level == level]
-    return [row for variable in variables for row in _variable_rows(variable, value_lines(variable, values, None))]
+    rows = []
+    for variable in result.variables:
+        if variable.level == level:
+            rows += _variable_rows(variable, value_lines(variable, values, None, width))
+    return rows
 
 
-def _chosen_variables(result: Any, level: str) -> list[list[str]]:
+def _chosen_variables(result: Any, level: str, width: int) -> list[list[str]]:
     """Give the rows of a level's variables. If they are many, the most important ones get the room."""
     variables = [variable for variable in result.variables if variable.level == level]
     values = level_values(result, level)
@@ -116,7 +134,7 @@ def _chosen_variables(result: Any, level: str) -> list[list[str]]:
     shown = {}
     for variable in worth_showing(variables, values, tiers):
         if room > 0:
-            lines = value_lines(variable, values, chosen_entries(variable, values, tiers))
+            lines = value_lines(variable, values, chosen_entries(variable, values, tiers), width)
             shown[variable.name] = _variable_rows(variable, lines)
             room -= len(lines)
     rows = [row for variable in variables for row in shown.get(variable.name, ())]
@@ -147,7 +165,7 @@ def _binding(result: Any, verbose: bool) -> Table:
         for place, one in enumerate(sorted(shown, key=lambda one: ranks.get(id(one), 0))):
             remark = remarks.get(id(one))
             name = f"{one.name} ({remark})" if remark else one.name
-            name = name if verbose else shortened(name, WIDTH)
+            name = name if verbose else shortened(name, _WIDE)
             rows.append(("" if place else level, name, number(one.value, 6), number(one.multiplier, 6)))
         if among > len(shown):
             rows.append(("", f"... {among - len(shown)} more", "", ""))
@@ -161,7 +179,8 @@ def _speaks_of_a_proof(result: Any) -> bool:
 
 def _bound_rows(result: Any) -> list[list[str]]:
     rows = [["", "upper bound" if result.maximize else "lower bound", number(result.bound), ""]]
-    gap = f"{number(result.gap, 2)} ({'proved' if result.proved else 'not proved'})"
+    size = 0.0 if result.gap < _CLOSED else result.gap
+    gap = f"{number(size, 2)} ({'proved' if result.proved else 'not proved'})"
     return [*rows, ["", "gap", gap, ""]] if result.certificate.feasible else rows
 
 
@@ -179,7 +198,7 @@ def _optima(result: Any, verbose: bool) -> Table:
         groups[-1].append(one)
     rows = []
     for first, *others in groups[: None if verbose else _MOST_OPTIMA]:
-        width = WIDTH if alone else _NARROW
+        width = _WIDE if alone else _NARROW
         x, y = (vector(level_values(first, level), 6, limit=4, width=width) for level in ("leader", "follower"))
         status = str(first.status) + f", +{counted(len(others), 'equal point')}" * bool(others)
         hits = sum(one.hits for one in (first, *others))

@@ -10,26 +10,29 @@ from sensbilevel.results.emphasis import SHOWN_WHOLE
 from sensbilevel.results.selection import SHORT, Entries, axis_labels, entry_label, is_compact, part
 from sensbilevel.tables import counted, number
 
-WIDTH = 52  # The characters in a line. With the names and the unit beside it, that fits a terminal.
 FEW_LINES = 4  # A variable that is not shown whole gets so many, and one more that sums up the rest.
 NARROW = 6  # So many columns of a matrix commonly fit in a line.
+DIGITS = 7  # A solve seldom fixes more.
 DIGITS_OF_MANY = 5  # A profile is read for its shape, which more digits hide.
 
 
-def value_lines(variable: Variable, level: Array, chosen: Entries | None) -> list[str]:
-    """Write the chosen entries, and sum up the others. `level` is x or y. Without a choice, all is written in full."""
+def value_lines(variable: Variable, level: Array, chosen: Entries | None, width: int) -> list[str]:
+    """Write the chosen entries, and sum up the others. `level` is x or y, and `width` the length of a line.
+
+    Without a choice, all is written in full.
+    """
     values = part(variable, level)
     if variable.size == 1 and not variable.names:
         return [number(values[0])]
     if chosen is None:
-        return _in_full(variable, values)
+        return _in_full(variable, values, width)
     indices = chosen.indices
     if is_compact(variable) or chosen.reason == "all":
-        return _grid(variable, values, is_cut=True) if variable.shape else _profile(variable, values)
+        return _grid(variable, values, width, is_cut=True) if variable.shape else _profile(variable, values, width)
 
-    digits = DIGITS_OF_MANY if len(indices) > SHORT else 7
-    items = [_labelled(variable, values, index, digits) for index in indices[: SHOWN_WHOLE + WIDTH].tolist()]
-    lines = wrapped(items)[: None if len(indices) <= SHOWN_WHOLE else FEW_LINES]
+    digits = DIGITS_OF_MANY if len(indices) > SHORT else DIGITS
+    items = [_labelled(variable, values, index, digits) for index in indices[: SHOWN_WHOLE + width].tolist()]
+    lines = wrapped(items, width)[: None if len(indices) <= SHOWN_WHOLE else FEW_LINES]
     shown = sum(map(len, lines))
     text = [", ".join(line) for line in lines]
     if shown < len(indices):
@@ -42,22 +45,23 @@ def value_lines(variable: Variable, level: Array, chosen: Entries | None) -> lis
     return [*text, f"the others are within {number(np.abs(others).max(), 2)} of 0"]
 
 
-def _in_full(variable: Variable, values: Array) -> list[str]:
+def _in_full(variable: Variable, values: Array, width: int) -> list[str]:
     if variable.shape:
-        return _grid(variable, values, is_cut=False)
+        return _grid(variable, values, width, is_cut=False)
     if not variable.names:
-        return _bracketed(wrapped([number(value) for value in values]), is_closed=True)
-    return [", ".join(line) for line in wrapped([_labelled(variable, values, i, 7) for i in range(len(values))])]
+        return _bracketed(wrapped([number(value) for value in values], width), is_closed=True)
+    items = [_labelled(variable, values, index, DIGITS) for index in range(len(values))]
+    return [", ".join(line) for line in wrapped(items, width)]
 
 
-def _profile(variable: Variable, values: Array) -> list[str]:
+def _profile(variable: Variable, values: Array, width: int) -> list[str]:
     """Write a vector from its first entry on. If it is long, give the range of the rest."""
-    digits = DIGITS_OF_MANY if len(values) > SHORT else 7
-    first = range(min(len(values), SHOWN_WHOLE + WIDTH))
+    digits = DIGITS_OF_MANY if len(values) > SHORT else DIGITS
+    first = range(min(len(values), SHOWN_WHOLE + width))
     if variable.names:
-        lines = wrapped([_labelled(variable, values, index, digits) for index in first])
+        lines = wrapped([_labelled(variable, values, index, digits) for index in first], width)
     else:
-        lines = wrapped([number(values[index], digits) for index in first])
+        lines = wrapped([number(values[index], digits) for index in first], width)
     if len(values) > SHOWN_WHOLE:
         lines = lines[:FEW_LINES]
     rest = values[sum(map(len, lines)) :]
@@ -65,17 +69,17 @@ def _profile(variable: Variable, values: Array) -> list[str]:
     return [*text, _summed_up(rest)] if rest.size else text
 
 
-def _grid(variable: Variable, values: Array, is_cut: bool) -> list[str]:
+def _grid(variable: Variable, values: Array, width: int, is_cut: bool) -> list[str]:
     """Write a matrix under the labels of its rows and columns."""
     matrix = values.reshape(variable.shape, order="F")
     row_labels, column_labels = axis_labels(variable)
     if variable.names and len(row_labels) <= NARROW and len(column_labels) > SHORT:  # The labels say which is which.
         matrix = matrix.T
         row_labels, column_labels = column_labels, row_labels
-    height, width = matrix.shape
-    has_room = height <= (SHOWN_WHOLE if width <= NARROW else SHORT)
+    height, breadth = matrix.shape
+    has_room = height <= (SHOWN_WHOLE if breadth <= NARROW else SHORT)
     row_count = height if has_room or not is_cut else FEW_LINES
-    digits = DIGITS_OF_MANY if is_cut else 7
+    digits = DIGITS_OF_MANY if is_cut else DIGITS
 
     lines = ["", *row_labels[:row_count]] if variable.names else [""] * row_count
     indent = max(map(len, lines))
@@ -86,12 +90,12 @@ def _grid(variable: Variable, values: Array, is_cut: bool) -> list[str]:
         if variable.names:
             cells.insert(0, label)
         room = max(map(len, cells)) + (2 if lines[0] else 0)
-        if is_cut and column_count and len(lines[0]) + room > WIDTH:
+        if is_cut and column_count and len(lines[0]) + room > width:
             break
         lines = [line + cell.rjust(room) for line, cell in zip(lines, cells)]
         column_count += 1
 
-    hidden = {"more row": height - row_count, "more column": width - column_count}
+    hidden = {"more row": height - row_count, "more column": breadth - column_count}
     if any(hidden.values()):
         counts = ", ".join(counted(count, noun) for noun, count in hidden.items() if count)
         is_hidden = np.ones(matrix.shape, bool)
@@ -117,12 +121,12 @@ def _range(values: Array) -> str:
     return f"all {lowest}" if lowest == highest else f"from {lowest} to {highest}"
 
 
-def wrapped(items: Sequence[str]) -> list[list[str]]:
-    """Divide the items among lines, in which commas will part them."""
+def wrapped(items: Sequence[str], width: int) -> list[list[str]]:
+    """Divide the items among lines, in which commas will part them. Room is left for a bracket at each end."""
     lines: list[list[str]] = []
-    used = WIDTH
+    used = width
     for item in items:
-        if used + len(item) > WIDTH:
+        if used + len(item) + 2 > width:
             lines.append([])
             used = 0
         lines[-1].append(item)

@@ -12,7 +12,8 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
 from sensbilevel.results.noise import find_noise
-from sensbilevel.tables import shortened
+from sensbilevel.results.summary import result_tables
+from sensbilevel.tables import as_text, shortened
 
 
 def plant():
@@ -174,3 +175,8 @@ def test_prices_print_in_the_order_of_their_periods():
         ("evening", "2050"),
     ]
     assert max(map(len, text.splitlines())) <= 100
+
+
+def test_the_values_are_laid_out_for_a_narrow_screen():
+    point = result_tables(solve("PowerMarket"), columns=80)[1]
+    assert max(map(len, as_text([point]).splitlines())) <= 80
