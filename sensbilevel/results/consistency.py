@@ -42,6 +42,8 @@ def check_result(result: Any, stated_counts: Any, place: str) -> None:
     _check_vectors(result, sizes["leader"], sizes["follower"], counts, place)
     _check_records(result, place)
     _check_emphasis(result, place)
+    for name, sums in (("prices", result._prices), ("duals", result._duals)):
+        expect(sums.fits(len(result._multipliers)), f"{place}.{name}", "sums of its multipliers")
     expect(result.certificate.feasible or not result.success, f"{place}.status", "backed by its certificate")
     no_bound = math.inf if result.maximize else -math.inf
     expect(result.bound != no_bound or not result.proved, f"{place}.proved", "backed by a bound")
