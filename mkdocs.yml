@@ -81,4 +81,5 @@ nav:
       - reference/api.md
       - reference/command-line.md
       - reference/model-files.md
+      - reference/instances.md
       - reference/catalogue.md

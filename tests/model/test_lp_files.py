@@ -118,6 +118,8 @@ def test_warnings_where_the_file_may_not_say_what_is_meant(pair):
     numbered = LP.replace("size", "x0").replace("make", "x1").replace("sell", "x2")
     with pytest.warns(UserWarning, match="column 0 is 'x1'.*give names"):
         load(pair(numbered))
+    with pytest.warns(UserWarning, match="'Constant', which the file's writer added, as column 2"):
+        load(pair(LP.replace("+ 7", "+ 7 Constant").replace("Bounds", "Bounds\n Constant = 1")))
     with pytest.warns(UserWarning, match="'sise' is in no row.*Did you mean 'size'"):
         load(pair(LP.replace("Generals\n size", "Generals\n sise")))
     with warnings.catch_warnings(action="error"):

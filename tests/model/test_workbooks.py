@@ -65,9 +65,10 @@ def with_cost(value):
         (PLANTS, ["A2:A3"]),
         ([HEADINGS, PLANTS[1], [], *PLANTS[2:]], ["A2:A3", "B2:B3", "C2:C3"]),
         ([HEADINGS, ["north", "1 200", 1.234], ["south", "80,5", " 2"], ["east", "300", "1E-7"]], ()),
+        ([HEADINGS, ["north", 1200, "1.234"], *PLANTS[2:]], ()),
         ([[*row, datetime.date(2025, 1, 2), "#N/A", "=1/0"] for row in PLANTS], ()),
     ],
-    ids=["plain", "title", "offset", "total", "sum", "heads", "units", "labels", "tall", "text", "others"],
+    ids=["plain", "title", "offset", "total", "sum", "heads", "units", "labels", "tall", "text", "mixed", "others"],
 )
 def test_layouts_that_mean_the_same(rows, merged, book):
     path = book(rows, merged)
@@ -88,6 +89,8 @@ def test_layouts_that_mean_the_same(rows, merged, book):
         (with_cost("1,234"), (), "row 3, .*decimals or thousands. The cell holds text"),
         ([["Cost"], [1500], ["1.234"]], (), "row 3, .*decimals or thousands"),
         ([["A title", None, "2025"], ["Cost"], [1], [], [3]], (), "row 4, .*empty"),
+        ([["Cost"], [], [1], [3]], (), "row 2, .*empty"),
+        ([["Cost"], ["1.200"], ["15.000"]], (), "row 2, .*decimals or thousands"),
         (PLANTS, ["C2:C3"], "row 3, .*merged with others, in C2:C3"),
         ([["Plant", "Cost"], [None, "fixed", "variable"], *PLANTS[1:]], ["B1:C1"], "row 1, .*merged over B1:C1"),
         ([*PLANTS, ["Total", 5, 9]], (), "row 5: 'Total' looks like a total"),

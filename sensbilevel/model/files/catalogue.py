@@ -35,7 +35,7 @@ class Entry:
 
 
 def catalogue() -> "pd.DataFrame":
-    """The bundled problems, one row each.
+    """Return a DataFrame of the bundled problems, with a row for each.
 
     The columns are name, group, n, m, published (the source's objective value), best (the best verified one), x and y
     (the point that has it), note, description, source and aliases.

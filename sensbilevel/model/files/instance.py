@@ -112,7 +112,7 @@ def _lines(path: Path, limit: int) -> Iterable[str]:
     wide = [code for code in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be") if _begins_as(data, code)]
     try:
         text = data.decode(wide[0] if wide else "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError:  # No code page is guessed, since the names of both files must come out alike.
         text = data.decode("cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:

@@ -21,7 +21,7 @@ _ENDINGS = "ends in .toml or .py, or in .aux or .txt beside an .mps or .lp file"
 
 
 def load(source: Source, parameters: Mapping[str, Any] | None = None) -> Problem:
-    """The problem object for a catalogue name, a model file, a `Model` or a problem.
+    """Return the problem object for a catalogue name, a model file, a `Model` or a problem.
 
     Catalogue names ignore case, `_` and `-`. A model file is .toml, .py, or either file of a pair: an AUX file
     and its MPS or LP file. A .py file is code, and loading it runs it.

@@ -67,22 +67,22 @@ class Reading(NamedTuple):
     text: str
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """The file's content, or a ModelError that says why it cannot be had."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise ModelError(f"{path} is not a regular file. Give the path of the file itself.")
     try:
         with open(path, "rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(limit + 1)
     except FileNotFoundError:
         neighbours = [entry.name for entry in path.parent.glob("*") if entry.suffix.lower() == path.suffix.lower()]
         hint = suggestion(path.name, neighbours)
         raise ModelError(f"{path}: no such file. {hint or 'Check the path and the working directory.'}") from None
     except (OSError, ValueError) as error:
         raise ModelError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
-    if len(data) > MAX_FILE_BYTES:
+    if len(data) > limit:
         raise ModelError(
-            f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB. "
+            f"{path} is larger than the limit of {limit // 2**20} MiB. "
             "Build a model of that size in Python, and read its data there."
         )
     return data

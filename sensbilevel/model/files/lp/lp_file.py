@@ -38,7 +38,7 @@ def read_lp(lines: Iterable[str], path: Path) -> NamedProgram:
     try:
         reader.read()
     except LineFault as fault:
-        raise ModelError(f"{path}, line {reader.faulty_line or reader.lexer.line}: {fault}") from None
+        raise ModelError(f"{path}, line {reader.faulty_line or reader.lexer.line or 1}: {fault}") from None
     if not reader.columns:
         raise ModelError(f"{path} has no columns.")
     for column in reader.entries.columns:

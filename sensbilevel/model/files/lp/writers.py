@@ -29,15 +29,22 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,9})\D?")
 def as_modelled(instance: Instance, aux: AuxFile, path: Path) -> Instance:
     """Return the instance without the columns that a writer added, after the checks that only an LP file needs."""
     _check_halves(instance, aux)
-    if aux.gives_indices(instance.whole.columns, instance.whole.rows):
-        _warn_of_order(instance, aux, path)
-    _warn_of_unused(instance, path)
     added = _added_columns(instance)
+    if aux.gives_indices(instance.whole.columns, instance.whole.rows):
+        doubt = _shifted_index(instance, added) or _index_out_of_order(instance, added)
+        if doubt:
+            warnings.warn(
+                f"{aux.path} gives indices, and these count the columns as they first appear in {path.name}. {doubt} "
+                "If that is not meant, give names in the AUX file.",
+                stacklevel=2,
+            )
+    _warn_of_unused(instance, path)
+    added &= ~instance.follower_columns
     return _without(instance, added) if added.any() else instance
 
 
 def _added_columns(instance: Instance) -> Array:
-    """Return a mask of the slacks of ranged rows and of the columns for constants, unless the AUX file lists them.
+    """Return a mask of the slacks of ranged rows and of the columns for constants.
 
     Such a slack must not be left to the leader, who would then choose the value of a follower's row.
     """
@@ -47,7 +54,7 @@ def _added_columns(instance: Instance) -> Array:
     lower, upper = program.bounds
     row_lower, row_upper = program.row_limits
     added = np.zeros(program.size, bool)
-    for column in np.flatnonzero(~instance.follower_columns & ~program.integer):
+    for column in np.flatnonzero(~program.integer).tolist():
         name = whole.columns[column]
         rows = by_column.indices[by_column.indptr[column] : by_column.indptr[column + 1]]
         if name in _CONSTANT_COLUMNS:
@@ -105,23 +112,26 @@ def _check_halves(instance: Instance, aux: AuxFile) -> None:
                 )
 
 
-def _warn_of_order(instance: Instance, aux: AuxFile, path: Path) -> None:
-    """Warn if the columns are named x1, x2 and so on, and the indices would mean something else in that order."""
+def _shifted_index(instance: Instance, added: Array) -> str:
+    """Return a sentence on the first added column if an index of the follower's counts it, and otherwise nothing."""
+    first = int(added.argmax())
+    if not added.any() or not instance.follower_columns[first:].any():
+        return ""
+    return f"They include {instance.whole.columns[first]!r}, which the file's writer added, as column {first}."
+
+
+def _index_out_of_order(instance: Instance, added: Array) -> str:
+    """Return a sentence if the columns are named x1, x2 and so on, and an index means another column in that order."""
     names = instance.whole.columns
-    numbered = [_NUMBERED.fullmatch(name) for name in names if name not in _CONSTANT_COLUMNS]
+    numbered = [_NUMBERED.fullmatch(name) for name in compress(names, ~added)]
     found = [one for one in numbered if one]
     if len(found) < len(numbered) or len({one[1] for one in found}) > 1:
-        return
+        return ""
     in_model_order = [one[0] for one in sorted(found, key=lambda one: int(one[2]))]
-    for index in np.flatnonzero(instance.follower_columns):
-        if names[index] not in in_model_order[index : index + 1]:
-            warnings.warn(
-                f"{aux.path} gives indices, and these count the columns as they first appear in {path.name}. So "
-                f"column {index} is {names[index]!r}, out of the order of the numbers in the names. If that is not "
-                "meant, give names in the AUX file.",
-                stacklevel=2,
-            )
-            return
+    for index in np.flatnonzero(instance.follower_columns).tolist():
+        if names[index] != in_model_order[index]:
+            return f"So column {index} is {names[index]!r}, and not {in_model_order[index]!r}."
+    return ""
 
 
 def _warn_of_unused(instance: Instance, path: Path) -> None:

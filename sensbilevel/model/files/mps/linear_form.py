@@ -51,7 +51,7 @@ def as_instance(problem: Problem) -> Instance:
         affine = _affine(expressions, v)
     if affine is None:
         culprit = title(_first_not_affine(expressions, v))
-        raise _refusal(problem, f"{culprit} is not linear in the variables of both levels, with finite coefficients")
+        raise _refusal(problem, f"{culprit} is not linear")
     offsets = -affine.row_limits.upper
     too_large = np.maximum(affine.coefficient_ranges()[1], np.abs(offsets)) >= OPEN
     if too_large.any():
@@ -85,7 +85,7 @@ def _check_kind(problem: Problem) -> None:
 
 
 def _refusal(
-    problem: Problem, reason: str, remedy: str = "Restate it, or share it as a .toml or .py file."
+    problem: Problem, reason: str, remedy: str = "Make it linear in the variables of both levels together."
 ) -> ModelError:
     return ModelError(f"{problem.name} cannot be written as MPS and AUX files: {reason}. {remedy}")
 

@@ -68,17 +68,13 @@ class Numbers:
         if not ambiguous:
             return None
         signs = set(map(_mark_in, ambiguous))
-        # A number that a workbook stores says nothing about how those that it holds as text were typed.
-        stored = [float(row.cell(place)) for row in self._records if place in row.stored]
-        if any(abs(value) >= _AT_HOME_AMONG_THOUSANDS for value in stored) and not self._certain[place]:
-            return None
         whole = [text.lstrip("+-") for text, _ in cells if re.fullmatch("[-+]?[0-9]+", text)]
         # The nearest evidence counts, since a file may be pasted together from several sources.
         for places in ([place], self._table.places.values(), self._places):
             if marks := {mark for other in places for mark, _ in self._certain[other]}:
                 break
         else:
-            return "." if signs == {"."} and not self._points_may_group(ambiguous, whole) else None
+            return "." if signs == {"."} and not self._points_may_group(place, ambiguous, whole) else None
         if len(marks) > 1:
             return None
         mark = marks.pop()
@@ -95,8 +91,12 @@ class Numbers:
         """Whether a cell with this decimal mark certainly has the other sign between its thousands."""
         return any(own == mark and _OTHER_MARK[mark] in text for place in places for own, text in self._certain[place])
 
-    def _points_may_group(self, ambiguous: Sequence[str], whole: Sequence[str]) -> bool:
+    def _points_may_group(self, place: int, ambiguous: Sequence[str], whole: Sequence[str]) -> bool:
         """Whether there is reason to doubt the decimal point, in a file in which no cell settles the mark."""
+        if self._table.delimiter == NO_DELIMITER:
+            # A workbook's numbers do not show how its text was typed, but only what size to expect.
+            stored = [abs(float(row.cell(place))) for row in self._records if place in row.stored]
+            return not stored or max(stored) >= _AT_HOME_AMONG_THOUSANDS
         if any(len(text) > 3 for text in whole):  # 1500 shows that the column's digits are not grouped
             return False
         if len(self._places) > 1 and self._table.delimiter in _USUAL_MARK:

@@ -66,7 +66,7 @@ def records(table: Table) -> list[Row]:
             zone = "below" if position == numbered[-1] else "among"
         elif not any(row.cells):
             # In a file of one column, this is how an empty cell is saved.
-            is_gap = zone == "among" and not (spaced and not table.body[0].cells)
+            is_gap = (zone == "among" or position + 1 == numbered[0]) and not (spaced and not table.body[0].cells)
             if (len(table.header.cells) == 1 and row.cells == [""]) or (layout.is_one_column and is_gap):
                 found.append(row)
             elif zone == "below" and not (spaced and position == numbered[-1] + 1):

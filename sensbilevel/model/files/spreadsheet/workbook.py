@@ -16,7 +16,8 @@ from sensbilevel.model.files.spreadsheet.table import NO_DELIMITER, Row, Source,
 from sensbilevel.model.files.spreadsheet.totals import may_be_total
 from sensbilevel.model.files.text import read_bytes
 
-MAX_UNPACKED_BYTES = 64 * 2**20  # A workbook is an archive of XML, which openpyxl holds as Python objects.
+MAX_WORKBOOK_BYTES = 64 * 2**20  # Pictures take up most of a large one, and are not read.
+MAX_UNPACKED_BYTES = 64 * 2**20  # Of its XML, which openpyxl turns into Python objects.
 MAX_CELLS = 2_000_000  # In the rectangle that a sheet's contents span. A CSV file at its limit has about as many.
 
 _NOT_READ = (".xlsb", ".ods", ".numbers")
@@ -39,7 +40,7 @@ class _Sheet(NamedTuple):
 
 def is_workbook(path: Path) -> bool:
     """Return whether the file is a workbook of any kind. Its content tells, since downloads are often misnamed."""
-    return read_bytes(path).startswith((_ZIP_MARK, _COMPOUND_FILE_MARK))
+    return read_bytes(path, MAX_WORKBOOK_BYTES).startswith((_ZIP_MARK, _COMPOUND_FILE_MARK))
 
 
 def table_in_workbook(path: Path, columns: Mapping[str, Sequence[str]], sheet: str | int | None) -> Table:
@@ -57,7 +58,7 @@ def table_in_workbook(path: Path, columns: Mapping[str, Sequence[str]], sheet: s
 
 
 def _read_sheet(path: Path, sheet: str | int | None) -> _Sheet:
-    data = read_bytes(path)
+    data = read_bytes(path, MAX_WORKBOOK_BYTES)
     if data.startswith(_COMPOUND_FILE_MARK) or path.suffix.lower() in _NOT_READ:
         raise ModelError(
             f"{path} is a workbook in another format than .xlsx, or has a password. Save it as .xlsx or CSV, with none."
@@ -71,7 +72,8 @@ def _read_sheet(path: Path, sheet: str | int | None) -> _Sheet:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # It warns of styles and extensions that it drops.
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            parts = [member for member in archive.infolist() if not member.filename.startswith("xl/media/")]
+            if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES:
                 raise ModelError(
                     f"{path} is larger than the limit of {MAX_UNPACKED_BYTES // 2**20} MiB, once unpacked. Copy the "
                     "data to a workbook of their own."
