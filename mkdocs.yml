@@ -20,7 +20,7 @@ plugins:
             show_source: false
             members_order: source
 
-hooks: [.ci/formulas.py, .ci/sources.py]
+hooks: [.ci/api.py, .ci/formulas.py, .ci/sources.py]
 
 markdown_extensions:
   - tables
