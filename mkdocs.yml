@@ -72,11 +72,16 @@ nav:
       - methods/solve.md
       - methods/stages.md
       - methods/proofs.md
+      - methods/integers.md
+      - methods/pessimistic.md
+      - methods/robust.md
       - methods/recourse.md
+      - methods/questions.md
       - methods/newton.md
       - methods/stability.md
       - methods/benchmarks.md
       - methods/architecture.md
+      - methods/glossary.md
   - Reference:
       - reference/api.md
       - reference/command-line.md
