@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def confidence(problem: Source, result: Result, level: float = 0.95) -> "pd.DataFrame":
-    """How well the data of a `least_squares` fit determine each of the leader's variables.
+    """Tell how well the data of a `least_squares` fit determine each of the leader's variables.
 
     The covariance is s^2 inv(J'J), where J is the total derivative of residuals / sigma through the follower's
     response. With `sigma`, s is 1 and the interval is normal. Without it, s^2 is the objective over (residuals - rank),

@@ -48,7 +48,7 @@ def conflict(
     seed: int = 0,
     time_limit: float | None = None,
 ) -> "pd.DataFrame":
-    """A minimal set of the leader's constraints and bounds that cannot hold together, and how far each must give.
+    """Find a minimal set of the leader's constraints and bounds that cannot hold together, and what each must give.
 
     The requirements of a `for_all` count among the constraints. The follower replies optimally throughout, and its own
     constraints are never given up. The leader's objective plays no part. Integers stay whole, and binaries 0 or 1.
