@@ -1,7 +1,6 @@
 """Matching a pandas Series or DataFrame, by its labels, to the names of a variable's or a parameter's entries."""
 
 import reprlib
-import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.errors import ModelError, suggestion
+from sensbilevel.model.arrays.index import is_pandas, label_text
 from sensbilevel.model.labels import Variable
 
 # The names along each axis: one axis for a vector, and two for a matrix. An axis without names is empty.
@@ -16,9 +16,8 @@ Axes = tuple[Sequence[str], ...]
 
 
 def is_labelled(value: Any) -> bool:
-    """Whether `value` is a Series or a DataFrame. Whoever has made one has imported pandas, so it is not done here."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+    """Whether `value` is a Series or a DataFrame."""
+    return is_pandas(value, "Series", "DataFrame")
 
 
 def axes_of(value: Any) -> Axes:
@@ -71,9 +70,9 @@ def aligned(value: Any, axes: Axes, what: str) -> Any:
     array = value.to_numpy()
     for axis, (index, names) in enumerate(zip(value.axes, axes)):
         # One row or column stands for all of them, unless it is labelled as a particular one.
-        for_all = len(index) == 1 < len(names) and _key(_texts(index)[0]) not in map(_key, names)
+        for_all = len(index) == 1 < len(names) and label_key(_texts(index)[0]) not in map(label_key, names)
         if not for_all:
-            array = array.take(_order(index, names, what), axis=axis)
+            array = array.take(order_of_labels(index, names, what), axis=axis)
     return array
 
 
@@ -82,7 +81,7 @@ def in_order_of(first: Any, value: Any) -> Any:
     if is_labelled(first) and is_labelled(value):
         for axis, (labels, names) in enumerate(zip(axes_of(value), axes_of(first))):
             if displaced(labels, names):
-                value = value.take(_order(value.axes[axis], names, "The new value"), axis=axis)
+                value = value.take(order_of_labels(value.axes[axis], names, "The new value"), axis=axis)
     return value
 
 
@@ -94,14 +93,14 @@ def as_series(frame: Any, names: Sequence[str]) -> Any:
 
 def are_names(labels: Iterable[Any], names: Iterable[str]) -> bool:
     """Whether the labels are these names, in any order."""
-    return sorted(map(_key, _texts(labels))) == sorted(map(_key, names))
+    return sorted(map(label_key, _texts(labels))) == sorted(map(label_key, names))
 
 
 def displaced(labels: Sequence[str], names: Sequence[str]) -> list[int]:
     """If the labels are the names in another order, the positions at which the two differ; otherwise none."""
     if len(labels) != len(names) or not are_names(labels, names):
         return []
-    return [place for place, (label, name) in enumerate(zip(labels, names)) if _key(label) != _key(name)]
+    return [place for place, (label, name) in enumerate(zip(labels, names)) if label_key(label) != label_key(name)]
 
 
 def check_same_order(values: Mapping[str, Any]) -> None:
@@ -118,7 +117,7 @@ def check_same_order(values: Mapping[str, Any]) -> None:
 
 def _aligned_series(series: Any, axes: Axes, what: str) -> Any:
     if len(axes) == 1:
-        return series.to_numpy()[_order(series.index, axes[0], what)]
+        return series.to_numpy()[order_of_labels(series.index, axes[0], what)]
     if series.index.nlevels > 1 and all(axes):  # labelled by (row, column)
         entries = _aligned_series(series, (_entries(*axes),), what)
         return entries.reshape(len(axes[0]), len(axes[1]), order="F")
@@ -128,7 +127,7 @@ def _aligned_series(series: Any, axes: Axes, what: str) -> Any:
     return series
 
 
-def _order(index: Any, names: Sequence[str], what: str) -> Any:
+def order_of_labels(index: Any, names: Sequence[str], what: str) -> Any:
     """For each name, the position of its label."""
     if not names or _is_plain(index):
         return np.arange(len(index))
@@ -141,21 +140,22 @@ def _order(index: Any, names: Sequence[str], what: str) -> Any:
     for name, count in Counter(names).items():
         if count > 1:
             raise ModelError(f"{what} cannot be matched by label, since {name!r} names {count} entries. Give a list.")
-    for key in (str, _key):
+    for key in (str, label_key):
         positions = {key(label): position for position, label in enumerate(labels)}
         if len(positions) == len(labels) == len(names) and set(positions) == set(map(key, names)):
             return np.array([positions[key(name)] for name in names])
     # The default labels turn into a list of integers in many operations, such as a round trip through a file.
     if index.dtype.kind in "iu" and list(index) == list(range(len(index))) and not any(map(str.isdigit, names)):
         return np.arange(len(index))
-    raise ModelError(f"{what} {_mismatch(labels, names)}")
+    raise ModelError(f"{what} {mismatch(labels, names)}")
 
 
-def _mismatch(labels: Sequence[str], names: Sequence[str]) -> str:
-    known = set(map(_key, names))
-    given = set(map(_key, labels))
-    unknown = [label for label in labels if _key(label) not in known]
-    missing = [name for name in names if _key(name) not in given]
+def mismatch(labels: Sequence[str], names: Sequence[str]) -> str:
+    """How the labels differ from the names, as the end of a sentence."""
+    known = set(map(label_key, names))
+    given = set(map(label_key, labels))
+    unknown = [label for label in labels if label_key(label) not in known]
+    missing = [name for name in names if label_key(name) not in given]
     by_position = "To go by position, pass its .to_numpy()."
     if unknown:
         hint = suggestion(unknown[0], missing) or f"The names are {reprlib.repr(list(names))}."
@@ -166,15 +166,14 @@ def _mismatch(labels: Sequence[str], names: Sequence[str]) -> str:
 
 
 def _is_plain(index: Any) -> bool:
-    return isinstance(index, sys.modules["pandas"].RangeIndex) and index.start == 0 and index.step == 1
+    return is_pandas(index, "RangeIndex") and index.start == 0 and index.step == 1
 
 
 def _texts(labels: Iterable[Any]) -> list[str]:
-    """Labels as names are written, so that the label ("a", 1) of a MultiIndex is "a,1"."""
-    return [",".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
+    return list(map(label_text, labels))
 
 
-def _key(name: str) -> str:
+def label_key(name: str) -> str:
     """Without what depends on a label's type: the .0 of a float, a date's midnight, and the quotes that Pyomo adds."""
     parts = (part.strip(" '").removesuffix(" 00:00:00") for part in name.split(","))
     return ",".join(part.removesuffix(".0") for part in parts)

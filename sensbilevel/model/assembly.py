@@ -53,6 +53,7 @@ def assemble(
     followers: Sequence[Player],
     parameters: Mapping[str, Parameter],
     for_alls: Sequence[Quantified],
+    misuses: list[str],
 ) -> Problem:
     """The problem of a leader and its followers, at the parameters' declared values. There may be no follower."""
     _check_complete(leader, followers)
@@ -117,7 +118,7 @@ def assemble(
         signs=(leader.sign, max(follower.sign for follower in followers)),
         integers=(integer_flags(leader.variables), y_integer),
         priced=priced,
-        symbols=Symbols(x.symbols, y.symbols, p.symbols, (), constraints),
+        symbols=Symbols(x.symbols, y.symbols, p.symbols, (), constraints, misuses),
         sides=Sides(upper.sides, lower.sides, (), prices.rows, prices.factors, _equality_senses(followers)),
         is_acyclic=is_acyclic,
         links=links,

@@ -8,11 +8,15 @@ import numpy as np
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import Axes, axes_of
+from sensbilevel.model.arrays.declaration import parameter_dimensions, variable_dimensions
+from sensbilevel.model.arrays.expression import labelled
+from sensbilevel.model.arrays.names import laid_out
+from sensbilevel.model.arrays.operands import Dimensions, Labelled, plain
 from sensbilevel.model.assembly import assemble
 from sensbilevel.model.checks import Expression, as_column, as_objective
 from sensbilevel.model.comparisons import Constraint, RowsOrCount, read_constraint
 from sensbilevel.model.compiled.fit import read_residuals
-from sensbilevel.model.declared import VARIABLE_KEYS, Parameter, Player, declare, laid_out, unknown_variable_key
+from sensbilevel.model.declared import VARIABLE_KEYS, Parameter, Player, declare, unknown_variable_key
 from sensbilevel.model.for_all.compiling import Quantified
 from sensbilevel.model.numbers import as_parameter
 from sensbilevel.model.problem import Problem
@@ -21,7 +25,7 @@ OWN_COLUMNS = ("for_all", "margin")  # `result.worst_cases` has these, beside a 
 
 
 class Model:
-    """Builds a problem from named variables, which are plain CasADi symbols.
+    """Builds a problem from named variables, which are CasADi symbols that also take arrays and labelled data.
 
     Args:
         name: Shown in results.
@@ -31,7 +35,17 @@ class Model:
         leader, follower: The two levels, each with `variable`, `minimize`, `maximize` and `subject_to`.
     """
 
-    __slots__ = ("_built", "_followers", "_for_alls", "_leader", "_name", "_names", "_parameters", "_symbol")
+    __slots__ = (
+        "_built",
+        "_followers",
+        "_for_alls",
+        "_leader",
+        "_misuses",
+        "_name",
+        "_names",
+        "_parameters",
+        "_symbol",
+    )
 
     def __init__(self, name: str | None = None, *, symbol: Any = ca.SX) -> None:
         if symbol is not ca.SX and symbol is not ca.MX:
@@ -42,6 +56,7 @@ class Model:
         self._symbol = symbol
         self._names: dict[str, list[_Declarer | None]] = {}  # For each name, who has declared it.
         self._parameters: dict[str, Parameter] = {}
+        self._misuses: list[str] = []  # How one of CasADi's functions has paired labels wrongly, if one has.
         self._built: Problem | None = None
         self._leader = Level(self, "leader", "the leader")
         self._followers = [Follower(self, "follower", "the follower")]
@@ -91,7 +106,8 @@ class Model:
         If the value is a pandas Series or DataFrame, later ones are matched to its labels. Solves at different
         values share the model's derivatives.
         """
-        return self._add_parameter(name, value, axes_of(value), used_by_position=True)
+        symbol = self._add_parameter(name, value, axes_of(value), used_by_position=True)
+        return labelled(symbol, parameter_dimensions(np.shape(self._parameters[name].value), value, self._misuses))
 
     def _add_parameter(self, name: str, value: Any, axes: Axes, *, used_by_position: bool) -> Expression:
         value = as_parameter(value, name, axes=axes)
@@ -103,11 +119,15 @@ class Model:
     def build(self) -> Problem:
         """The immutable problem: a `QVIProblem` for several followers or a VI, and otherwise a `BilevelProblem`."""
         if self._built is None:
+            if self._misuses:
+                raise ModelError(self._misuses[0])
             followers = [follower._player for follower in self._followers]
             if (len(followers) > 1 or self._for_alls) and followers[0].is_blank():
                 del followers[0]
             leader = self._leader._player
-            self._built = assemble(self._name, self._symbol, leader, followers, self._parameters, self._for_alls)
+            self._built = assemble(
+                self._name, self._symbol, leader, followers, self._parameters, self._for_alls, self._misuses
+            )
         return self._built
 
     def _claim(self, name: str, owner: "_Declarer | None" = None) -> None:
@@ -163,7 +183,8 @@ class _Declarer:
             name: Its name in results.
             size: Makes it a vector or, as (rows, columns), a matrix.
             names: Of a vector's entries, or of a matrix's rows and columns as two lists. They imply the size.
-                A pandas Series or DataFrame among the other arguments is matched to them by its labels.
+                Each list may be a pandas index, and hold dates or tuples. The symbol can be indexed by them, and a
+                pandas Series or DataFrame is matched to them by its labels, here and in expressions.
             lower, upper: Its bounds: a number, one for each entry, or an expression of parameters. None is open.
             start: Where the solver starts. The default is the point within the bounds that is nearest to zero.
             integer, binary: Whether it takes whole numbers only, or only 0 and 1.
@@ -176,7 +197,7 @@ class _Declarer:
         declared = declare(variable, self._model._symbol, (lower, upper, start), integer, binary)
         self._claim(name)
         self._player.variables.append(declared)
-        return declared.symbol
+        return labelled(declared.symbol, variable_dimensions(variable, self._model._misuses))
 
     def _claim(self, name: str) -> None:
         self._model._claim(name, self)
@@ -190,11 +211,14 @@ class _Declarer:
             found += read_constraint(constraint, self._model._symbol, f"Constraint {called} of {self._player.title}")
         self._player.comparisons += len(constraints)
         alone = len(constraints) == 1 and isinstance(constraints[0], ca.SX | ca.MX)
-        return self._add_rows(found, name, constraints[0].shape if alone else ())
+        axes = constraints[0]._axes if alone and isinstance(constraints[0], Labelled) else None
+        return self._add_rows(found, name, constraints[0].shape if alone else (), axes)
 
-    def _add_rows(self, found: Iterable[RowsOrCount], name: str | None, shape: tuple[int, ...]) -> Constraint:
+    def _add_rows(
+        self, found: Iterable[RowsOrCount], name: str | None, shape: tuple[int, ...], axes: Dimensions = None
+    ) -> Constraint:
         symbol = self._model._symbol if isinstance(self, Follower) else None
-        constraint = Constraint(found, name, symbol, shape)
+        constraint = Constraint(found, name, symbol, shape, axes)
         self._player.constraints.append(constraint)
         self._model._built = None
         return constraint
@@ -278,14 +302,14 @@ class Follower(Level):
         uses none restricts the test point as it is written.
         """
         for declared in self._player.variables:
-            if declared.symbol is variable:
+            if declared.symbol is plain(variable):
                 if declared.test is None:
                     if name is not None:
                         self._model._claim(name)
                     declared.test_name = name
                     declared.test = self._model._symbol.sym(name or f"{declared.variable.name}'", *variable.shape)
                     self._model._built = None
-                return declared.test
+                return labelled(declared.test, variable_dimensions(declared.variable, self._model._misuses))
         raise ModelError(f"test_point takes a whole variable of {self._player.title}, as variable() returned it.")
 
 

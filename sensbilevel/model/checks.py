@@ -9,6 +9,8 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.index import is_pandas
+from sensbilevel.model.arrays.operands import plain
 from sensbilevel.numerics import sizes
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.symbolic.evaluation import Buffered
@@ -30,9 +32,11 @@ def symbol_type(y: Any) -> Any:
 def as_expression(value: Any, symbol: Any, what: str) -> Expression:
     """`value` as a CasADi matrix of type `symbol`; lists are stacked and None is empty."""
     if isinstance(value, symbol):
-        return value
+        return plain(value)
     if value is None:
         return symbol(0, 1)
+    if is_pandas(value, "Series"):
+        value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = list(value.flat)
     if isinstance(value, list | tuple):

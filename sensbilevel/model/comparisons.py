@@ -11,6 +11,8 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.expression import labelled
+from sensbilevel.model.arrays.operands import UNLABELLED, Dimensions
 from sensbilevel.model.checks import Expression, as_expression, is_comparison
 from sensbilevel.tables import counted
 
@@ -44,17 +46,23 @@ RowsOrCount = Rows | int
 class Constraint:
     """What `subject_to` returns."""
 
-    __slots__ = ("_blocks", "_count", "_name", "_price", "_shape", "_symbol")
+    __slots__ = ("_axes", "_blocks", "_count", "_name", "_price", "_shape", "_symbol")
 
     def __init__(
-        self, parts: Iterable[RowsOrCount], name: str | None, symbol: Any, shape: tuple[int, ...] = ()
+        self,
+        parts: Iterable[RowsOrCount],
+        name: str | None,
+        symbol: Any,
+        shape: tuple[int, ...] = (),
+        axes: Dimensions = None,
     ) -> None:
-        """`symbol` is None for a constraint of the leader."""
+        """`symbol` is None for a constraint of the leader. `shape` and `axes` are those of a single comparison."""
         self._blocks: list[Rows] = []
         self._count = 0
         self._name = name
         self._symbol = symbol
         self._shape = shape
+        self._axes = axes
         self._price: Expression = None
         for part in parts:
             if isinstance(part, Rows):
@@ -75,7 +83,7 @@ class Constraint:
             )
         if self._price is None:
             self._price = self._symbol.sym(f"shadow_price({self._name or ''})", *(self._shape or [self._count]))
-        return self._price
+        return labelled(self._price, self._axes or (None if self._count == 1 else UNLABELLED))
 
     def __repr__(self) -> str:
         return f"<Constraint{f' {self._name!r}' if self._name else ''} of {counted(self._count, 'row')}>"

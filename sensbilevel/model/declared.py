@@ -1,11 +1,7 @@
 """What a `Model` collects: each decision maker's variables, objective and constraints."""
 
-import math
-import reprlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import product
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -13,6 +9,7 @@ import numpy as np
 
 from sensbilevel.errors import ModelError, suggestion
 from sensbilevel.model.alignment import Axes, aligned, check_same_order, variable_axes
+from sensbilevel.model.arrays.declaration import in_order_of_variable
 from sensbilevel.model.checks import Expression, as_expression
 from sensbilevel.model.comparisons import Constraint, Rows
 from sensbilevel.model.labels import Variable, entry_names
@@ -86,47 +83,6 @@ def unknown_variable_key(key: str, known: Iterable[str]) -> str:
     return f"Unknown key {key!r}. {suggestion(_OTHER_SPELLINGS.get(key.lower(), key), known)}"
 
 
-def laid_out(name: str, level: Any, size: Any, names: Any, unit: Any) -> Variable:
-    """A variable's size, shape and names, checked."""
-    if not isinstance(unit, str):
-        raise ModelError(f"The unit of {name!r} must be text, not {unit!r}.")
-    axes = _axes(name, names)
-    if size is None:
-        sizes = tuple(map(len, axes))
-    elif isinstance(size, list | tuple):
-        sizes = tuple(size)
-    else:
-        sizes = (size,)
-    whole = all(isinstance(one, Integral) and not isinstance(one, bool) and int(one) >= 1 for one in sizes)
-    if not whole or len(sizes) > 2 or (size is not None and not sizes):
-        raise ModelError(
-            f"The size of {name!r} must be a whole number of at least 1, or two for a matrix, not {reprlib.repr(size)}."
-        )
-    sizes = tuple(map(int, sizes))
-    if axes and tuple(map(len, axes)) != sizes:
-        raise ModelError(
-            f"{name!r} has the size {' by '.join(map(str, sizes))}, but {' by '.join(str(len(one)) for one in axes)} "
-            "names. Give one for each entry of a vector, or a list for the rows and one for the columns of a matrix."
-        )
-    entries = tuple(",".join(reversed(entry)) for entry in product(*reversed(axes))) if axes else ()
-    return Variable(name, level, 0, math.prod(sizes), not sizes, unit, sizes if sizes[1:] else (), entries)
-
-
-def _axes(name: str, names: Any) -> list[list[str]]:
-    """The checked names along each dimension: one list for a vector, two for a matrix, and none without names."""
-    if names is None:
-        return []
-    listed = list(names) if np.iterable(names) and not isinstance(names, str | set | frozenset) else []
-    nested = len(listed) == 2 and all(np.iterable(one) and not isinstance(one, str) for one in listed)
-    axes = [list(one) for one in listed] if nested else [listed]
-    for axis in axes:
-        if not axis or not all(isinstance(entry, str | Integral | float) for entry in axis):
-            raise ModelError(f"The names of {name!r} must be a list such as ['CO', 'H2'], not {reprlib.repr(names)}.")
-        if len(set(map(str, axis))) < len(axis):
-            raise ModelError(f"The names of {name!r} hold one twice. Give each entry its own.")
-    return [list(map(str, axis)) for axis in axes]
-
-
 def declare(variable: Variable, symbol: Any, data: Sequence[Any], integer: Any, binary: Any) -> Declared:
     """Check a variable's settings and make its symbol. `data` is the lower bound, the upper bound and the start."""
     name = repr(variable.name)
@@ -138,7 +94,7 @@ def declare(variable: Variable, symbol: Any, data: Sequence[Any], integer: Any, 
     axes = variable_axes(variable)
     if not axes:
         check_same_order({**dict(zip(places, data)), binary_place: binary, integer_place: integer})
-    data = [aligned(value, axes, what) for value, what in zip(data, places)]
+    data = [in_order_of_variable(aligned(value, axes, what), variable, what) for value, what in zip(data, places)]
     binary = as_flags(aligned(binary, axes, binary_place), count, binary_place)
     integer = as_flags(aligned(integer, axes, integer_place), count, integer_place) | binary
 

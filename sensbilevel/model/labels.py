@@ -3,13 +3,14 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from sensbilevel.errors import suggestion
+from sensbilevel.model.arrays.index import Index
 from sensbilevel.numerics.arrays import Array
 
 
@@ -18,6 +19,7 @@ class Variable:
     """A named stretch of x (the leader's) or y (the follower's) that begins at offset `start`.
 
     A matrix has a `shape`, and is stored column by column. `names` stand for the indices of the entries.
+    Unless those were given as plain texts, `indexes` describes the labels along each dimension.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Variable:
     unit: str = ""
     shape: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
+    indexes: tuple[Index, ...] = field(default=(), repr=False)
 
     def entry(self, index: int) -> str:
         """The name of one entry, such as "flow[3]"."""

@@ -1,13 +1,14 @@
 """The user's own symbols: how shadow prices stand for multipliers, and the value of an expression at a result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import OptionError
+from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.comparisons import Constraint
 from sensbilevel.model.declared import Player
@@ -115,6 +116,7 @@ class Symbols:
     p: Expression = None
     values: Any = ()
     constraints: Sequence[Placed] = ()
+    misuses: list[str] = field(default_factory=list)  # The model's record; see `arrays/callers.py`.
 
     def __reduce__(self) -> Any:
         return Symbols, ()
@@ -126,6 +128,9 @@ class Symbols:
                 "This result has been saved or pickled, which leaves the model's symbols behind. Ask by name, as in "
                 "result['x']."
             )
+        if self.misuses:
+            raise OptionError(self.misuses.pop())
+        expression = plain(expression)
         symbol = type(self.y)
         prices, rows, factors = price_symbols(self.constraints, symbol)
         inputs = [self.x, self.y, symbol(0, 1) if self.p is None else self.p, prices]

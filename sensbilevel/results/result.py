@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.results import storage
 from sensbilevel.results.cases import cases_frame
 from sensbilevel.results.emphasis import Emphasis
+from sensbilevel.results.labelled import labelled_cases, labelled_value
 from sensbilevel.results.readonly import read_only
 from sensbilevel.results.summary import result_tables
 from sensbilevel.status import Status
@@ -118,6 +119,7 @@ class Result:
     _emphasis: Emphasis = field(default_factory=Emphasis)
     _prices: MultiplierSums = field(default=MultiplierSums())
     _duals: MultiplierSums = field(default=MultiplierSums())
+    _case_variables: tuple[Variable, ...] = ()  # Those of each `for_all` and of its recourse, with its name in front.
     # Lets `plot` draw the landscape. It is left behind by pickling and saving, which keep data alone.
     _problem: "Problem | None" = None
 
@@ -129,6 +131,7 @@ class Result:
         state["x"], state["y"] = frozen(self.x), frozen(self.y)
         state["status"] = Status(self.status)
         state.setdefault("_emphasis", Emphasis())
+        state["_case_variables"] = self._case_variables or _case_variables(self._problem)
         if math.isnan(self.bound):
             state["bound"] = math.inf if self.maximize else -math.inf
         for name in ("variables", "local_optima", "binding", "warnings", "_history", "_starts", "_stages"):
@@ -216,6 +219,24 @@ class Result:
             return variable.value(self._prices.values(self._multipliers))
         return variable.value(self.x if variable.level == "leader" else self.y)
 
+    def to_pandas(self, name: str) -> "pd.Series | pd.DataFrame":
+        """The variable `name` as a new Series, or as a DataFrame if it is a matrix, labelled with its `names`.
+
+        The index is of the kind that was given, also after `save` and `load`. A scalar is a Series of one entry. A
+        variable or the recourse of a `for_all` has a row for each of its cases in `worst_cases`, and its names as the
+        columns.
+
+        Raises:
+            KeyError: no variable has this name.
+        """
+        if isinstance(name, str) and (variable := find_variable(self._named, name)):
+            return labelled_value(variable, self[name])
+        if isinstance(name, str) and (variable := find_variable(self._case_variables, name)):
+            return labelled_cases(variable, self._case_variables, self.certificate)
+        if isinstance(name, ca.SX | ca.MX):
+            raise KeyError("to_pandas takes a variable's name, as in 'flow'. For an expression, use result[...].")
+        raise KeyError(unknown_variable((*self._named, *self._case_variables), name))
+
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and find_variable(self._named, name) is not None
 
@@ -256,7 +277,8 @@ class Result:
         document |= {name.lstrip("_"): value for name, value in self.__getstate__().items()}
         if not lossless:
             document["values"] = {variable.name: self[variable.name] for variable in self._named}
-            del document["emphasis"], document["prices"], document["duals"]
+            del document["emphasis"], document["prices"], document["duals"], document["case_variables"]
+            document["variables"] = list(map(_without_indexes, self.variables))
             brief = (*headline, "x", "y", "hits")
             document["local_optima"] = [{name: getattr(one, name) for name in brief} for one in self.local_optima]
         return document
@@ -270,6 +292,18 @@ class Result:
 
     def _repr_html_(self) -> str:
         return as_html(result_tables(self))
+
+
+def _case_variables(problem: "Problem | None") -> tuple[Variable, ...]:
+    return tuple(
+        replace(variable, name=f"{constraint.name}.{variable.name}")
+        for constraint in (problem._robust if problem else ())
+        for variable in (*constraint.case.variables, *constraint.recourse.variables)
+    )
+
+
+def _without_indexes(variable: Variable) -> dict[str, Any]:
+    return {key: value for key, value in vars(variable).items() if key != "indexes"}
 
 
 def _frame(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> "pd.DataFrame":

@@ -230,7 +230,7 @@ def with_parameter(value, use, symbol):
 
 
 @pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
-@pytest.mark.parametrize("use", ["bound", "rows", "sum", "objective", "matrix"])
+@pytest.mark.parametrize("use", ["sum", "objective", "matrix"])
 def test_a_parameter_in_another_order_is_not_paired_by_position(use, symbol):
     value = TABLE if use == "matrix" else ROTATED
     with pytest.raises(ModelError, match="its 'south' would be used for 'north'"):
@@ -239,8 +239,8 @@ def test_a_parameter_in_another_order_is_not_paired_by_position(use, symbol):
 
 
 @pytest.mark.parametrize("symbol", [ca.SX, ca.MX])
-@pytest.mark.parametrize(("use", "expected"), [("total", [2, 2, 2]), ("looked up", [1, 2, 3])])
-def test_another_order_is_no_fault_where_it_does_not_matter(use, expected, symbol):
+@pytest.mark.parametrize(("use", "expected"), [("total", [2, 2, 2]), ("looked up", [1, 2, 3]), ("rows", [1, 2, 3])])
+def test_another_order_is_no_fault_where_it_is_matched_or_does_not_matter(use, expected, symbol):
     assert solve(with_parameter(ROTATED, use, symbol)).y == pytest.approx(expected)
 
 

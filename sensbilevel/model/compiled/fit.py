@@ -10,7 +10,9 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import aligned, are_names, axes_of, displaced, is_labelled, variable_axes
+from sensbilevel.model.alignment import Axes, aligned, are_names, axes_of, displaced, is_labelled, variable_axes
+from sensbilevel.model.arrays.axis import Source
+from sensbilevel.model.arrays.operands import Labelled
 from sensbilevel.model.checks import Expression, as_expression, compile_function, is_comparison
 from sensbilevel.model.numbers import as_numbers
 from sensbilevel.model.symbols import Prices
@@ -93,6 +95,8 @@ def read_residuals(residuals: Any, sigma: Any, symbol: Any, variables: Sequence[
         return Residuals(ca.vec(values), None)
     if is_labelled(residuals) and any(axes_of(residuals)):
         sigma = aligned(sigma, axes_of(residuals), SIGMA)
+    elif is_labelled(sigma) and _has_labels_of(residuals, sigma):
+        sigma = aligned(sigma, _labels(residuals)[: sigma.ndim], SIGMA)
     elif is_labelled(sigma):
         sigma = _by_variable_names(sigma, values, variables)
     return Residuals(ca.vec(values), _one_for_each(sigma, values.shape, symbol))
@@ -120,6 +124,17 @@ def compile_fit(residuals: Residuals, inputs: Sequence[Expression], prices: Pric
     to_prices = ca.DM.triplet(used, places, ca.DM(prices.factors[used]), len(prices.rows), len(priced))
     values = in_prices.call([x, ca.densify(ca.mtimes(to_prices, multipliers)), y, p], True)
     return Fit(ca.Function("residuals", [x, multipliers, y, p], values), sigma, NO_VALUES)
+
+
+def _labels(residuals: Any) -> Axes:
+    """The labels of an expression's rows and columns, as far as they are known to describe its entries."""
+    axes = residuals._axes if isinstance(residuals, Labelled) else None
+    return tuple(() if axis is None or axis.source is Source.PAIRING else axis.names for axis in axes or ())
+
+
+def _has_labels_of(residuals: Any, sigma: Any) -> bool:
+    labels = _labels(residuals)
+    return any(labels) and all(map(are_names, axes_of(sigma), labels))
 
 
 def _has_several_entries(part: Any) -> bool:

@@ -1,0 +1,145 @@
+"""The labels along one dimension of an expression, and how the entries of two such dimensions are paired."""
+
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from sensbilevel.errors import ModelError
+from sensbilevel.model.alignment import label_key, mismatch, order_of_labels
+
+
+class Source(Enum):
+    """Where labels come from, which decides how far they bind. The firmest comes first."""
+
+    VARIABLE = auto()  # the names of a variable
+    DATA = auto()  # a parameter's, or those of pandas data that were combined with a scalar
+    LABELS = auto()  # entries chosen by label, as in y[["b", "a"]]
+    POSITIONS = auto()  # entries chosen by position, as in y[1:]
+    PAIRING = auto()  # those of operands that were paired by position; they only serve to refuse another order
+    PANDAS = auto()  # a Series or DataFrame that is itself the operand
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The labels along the rows or along the columns of an operand.
+
+    Attributes:
+        levels: If the labels are tuples, the texts of their first parts, of their second parts, and so on.
+        rival: The other operand's names, where two with different names were paired by position.
+        index: The pandas index, if that is the source.
+        misuses: The model's record of CasADi's functions that paired labels wrongly; see `callers.py`.
+    """
+
+    names: Sequence[str]
+    source: Source
+    levels: Sequence[Sequence[str]] = ()
+    rival: Sequence[str] = ()
+    index: Any = None
+    misuses: list[str] = field(default_factory=list)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The names without what depends on a label's type."""
+        return list(map(label_key, self.names))
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """The position of each name, under its key and under its own spelling."""
+        return {text: place for texts in (self.keys, self.names) for place, text in enumerate(texts)}
+
+    @cached_property
+    def places_by_level(self) -> list[dict[str, set[int]]]:
+        """For each level, the positions at which each of its parts stands."""
+        found: list[dict[str, set[int]]] = [{} for _ in self.levels]
+        for places, parts in zip(found, self.levels):
+            for place, part in enumerate(parts):
+                places.setdefault(label_key(part), set()).add(place)
+        return found
+
+    def taken(self, places: Sequence[int], source: Source) -> "Axis | None":
+        """The labels of these entries."""
+        if self.source is Source.PAIRING:
+            source = Source.PAIRING
+        levels = [[level[place] for place in places] for level in self.levels]
+        return Axis([self.names[place] for place in places], source, levels, misuses=self.misuses) if places else None
+
+    def loosened(self) -> "Axis":
+        """The same labels, for entries that they may no longer describe."""
+        return replace(self, source=Source.PAIRING)
+
+
+class Pairing(NamedTuple):
+    """The labels of the result, and the order in which to take each operand's entries; None keeps their own."""
+
+    axis: Axis | None
+    left: list[int] | None = None
+    right: list[int] | None = None
+
+
+def paired(left: Axis | None, right: Axis | None) -> Pairing:
+    """Pair the entries along two dimensions. Data take the order of the expression that they meet.
+
+    Raises:
+        ModelError: If the labels contradict each other.
+    """
+    if left is None or right is None:
+        only = left or right
+        is_data = only is not None and only.source in (Source.DATA, Source.PANDAS)
+        return Pairing(only.loosened() if only is not None and is_data else only)
+    if left.source.value > right.source.value:
+        axis, right_order, left_order = paired(right, left)
+        return Pairing(axis, left_order, right_order)
+    if left is right or left.names == right.names:
+        return Pairing(left)
+    if right.source is Source.PANDAS:
+        return _with_pandas(left, right)
+    return _of_expressions(left, right)
+
+
+def _with_pandas(own: Axis, data: Axis) -> Pairing:
+    if own.source is Source.PAIRING:
+        _refuse_another_order(own, data)
+        return Pairing(own)
+    if own.source is Source.POSITIONS and set(own.keys).isdisjoint(data.keys):  # as in angle[ends] * susceptance
+        return Pairing(data.loosened())
+    if own.keys == data.keys:
+        return Pairing(own)
+    return Pairing(own, right=order_of_labels(data.index, own.names, "The pandas data in this expression").tolist())
+
+
+def _of_expressions(firmer: Axis, other: Axis) -> Pairing:
+    sources = {firmer.source, other.source}
+    if firmer.keys == other.keys:
+        return Pairing(firmer)
+    if sources == {Source.DATA, Source.POSITIONS}:
+        _refuse_another_order(firmer, other)
+    if Source.POSITIONS in sources or sources == {Source.LABELS}:  # as in stock[1:] - stock[:-1]
+        return Pairing(None)
+    if Source.DATA in sources and Source.PAIRING not in sources and not set(firmer.keys).isdisjoint(other.keys):
+        is_data_first = other.source is not Source.DATA
+        own, data = (other, firmer) if is_data_first else (firmer, other)
+        if not set(own.keys) == set(data.keys) or len(set(data.keys)) < len(data.keys):
+            raise ModelError(f"The data in this expression {mismatch(data.names, own.names)}")
+        order = [data.places[key] for key in own.keys]
+        return Pairing(own, left=order) if is_data_first else Pairing(own, right=order)
+    _refuse_another_order(firmer, other)
+    return Pairing(replace(firmer, source=Source.PAIRING, rival=other.names))
+
+
+def _refuse_another_order(first: Axis, second: Axis) -> None:
+    """Refuse to pair by position two dimensions that have the same labels in different orders."""
+    own = [first.keys, list(map(label_key, first.rival))]
+    others = [second.keys, list(map(label_key, second.rival))]
+    meetings = [(keys, other_keys) for keys in own for other_keys in others if keys and other_keys]
+    if any(keys == other_keys for keys, other_keys in meetings):
+        return
+    for keys, other_keys in meetings:
+        if sorted(keys) == sorted(other_keys):
+            raise ModelError(
+                f"Two operands have the same labels in different orders, {reprlib.repr(keys)} and "
+                f"{reprlib.repr(other_keys)}. Put them in one order, as in y[names] or series[names]. To go by "
+                "position, write y[:] for each expression, and series.to_numpy() for data."
+            )
