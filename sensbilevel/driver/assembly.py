@@ -218,6 +218,8 @@ class Assembler:
             "warnings": self._warnings,
             "parameters": self._parameters,
             "_history": history,
+            "_prices": problem.labels.prices,
+            "_duals": problem.labels.duals,
             "_problem": problem,
         }
         return Result(**(own | changes))
