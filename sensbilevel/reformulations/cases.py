@@ -64,6 +64,8 @@ class Exits(NamedTuple):
         true_clearances: The least that any design beyond that wall has. It is zero unless the wall moves in steps.
         depths: How far inside each wall it can be at most; inf if that is unknown.
         ranges: The least and the largest value of each of the case's rows, over all designs; infinite if unknown.
+        fallback: The design at which the case was found, if its rows may be undefined at others. They are evaluated
+            there while the case is outside, since a row without a value would rule the design out.
     """
 
     walls: Array
@@ -71,6 +73,7 @@ class Exits(NamedTuple):
     true_clearances: Array
     depths: Array
     ranges: Limits
+    fallback: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +119,14 @@ class KeptCase:
         return self.exits is not None and not self.exits.true_clearances.all()
 
     @property
+    def may_be_undefined_outside(self) -> bool:
+        """Whether its rows have no value even at the fallback, and so may rule out designs whose sets leave it out."""
+        return self.exits is not None and self.exits.fallback is not None and self.excess == np.inf
+
+    @property
     def is_as_written(self) -> bool:
         """Whether it asks for no more than the user has."""
-        return not (self.has_continuous_exits or np.any(self.backoff))
+        return not (self.has_continuous_exits or self.may_be_undefined_outside or np.any(self.backoff))
 
     def as_written(self) -> "KeptCase":
         """Return the case without its backoff, and with the true clearances."""
@@ -245,7 +253,12 @@ def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
     ends = np.cumsum([0, constraint.recourse.size, case.exit_count, case.step_count]).tolist()
     recourse, binaries, steps = ca.vertsplit(own, ends)
     values = type(design)(case.at(design))
-    (rows,) = inline(case.function, design, values, recourse)
+    is_outside = ca.sum1(binaries)
+    if case.exits is None or case.exits.fallback is None:
+        (rows,) = inline(case.function, design, values, recourse)
+    else:
+        defined = (1 - is_outside) * design + is_outside * case.exits.fallback
+        (rows,) = inline(case.function, defined, type(design)(case.at(defined)), recourse)
     if case.following is not None:
         (walls,) = inline(constraint.walls, design, values)
         row, conditions = _followed(case.following, design, rows, walls, steps)
@@ -260,7 +273,6 @@ def _imposed(case: KeptCase, design: Any, own: Any) -> tuple[Any, Any]:
 
     exits = case.exits
     shortfalls = exits.clearances - inline(constraint.walls, design, values)[0][exits.walls.tolist(), 0]
-    is_outside = ca.sum1(binaries)
     lowest, highest = exits.ranges.over(case.units)
     switched = [
         is_outside - 1,

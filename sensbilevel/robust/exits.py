@@ -17,6 +17,8 @@ from sensbilevel.numerics.tolerances import FEASIBLE
 from sensbilevel.reformulations.cases import Exits, KeptCase
 from sensbilevel.solvers.highs import LinearSolver
 from sensbilevel.solvers.spatial.minimum import global_minimum
+from sensbilevel.symbolic.derivatives import is_affine
+from sensbilevel.symbolic.domains import DOUBTFUL, enclose_with_domains, has_rules
 from sensbilevel.symbolic.evaluation import buffered, inline
 from sensbilevel.symbolic.intervals import enclose
 from sensbilevel.symbolic.quadratic import read_program
@@ -65,8 +67,16 @@ class ExitFinder:
         spans = np.maximum(sizes[exits], np.where(np.isfinite(depths), depths, 0.0))
         recourse = constraint.symbol.sym("recourse", constraint.recourse.size)
         (rows,) = inline(case.function, d, values, recourse)
-        ranges = _ranges(rows, ca.vertcat(d, recourse), box.followed_by(constraint.recourse.bounds.with_infinities()))
-        return Exits(exits, np.where(steps > 0, steps, CLEARANCE * spans), steps, depths, ranges)
+        both = ca.vertcat(d, recourse)
+        of_both = box.followed_by(constraint.recourse.bounds.with_infinities())
+        return Exits(
+            walls=exits,
+            clearances=np.where(steps > 0, steps, CLEARANCE * spans),
+            true_clearances=steps,
+            depths=depths,
+            ranges=_ranges(rows, both, of_both),
+            fallback=None if _is_defined(rows, both, of_both) else design,
+        )
 
     def _can_pass(self, wall: Any, d: Any, places: Array, design: Array, size: float) -> bool:
         """Return False only if a bound shows that the wall stays below zero, which intervals could not."""
@@ -123,6 +133,17 @@ def _ranges(column: Any, v: Any, box: Limits) -> Limits:
     boxes = np.array(box).T[:, :, None]
     lowest, highest = enclose(Tape(column, v, ca.SX(0, 1)), boxes, np.zeros(0))[:, :, 0].T
     return Limits(np.where(np.isnan(lowest), -np.inf, lowest), np.where(np.isnan(highest), np.inf, highest))
+
+
+def _is_defined(column: Any, v: Any, box: Limits) -> bool:
+    """Return whether the column is shown to have a value all over the box."""
+    if not isinstance(v, ca.SX):
+        return is_affine(column, v)
+    tape = Tape(column, v, ca.SX(0, 1))
+    if not has_rules(tape):
+        return False
+    _, flags = enclose_with_domains(tape, np.array(box).T[:, :, None], np.zeros(0))
+    return not (flags & DOUBTFUL).any()
 
 
 def _least_positive_value(wall: Any, d: Any, is_whole: Array) -> float:

@@ -343,3 +343,19 @@ def test_a_comparison_tells_models_apart_by_their_cases(tmp_path):
     with pytest.raises(Exception, match="Disc"):
         compare([tangents(2.0)], ["alm"], output=path)
     assert first["objective"].tolist() == pytest.approx([-math.sqrt(2)], abs=1e-5)
+
+
+@pytest.mark.parametrize("symbol", [ca.SX, ca.MX], ids=["SX", "MX"])
+def test_a_requirement_need_not_be_defined_in_a_case_that_has_left_the_set(symbol):
+    """The worst case is u = x, so the optimum is at x = 0. The first case is u = 10, with no root for x < 10."""
+    model = Model("Root", symbol=symbol)
+    x = model.leader.variable("x", lower=0, upper=10, start=10, integer=True)
+    level = model.leader.variable("level", lower=-50, upper=50)
+    model.leader.minimize(level)
+    cases = model.for_all("cases")
+    u = cases.variable("u", lower=0, upper=10, integer=True)
+    cases.subject_to(u <= x)
+    cases.require(u - ca.sqrt(x - u) / 10 <= level)
+    result = solve(model, prove=True)
+    assert result.objective == pytest.approx(0, abs=1e-6)
+    assert result.bound <= 1e-6

@@ -162,5 +162,6 @@ class Rounds:
         cases = self._casebook.cases
         can_give_a_bound = last.is_global or self._settings.prove
         if can_give_a_bound and not self._pool.gap_is_closed and not all(case.is_as_written for case in cases):
-            master = AtCases(self._pool.problem, [case.as_written() for case in cases], relaxes=True)
+            as_written = [case.as_written() for case in cases if not case.may_be_undefined_outside]
+            master = AtCases(self._pool.problem, as_written, relaxes=True)
             yield from solve_master(self._pool, master, self._planner, self._settings, (x, y))
