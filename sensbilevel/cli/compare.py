@@ -141,7 +141,7 @@ def _comparison_tables(table: "pd.DataFrame") -> list[Table]:
         for method, own in started.groupby("method", sort=False)
     ]
     subject = "Pessimistic totals" if table["pessimistic"].any() else "Totals"
-    title = f"{subject} (best: within 0.1 % of the best verified objective in this table)"
+    title = f"{subject} (best: within 0.1 % of the best verified objective here)"
     return [*tables, Table(title, ("method", "runs", "verified", "best", "time/s"), totals, numeric=range(1, 5))]
 
 

@@ -178,6 +178,6 @@ def verify_command(
         title = f"{loaded.name}: {'verified' if certificate.feasible else 'rejected'}"
         tables = [replace(certificate_table(certificate), title=title)]
         if any(evidence.cases for evidence in certificate.for_all):
-            tables.append(cases_table(certificate))
+            tables.append(cases_table(certificate, columns=screen_width()))
         print_tables(tables, verdict=certificate.feasible)
     return SUCCESS if certificate.feasible else UNVERIFIED

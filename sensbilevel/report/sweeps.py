@@ -13,6 +13,7 @@ from sensbilevel.report.canvas import PALE, PALETTE, ROUNDED, Panel, label, leve
 from sensbilevel.tables import number
 
 _MOST_VARIABLES = 4
+_MOST_USED = 2  # So many of those panels go to what the leader uses of a large follower.
 _MOST_CURVES = 4  # If one of two parameters has no more values, each is a curve, which is easier to read than a colour.
 _NO_PRICE = 1e-9  # A multiplier below this share of the largest is zero.
 _GEOMETRIC_SPAN = 100  # Values that span this factor get a logarithmic axis, if it spaces them more evenly.
@@ -32,6 +33,8 @@ def sweep_panels(table: pd.DataFrame) -> list[Panel]:
     variables = [name for name in numeric if name not in (*RUN_COLUMNS, *multipliers)]
     ranges = numeric.max() - numeric.min()
     variables = [name for name in variables if ranges[name] > ROUNDED * numeric[name].abs().max()] or variables
+    used = [name for name in table.attrs.get("used", ()) if name in variables][:_MOST_USED]
+    variables = [*used, *(name for name in variables if name not in used)]
     titles = {"objective": "Objective"} | {name: literal(name) for name in variables[:_MOST_VARIABLES]}
     sizes = table.loc[table["success"].eq(True), multipliers].abs().max()
     binding = list(sizes[sizes > _NO_PRICE * sizes.max()].nlargest(len(PALETTE)).index)

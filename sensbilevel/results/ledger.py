@@ -187,7 +187,10 @@ def _parse(number: int, header: list[str], line: list[str]) -> Row:
     try:
         if len(line) != len(header):
             raise ValueError(f"it has {len(line)} cells, not {len(header)}")
-        return {"pessimistic": False} | {column: COLUMNS[column](cell) for column, cell in zip(header, line)}
+        row = {"pessimistic": False} | {column: COLUMNS[column](cell) for column, cell in zip(header, line)}
+        if row["success"] and not math.isfinite(row["objective"]):
+            raise ValueError("it is a success, but has no finite objective")
+        return row
     except ValueError as error:
         raise ValueError(f"row {number} is damaged ({error})") from None
 

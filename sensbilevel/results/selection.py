@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from sensbilevel.model.labels import Variable
+from sensbilevel.model.labels import Variable, entry_names
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.results.emphasis import SHOWN_WHOLE
 
@@ -109,3 +109,14 @@ def axis_labels(variable: Variable) -> tuple[list[str], list[str]]:
             rows = [one.removesuffix(column) for one in in_first_column]
             return rows, [one.removeprefix(row).strip() for one in in_first_row]
     return [str(row) for row in range(height)], [str(column) for column in range(width)]
+
+
+def used_names(result: Any) -> list[str]:
+    """Name the few entries of a large follower that the leader uses, the most important first."""
+    names = entry_names([variable for variable in result.variables if variable.level == "follower"])
+    used: list[int] = []
+    for tier in result._emphasis.tiers:
+        if len(used) + len(tier) > SHOWN_WHOLE:
+            break
+        used += tier
+    return [names[entry] for entry in used]

@@ -47,7 +47,7 @@ def result_tables(result: Any, *, verbose: bool = False, columns: int = PROSE_WI
         tables.append(_point(result, verbose, columns))
         tables += [_binding(result, verbose)] if result.binding else []
         if any(evidence.cases for evidence in result.certificate.for_all):
-            tables.append(cases_table(result.certificate, verbose))
+            tables.append(cases_table(result.certificate, verbose, columns))
         if result.local_optima and result.multistart > 1 and (len(result._starts) > 1 or len(result.local_optima) > 1):
             tables.append(_optima(result, verbose))
         tables.append(certificate_table(result.certificate, alone=False))
