@@ -13,6 +13,7 @@ from sensbilevel.errors import OptionError
 from sensbilevel.model.files.loading import Source, load
 from sensbilevel.model.problem import Problem
 from sensbilevel.results.result import Result
+from sensbilevel.results.selection import used_names
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.progress import Progress, reporter
 from sensbilevel.runtime.signals import saving_on_sigterm
@@ -95,6 +96,7 @@ def sweep(
     rows += [dict(zip(headings, point.values())) | not_started for point in points[len(rows) :]]
     table = _table(rows, headings, with_proofs=bool(settings.get("prove")))
     table.attrs["units"] = _units(first, headings)
+    table.attrs["used"] = used_names(last_success) if last_success else []
     return table
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sensbilevel import plot
+from sensbilevel import Model, plot, sweep
 
 
 def grid(first, second):
@@ -43,3 +43,13 @@ def test_one_line_of_a_grid_is_drawn_against_the_parameter_that_varies():
     table = grid([2, 5], [1, 2, 3])
     assert plot(table[table["a"] == 2]).axes[0].get_xlabel() == "b"
     assert plot(table[table["b"] == 2]).axes[0].get_xlabel() == "a"
+
+
+def test_a_large_follower_shows_what_the_leader_uses():
+    model = Model()
+    feed = model.leader.variable("feed", lower=model.parameter("least", 1.0))
+    flux = model.follower.variable("flux", size=40)
+    model.follower.minimize(sum((flux[index] - index * feed) ** 2 for index in range(40)))
+    model.leader.minimize(flux[33])
+    figure = plot(sweep(model, "least", [1, 2]))
+    assert [axes.get_title("left") for axes in figure.axes[:3]] == ["Objective", "flux[33]", "feed"]
