@@ -287,6 +287,8 @@ def _distances(statement: Statement, start: Array, point: Array, lengths: Array)
     distances = 2 * np.append(row_sizes[rows] / slopes, np.minimum(start - lower, upper - start))
     typical = np.maximum(1, np.abs(start))
     is_credible = np.abs(np.log(distances / typical[columns])) < np.log(CREDIBLE)
+    # A short distance that is due to a steep slope, as of T^5 in a fit, and not to a row that has cancelled, is real.
+    is_credible[: len(rows)] |= (row_sizes[rows] >= 1) & (distances[: len(rows)] < 1) & (slopes < CREDIBLE**2)
     columns = columns[is_credible]
     logarithms = np.log(distances[is_credible])
 

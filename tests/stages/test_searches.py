@@ -135,3 +135,15 @@ def test_a_crawl_of_proximal_steps_ends():
     case = hard_models.draw(2248)[1]
     result = solve(case.model)
     assert result.success and result.objective == pytest.approx(case.objective(case.x, case.reply(case.x)), rel=1e-5)
+
+
+def test_a_fit_in_raw_powers_of_a_temperature_finds_its_least_squares():
+    powers = np.vander(np.linspace(300, 400, 30), 6, increasing=True)
+    measured = 30 + 0.01 * powers[:, 1] + 0.05 * np.random.default_rng(0).normal(size=30)
+    model = Model()
+    coefficients = model.leader.variable("coefficients", size=6)
+    fitted = model.follower.variable("fitted", size=30)
+    model.follower.minimize(ca.sumsqr(fitted - ca.DM(powers) @ coefficients))
+    model.leader.least_squares(fitted - measured)
+    least = np.linalg.lstsq(powers / powers.max(axis=0), measured, rcond=None)[1][0]
+    assert solve(model).objective == pytest.approx(least, rel=1e-4)
