@@ -288,7 +288,7 @@ FAULTS = [
     (arc, "Arc 'pipe'.*expand_arcs"),
     (adding(lambda m: gdp.Disjunct()), "Disjunct 'lower.extra'"),
     (adding(lambda m: pyo.LogicalConstraint(expr=pyo.exactly(1, [True]))), "LogicalConstraint 'lower.extra'"),
-    (adding(lambda m: mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.lower.y >= 0))), "Complementarity 'lo"),
+    (adding(lambda m: mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.lower.y >= 0))), "'lower.cost' and Comp"),
     (adding(lambda m: pyo.Objective(expr=m.x)), "several active objectives.*'lower.cost' and 'lower.extra'"),
     (adding(lambda m: pyo.Constraint(expr=OTHER.x <= m.x)), "'x' is used in this model, but is not part of it"),
     (lambda m: m.cost.deactivate(), "no active Objective outside the follower"),

@@ -1,51 +1,31 @@
 """`from_pyomo`: a Pyomo model as a problem."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import Axes
-from sensbilevel.model.builder import Level, Model
-from sensbilevel.model.checks import Expression
-from sensbilevel.model.comparisons import Rows
-from sensbilevel.model.files.pyomo.components import (
-    ancestors,
-    check_model,
-    components,
-    entries_of,
-    exceeds,
-    is_finite,
-    members,
-    name_of,
-    numbers_of,
-    title_of,
-)
-from sensbilevel.model.numbers import OPEN, as_parameter
+from sensbilevel.model.builder import Follower, Level, Model
+from sensbilevel.model.comparisons import Constraint, Rows
+from sensbilevel.model.compiled.template import Template
+from sensbilevel.model.files.pyomo.complementarity import Equilibrium, Pair, equilibrium_of
+from sensbilevel.model.files.pyomo.components import check_model, components, is_finite, name_of, title_of
+from sensbilevel.model.files.pyomo.followers import check_components, follower_blocks
+from sensbilevel.model.files.pyomo.ownership import Owners
+from sensbilevel.model.files.pyomo.parameters import Parameters
+from sensbilevel.model.files.pyomo.parties import Parties, Party
+from sensbilevel.model.files.pyomo.prices import Added, Price, Pricing, read_prices
+from sensbilevel.model.files.pyomo.rows import Row, bound_rows
+from sensbilevel.model.files.pyomo.variables import Settings, StandIns, declare, free_settings, held_settings
 from sensbilevel.model.problem import Problem
 
-# The kinds of component that are converted, or that state no condition by themselves.
-_HARMLESS = {"Block", "Var", "Param", "Constraint", "Objective", "Expression", "Set", "SetOf", "RangeSet", "Suffix"}
-_HARMLESS |= {"BuildAction", "BuildCheck", "BooleanVar", "Port", "Connector", "ExternalFunction", "ContinuousSet"}
-_DISCRETISE = "Discretise the model first, as with TransformationFactory('dae.collocation')."
-_REMEDIES = {
-    "SOSConstraint": "State it with binary variables; for a Piecewise, choose pw_repn='INC'.",
-    "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
-    "Complementarity": "State the problem that it comes from as the follower's, or use binary variables.",
-    "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
-    **dict.fromkeys(("Disjunct", "Disjunction"), "Apply TransformationFactory('gdp.bigm') to its block first."),
-    "DerivativeVar": _DISCRETISE,
-    # Discretising a model leaves the Integral of an inner block as a trapezoid over the first points.
-    "Integral": "Apply the discretisation to the block that declares it, as in apply_to(model.lower).",
-}
 
-
-def from_pyomo(model: Any, follower: Any) -> Problem:
+def from_pyomo(
+    model: Any, follower: Any = None, *, leader: Any = None, follower_variables: Any = None, prices: Any = None
+) -> Problem:
     """The bilevel problem in a Pyomo model, as the model stands now. The model is not changed.
 
     Variables, constraints and mutable parameters keep their full Pyomo names, as in `result["market.flow[a,1]"]`.
@@ -53,234 +33,215 @@ def from_pyomo(model: Any, follower: Any) -> Problem:
     Args:
         model: A `ConcreteModel`, or a block.
         follower: The block whose variables, constraints and objective, at any depth, are the follower's. The rest are
-            the leader's. A list of blocks makes several followers, who play a Nash game.
+            the leader's. It may have `Complementarity` conditions in place of an objective. A list of blocks makes
+            several followers. By default the followers are the model's `SubModel`s, as in PAO: each chooses the
+            variables that it uses and does not list as `fixed`.
+        leader: Variables, or single entries, that the leader chooses wherever they are declared.
+        follower_variables: The same for the follower. Where several followers use one, give a mapping from each
+            follower's block to its list.
+        prices: A mapping from Vars to a follower's constraints, or a list of such pairs. Each Var is then the shadow
+            price of its constraint, index by index. Its bounds become constraints of the leader.
 
     Raises:
         ModelError: If Pyomo is missing, or the model holds something that cannot be converted.
     """
     check_model(model, "from_pyomo")
-    blocks = _follower_blocks(model, follower)
-    _check_components(model)
-    return _Conversion(model, blocks).problem()
-
-
-def _follower_blocks(model: Any, follower: Any) -> list[Any]:
-    from pyomo.core.base.block import Block, BlockData
-
-    several = np.iterable(follower) and not isinstance(follower, str) and not hasattr(follower, "ctype")
-    blocks = list(follower) if several else [follower]
-    for block in blocks or [follower]:
-        if not isinstance(block, Block | BlockData):
-            raise ModelError(f"follower must be a Block, such as model.lower, or a list of them, not {block!r}.")
-        above = list(ancestors(block))[1:]
-        if not any(one is model for one in above):
-            raise ModelError(f"The follower {block.name!r} is not a block inside this model.")
-        if not all(one.active for one in (block, *above)):
-            raise ModelError(f"The follower {block.name!r} is deactivated, or lies in a block that is. Activate it.")
-        if sum(one is other for one in ancestors(block) for other in blocks) > 1:
-            raise ModelError(f"The follower {block.name!r} is listed twice, or lies inside another follower.")
-    return blocks
-
-
-def _check_components(model: Any) -> None:
-    for block in model.block_data_objects(active=True):
-        for component in block.component_objects(active=True, descend_into=False):
-            kind, name = component.ctype.__name__, name_of(component, model)
-            if kind == "ContinuousSet" and "scheme" not in component.get_discretization_info():
-                raise ModelError(f"The ContinuousSet {name!r} is not discretised. {_DISCRETISE}")
-            if kind == "Suffix" and component.local_name == "sosno" and len(component):
-                raise ModelError(f"The Suffix {name!r} declares special ordered sets. {_REMEDIES['SOSConstraint']}")
-            if kind not in _HARMLESS and any(getattr(one, "active", True) for one in members(component)):
-                raise ModelError(f"The {kind} {name!r} cannot be converted. {_REMEDIES.get(kind, 'Deactivate it.')}")
-
-
-@dataclass(frozen=True)
-class _ByEntry:
-    """A recipe that also takes one entry of an indexed parameter, such as "cost[a]"."""
-
-    recipe: Callable[[Mapping[str, Any]], Problem]
-    values: Mapping[str, Any]
-    places: Mapping[str, tuple[str, int]]
-    axes: Mapping[str, Axes]
-
-    def __call__(self, parameters: Mapping[str, Any]) -> Problem:
-        changed = {name: value for name, value in parameters.items() if name not in self.places}
-        for entry in filter(self.places.__contains__, parameters):
-            name, index = self.places[entry]
-            value = changed.get(name, self.values[name])
-            whole = np.array(as_parameter(value, name, np.shape(self.values[name]), self.axes[name]))
-            whole[index] = as_parameter(parameters[entry], entry, ())
-            changed[name] = whole
-        return _by_entry(self.recipe(changed), self.places, self.axes)
-
-
-def _by_entry(problem: Problem, places: Mapping[str, tuple[str, int]], axes: Mapping[str, Axes]) -> Problem:
-    if not places or problem._recipe is None:
-        return problem
-    return problem._replace(_recipe=_ByEntry(problem._recipe, problem._parameters, places, axes))
+    blocks = follower_blocks(model, follower)
+    check_components(model)
+    return _Conversion(model, blocks, read_prices(prices, model), leader, follower_variables).problem()
 
 
 class _Conversion:
-    """Fills a `Model`. How a variable is declared depends on whether anything uses it, so the expressions come first,
-    in stand-ins for the variables."""
+    """Reads a Pyomo model, and fills a `Model` with it."""
 
-    def __init__(self, source: Any, blocks: Sequence[Any]) -> None:
+    def __init__(
+        self, source: Any, blocks: Sequence[Any], prices: Mapping[int, Price], leader: Any, follower_variables: Any
+    ) -> None:
         from sensbilevel.model.files.pyomo.expressions import Translator
 
-        self._source, self._model = source, Model(title_of(source))
-        names = [name_of(block, source) for block in blocks]
-        followers = [self._model.add_follower(name) for name in names] if blocks[1:] else [self._model.follower]
-        self._levels: dict[int, Level] = {id(source): self._model.leader, **dict(zip(map(id, blocks), followers))}
-        self._places = {self._model.leader: "outside the follower"}
-        self._places |= {level: f"in the block {name!r}" for level, name in zip(followers, names)}
-        self._stand_ins: dict[int, Expression] = {}
-        self._used: dict[int, Any] = {}  # the Vars that hold them
-        self._parameters: dict[int, Expression] = {}
-        self._parameter_places: dict[str, tuple[str, int]] = {}
-        self._convert = Translator(self._variable, self._parameter).convert
+        self._source = source
+        self._prices = prices
+        self._model = Model(title_of(source))
+        self._stand_ins = StandIns(source)
+        self._parameters = Parameters(source, self._model)
+        self._convert = Translator(self._stand_ins.value, self._parameters.value).convert
+        self._parties = Parties(source, blocks, self._convert)
+        self._leader = self._parties.leader
+
+        uses = {party: self._stand_ins.used_in(party.expressions()) for party in self._parties.followers}
+        self._owners = Owners(self._parties, uses, leader, follower_variables)
+        self._check_prices(uses)
+        if leader is not None:
+            self._hand_up_design_constraints()
+
+        self._followers: dict[Party, Follower] = {self._parties.followers[0]: self._model.follower}
+        if len(blocks) > 1:
+            self._followers = {party: self._model.add_follower(self._name(party)) for party in self._parties.followers}
+        self._levels: dict[Party, Level] = {self._leader: self._model.leader, **self._followers}
+
+        # What each party has beyond its constraints, and for an equilibrium an operator for each declared entry.
+        self._more_rows: dict[Party, list[Row]] = {party: [] for party in self._levels}
+        self._operators: dict[Party, list[Any]] = {party: [] for party in self._followers if party.is_equilibrium}
 
     def problem(self) -> Problem:
-        import pyomo.core as pyo
+        """Fill the model, and build it. The followers come first, since the leader's prices are made of their rows."""
+        self._declare_variables()
+        added = self._state(list(self._followers))
+        pricing = Pricing(self._source, self._prices, added)
+        for price in self._prices.values():
+            self._replace_price(price, pricing)
+        added |= self._state([self._leader])
 
-        objectives = list(self._objectives())
-        rows = [
-            row for one in self._source.component_data_objects(pyo.Constraint, active=True) for row in self._rows(one)
-        ]
-        declared = {id(own): own for own in components(self._source, "Var", active=True)} | self._used
-        pairs = [pair for own in declared.values() for pair in self._declare(own)]
-        parts = [*(objective for _, objective in objectives), *(side for *_, sides in rows for side in sides)]
-        old, new = (ca.vertcat(ca.SX(0, 1), *(pair[side] for pair in pairs)) for side in (0, 1))
-        final = iter(ca.vertsplit(ca.substitute(ca.SX(ca.vertcat(*parts)), old, new)))
-        for set_objective, _ in objectives:
-            set_objective(next(final))
-        for level, name, equality, _ in rows:
-            level._add_rows([Rows(next(final), next(final), equality)], name, ())
-        axes = {name: parameter.axes for name, parameter in self._model._parameters.items()}
-        return _by_entry(self._model.build(), self._parameter_places, axes)
+        problem = self._model.build()
+        prices, duals = pricing.sums(self._model.leader, list(self._followers.values()), added)
+        labels = replace(problem.labels, prices=prices, duals=duals)
+        recipe = replace(problem._recipe, labels=labels) if isinstance(problem._recipe, Template) else None
+        return self._parameters.settable_by_entry(problem._replace(labels=labels, _recipe=recipe))
 
-    def _level(self, component: Any) -> Level:
-        for one in ancestors(component):
-            if id(one) in self._levels:
-                return self._levels[id(one)]
-        raise ModelError(f"{component.name!r} is used in this model, but is not part of it. Declare it here.")
+    def _name(self, party: Party) -> str:
+        return name_of(party.block, self._source)
 
-    def _variable(self, one: Any) -> Any:
-        self._level(one)
-        if one.fixed:  # as a number, so that a product with it is seen to be linear
-            return self._fixed_value(one)
-        self._used[id(one.parent_component())] = one.parent_component()
-        return self._stand_ins.setdefault(id(one), ca.SX.sym("stand_in"))
+    def _check_prices(self, uses: Mapping[Party, Sequence[Any]]) -> None:
+        for party, entries in uses.items():
+            for one in entries:
+                if id(one) in self._prices:
+                    raise ModelError(
+                        f"The price {one.name!r} appears in the follower {self._name(party)!r}, and only the leader "
+                        "can use one. For a market of price takers, state its Complementarity conditions, with the "
+                        "price as one of their variables."
+                    )
+        for one, _ in self._prices.values():
+            if self._owners.is_listed(one):
+                raise ModelError(f"{one.name!r} is a price, so nobody chooses it. List it in prices alone.")
 
-    def _fixed_value(self, one: Any) -> float:
-        if not is_finite(value := one.value):
-            raise ModelError(f"The variable {one.name!r} is fixed, but has no finite value. Give one, as in fix(0).")
-        lower, upper = one.bounds
-        if (lower is not None and exceeds(lower, value, value)) or (upper is not None and exceeds(value, upper, value)):
-            raise ModelError(f"The variable {one.name!r} is fixed at {value:g}, outside its bounds {one.bounds}.")
-        return float(value)
+    def _hand_up_design_constraints(self) -> None:
+        """Give the leader each constraint that has one of its listed variables, and none but its own.
 
-    def _parameter(self, one: Any) -> Any:
-        if not isinstance(value := one(exception=False), Real):
-            raise ModelError(f"The parameter {one.name!r} has no numeric value. Give it one.")
-        # An infinite one marks an open side, and one of another model has no name here.
-        if not math.isfinite(value) or not any(other is self._source for other in ancestors(one)):
-            return float(value)
-        if id(one) not in self._parameters:
-            whole = one.parent_component()
-            name, members = name_of(whole, self._source), numbers_of(whole)
-            if whole.is_indexed():
-                entries = [name_of(own, self._source) for own in members]
-                indices = [entry[len(name) + 1 : -1] for entry in entries]
-                values = [float(own.value) for own in members]
-                symbol = self._model._add_parameter(name, values, (indices,), used_by_position=False)
-                self._parameter_places |= {entry: (name, i) for i, entry in enumerate(entries)}
-            else:
-                symbol = self._model.parameter(name, float(value))
-            self._parameters |= zip(map(id, members), ca.vertsplit(symbol))
-        return self._parameters[id(one)]
+        No reply can mend such a constraint, so the feasible points stay the same. Left to the follower, it would leave
+        that without a reply at most of the points that a method tries.
+        """
+        for party in self._parties.followers:
+            kept = []
+            for constraint, rows in party.constraints:
+                used = self._stand_ins.used_in(side for row in rows for side in (row.left, row.right))
+                is_leaders = all(self._owners.of(one) is self._leader for one in used)
+                if is_leaders and any(map(self._owners.is_listed, used)):
+                    self._leader.constraints.append((constraint, rows))
+                else:
+                    kept.append((constraint, rows))
+            party.constraints = kept
 
-    def _objectives(self) -> Iterator[tuple[Callable[[Any], None], Any]]:
-        import pyomo.core as pyo
+    def _declare_variables(self) -> None:
+        groups = list(self._groups())
+        equilibria = {party: self._equilibrium(party, groups) for party in self._operators}
+        for party, entries in groups:
+            settings = [self._settings(one, party, equilibria.get(party)) for one in entries]
+            for one, symbol in zip(entries, declare(self._levels[party], entries, settings, self._source)):
+                self._stand_ins.replace(one, symbol)
 
-        found: dict[Level, list[Any]] = {level: [] for level in self._places}
-        for objective in self._source.component_data_objects(pyo.Objective, active=True):
-            found[self._level(objective)].append(objective)
-        for level, own in found.items():
-            if not own:
-                raise ModelError(f"There is no active Objective {self._places[level]}. Each level needs one.")
-            if own[1:]:
+        for party, equilibrium in equilibria.items():
+            for name, pair in equilibrium.auxiliaries.items():
+                lower, upper = self._impose(party, name, pair)
+                symbol = self._levels[party].variable(name, lower=lower, upper=upper)
+                self._stand_ins.replace_symbol(pair.value, symbol)
+            self._more_rows[self._leader] += equilibrium.restrictions
+
+        for party, follower in self._followers.items():
+            if not follower._player.variables:
                 raise ModelError(
-                    f"There are several active objectives {self._places[level]}, such as {own[0].name!r} and "
-                    f"{own[1].name!r}. Keep one; for several followers, give a list of their blocks."
+                    f"The follower {self._name(party)!r} has no variable to choose. List its variables in "
+                    "follower_variables=, and in neither leader= nor the fixed= of a SubModel."
                 )
-            what = f"The objective {own[0].name!r}"
-            yield level.minimize if own[0].is_minimizing() else level.maximize, self._convert(own[0], what)
 
-    def _rows(self, constraint: Any) -> Iterator[tuple[Level, str, bool, tuple[Any, Any]]]:
-        """Each row's level, name, whether it is an equality, and its two sides as they were written."""
-        from pyomo.core.expr import EqualityExpression
+    def _groups(self) -> Iterator[tuple[Party, list[Any]]]:
+        """Each Var with its owner. One that is shared out among several, or is in part a price, goes entry by entry."""
+        wholes = [*components(self._source, "Var", active=True)]
+        wholes += [one.parent_component() for one in self._stand_ins.used()]
+        for whole in {id(whole): whole for whole in wholes}.values():
+            entries = [one for one in whole.values() if id(one) not in self._prices]
+            used = [one for one in entries if self._stand_ins.is_used(one)]
+            owners = {self._owners.of(one) for one in used or entries}
+            if len(owners) == 1 and len(entries) == len(whole):
+                yield owners.pop(), entries
+            else:
+                yield from ((self._owners.of(one), [one]) for one in entries)
 
-        name = name_of(constraint, self._source)
-        what, relation = f"The constraint {name!r}", constraint.expr
-        sides = [
-            (math.inf if i else -math.inf) if side is None else self._convert(side, what)
-            for i, side in enumerate(relation.args)
-        ]
-        equality = isinstance(relation, EqualityExpression)
-        if sides[2:] and ca.is_equal(ca.SX(sides[0]), ca.SX(sides[2])):
-            sides, equality = sides[1:], True
-        kept = []
-        for left, right, word in zip(sides, sides[1:], ("lower", "upper")):
-            low, high = (side if isinstance(side, float) else 0.0 for side in (left, right))
-            if not equality and (low <= -OPEN or high >= OPEN):
-                continue
-            constant = isinstance(left, float) and isinstance(right, float)
-            missed = constant and exceeds(abs(low - high) if equality else low - high, 0.0, high)
-            if missed or math.isinf(low) or math.isinf(high):
-                raise ModelError(f"{what} can never hold. Check its data, and the variables in it that are fixed.")
-            if not constant:
-                kept.append((word, (left, right)))
-        for word, pair in kept:
-            yield self._level(constraint), name + f" ({word})" * (len(kept) > 1), equality, pair
+    def _equilibrium(self, party: Party, groups: Sequence[tuple[Party, list[Any]]]) -> Equilibrium:
+        own = [one for owner, entries in groups if owner is party for one in entries if self._stand_ins.is_used(one)]
+        equilibrium = equilibrium_of(self._name(party), party.conditions, party.rows, own, self._stand_ins)
+        party.constraints = []  # They are now in its operator, or among the restrictions.
+        return equilibrium
 
-    def _declare(self, whole: Any) -> list[tuple[Expression, Expression]]:
-        """Declare a Var, and pair the stand-ins of its entries with their symbols."""
-        name, entries = name_of(whole, self._source), entries_of(whole, self._source)
-        lower, upper, start, integer = map(list, zip(*map(self._data, entries.values())))
-        symbol = self._level(whole).variable(
-            name,
-            names=[entry[len(name) + 1 : -1] for entry in entries] if whole.is_indexed() else None,
-            lower=lower,
-            upper=upper,
-            start=start,
-            integer=integer,
-            unit=str(units) if (units := next(iter(entries.values())).get_units()) is not None else "",
-        )
-        pairs = zip(map(id, entries.values()), ca.vertsplit(symbol))
-        return [(self._stand_ins[key], own) for key, own in pairs if key in self._stand_ins]
+    def _settings(self, one: Any, party: Party, equilibrium: Equilibrium | None) -> Settings:
+        if not self._stand_ins.is_used(one):
+            if equilibrium is not None:
+                self._operators[party].append(0.0)
+            return held_settings(one)
+        declared = free_settings(one, self._convert)
+        if equilibrium is None:
+            return declared
 
-    def _data(self, one: Any) -> tuple[Any, Any, Any, bool]:
-        """An entry's lower bound, upper bound and start, and whether it is an integer."""
-        if one.fixed and one.value is not None:
-            return (value := self._fixed_value(one)), value, value, False
-        if id(one) not in self._stand_ins:
-            # Left free, an entry that nothing uses would make the follower's reply ambiguous.
-            low, high = (default if end is None else end for end, default in zip(one.bounds, (-math.inf, math.inf)))
-            value = float(min(max(one.value if is_finite(one.value) else 0.0, low), high))
-            return value, value, value, False
-        first, _, step = one.domain.get_interval()
-        if step not in (0, 1) or (step and (first or 0) % 1):
-            raise ModelError(
-                f"The domain of {one.name!r} is neither an interval nor a run of whole numbers. Choose among its "
-                "values with binary variables."
-            )
-        lower, upper = (
-            default if end is None else self._convert(end, f"A bound of {one.name!r}")
-            for end, default in ((one.lower, -math.inf), (one.upper, math.inf))
-        )
-        return (
-            lower,
-            upper,
-            float(one.value) if is_finite(one.value) else ca.fmin(ca.fmax(lower, 0.0), upper),
-            step == 1,
-        )
+        # As a bound of the inequality, the Var's own would excuse the operator from vanishing there. In Pyomo it does
+        # not: it only rules out the equilibria beyond it.
+        name = name_of(one, self._source)
+        pair = equilibrium.pairs[id(one)]
+        own_lower = -math.inf if _is_at_most(declared.lower, pair.lower) else declared.lower
+        own_upper = math.inf if _is_at_most(pair.upper, declared.upper) else declared.upper
+        self._more_rows[self._leader] += bound_rows(name, pair.value, own_lower, own_upper)
+        lower, upper = self._impose(party, name, pair)
+        start = declared.start if is_finite(one.value) else ca.fmin(ca.fmax(lower, declared.start), upper)
+        return Settings(lower, upper, start, declared.integer)
+
+    def _impose(self, party: Party, name: str, pair: Pair) -> tuple[Any, Any]:
+        """Give the next variable of an equilibrium its operator, and return its bounds. A limit that moves is a row."""
+        self._operators[party].append(pair.operator)
+        lower = pair.lower
+        upper = pair.upper
+        if not isinstance(lower, float) and self._stand_ins.used_in([lower]):
+            self._more_rows[party] += bound_rows(name, pair.value, lower, math.inf)
+            lower = -math.inf
+        if not isinstance(upper, float) and self._stand_ins.used_in([upper]):
+            self._more_rows[party] += bound_rows(name, pair.value, -math.inf, upper)
+            upper = math.inf
+        return lower, upper
+
+    def _replace_price(self, price: Price, pricing: Pricing) -> None:
+        """Let a Var stand for its shadow price, and hold the leader to the Var's bounds."""
+        one = price.variable
+        lower, upper, *_ = free_settings(one, self._convert)
+        if pricing.is_never_negative(price) and _is_at_most(lower, 0.0):
+            lower = -math.inf
+        name = name_of(one, self._source)
+        self._more_rows[self._leader] += bound_rows(name, self._stand_ins.value(one), lower, upper)
+        self._stand_ins.replace(one, pricing.expression(price))
+
+    def _state(self, parties: Sequence[Party]) -> dict[int, Added]:
+        """Give these parties' levels their objectives and rows, and return what became of each Pyomo constraint."""
+        parts = []
+        for party in parties:
+            parts += self._operators.get(party, [party.objective])
+            parts += [side for row in (*party.rows, *self._more_rows[party]) for side in (row.left, row.right)]
+        final = iter(self._stand_ins.replaced(parts))
+
+        def add(level: Level, row: Row) -> Constraint:
+            return level._add_rows([Rows(next(final), next(final), row.equality)], row.name, ())
+
+        added = {}
+        for party in parties:
+            level = self._levels[party]
+            if party.is_equilibrium:
+                self._followers[party].variational_inequality([next(final) for _ in self._operators[party]])
+            else:
+                level._set_objective(next(final), party.sense)
+            for constraint, rows in party.constraints:
+                added[id(constraint)] = Added(constraint, party.sense, [(row, add(level, row)) for row in rows])
+            for row in self._more_rows[party]:
+                add(level, row)
+        return added
+
+
+def _is_at_most(left: Any, right: Any) -> bool:
+    """Whether left <= right is plain to see, for numbers or expressions."""
+    if isinstance(left, float) and isinstance(right, float):
+        return left <= right
+    return bool(ca.is_equal(ca.SX(left), ca.SX(right)))
