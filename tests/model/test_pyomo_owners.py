@@ -125,6 +125,8 @@ def test_sibling_submodels_are_several_followers():
     update_pyomo(m, result := solve(problem))
     assert (result["x"], result["q[1]"], result["q[2]"]) == pytest.approx((6, 3, 0), abs=1e-5)
     assert m.q[1].value == pytest.approx(3)
+    with pytest.raises(KeyError, match=r"Ask for each, as in .q\[1\]"):
+        result["q"]
 
 
 def test_a_deactivated_submodel_is_left_out():

@@ -222,3 +222,8 @@ def test_faulty_prices():
             from_pyomo(m, m.market, prices=prices)
     with pytest.raises(ModelError, match="is a price, so nobody chooses it"):
         from_pyomo(m, m.market, prices={m.price: balance}, leader=[m.price])
+
+
+def test_variables_and_prices_come_out_with_their_pyomo_index(cleared):
+    assert cleared.to_pandas("price").to_dict() == pytest.approx({"day": 1000, "night": 50})
+    assert cleared.to_pandas("market.output").unstack().loc["day", "gas"] == pytest.approx(40)

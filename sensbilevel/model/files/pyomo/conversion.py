@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.builder import Follower, Level, Model
 from sensbilevel.model.comparisons import Constraint, Rows
 from sensbilevel.model.compiled.template import Template
@@ -142,7 +143,7 @@ class _Conversion:
         for party, equilibrium in equilibria.items():
             for name, pair in equilibrium.auxiliaries.items():
                 lower, upper = self._impose(party, name, pair)
-                symbol = self._levels[party].variable(name, lower=lower, upper=upper)
+                symbol = plain(self._levels[party].variable(name, lower=lower, upper=upper))
                 self._stand_ins.replace_symbol(pair.value, symbol)
             self._more_rows[self._leader] += equilibrium.restrictions
 

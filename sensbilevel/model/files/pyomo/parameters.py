@@ -11,6 +11,7 @@ import numpy as np
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import Axes
+from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.builder import Model
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.files.pyomo.components import index_labels, lies_in, name_of, numbers_of
@@ -55,7 +56,7 @@ class Parameters:
             self._places |= {f"{name}[{label}]": (name, position) for position, label in enumerate(labels)}
         else:
             symbol = self._model.parameter(name, values[0])
-        self._symbols |= zip(map(id, entries), ca.vertsplit(symbol))
+        self._symbols |= zip(map(id, entries), ca.vertsplit(plain(symbol)))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.builder import Level
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.comparisons import Constraint
@@ -20,7 +21,7 @@ from sensbilevel.model.files.pyomo.components import (
     name_of,
 )
 from sensbilevel.model.files.pyomo.rows import Row
-from sensbilevel.model.files.pyomo.variables import name_and_labels, unit_of
+from sensbilevel.model.files.pyomo.variables import indexes_of, name_and_labels, unit_of
 from sensbilevel.model.labels import MultiplierSums, Variable, consecutive
 from sensbilevel.model.symbols import placed_constraints
 
@@ -158,7 +159,7 @@ class Pricing:
     def expression(self, price: Price) -> Expression:
         """A price in the symbols of the `Model`."""
         terms = self._added[id(price.variable)].price()
-        return sum((weight * row.shadow_price for weight, row in terms), ca.SX(0))
+        return sum((weight * plain(row.shadow_price) for weight, row in terms), ca.SX(0))
 
     def sums(
         self, leader: Level, followers: Sequence[Level], added: Mapping[int, Added]
@@ -182,7 +183,10 @@ class Pricing:
 
     def _price_variable(self, entries: Sequence[Any]) -> Variable:
         name, labels = name_and_labels(entries, self._source)
-        return Variable(name, "follower", 0, len(entries), not labels, unit_of(entries[0]), names=tuple(labels or ()))
+        unit = unit_of(entries[0])
+        if labels is None:
+            return Variable(name, "follower", 0, 1, True, unit)
+        return Variable(name, "follower", 0, len(labels), False, unit, names=tuple(labels), indexes=indexes_of(entries))
 
     def _dual_variable(self, entries: Sequence[Any]) -> Variable:
         whole = entries[0].parent_component()

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import casadi as ca
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.index import Index, described
+from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.builder import Level
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.files.pyomo.components import exceeds, index_labels, is_finite, lies_in, name_of
@@ -127,6 +130,13 @@ def name_and_labels(entries: Sequence[Any], source: Any) -> tuple[str, list[str]
     return name_of(one, source), None
 
 
+def indexes_of(entries: Sequence[Any]) -> tuple[Index, ...]:
+    """The index of a whole Var with the types of its labels, for `result.to_pandas`."""
+    keys = [one.index() for one in entries]
+    index = described(keys, keys)
+    return (index,) if index else ()
+
+
 def unit_of(one: Any) -> str:
     """An entry's units as text."""
     units = one.get_units()
@@ -139,4 +149,7 @@ def declare(level: Level, entries: Sequence[Any], settings: Sequence[Settings], 
     lower, upper, start, integer = map(list, zip(*settings))
     unit = unit_of(entries[0])
     symbol = level.variable(name, names=labels, lower=lower, upper=upper, start=start, integer=integer, unit=unit)
-    return ca.vertsplit(symbol)
+    if labels is not None:  # The entries keep Pyomo's names, which put quotes around some labels.
+        declared = level._player.variables[-1]
+        declared.variable = replace(declared.variable, indexes=indexes_of(entries))
+    return ca.vertsplit(plain(symbol))
