@@ -30,9 +30,6 @@ class Model:
     Args:
         name: Shown in results.
         symbol: `casadi.SX`, or `casadi.MX` for a model with large dense matrix products or calls to other functions.
-
-    Attributes:
-        leader, follower: The two levels, each with `variable`, `minimize`, `maximize` and `subject_to`.
     """
 
     __slots__ = (
@@ -69,16 +66,16 @@ class Model:
 
     @property
     def leader(self) -> "Level":
-        """The upper level."""
+        """The upper level, which decides first."""
         return self._leader
 
     @property
     def follower(self) -> "Follower":
-        """The lower level."""
+        """The lower level, which replies to the leader with the optimum of its own problem."""
         return self._followers[0]
 
     def add_follower(self, name: str) -> "Follower":
-        """One more follower. Each takes the others' variables as given.
+        """Add a follower of this `name`, and return it. Each takes the others' variables as given.
 
         Followers are independent if none uses another's variables, a chain if their dependence has no cycle, and
         otherwise a Nash game.
@@ -91,7 +88,10 @@ class Model:
         return self._followers[-1]
 
     def for_all(self, name: str) -> "ForAll":
-        """A set of cases, in each of which some requirements must hold. A model that has one needs no follower."""
+        """Add a set of cases of this `name`, in each of which some requirements must hold, and return it.
+
+        A model that has one needs no follower.
+        """
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"A for_all needs a name, such as 'upsets', not {name!r}.")
         if any(quantified.name == name for quantified in self._for_alls):
@@ -101,10 +101,10 @@ class Model:
         return ForAll(self, self._for_alls[-1])
 
     def parameter(self, name: str, value: Any) -> Expression:
-        """A named constant (a number, vector or matrix) that `solve(..., parameters={name: ...})` overrides.
+        """Declare a constant that `solve(..., parameters={name: ...})` overrides, and return its symbol.
 
-        If the value is a pandas Series or DataFrame, later ones are matched to its labels. Solves at different
-        values share the model's derivatives.
+        The `value` is a number, a vector or a matrix. If it is a pandas Series or DataFrame, later ones are matched to
+        its labels. Solves at different values share the model's derivatives.
         """
         symbol = self._add_parameter(name, value, axes_of(value), used_by_position=True)
         return labelled(symbol, parameter_dimensions(np.shape(self._parameters[name].value), value, self._misuses))
@@ -117,7 +117,7 @@ class Model:
         return symbol
 
     def build(self) -> Problem:
-        """The immutable problem: a `QVIProblem` for several followers or a VI, and otherwise a `BilevelProblem`."""
+        """Return the immutable problem: a `QVIProblem` for several followers or a VI, or else a `BilevelProblem`."""
         if self._built is None:
             if self._misuses:
                 raise ModelError(self._misuses[0])
@@ -182,7 +182,7 @@ class _Declarer:
         Args:
             name: Its name in results.
             size: Makes it a vector or, as (rows, columns), a matrix.
-            names: Of a vector's entries, or of a matrix's rows and columns as two lists. They imply the size.
+            names: Those of a vector's entries, or of a matrix's rows and columns as two lists. They imply the size.
                 Each list may be a pandas index, and hold dates or tuples. The symbol can be indexed by them, and a
                 pandas Series or DataFrame is matched to them by its labels, here and in expressions.
             lower, upper: Its bounds: a number, one for each entry, or an expression of parameters. None is open.
@@ -260,7 +260,7 @@ class Level(_Declarer):
         self._player.residuals = fitted
 
     def subject_to(self, *constraints: Any, name: str | None = None) -> Constraint:
-        """Add comparisons written with <=, >= or ==, or lists of them. `name` replaces their text in reports.
+        """Add `constraints` written with <=, >= or ==, or lists of them. `name` replaces their text in reports.
 
         Returns them as one constraint. For a follower, that has a `shadow_price`.
         """
@@ -296,10 +296,10 @@ class Follower(Level):
         self._model._built = None
 
     def test_point(self, variable: Expression, name: str | None = None) -> Expression:
-        """The test point's counterpart of one of this follower's variables, for a feasible set that moves with y.
+        """Return the test point's counterpart of this follower's `variable`, for a feasible set that moves with y.
 
         In a constraint that uses a test point, the variables themselves stand for the solution y. A constraint that
-        uses none restricts the test point as it is written.
+        uses none restricts the test point as it is written. `name` is what reports call the counterpart.
         """
         for declared in self._player.variables:
             if declared.symbol is plain(variable):
@@ -327,18 +327,21 @@ class ForAll(_Declarer):
         self._operator = _Operator(self, quantified.operator)
 
     def subject_to(self, *constraints: Any, name: str | None = None) -> None:
-        """Confine the cases to those that meet these comparisons, beside the bounds of the variables."""
+        """Confine the cases by these `constraints`, beside their bounds. `name` replaces their text in reports."""
         self._add_comparisons(constraints, name)
 
     def recourse(self, name: str, **settings: Any) -> Expression:
         """Declare a variable that is chosen after the case is known, such as a control or a state.
 
-        It takes the settings that `variable` takes.
+        It takes the `name` and the `settings` that `variable` takes, and returns its symbol.
         """
         return self._operator.variable(name, **settings)
 
     def require(self, *constraints: Any, name: str | None = None) -> None:
-        """Add comparisons that must hold in every case. They are written with <=, >= or, if there is recourse, ==."""
+        """Add `constraints` that must hold in every case. `name` replaces their text in reports.
+
+        They are written with <=, >= or, if there is recourse, ==.
+        """
         self._operator._add_comparisons(constraints, name)
 
     def _claim(self, name: str) -> None:

@@ -44,7 +44,7 @@ RowsOrCount = Rows | int
 
 
 class Constraint:
-    """What `subject_to` returns."""
+    """The rows that one call of `subject_to` has added. A follower's have shadow prices."""
 
     __slots__ = ("_axes", "_blocks", "_count", "_name", "_price", "_shape", "_symbol")
 

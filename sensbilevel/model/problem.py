@@ -150,7 +150,7 @@ class Problem:
         return MappingProxyType(self._parameters)
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> "Problem":
-        """A new problem in which the named parameters take these values and the others keep theirs.
+        """Return a new problem in which the named `parameters` take these values and the others keep theirs.
 
         It shares the derivatives and solvers that have been built for this one, unless a value changes the structure.
         """
@@ -231,7 +231,7 @@ def _in_order(letter: str, column: Expression, bounds: Any, start: Any, integer:
 
 
 class BilevelProblem(Problem):
-    """A bilevel problem made directly from CasADi SX or MX expressions::
+    """A bilevel problem made directly from CasADi SX or MX expressions.
 
         leader    min over x, y   F(x, y)   s.t.  G <= 0,  H = 0,  x within x_bounds,  y solves:
         follower  min over y      f(x, y)   s.t.  g <= 0,  h = 0,  y within y_bounds

@@ -13,7 +13,7 @@ from sensbilevel.model.several.links import Links
 
 
 class QVIProblem(Problem):
-    """A leader over a quasi-variational inequality::
+    """A leader over a quasi-variational inequality.
 
         leader    min over x, y   F(x, y)   s.t.  G <= 0,  H = 0,  x within x_bounds,  y solves:
         follower  y in K(x, y),  and  (s - y)' f0(x, y) >= 0  for every s in K(x, y)
@@ -68,7 +68,10 @@ class QVIProblem(Problem):
 
     @classmethod
     def from_bilevel(cls, problem: Problem) -> "QVIProblem":
-        """The QVI with f0 = grad_y f. It keeps the original follower for verification, and the names and parameters."""
+        """Return the QVI with f0 = grad_y f for this bilevel `problem`.
+
+        It keeps the original follower for verification, and the names and parameters.
+        """
         if isinstance(problem, QVIProblem):
             return problem
         if not isinstance(problem, Problem):

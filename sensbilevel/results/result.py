@@ -48,9 +48,13 @@ def _library_versions() -> Mapping[str, str]:
 
 @dataclass(frozen=True)
 class Binding:
-    """A constraint or a bound that holds with equality, one of the `among` that do at its level.
+    """A constraint or a bound that holds with equality.
 
-    `value` is that of its sides. `multiplier` has the sign of a shadow price, and is NaN where there is none.
+    Attributes:
+        level, name: "leader" or "follower", and the row's name or its text.
+        value: that of its two sides.
+        multiplier: it has the sign of a shadow price, and is NaN where there is none.
+        among: how many constraints and bounds bind at its level.
     """
 
     level: str
