@@ -40,6 +40,7 @@ nav:
       - tutorial.md
   - Guides:
       - guides/modelling.md
+      - guides/data.md
       - guides/pyomo.md
       - guides/other-formats.md
       - guides/followers.md

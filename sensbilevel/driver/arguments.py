@@ -129,14 +129,16 @@ def _common_entries(variable: Variable, namesake: Variable) -> tuple[Array, Arra
     return variable.start + np.array(common, int), np.array(earlier_places, int)
 
 
-def as_point(value: Point, problem: Problem, name: str, default: Array | None = None) -> Array:
-    """The x or y of the problem that the argument `name` gives: finite numbers, in order or by name.
+def as_point(value: StartArgument, problem: Problem, name: str, default: Array | None = None) -> Array:
+    """The x or y of the problem that the argument `name` gives: finite numbers, in order or by name, or a result.
 
     What it leaves out comes from `default`. Without one, None stands for a level that has no variables.
     """
     level = "leader" if name.startswith("x") else "follower"
     size = problem.n if level == "leader" else problem.m
     own = [variable for variable in problem.labels.variables if variable.level == level]
+    if isinstance(value, Result):
+        value = _point_of_result(value, own, name)
     try:
         if any(axes_of(value)):
             value = _by_label(value, problem, own, name)
@@ -153,6 +155,23 @@ def as_point(value: Point, problem: Problem, name: str, default: Array | None = 
         raise OptionError(f"{name} has {point.size} entries, but the {level} has {size} variables. Give one for each.")
     if not np.isfinite(point).all():
         raise OptionError(f"{name} holds an infinite entry. Give finite numbers.")
+    return point
+
+
+def _point_of_result(result: Result, own: Sequence[Variable], name: str) -> Array:
+    """The result's values for these variables of one level, matched by name. It must have all of them."""
+    namesakes = {variable.name: variable for variable in result.variables}
+    point = np.full(sum(variable.size for variable in own), np.nan)
+    for variable in own:
+        if namesake := namesakes.get(variable.name):
+            places, earlier_places = _common_entries(variable, namesake)
+            point[places] = (result.x if namesake.level == "leader" else result.y)[earlier_places]
+        missing = np.flatnonzero(np.isnan(point[variable.start : variable.start + variable.size]))
+        if missing.size:
+            raise OptionError(
+                f"{name} is a result that has no value for {variable.entry(int(missing[0]))}. Give a result of this "
+                "problem that has a point, or the values themselves."
+            )
     return point
 
 

@@ -15,6 +15,25 @@ from sensbilevel.model.labels import Variable
 Axes = tuple[Sequence[str], ...]
 
 
+class Titled(list[str]):
+    """Names that came in a pandas index, with the `titles` of its levels, such as ("from", "to")."""
+
+    def __init__(self, names: Iterable[str], titles: Iterable[Any] = ()) -> None:
+        super().__init__(names)
+        self.titles = tuple(None if title is None else str(title) for title in titles)
+
+
+def titles_of(*axes: Sequence[str]) -> tuple[str | None, ...]:
+    """The titles of the levels of these axes, one after the other."""
+    return tuple(title for names in axes for title in getattr(names, "titles", None) or [None])
+
+
+def are_exchanged(titles: Sequence[str | None], others: Sequence[str | None]) -> bool:
+    """Whether both have the same titles in different orders, so that the label (a, b) of one is (b, a) of the other."""
+    are_distinct = None not in titles and len(set(titles)) == len(titles) == len(others)
+    return are_distinct and set(titles) == set(others) and titles != others
+
+
 def is_labelled(value: Any) -> bool:
     """Whether `value` is a Series or a DataFrame."""
     return is_pandas(value, "Series", "DataFrame")
@@ -23,7 +42,7 @@ def is_labelled(value: Any) -> bool:
 def axes_of(value: Any) -> Axes:
     """The labels of a Series, a DataFrame, or a list of Series that are a matrix's rows. Anything else has none."""
     if is_labelled(value):
-        return tuple(() if _is_plain(index) else _texts(index) for index in value.axes)
+        return tuple(() if _is_plain(index) else Titled(_texts(index), index.names) for index in value.axes)
     if isinstance(value, list | tuple):
         return next((((), axes_of(row)[0]) for row in value if is_labelled(row) and row.ndim == 1), ())
     return ()
@@ -31,6 +50,13 @@ def axes_of(value: Any) -> Axes:
 
 def variable_axes(variable: Variable) -> Axes:
     """The names of a vector's entries, or those of a matrix's rows and of its columns."""
+    axes = _untitled_axes(variable)
+    if not variable._indexes:
+        return axes
+    return tuple(Titled(names, (level.name for level in index)) for names, index in zip(axes, variable._indexes))
+
+
+def _untitled_axes(variable: Variable) -> Axes:
     names = variable.names
     if not names:
         return ()
@@ -41,7 +67,7 @@ def variable_axes(variable: Variable) -> Axes:
     for comma in (place for place, character in enumerate(names[0]) if character == ","):
         rows = [name.removesuffix(names[0][comma:]) for name in names[:height]]
         columns = [name[comma + 1 :] for name in names[::height]]
-        if _entries(rows, columns) == list(names):
+        if entry_labels(rows, columns) == list(names):
             break
     return rows, columns
 
@@ -65,7 +91,8 @@ def aligned(value: Any, axes: Axes, what: str) -> Any:
         return _aligned_series(value, axes, what)
     if len(axes) == 1:
         return _aligned_series(as_series(value, axes[0]), axes, what) if 1 in value.shape else value
-    if not are_names(value.index, axes[0]) and are_names(value.columns, axes[0]):
+    is_transposed = not are_names(value.index, axes[0]) and are_names(value.columns, axes[0])
+    if is_transposed or have_crossed_titles(axes_of(value), axes):
         raise ModelError(f"{what} has the names of the rows along its columns. Transpose it with .T.")
     array = value.to_numpy()
     for axis, (index, names) in enumerate(zip(value.axes, axes)):
@@ -74,6 +101,12 @@ def aligned(value: Any, axes: Axes, what: str) -> Any:
         if not for_all:
             array = array.take(order_of_labels(index, names, what), axis=axis)
     return array
+
+
+def have_crossed_titles(axes: Axes, others: Axes) -> bool:
+    """Whether the rows of one matrix have the title of the other's columns, and the other way round."""
+    titles = list(map(titles_of, axes))
+    return titles[::-1] == list(map(titles_of, others)) and are_exchanged(titles_of(*axes), titles_of(*others))
 
 
 def in_order_of(first: Any, value: Any) -> Any:
@@ -119,7 +152,7 @@ def _aligned_series(series: Any, axes: Axes, what: str) -> Any:
     if len(axes) == 1:
         return series.to_numpy()[order_of_labels(series.index, axes[0], what)]
     if series.index.nlevels > 1 and all(axes):  # labelled by (row, column)
-        entries = _aligned_series(series, (_entries(*axes),), what)
+        entries = _aligned_series(series, (entry_labels(*axes),), what)
         return entries.reshape(len(axes[0]), len(axes[1]), order="F")
     named = [names for names in axes if len(names) > 1]
     if len(named) == 1 and len(named[0]) == len(series):  # for a matrix of one row or one column
@@ -131,6 +164,9 @@ def order_of_labels(index: Any, names: Sequence[str], what: str) -> Any:
     """For each name, the position of its label."""
     if not names or _is_plain(index):
         return np.arange(len(index))
+    titles = titles_of(Titled((), index.names))
+    if are_exchanged(titles, titles_of(names)):
+        index = index.reorder_levels([titles.index(title) for title in titles_of(names)])
     labels = _texts(index)
     if labels == list(names):
         return np.arange(len(index))
@@ -179,5 +215,6 @@ def label_key(name: str) -> str:
     return ",".join(part.removesuffix(".0") for part in parts)
 
 
-def _entries(rows: Sequence[str], columns: Sequence[str]) -> list[str]:
-    return [f"{row},{column}" for column in columns for row in rows]
+def entry_labels(rows: Sequence[str], columns: Sequence[str]) -> Titled:
+    """The names of a matrix's entries, column by column."""
+    return Titled((f"{row},{column}" for column in columns for row in rows), titles_of(rows, columns))

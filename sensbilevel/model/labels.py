@@ -19,7 +19,6 @@ class Variable:
     """A named stretch of x (the leader's) or y (the follower's) that begins at offset `start`.
 
     A matrix has a `shape`, and is stored column by column. `names` stand for the indices of the entries.
-    Unless those were given as plain texts, `indexes` describes the labels along each dimension.
     """
 
     name: str
@@ -30,7 +29,7 @@ class Variable:
     unit: str = ""
     shape: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
-    indexes: tuple[Index, ...] = field(default=(), repr=False)
+    _indexes: tuple[Index, ...] = field(default=(), repr=False)  # For each dimension, unless all names were plain texts.
 
     def entry(self, index: int) -> str:
         """The name of one entry, such as "flow[3]"."""
@@ -44,6 +43,10 @@ class Variable:
         """Its part of x or y: a float, a vector or a matrix."""
         part = values[self.start : self.start + self.size]
         return float(part[0]) if self.scalar else part.reshape(self.shape or -1, order="F")
+
+    def _document(self, lossless: bool) -> dict[str, Any]:
+        """Its fields for JSON. Only a saved result needs the indexes."""
+        return {name.lstrip("_"): value for name, value in vars(self).items() if lossless or name != "_indexes"}
 
 
 class Names(Sequence[str]):

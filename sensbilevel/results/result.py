@@ -282,7 +282,6 @@ class Result:
         if not lossless:
             document["values"] = {variable.name: self[variable.name] for variable in self._named}
             del document["emphasis"], document["prices"], document["duals"], document["case_variables"]
-            document["variables"] = list(map(_without_indexes, self.variables))
             brief = (*headline, "x", "y", "hits")
             document["local_optima"] = [{name: getattr(one, name) for name in brief} for one in self.local_optima]
         return document
@@ -304,10 +303,6 @@ def _case_variables(problem: "Problem | None") -> tuple[Variable, ...]:
         for constraint in (problem._robust if problem else ())
         for variable in (*constraint.case.variables, *constraint.recourse.variables)
     )
-
-
-def _without_indexes(variable: Variable) -> dict[str, Any]:
-    return {key: value for key, value in vars(variable).items() if key != "indexes"}
 
 
 def _frame(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> "pd.DataFrame":

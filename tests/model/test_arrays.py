@@ -132,6 +132,8 @@ def test_an_expression_has_the_value_that_it_has_for_numbers(text, kind):
         ("stock[DAYS[1].date()] + stock['2030-01-03T00:00']", "26"),
         ("flow['c', :].sum() + sum(flow[:, 'a']) + flow[2, 0]", "100"),
         ("ca.DM(A) @ u", "A @ u"),
+        ("A[:1, 2:] @ u", "2 * u"),
+        ("c[2:] @ u[:1]", "55"),
         ("c @ u.T", "np.outer(c, u)"),
         ("ca.dot(s[PLANTS], y)", "s @ y"),
     ],

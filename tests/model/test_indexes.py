@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sensbilevel import Model, ModelError, OptionError, Result, load, solve
+from sensbilevel import Model, ModelError, OptionError, Result, load, solve, verify
 
 ARCS = [("a", "b"), ("b", "c")]
 DAYS = pd.date_range("2030-01-01", periods=3, name="day")
@@ -147,3 +147,36 @@ def test_an_absurd_size_in_a_model_file(size, write):
     text = f"[leader]\nminimize = '0'\n[follower]\nvariables.y = {{ size = {size} }}\nminimize = 'sum(y)'"
     with pytest.raises(ModelError, match="size"):
         load(write(text, "large.toml"))
+
+
+def test_the_titles_of_levels_tell_an_arc_from_its_reverse():
+    arcs = pd.MultiIndex.from_tuples([("a", "b"), ("b", "a")], names=["from", "to"])
+    capacity = pd.Series([1.0, 2.0], arcs).swaplevel()
+    table = capacity.unstack(fill_value=0)  # Its rows are the ends of the arcs.
+    model = Model()
+    flow = model.follower.variable("flow", names=arcs, upper=capacity)
+    trade = model.follower.variable("trade", names=table.T.axes, upper=table.stack())
+    model.follower.minimize(ca.sumsqr(flow - capacity / 2) + ca.sumsqr(trade - table.stack() / 2))
+    model.leader.minimize(0)
+    assert model.build().y_bounds[1].tolist() == [1, 2, 0, 2, 1, 0]
+    assert solve(model).y == pytest.approx([0.5, 1, 0, 1, 0.5, 0], abs=1e-6)
+    with pytest.raises(ModelError, match="Transpose it"):
+        trade * table
+    with pytest.raises(ModelError, match="Transpose it"):
+        model.leader.variable("tariff", names=table.T.axes, upper=table)
+    with pytest.raises(ModelError, match="reorder_levels"):
+        flow * model.parameter("cost", capacity)
+
+
+def test_a_result_is_a_point():
+    def tracking(names):
+        model = Model()
+        x = model.leader.variable("x")
+        model.follower.minimize(ca.sumsqr(model.follower.variable("y", names=names) - x * target(list("abc"))[names]))
+        model.leader.minimize((x - 2) ** 2)
+        return model
+
+    result = solve(tracking(["a", "b"]))
+    assert verify(tracking(["b", "a"]), result, result).feasible
+    with pytest.raises(OptionError, match=r"no value for y\[c\]"):
+        verify(tracking(["a", "c"]), result, result)

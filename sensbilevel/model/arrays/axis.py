@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import label_key, mismatch, order_of_labels
+from sensbilevel.model.alignment import Titled, are_exchanged, label_key, mismatch, order_of_labels, titles_of
 
 
 class Source(Enum):
@@ -64,7 +64,8 @@ class Axis:
         if self.source is Source.PAIRING:
             source = Source.PAIRING
         levels = [[level[place] for place in places] for level in self.levels]
-        return Axis([self.names[place] for place in places], source, levels, misuses=self.misuses) if places else None
+        names = Titled((self.names[place] for place in places), titles_of(self.names))
+        return Axis(names, source, levels, misuses=self.misuses) if places else None
 
     def loosened(self) -> "Axis":
         """The same labels, for entries that they may no longer describe."""
@@ -92,7 +93,7 @@ def paired(left: Axis | None, right: Axis | None) -> Pairing:
     if left.source.value > right.source.value:
         axis, right_order, left_order = paired(right, left)
         return Pairing(axis, left_order, right_order)
-    if left is right or left.names == right.names:
+    if left is right:
         return Pairing(left)
     if right.source is Source.PANDAS:
         return _with_pandas(left, right)
@@ -105,13 +106,19 @@ def _with_pandas(own: Axis, data: Axis) -> Pairing:
         return Pairing(own)
     if own.source is Source.POSITIONS and set(own.keys).isdisjoint(data.keys):  # as in angle[ends] * susceptance
         return Pairing(data.loosened())
-    if own.keys == data.keys:
+    if own.keys == data.keys and not are_exchanged(titles_of(own.names), titles_of(data.names)):
         return Pairing(own)
     return Pairing(own, right=order_of_labels(data.index, own.names, "The pandas data in this expression").tolist())
 
 
 def _of_expressions(firmer: Axis, other: Axis) -> Pairing:
     sources = {firmer.source, other.source}
+    titles = titles_of(firmer.names), titles_of(other.names)
+    if are_exchanged(*titles) and Source.POSITIONS not in sources:
+        raise ModelError(
+            f"Two operands have the levels of their labels in different orders, {titles[0]} and {titles[1]}. Put them "
+            "in one order, as with reorder_levels."
+        )
     if firmer.keys == other.keys:
         return Pairing(firmer)
     if sources == {Source.DATA, Source.POSITIONS}:

@@ -19,8 +19,8 @@ def variable_dimensions(variable: Variable, misuses: list[str]) -> Dimensions:
         return None
     axes: list[Axis | None] = [None, None]
     for dimension, names in enumerate(variable_axes(variable)):
-        index = variable.indexes[dimension] if variable.indexes else ()
-        axes[dimension] = Axis(list(names), Source.VARIABLE, _levels(index), misuses=misuses)
+        index = variable._indexes[dimension] if variable._indexes else ()
+        axes[dimension] = Axis(names, Source.VARIABLE, _levels(index), misuses=misuses)
     return axes[0], axes[1]
 
 
@@ -32,7 +32,7 @@ def parameter_dimensions(shape: tuple[int, ...], value: Any, misuses: list[str])
     for dimension, names in enumerate(axes_of(value)):
         if names:
             index = described(value.axes[dimension], ()) if is_labelled(value) else ()
-            axes[dimension] = Axis(list(names), Source.DATA, _levels(index), misuses=misuses)
+            axes[dimension] = Axis(names, Source.DATA, _levels(index), misuses=misuses)
     return axes[0], axes[1]
 
 

@@ -52,7 +52,7 @@ def located(operand: Operand, key: Any) -> tuple[Any, Dimensions]:
         choice = _chosen(key, None, rows * columns)
     if choice.is_single:
         return choice.positions, None
-    if is_column and isinstance(choice.positions, list) and (rows == 1 or not choice.positions):
+    if is_column and isinstance(choice.positions, list) and rows == 1 and row_axis is not None:
         return (choice.positions, 0), (choice.axis, None)  # Without the column, CasADi would return a row.
     return choice.positions, (choice.axis, None) if choice.axis else UNLABELLED
 

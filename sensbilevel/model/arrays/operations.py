@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.alignment import Axes, entry_labels, have_crossed_titles
 from sensbilevel.model.arrays.axis import Axis, Source, paired
 from sensbilevel.model.arrays.operands import Operand, as_data
 
@@ -47,7 +48,7 @@ def product(left: Operand, right: Operand) -> Operand:
     rows, columns = left.value.shape
     if left.axes is None or right.axes is None:
         return entrywise(ca.mtimes, left, right)
-    if columns == 1 and (right.value.size1() > 1 or (rows == 1 and right.value.size2() == 1)):
+    if columns == 1 and (right.value.size1() > 1 if rows > 1 else right.value.is_scalar()):
         row = _product(left.T, right, left.value.shape)
         return Operand(row.value, None) if right.value.size2() == 1 else row.T
     if left.value.is_scalar() or (right.value.is_scalar() and columns > 1 and left.labels[1] is None):
@@ -112,7 +113,7 @@ def _oriented(operand: Operand, other: Operand) -> Operand:
         return operand.T
     row_axis, column_axis = other.labels
     if own is not None and row_axis is not None and column_axis is not None and own.index.nlevels > 1 and not fits_rows:
-        entries = [f"{row},{column}" for column in column_axis.names for row in row_axis.names]
+        entries = entry_labels(row_axis.names, column_axis.names)
         by_column = operand.taken(0, paired(Axis(entries, Source.VARIABLE), own).right)
         return Operand(ca.reshape(by_column.value, rows, columns), other.axes)
     return operand
@@ -134,8 +135,12 @@ def _is_repeated(operand: Operand, other: Operand, dimension: int) -> bool:
 def _check_not_transposed(left: Operand, right: Operand, dimension: int) -> None:
     own = left.labels[dimension]
     is_crossed = _same_labels(own, right.labels[1 - dimension]) and not _same_labels(own, right.labels[dimension])
-    if is_crossed and (_is_pandas(left) or _is_pandas(right)):
+    if (is_crossed or have_crossed_titles(_names(left), _names(right))) and (_is_pandas(left) or _is_pandas(right)):
         raise ModelError("The DataFrame in this expression has its labels along the other axis. Transpose it with .T.")
+
+
+def _names(operand: Operand) -> Axes:
+    return tuple(() if axis is None else axis.names for axis in operand.labels)
 
 
 def _broadcast(left: Any, right: Any) -> tuple[Any, Any]:
