@@ -40,7 +40,7 @@ def test_entries_go_by_their_names():
     model = shipping(names=(["north", "south"], ["a", "b", "c"]))[0]
     result = solve(model)
     assert result["y[south, a]"] == pytest.approx(4) and result["y"].shape == (2, 3)
-    assert "north,c=2.5" in str(result) and "upper bound on y[north,c]" in str(result)
+    assert str(result).partition(" north ")[2].split()[2] == "2.5" and "upper bound on y[north,c]" in str(result)
     with pytest.raises(KeyError, match=r"Did you mean 'y\[south,a\]'"):
         result["y[soutj,a]"]
 
