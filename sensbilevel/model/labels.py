@@ -29,7 +29,9 @@ class Variable:
     unit: str = ""
     shape: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
-    _indexes: tuple[Index, ...] = field(default=(), repr=False)  # For each dimension, unless all names were plain texts.
+    _indexes: tuple[Index, ...] = field(
+        default=(), repr=False
+    )  # For each dimension, unless all names were plain texts.
 
     def entry(self, index: int) -> str:
         """The name of one entry, such as "flow[3]"."""
