@@ -406,3 +406,14 @@ def test_a_pessimist_keeps_the_worst_price():
     earned = [20, 0, 0, 0, 0]
     check(model, {"bid[0]": earned, "bid[1]": [0] * 5}, pessimistic=True)
     check(model, {"bid[0]": [0] * 5, "bid[1]": earned})
+
+
+def test_a_follower_without_multipliers_has_no_slope_in_what_moves_its_row():
+    """The reply is y = -sqrt(room), which has an infinite slope at zero and no value below. And x is the target."""
+    model = Model("Double root")
+    x = model.leader.variable("x", start=1)
+    y = model.follower.variable("y", start=1)
+    model.leader.minimize((x - model.parameter("target", 1)) ** 2 + y**2)
+    model.follower.minimize(x**2 * y)
+    model.follower.subject_to(y**2 <= model.parameter("room", 0))
+    check(model, {"room": None, "target": [0, 1, 0]})

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from sensbilevel.explain.sensitivity.conditions.draft import PROBE, Rows, stacked
 from sensbilevel.explain.sensitivity.conditions.lengths import HAIR
+from sensbilevel.explain.sensitivity.divergence import diverging_multipliers, infinitely_steep
 from sensbilevel.explain.sensitivity.multipliers import LEAST_RESIDUAL, widest
 from sensbilevel.explain.sensitivity.piece import EXACT, FAR, Piece
 from sensbilevel.explain.sensitivity.singular import (
@@ -36,6 +37,11 @@ NAMED = 3  # A reason names so many rows.
 
 TIE = "The optimum is not unique, and the parameter decides among the optima."
 STEEP = "The model has no finite slope in the parameter."
+NO_MULTIPLIERS = "It moves a constraint that has no multiplier at the exact optimum, so the slope may be infinite."
+NEAR_A_SINGULARITY = (
+    "The constraints of the follower, or of a worst case, seem to have no multipliers at the exact optimum. So the "
+    "derivatives are approximate, and a kink may go unreported."
+)
 
 
 @dataclass
@@ -67,17 +73,21 @@ def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
     right.data[~np.isfinite(right.data)] = 0
     strengths = largest_entries(right.T)
     error = max(MOVES, program.draft.tolerance, MARGIN * piece.imbalance)
-    noise = error * strengths + NO_EFFECT / np.maximum(np.abs(program.draft.parameters[wanted]), 1)
+    noise = error * strengths + NO_EFFECT / program.draft.parameter_sizes[wanted]
 
     probes = piece.inverse.probes()
     kinks = _bends(piece, right, wanted)
     kinks |= _crossings(piece, right, wanted, noise)
     kinks |= _conflicts(piece, right, np.flatnonzero(np.abs(right.T @ probes).max(axis=1) > noise))
+    diverging = diverging_multipliers(piece)
+    kinks |= dict.fromkeys(infinitely_steep(piece, diverging, right, wanted).tolist(), NO_MULTIPLIERS)
     kinks |= dict.fromkeys(np.flatnonzero(is_steep).tolist(), STEEP)
 
     # An unknown that Newton's method would move far lies where the objective is all but flat.
     shown = np.flatnonzero(program.free < count)
-    is_loose = is_moved(probes[shown]) | (np.abs(piece.step(piece.correction))[shown] > FAR)
+    is_flat = np.abs(piece.step(piece.correction)) > FAR
+    is_flat[program.A[diverging[:, 0]].indices] = False  # Unless it is on its way to the double root of a row.
+    is_loose = is_moved(probes[shown]) | is_flat[shown]
     is_unique = np.ones(1 + count, bool)
     is_unique[1 + program.free[shown]] = ~is_loose
     shown = shown[~is_loose]
@@ -96,6 +106,8 @@ def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
     found = Derivatives(matrix, is_unique, kinks, value, program.objective_unit, MARGIN * piece.imbalance)
     if piece.imbalance > LEAST_RESIDUAL:
         found.reservation = f"The result is stationary only to {piece.imbalance:.0e}, so all this is approximate."
+    elif len(diverging):
+        found.reservation = NEAR_A_SINGULARITY
     return found
 
 
@@ -166,7 +178,7 @@ def _bends(piece: Piece, right: Any, wanted: Array) -> dict[int, str]:
     for column in np.flatnonzero(right.getnnz(axis=0)).tolist():
         step = piece.step(piece.inverse.solve(right[:, [column]].toarray()).ravel())
         parameter = wanted[column]
-        scale = PROBE / max(max_norm(step), 1 / max(abs(draft.parameters[parameter]), 1))
+        scale = PROBE / max(max_norm(step), 1 / draft.parameter_sizes[parameter])
         of_parameters = scale * (np.arange(len(draft.parameters)) == parameter)
         moved = np.array(changes(scale * program.in_user_units(step), of_parameters))
         excess = np.where(draft.is_inequality[level], moved, np.abs(moved)).max(axis=0)

@@ -84,6 +84,7 @@ class Draft:
         unknowns, values, lengths: The column of all unknowns, and their values and lengths.
         is_inequality: For each row, whether it stands for row <= 0, and not for row = 0.
         pairs: Each line has two inequalities, of which one must hold with equality.
+        supporting: Each line has a row of an inner problem and its multiplier, which is not zero.
         releasable: Each line has an inequality and its multiplier, which is positive but has other values too.
             The row may let go where the multiplier is zero.
         shifting: The multipliers that may take such other values.
@@ -101,6 +102,7 @@ class Draft:
         self.lengths = np.zeros(0)
         self.is_inequality = np.zeros(0, bool)
         self.pairs = np.zeros((0, 2), int)
+        self.supporting = np.zeros((0, 2), int)
         self.releasable = np.zeros((0, 2), int)
         self.shifting = np.zeros(0, int)
         self.replies = np.zeros(0, int)
@@ -113,6 +115,11 @@ class Draft:
     def rows(self) -> Rows:
         """All the rows."""
         return stacked(self._rows)
+
+    @property
+    def parameter_sizes(self) -> Array:
+        """The change in each parameter that counts as large: its own magnitude, or 1 if that is less."""
+        return np.maximum(np.abs(self.parameters), 1)
 
     @contextmanager
     def if_stationary(self) -> Iterator[None]:

@@ -111,7 +111,9 @@ def add_optimality(
     draft.replies = np.concatenate([draft.replies, added[is_zero], of_signs])
     draft.add_rows(named(slopes(objective + ca.dot(multipliers, rows.column))), False)
     draft.idle = ca.vertcat(draft.idle, entries(-multipliers, np.flatnonzero(is_inequality & ~is_zero)))
-    draft.releasable = np.vstack([draft.releasable, np.column_stack([added, columns])[is_releasable]])
+    with_multipliers = np.column_stack([added, columns])
+    draft.supporting = np.vstack([draft.supporting, with_multipliers[np.abs(shares) > draft.tolerance]])
+    draft.releasable = np.vstack([draft.releasable, with_multipliers[is_releasable]])
     draft.shifting = np.append(draft.shifting, columns[is_shifting])
 
     sources = np.full(total, len(row_units))  # A row that does not bind gets the zero at the end.
