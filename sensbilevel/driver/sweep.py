@@ -71,26 +71,19 @@ def sweep(
     headings: list[str] = []
     for name in axes:
         headings.append(_unused(name, (*RUN_COLUMNS, *headings)))
-    line_length = len(list(axes.values())[-1])
     cold_start: dict[str, Any] = {name: settings.pop(name) for name in ("x0", "y0") if name in settings}
     rows: list[dict[str, Any]] = []
-    last_success: Result | None = None
-    first_in_line: Result | None = None
+    starts = _WarmStarts(line_length=len(list(axes.values())[-1]))
     with suppress(KeyboardInterrupt), interruptible(), reporter(progress, len(points), "values") as report:
         for point in points:
-            if len(rows) % line_length == 0:  # The beginning of the last line is nearer than its end.
-                last_success = first_in_line or last_success
-                first_in_line = None
             current = waiting.popleft()  # Dropping a problem frees the buffers and matrices that are its own.
-            results = _solve_warm_or_cold(current, last_success, cold_start, settings)
+            results = _solve_warm_or_cold(current, starts.nearest, cold_start, settings)
             result = _reported(results)
             work = {name: sum(getattr(one, name) for one in results) for name in _WORK_COLUMNS}
             rows.append(_row(dict(zip(headings, point.values())), current, result) | work)
             if result.status == Status.INTERRUPTED:
                 break
-            if result.success:
-                last_success = result
-                first_in_line = first_in_line or result
+            starts.move_on(result)
             report(len(rows))
     not_started = {"status": Status.INTERRUPTED.value, "success": False, "message": "Not started."}
     rows += [dict(zip(headings, point.values())) | not_started for point in points[len(rows) :]]
@@ -100,8 +93,33 @@ def sweep(
     return table
 
 
+class _WarmStarts:
+    """Chooses the start for each point of a grid that is solved line by line.
+
+    Attributes:
+        nearest: The latest success. For the first point of a line it is the first success of the line before, which
+            is nearer than that line's end.
+    """
+
+    def __init__(self, line_length: int) -> None:
+        self.nearest: Result | None = None
+        self._line_length = line_length
+        self._solved = 0
+        self._first_in_line: Result | None = None
+
+    def move_on(self, result: Result) -> None:
+        """Take the result at the current point, and go to the next."""
+        if result.success:
+            self.nearest = result
+            self._first_in_line = self._first_in_line or result
+        self._solved += 1
+        if self._solved % self._line_length == 0:
+            self.nearest = self._first_in_line or self.nearest
+            self._first_in_line = None
+
+
 def _checked_axes(parameter: Any, values: Any, parameters: Any) -> dict[str, list[Any]]:
-    """The values of each swept parameter as a list, once the three arguments have been checked."""
+    """Check the three arguments, and return the values of each swept parameter as a list."""
     if isinstance(parameter, Mapping):
         if values is not None:
             raise OptionError("parameter already maps each name to its values. Leave values out.")
@@ -125,7 +143,7 @@ def _checked_axes(parameter: Any, values: Any, parameters: Any) -> dict[str, lis
 
 
 def _checked_values(parameter: str, values: Any, parameters: Any) -> list[Any]:
-    """The values of one parameter as a list."""
+    """Return the values of one swept parameter as a list. It must not be among the fixed `parameters` too."""
     import pandas as pd
 
     if isinstance(values, pd.DataFrame):  # Going through it would give the labels of its columns.
@@ -145,7 +163,7 @@ def _checked_values(parameter: str, values: Any, parameters: Any) -> list[Any]:
 def _solve_warm_or_cold(
     problem: Problem, earlier: Result | None, cold_start: dict[str, Any], settings: dict[str, Any]
 ) -> list[Result]:
-    """The result from the earlier solution and, if that settles nothing or there is none, from the cold start."""
+    """Solve from the earlier solution and, if that settles nothing or there is none, from the cold start."""
     results = []
     if earlier is not None and (len(earlier.x), len(earlier.y)) == (problem.n, problem.m):
         warm = solve(problem, x0=earlier.x, y0=earlier.y, **settings)
@@ -157,7 +175,7 @@ def _solve_warm_or_cold(
 
 
 def _reported(results: list[Result]) -> Result:
-    """The last result with a verified point. It is the very last if that was interrupted, or if none has one."""
+    """Return the last result with a verified point, or the very last if that was interrupted or none has one."""
     verified = [result for result in results if result.certificate.feasible]
     if results[-1].status == Status.INTERRUPTED or not verified:
         return results[-1]
@@ -165,7 +183,7 @@ def _reported(results: list[Result]) -> Result:
 
 
 def _row(swept: dict[str, Any], problem: Problem, result: Result) -> dict[str, Any]:
-    """The table's row for these values of the parameters, apart from the work that it took."""
+    """Return the table's row for these values of the parameters, apart from the work that it took."""
     row = {**swept, **dict.fromkeys(RUN_COLUMNS, np.nan)}
     row |= {"status": result.status.value, "success": result.success, "message": result.message}
     row |= {column: getattr(result, name) for column, name in _PROOF_COLUMNS.items()}
@@ -186,7 +204,7 @@ def _row(swept: dict[str, Any], problem: Problem, result: Result) -> dict[str, A
 
 
 def _table(rows: list[dict[str, Any]], headings: list[str], with_proofs: bool) -> "pd.DataFrame":
-    """The rows with their columns in order. The variables and then the multipliers stand in the middle."""
+    """Put the columns in order. The variables and then the multipliers stand in the middle."""
     import pandas as pd
 
     table = pd.DataFrame(rows)
@@ -197,7 +215,7 @@ def _table(rows: list[dict[str, Any]], headings: list[str], with_proofs: bool) -
 
 
 def _units(problem: Problem, headings: list[str]) -> dict[str, str]:
-    """The unit of each column that belongs to a variable with one."""
+    """Return the unit of each column that belongs to a variable with one."""
     units: dict[str, str] = {}
     taken = {*headings, *RUN_COLUMNS}
     for variable in problem.labels.variables:
@@ -210,7 +228,7 @@ def _units(problem: Problem, headings: list[str]) -> dict[str, str]:
 
 
 def _unused(name: str, taken: Container[str]) -> str:
-    """The name, with as many underscores appended as it takes to be new."""
+    """Return the name, with as many underscores appended as it takes to be new."""
     while name in taken:
         name += "_"
     return name

@@ -25,6 +25,7 @@ class _Walls(NamedTuple):
     """The walls at one case, with the entries of the case and the walls in units of their own sizes.
 
     Attributes:
+        slacks: How far the case lies inside each wall.
         normals, shifts: The Jacobians in the continuous entries of the case, and in the design.
         units, sizes: The units of those entries, and of the walls.
     """
@@ -72,14 +73,14 @@ class Motions:
         walls = self._walls_at(design, case)
         is_moving = walls.shifts.any(axis=1)
         is_active = walls.slacks <= ACTIVE
-        is_near = is_moving & ~is_active
+        is_weighted = is_moving & ~is_active
         is_inequality = np.arange(len(walls.slacks)) < self._constraint.set_rows.inequality_count
-        weights = HOMOTHETY * ((is_near | is_active) & is_inequality) / walls.sizes
+        weights = HOMOTHETY * ((is_weighted | is_active) & is_inequality) / walls.sizes
         no_rows = np.zeros(self._constraint.requirements.size)
         _, hessian, mixed = self._derivatives(design, case, walls, weights, no_rows)
-        weighted = walls.normals[is_near].T / walls.slacks[is_near]
-        hessian = hessian + weighted @ walls.normals[is_near]
-        mixed = mixed + weighted @ walls.shifts[is_near]
+        weighted = walls.normals[is_weighted].T / walls.slacks[is_weighted]
+        hessian = hessian + weighted @ walls.normals[is_weighted]
+        mixed = mixed + weighted @ walls.shifts[is_weighted]
         # A wall that moves inwards may push the case off one that stands still.
         slope = self._slope(walls, hessian, mixed, [is_active & is_moving, is_active & ~is_moving])
         return Motion(design, slope) if slope.any() else None
@@ -90,8 +91,9 @@ class Motions:
         moving = np.flatnonzero(walls.shifts.any(axis=1) & walls.normals.any(axis=1))
         steps = []
         for wall in moving[np.argsort(walls.slacks[moving])][:most]:
-            steps.append(np.zeros(len(case.values)))
-            steps[-1][self._free] = -walls.normals[wall] * walls.units
+            step = np.zeros(len(case.values))
+            step[self._free] = -walls.normals[wall] * walls.units
+            steps.append(step)
         return steps
 
     def following(self, design: Array, case: Case) -> Following | None:
@@ -103,9 +105,9 @@ class Motions:
         multipliers = np.zeros(len(walls.slacks))
         gradient, _, _ = self._derivatives(design, case, walls, multipliers, row)
         is_active = (walls.slacks <= ACTIVE) & walls.normals.any(axis=1)
-        residual = gradient
         if not np.isfinite(gradient).all():
             return None
+        residual = gradient
         if is_active.any():
             multipliers[is_active], _ = nnls(walls.normals[is_active].T, -gradient)
             residual = gradient + walls.normals.T @ multipliers
@@ -129,12 +131,14 @@ class Motions:
         return Following(design, multipliers, size, hessian, mixed[moves] / size, normals, walls.shifts[binds])
 
     def _walls_at(self, design: Array, case: Case) -> _Walls:
+        """Linearise the walls. A wall's size is the 1-norm of its normal or, if it has no slope, its own magnitude."""
         values, *nonzeros = self._walls(design, case.values)
         normals, shifts = (np.nan_to_num(one.dense(part)) for one, part in zip(self._wall_patterns, nonzeros))
         units = np.maximum(np.abs(case.values), np.minimum(self._set.at(design).units, 1.0))[self._free]
         normals = normals[:, self._free] * units
         sizes = np.abs(normals).sum(axis=1)  # Opposite walls must have the same size.
-        sizes = np.where(sizes > NOISE * np.abs(values), sizes, np.abs(values) + (values == 0))
+        magnitudes = np.where(values == 0, 1.0, np.abs(values))
+        sizes = np.where(sizes > NOISE * np.abs(values), sizes, magnitudes)
         return _Walls(-values / sizes, normals / sizes[:, None], shifts / sizes[:, None], units, sizes)
 
     def _derivatives(

@@ -58,7 +58,8 @@ class Opponent:
         rows = np.arange(constraint.requirements.size) if constraint.recourse.size else np.array([case.row])
         # In these units a master's verification asks as much of a large row as that of the case does, and no more.
         _, sizes = self.requirements.evaluate(design, case.values, case.recourse)
-        units = nearest_power_of_two(np.maximum(sizes[rows], 1.0) * TOLERANCE / POLISHED_TOLERANCE / 2)
+        allowed = TOLERANCE * np.maximum(sizes[rows], 1.0)
+        units = nearest_power_of_two(allowed / POLISHED_TOLERANCE / 2)  # The half leaves room for rounding up.
         motion = self._motions.keeping_its_place(design, case) if constraint.set_moves else None
         return KeptCase(
             constraint, case.values, case.recourse, rows, self._function_of(rows), units, motion, excess=case.excess

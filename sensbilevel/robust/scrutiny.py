@@ -49,6 +49,7 @@ class RobustScrutiny:
         return self._failures.get(np.append(x, y).tobytes(), {})
 
     def __call__(self, certificate: Certificate, x: Array, y: Array, prove: bool) -> Certificate:
+        """Return the certificate of this point with the evidence on each `for_all`, and as refused if one fails."""
         if not np.isfinite(np.append(x, y)).all():
             return certificate
         reported: dict[Opponent, list[Case]] = {}
@@ -72,6 +73,7 @@ class RobustScrutiny:
         return self._accepted(certificate, x, y, reported)
 
     def _verdict(self, opponent: Opponent, design: Array, prove: bool) -> Verdict:
+        """Judge a design once. A proof that took only the usual work also serves when one is asked for."""
         key = opponent, design.tobytes(), prove
         if key not in self._verdicts:
             usual = self._verdicts.get((opponent, design.tobytes(), False))
@@ -85,6 +87,7 @@ class RobustScrutiny:
 
     def _to_report(self, constraint: RobustConstraint, cases: list[Case]) -> list[Case]:
         """Return the distinct cases that fail; or else those that bind; or else the one that comes nearest."""
+        # Cases that bind exactly keep their order, which rounding would otherwise decide.
         ordered = sorted(cases, key=lambda case: 0.0 if abs(case.excess) <= FEASIBLE else -case.excess)
         failing = self._failing(ordered)
         chosen = failing or [case for case in ordered if case.excess > -BINDING] or ordered[:1]
@@ -100,6 +103,7 @@ class RobustScrutiny:
         return distinct[:MOST_FAILURES] if failing else distinct
 
     def _rejected(self, certificate: Certificate, failed: Sequence[ForAllEvidence]) -> Certificate:
+        """Return the certificate as infeasible, with the objections to these constraints after any that it had."""
         objections = [objection(evidence) for evidence in failed]
         if not certificate.feasible:
             objections.insert(0, certificate.message.partition(": ")[2].removesuffix("."))
@@ -108,7 +112,7 @@ class RobustScrutiny:
         return replace(
             certificate,
             feasible=False,
-            message=f"Not {self._feasible}: {', and '.join(objections)}.",
+            message=f"Not {self._word_for_feasible}: {', and '.join(objections)}.",
             violated=(*certificate.violated, *dict.fromkeys(names))[:MAX_NAMED],
             leader_violation=max([certificate.leader_violation, *(-case.margin for _, case in broken)]),
             stationarity="none",
@@ -117,8 +121,9 @@ class RobustScrutiny:
     def _accepted(
         self, certificate: Certificate, x: Array, y: Array, reported: Mapping[Opponent, Sequence[Case]]
     ) -> Certificate:
+        """Return the certificate with the basis of the verdict, and with the stationarity that the cases explain."""
         margins = [case.margin for evidence in certificate.for_all for case in evidence.cases]
-        of_follower = "" if self._stands_alone else certificate.message
+        of_follower = "" if self._has_no_follower else certificate.message
         certificate = replace(
             certificate,
             message=acceptance(of_follower, certificate.for_all),
@@ -154,12 +159,12 @@ class RobustScrutiny:
         )
 
     @property
-    def _stands_alone(self) -> bool:
+    def _has_no_follower(self) -> bool:
         return isinstance(self._problem, SingleLevelProblem)
 
     @property
-    def _feasible(self) -> str:
-        return "feasible" if self._stands_alone else "bilevel-feasible"
+    def _word_for_feasible(self) -> str:
+        return "feasible" if self._has_no_follower else "bilevel-feasible"
 
 
 def _of_one_kind(case: Case, others: Sequence[Case]) -> list[Case]:

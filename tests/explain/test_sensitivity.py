@@ -14,7 +14,8 @@ import scipy.sparse as sp
 
 from sensbilevel import Model, OptionError, Result, load, sensitivity, solve
 from sensbilevel.cli import main
-from sensbilevel.explain.sensitivity.singular import Pseudoinverse, ReducedInverse, null_basis, saddle
+from sensbilevel.explain.sensitivity.singular import Pseudoinverse, ReducedInverse, null_basis
+from sensbilevel.explain.sensitivity.sparse import saddle
 
 EXPERIMENT = runpy.run_path(str(Path(__file__).parents[2] / "experiments" / "sensitivities.py"))
 NAN = np.nan

@@ -6,4 +6,8 @@
 3. `critical.py` finds the rows that bind at no cost, and so may let go. In most problems there are none.
 4. `piece.py` factorises the KKT matrix of the other rows, and `derivatives.py` solves with it for every parameter. The
    matrix may be singular: its null space tells which variables are not unique, and which parameters make a kink.
+5. `optimum.py` compares the pieces, and the optima that are as good, and `table.py` names the rows and the columns.
+
+`rivals.py` finds the follower's tied replies, and `divergence.py` an inner problem without multipliers. The linear
+algebra is in `multipliers.py`, `singular.py` and `sparse.py`.
 """

@@ -47,8 +47,7 @@ def critical_pieces(program: Linearised, balance: Balance, is_pessimistic: bool)
         piece = cone.opened(~covered, nothing)
         if not (piece & ~covered).any():
             break
-        while (more := cone.opened(~piece, piece) & ~piece).any():
-            piece = piece | more
+        piece = cone.widened(piece)
         pieces.append(piece)
         covered = covered | piece
     return pieces or [nothing]
@@ -83,16 +82,18 @@ class _Cone:
         shift = variables[shifts[np.searchsorted(shifting, multipliers)]]
         step = variables[program.columns(multipliers)]
         balanced = sp.csr_matrix(program.A[:, program.columns(shifting)] @ variables[shifts])
+        # Each block is a matrix with the lower and the upper limit of its rows.
         blocks: list[tuple[Any, Any, Any]] = [
-            (program.A @ variables[self._steps] + opening @ variables[self._slacks], 0.0, 0.0),
+            (program.A @ variables[self._steps] + opening @ variables[self._slacks], 0.0, 0.0),  # A d + s = 0
+            # The binary of a pair lets its first row open, or else its second.
             (slacks_of(self._first) - variables[self._binaries], -np.inf, 0.0),
             (slacks_of(draft.pairs[:, 1]) + of_pairs, -np.inf, 1.0),
             # A releasable row opens only at other multipliers, among which its own is zero and stays so.
-            (balanced[balanced.getnnz(axis=1) > 0], 0.0, 0.0),
-            (shift, -shares, np.inf),
-            (shift + REACH * of_releasable, -np.inf, REACH - shares),
-            (step + REACH * of_releasable, -np.inf, REACH),
-            (step + REACH * shift, -REACH * shares, np.inf),
+            (balanced[balanced.getnnz(axis=1) > 0], 0.0, 0.0),  # The shift keeps the inner problem stationary.
+            (shift, -shares, np.inf),  # The shifted multiplier is not negative,
+            (shift + REACH * of_releasable, -np.inf, REACH - shares),  # and is zero if the row opens.
+            (step + REACH * of_releasable, -np.inf, REACH),  # The step then does not raise it,
+            (step + REACH * shift, -REACH * shares, np.inf),  # and never takes it below zero.
         ]
         self._row_limits = Limits(
             np.concatenate([np.broadcast_to(lower, matrix.shape[0]) for matrix, lower, _ in blocks]),
@@ -103,6 +104,14 @@ class _Cone:
         for bounded in (self._slacks, self._binaries):
             self._limits.lower[bounded] = 0
             self._limits.upper[bounded] = 1
+
+    def widened(self, piece: Array) -> Array:
+        """Return the rows of this piece, with all others that critical steps can open along with them."""
+        while True:
+            more = self.opened(~piece, piece) & ~piece
+            if not more.any():
+                return piece
+            piece = piece | more
 
     def opened(self, wanted: Array, piece: Array) -> Array:
         """Mark the rows that a critical step opens. It opens `wanted` ones if it can, and fits the rows of `piece`."""

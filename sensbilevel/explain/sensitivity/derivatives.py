@@ -10,25 +10,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.explain.sensitivity.conditions.draft import PROBE, Rows, stacked
+from sensbilevel.explain.sensitivity.conditions.draft import TRIAL_SHARE, Rows, stacked
 from sensbilevel.explain.sensitivity.conditions.lengths import HAIR
 from sensbilevel.explain.sensitivity.divergence import diverging_multipliers, infinitely_steep
 from sensbilevel.explain.sensitivity.multipliers import LEAST_RESIDUAL, widest
-from sensbilevel.explain.sensitivity.piece import EXACT, FAR, Piece
-from sensbilevel.explain.sensitivity.singular import (
-    MOVES,
-    PROBES,
-    is_moved,
-    largest_entries,
-    row_sizes,
-    scaled,
-    without_noise,
-)
+from sensbilevel.explain.sensitivity.piece import EXACT_IMBALANCE, LONGEST_CORRECTION, Piece
+from sensbilevel.explain.sensitivity.singular import MOVES, PROBES, is_moved
+from sensbilevel.explain.sensitivity.sparse import largest_entries, row_sizes, scaled, without_noise
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED
 
 NO_EFFECT = 1e-9  # A scaled change below this, for a parameter that changes by its own size or by 1, is rounding.
 MARGIN = 10  # A right side may leave the range of the matrix by so many times the error of the point.
+TRACE = HAIR**0.5  # A smaller change comes only from the hair by which an unknown was moved off zero.
 BENT = 1e-2  # A row without slope is broken by a step that changes it by this share of what any other step does.
 JOINT_ROWS = 50  # So many rows that let go are also tested for holding each other in place. Each takes a solve.
 EXPLAINED = 200  # The rows that make a kink are named for so many parameters. Each takes a projection.
@@ -71,33 +65,27 @@ def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
     right, objective = piece.in_parameters(wanted)
     is_steep = ~np.isfinite(objective + np.asarray(right.sum(axis=0)).ravel())
     right.data[~np.isfinite(right.data)] = 0
-    strengths = largest_entries(right.T)
-    error = max(MOVES, program.draft.tolerance, MARGIN * piece.imbalance)
-    noise = error * strengths + NO_EFFECT / program.draft.parameter_sizes[wanted]
-
-    probes = piece.inverse.probes()
-    kinks = _bends(piece, right, wanted)
-    kinks |= _crossings(piece, right, wanted, noise)
-    kinks |= _conflicts(piece, right, np.flatnonzero(np.abs(right.T @ probes).max(axis=1) > noise))
     diverging = diverging_multipliers(piece)
+    kinks = _kinks(piece, right, wanted)
     kinks |= dict.fromkeys(infinitely_steep(piece, diverging, right, wanted).tolist(), NO_MULTIPLIERS)
     kinks |= dict.fromkeys(np.flatnonzero(is_steep).tolist(), STEEP)
 
     # An unknown that Newton's method would move far lies where the objective is all but flat.
-    shown = np.flatnonzero(program.free < count)
-    is_flat = np.abs(piece.step(piece.correction)) > FAR
+    is_flat = np.abs(piece.step(piece.correction)) > LONGEST_CORRECTION
     is_flat[program.A[diverging[:, 0]].indices] = False  # Unless it is on its way to the double root of a row.
-    is_loose = is_moved(probes[shown]) | is_flat[shown]
+    shown = np.flatnonzero(program.free < count)
+    is_undetermined = is_moved(piece.inverse.probes()[shown]) | is_flat[shown]
     is_unique = np.ones(1 + count, bool)
-    is_unique[1 + program.free[shown]] = ~is_loose
-    shown = shown[~is_loose]
+    is_unique[1 + program.free[shown]] = ~is_undetermined
+    shown = shown[~is_undetermined]
+
     changes = piece.inverse.between(sp.identity(piece.inverse.size, format="csr")[shown], right)
-    least = np.maximum(CANCELLED * strengths, HAIR**0.5)
+    least = np.maximum(CANCELLED * largest_entries(right.T), TRACE)
     changes[np.abs(changes) < least] = 0
     changes *= (piece.factors[shown] * program.lengths[shown])[:, None]
 
     # This takes the objective's derivative at the exact optimum, and not at the result, to first order.
-    if max_norm(piece.step(piece.correction)) <= FAR or piece.imbalance <= EXACT:
+    if max_norm(piece.step(piece.correction)) <= LONGEST_CORRECTION or piece.imbalance <= EXACT_IMBALANCE:
         objective -= program.objective_unit * (right.T @ piece.correction)
     matrix = np.zeros((1 + count, len(wanted)))
     matrix[0] = np.where(np.abs(objective) < least * program.objective_unit, 0.0, objective)
@@ -111,7 +99,19 @@ def on_piece(piece: Piece, wanted: Array, count: int) -> Derivatives:
     return found
 
 
-def _conflicts(piece: Piece, right: Any, columns: Array) -> dict[int, str]:
+def _kinks(piece: Piece, right: Any, wanted: Array) -> dict[int, str]:
+    """Return the columns of the `right` sides that have no derivative on this piece, each with the reason."""
+    draft = piece.program.draft
+    error = max(MOVES, draft.tolerance, MARGIN * piece.imbalance)
+    noise = error * largest_entries(right.T) + NO_EFFECT / draft.parameter_sizes[wanted]
+    in_null_space = np.abs(right.T @ piece.inverse.probes()).max(axis=1)
+    kinks = _bends(piece, right, wanted)
+    kinks |= _crossings(piece, right, wanted, noise)
+    kinks |= _inconsistencies(piece, right, np.flatnonzero(in_null_space > noise))
+    return kinks
+
+
+def _inconsistencies(piece: Piece, right: Any, columns: Array) -> dict[int, str]:
     """Say why the system has no solution for these right sides, from their parts in the null space."""
     reasons = dict.fromkeys(columns.tolist(), "Other constraints bind on either side.")
     for column in columns[:EXPLAINED].tolist():
@@ -131,19 +131,20 @@ def _conflicts(piece: Piece, right: Any, columns: Array) -> dict[int, str]:
 def _crossings(piece: Piece, right: Any, wanted: Array, noise: Array) -> dict[int, str]:
     """Find the parameters that move a watched row, or one that has let go, so that it is crossed on one side.
 
+    With B the slopes of such rows in the unknowns, a parameter moves them by B K^+ right, plus their own slope in it.
     A row that the null space moves is no obstacle, since another optimum lies inside it.
     """
     program = piece.program
     inverse = piece.inverse
-    loose = stacked([piece.released, program.draft.watched])
-    if not len(loose.names):
+    unheld = stacked([piece.released, program.draft.watched])
+    if not len(unheld.names):
         return {}
     size = len(program.free)
-    B, units = program.jacobian(loose.column)
+    B, units = program.jacobian(unheld.column)
     B = scaled(B, columns=piece.factors[:size])
     norms = row_sizes(B)
     B = sp.hstack([scaled(B, 1 / norms), sp.csr_matrix((B.shape[0], inverse.size - size))], "csr")
-    direct = scaled(program.draft.jacobian(loose.column, program.draft.p)[:, wanted], 1 / (units * norms))
+    direct = scaled(program.draft.jacobian(unheld.column, program.draft.p)[:, wanted], 1 / (units * norms))
 
     is_movable = is_moved(B @ inverse.probes())
     tests = sp.identity(len(is_movable), format="csr")[~is_movable]
@@ -160,7 +161,7 @@ def _crossings(piece: Piece, right: Any, wanted: Array, noise: Array) -> dict[in
     reasons = {}
     for column in np.flatnonzero(is_crossed.any(axis=0)).tolist():
         rows = tests[np.flatnonzero(is_crossed[:, column])].indices
-        reasons[column] = f"A limit is just reached, and acts on one side only{_listed(loose, rows)}."
+        reasons[column] = f"A limit is just reached, and acts on one side only{_listed(unheld, rows)}."
     return reasons
 
 
@@ -168,20 +169,20 @@ def _bends(piece: Piece, right: Any, wanted: Array) -> dict[int, str]:
     """Find the parameters whose step breaks a row that has no slope, and that the linear system therefore omits."""
     program = piece.program
     draft = program.draft
-    level = np.flatnonzero(program.A.getnnz(axis=1) == 0)
-    rows = program.rows.at(level)
+    without_slope = np.flatnonzero(program.A.getnnz(axis=1) == 0)
+    rows = program.rows.at(without_slope)
     changes = draft.changes(rows.column)
-    usual = np.abs(changes(draft.probe, 0.0)).max(axis=0, initial=0)
+    usual = np.abs(changes(draft.trial_step, 0.0)).max(axis=0, initial=0)
     reasons: dict[int, str] = {}
     if not (usual > 0).any():
         return reasons
     for column in np.flatnonzero(right.getnnz(axis=0)).tolist():
         step = piece.step(piece.inverse.solve(right[:, [column]].toarray()).ravel())
         parameter = wanted[column]
-        scale = PROBE / max(max_norm(step), 1 / draft.parameter_sizes[parameter])
+        scale = TRIAL_SHARE / max(max_norm(step), 1 / draft.parameter_sizes[parameter])
         of_parameters = scale * (np.arange(len(draft.parameters)) == parameter)
         moved = np.array(changes(scale * program.in_user_units(step), of_parameters))
-        excess = np.where(draft.is_inequality[level], moved, np.abs(moved)).max(axis=0)
+        excess = np.where(draft.is_inequality[without_slope], moved, np.abs(moved)).max(axis=0)
         broken = np.flatnonzero((excess > BENT * usual) & (usual > 0))
         if broken.size:
             reasons[column] = f"A condition has no slope at the optimum, yet restricts it{_listed(rows, broken)}."

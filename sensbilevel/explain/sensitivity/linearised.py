@@ -9,7 +9,7 @@ import numpy as np
 from sensbilevel.explain.sensitivity.conditions.draft import NotStationary
 from sensbilevel.explain.sensitivity.conditions.writer import Conditions
 from sensbilevel.explain.sensitivity.multipliers import Balance, typical
-from sensbilevel.explain.sensitivity.singular import scaled
+from sensbilevel.explain.sensitivity.sparse import scaled
 from sensbilevel.model.checks import Expression
 from sensbilevel.numerics.arrays import Array
 
@@ -24,7 +24,8 @@ class Linearised:
     """
 
     def __init__(self, conditions: Conditions) -> None:
-        self.draft = draft = conditions.draft
+        draft = conditions.draft
+        self.draft = draft
         self.conditions = conditions
         self.objective = conditions.objective
         self.rows = draft.rows

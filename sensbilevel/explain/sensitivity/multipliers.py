@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.explain.sensitivity.singular import PROBES, Pseudoinverse, is_moved, row_sizes, saddle, scaled
+from sensbilevel.explain.sensitivity.singular import PROBES, Pseudoinverse, is_moved
+from sensbilevel.explain.sensitivity.sparse import row_sizes, saddle, scaled
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.solvers.highs import HighsModel
 
+NEGLIGIBLE = np.finfo(float).eps ** 0.75  # A size below this share of the largest has under four correct digits.
 CLEARLY_POSITIVE = 1e-3  # A multiplier is raised to this share of its unit, which leaves room for many others.
 LEAST_RESIDUAL = 1e-5  # A residual of stationarity below this share of its terms is the solve's own error.
 RESIDUAL_TOLERANCES = 10  # So is one below so many times the tolerance of the active set.
@@ -23,9 +25,10 @@ class Balance:
         inverse: The pseudoinverse of [[0, A'], [A, 0]], for the rows that are not fixed.
         probes, is_unique: Random changes of them that keep the balance, and which of them no such change moves.
         units: For each, the size at which it matters to the equation of one of its variables.
-        residual, imbalance, holds: What is left of the gradient, the largest share of its terms that an entry of that
-            has, and whether that is negligible.
-        error: The share of its terms up to which a residual is negligible, and of its unit a multiplier's wrong sign.
+        residual: A'm + gradient.
+        imbalance: The largest entry of the residual, each relative to its own terms.
+        error: The largest imbalance that is negligible. A multiplier may also be this share of its unit below zero.
+        holds: Whether the imbalance is negligible, so that the point is stationary on these rows.
     """
 
     def __init__(
@@ -34,7 +37,8 @@ class Balance:
         """`sizes` are those of the gradient's entries around the point."""
         count, size = A.shape
         is_free = np.ones(count, bool) if fixed is None else ~fixed
-        self.inverse = inverse = Pseudoinverse(saddle(sp.csr_matrix((size, size)), A[is_free]))
+        inverse = Pseudoinverse(saddle(sp.csr_matrix((size, size)), A[is_free]))
+        self.inverse = inverse
         right = np.append(-gradient - A.T @ known, np.zeros(is_free.sum()))
         self.multipliers = known.copy()
         self.multipliers[is_free] += inverse.solve(right - inverse.null_part(right))[size:]
@@ -53,7 +57,7 @@ class Balance:
 
 def typical(sizes: Array) -> float:
     """Return the median of the sizes that are not rounding errors beside the largest, or 1 if all are zero."""
-    telling = sizes[sizes > np.finfo(float).eps ** 0.75 * sizes.max(initial=0)]
+    telling = sizes[sizes > NEGLIGIBLE * sizes.max(initial=0)]
     return float(np.quantile(telling, 0.5, method="lower")) if telling.size else 1.0
 
 

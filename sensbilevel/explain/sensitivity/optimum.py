@@ -43,10 +43,10 @@ def differentiate(problem: Problem, template: Template, result: Result, wanted: 
     Raises:
         OptionError: The point is not stationary.
     """
-    optimum = _Optima(problem, template, wanted, result.pessimistic)
+    optima = _Optima(problem, template, wanted, result.pessimistic)
     rivals = tied_minima(problem, result)
     try:
-        found = optimum.at(result, rivals)
+        found = optima.at(result, rivals)
     except NotStationary as error:
         raise OptionError(
             f"The result does not meet the optimality conditions that sensitivity differentiates: {error}. "
@@ -61,15 +61,16 @@ def differentiate(problem: Problem, template: Template, result: Result, wanted: 
         others.append((replace(result, y=rival), [*rivals[:place], result.y, *rivals[place + 1 :]]))
     for other, own_rivals in others:
         try:
-            there = optimum.at(other, own_rivals)
+            there = optima.at(other, own_rivals)
         except (NotStationary, OptionError):  # Such is a tied reply that is worse for the leader, or breaks its rows.
             continue
         if abs(there.value - found.value) <= margin:
-            found.kinks = optimum.differing(found, there, np.array([0]), np.array([found.unit])) | found.kinks
+            found.kinks = optima.differing(found, there, np.array([0]), np.array([found.unit])) | found.kinks
     return found
 
 
 def _equally_good(result: Result, margin: float) -> list[Result]:
+    """Return the solve's other local optima whose objective is within the margin of the result's."""
     return [
         other
         for other in result.local_optima
@@ -155,12 +156,14 @@ class _Optima:
         return dict.fromkeys(np.flatnonzero((np.abs(ours - theirs) > allowed).any(axis=0)).tolist(), TIE)
 
     def _new_rival(self, result: Result, rivals: Sequence[Array], descent: Array | None) -> Array | None:
+        """Return a tied reply with other integers that blocks this descent, unless it is among the rivals already."""
         if descent is None or not self._problem.y_integer.any() or len(rivals) >= MOST_RIVALS:
             return None
         rival = integer_rival(self._problem, result, descent)
         return None if rival is None or any(np.allclose(rival, known) for known in rivals) else rival
 
     def _with_all_held(self, point: Refined, reservation: str) -> Derivatives:
+        """Differentiate as if no row could let go, which may miss a kink."""
         found = on_piece(Piece(point.program, point.balance), self._wanted, self._problem.n + self._problem.m)
         found.reservation = reservation
         return found

@@ -19,17 +19,8 @@ from sensbilevel.explain.sensitivity.conditions.draft import GAINS, NotStationar
 from sensbilevel.explain.sensitivity.conditions.lengths import HAIR
 from sensbilevel.explain.sensitivity.linearised import Linearised
 from sensbilevel.explain.sensitivity.multipliers import Balance
-from sensbilevel.explain.sensitivity.singular import (
-    Inverse,
-    Pseudoinverse,
-    ReducedInverse,
-    is_moved,
-    null_basis,
-    row_sizes,
-    saddle,
-    scaled,
-    without_noise,
-)
+from sensbilevel.explain.sensitivity.singular import Inverse, Pseudoinverse, ReducedInverse, is_moved, null_basis
+from sensbilevel.explain.sensitivity.sparse import row_sizes, saddle, scaled, without_noise
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import CANCELLED
 
@@ -37,11 +28,11 @@ EQUILIBRATIONS = 4  # Each of Ruiz's passes halves the exponents by which the ro
 DENSE_CURVATURE = 4  # A Hessian with so many times the entries of the Jacobian is dense, as that of a squared total is,
 LEAST_DENSE_CURVATURE = 50_000  # but below so many its factors take less than a second anyway.
 MOST_DIRECTIONS = 120  # A basis of the rows' null space takes some solves for each direction.
-EXACT = 1e-7  # A point whose conditions hold to this share of their terms needs no Newton step.
-NEAR = 1e-2  # One whose conditions fail by more is not taken for an inexact optimum.
-FAR = 0.1  # A Newton step of this share of a length does not correct an error, but leads somewhere else.
+EXACT_IMBALANCE = 1e-7  # A point whose conditions hold to this share of their terms needs no Newton step.
+LARGEST_IMBALANCE = 1e-2  # One whose conditions fail by more is not taken for an inexact optimum.
+LONGEST_CORRECTION = 0.1  # A Newton step beyond this share of a length corrects no error, but leads elsewhere.
 PASSED = 1e-6  # The exact optimum is not on a row that a Newton step leaves by this share of a length.
-NEWTON_STEPS = 3  # So many take an error from NEAR to EXACT.
+NEWTON_STEPS = 3  # So many take the largest imbalance to an exact point's, since each squares it.
 
 
 class Piece:
@@ -164,11 +155,11 @@ def refine(program: Linearised) -> Refined:
     given = Refined(program, program.balance(program.A))
     balance = given.balance
     for _ in range(NEWTON_STEPS):
-        if not EXACT < balance.imbalance <= NEAR:
+        if not EXACT_IMBALANCE < balance.imbalance <= LARGEST_IMBALANCE:
             break
         piece = Piece(program, balance)
         step = piece.step(piece.correction)
-        if not max_norm(step) <= FAR:
+        if not max_norm(step) <= LONGEST_CORRECTION:
             break
         program = program.moved(step)
         balance = program.balance(program.A)

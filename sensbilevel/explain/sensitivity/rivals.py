@@ -6,6 +6,7 @@ import numpy as np
 
 from sensbilevel.certify.integer import with_integers
 from sensbilevel.certify.site import Site
+from sensbilevel.explain.point import point_of
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
@@ -47,6 +48,4 @@ def integer_rival(problem: Problem, result: Result, descent: Array) -> Array | N
 
 
 def _site(problem: Problem, result: Result) -> Site:
-    multipliers = result.follower_multipliers
-    prices = np.append(multipliers.inequalities, multipliers.equalities)[problem.priced]
-    return Site(lower_level(as_solved(problem)).statement, np.concatenate([result.x, prices, result.y]), TOLERANCE)
+    return Site(lower_level(as_solved(problem)).statement, point_of(problem, result), TOLERANCE)

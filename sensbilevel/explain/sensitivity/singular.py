@@ -1,4 +1,8 @@
-"""Solve with a sparse symmetric matrix that may be singular, and probe its null space."""
+"""Solve with a sparse symmetric matrix that may be singular.
+
+A *probe* is a random vector of its null space. With probability one, a linear function vanishes on that space if it
+does so on a probe. That takes a few solves, where a basis might take thousands.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -18,6 +22,7 @@ BATCH_ENTRIES = 2**21  # Right sides are solved for in batches of this many entr
 PROBES = 2  # One random vector could be small in some entry by chance.
 DENSE_ROOTS = 0.5  # A price that many followers see fills the factors from so many roots of the size on.
 FIRST_PROBES = 16  # The search for a basis begins with so many.
+IN_BASIS = 1e-3  # The singular values of the probes are of order one in the null space, and otherwise rounding errors.
 
 
 class Inverse(ABC):
@@ -91,8 +96,8 @@ class ReducedInverse(Inverse):
         curvatures, directions = np.linalg.eigh(curved)
         directions = basis @ directions
         # A curvature is zero if its own terms cancel, and not if it is merely weaker than another.
-        met = np.einsum("ij,ij->j", np.abs(directions), abs(W) @ np.abs(directions))
-        is_flat = np.abs(curvatures) <= np.maximum(SHIFT * met, ROUNDING * np.abs(curvatures).max(initial=1))
+        terms = np.einsum("ij,ij->j", np.abs(directions), abs(W) @ np.abs(directions))
+        is_flat = np.abs(curvatures) <= np.maximum(SHIFT * terms, ROUNDING * np.abs(curvatures).max(initial=1))
         self._curved = directions[:, ~is_flat] / np.sqrt(np.abs(curvatures[~is_flat]))
         self._signs = np.sign(curvatures[~is_flat])
         self._flat = np.linalg.qr(self._with_multipliers(directions[:, is_flat], 0.0))[0]
@@ -125,7 +130,7 @@ def null_basis(of_rows: Pseudoinverse, size: int, most: int) -> Array | None:
     count = FIRST_PROBES
     while True:
         vectors, lengths, _ = np.linalg.svd(of_rows.probes(count)[:size], full_matrices=False)
-        rank = int((lengths > MOVES**0.5).sum())
+        rank = int((lengths > IN_BASIS).sum())
         if rank <= count - PROBES:
             return vectors[:, :rank]
         if count > most:
@@ -136,40 +141,3 @@ def null_basis(of_rows: Pseudoinverse, size: int, most: int) -> Array | None:
 def is_moved(probes: Array) -> Array:
     """Mark the rows in which some probe is not zero."""
     return np.abs(probes).max(axis=1, initial=0) > MOVES
-
-
-def largest_entries(A: Any) -> Array:
-    """Return the largest magnitude in each row."""
-    A = sp.coo_matrix(A)
-    largest = np.zeros(A.shape[0])
-    np.maximum.at(largest, A.row, np.abs(A.data))
-    return largest
-
-
-def row_sizes(A: Any) -> Array:
-    """Return the largest magnitude in each row, or 1 for an empty one."""
-    largest = largest_entries(A)
-    return np.where(largest > 0, largest, 1.0)
-
-
-def scaled(A: Any, rows: Array | None = None, columns: Array | None = None) -> Any:
-    """Return A as a CSR matrix, with its rows and its columns multiplied by these factors."""
-    A = sp.csr_matrix(A, copy=True)
-    if rows is not None:
-        A.data *= np.repeat(rows, np.diff(A.indptr))
-    if columns is not None:
-        A.data *= columns[A.indices]
-    return A
-
-
-def without_noise(A: Any, level: float) -> Any:
-    """Return A without its entries below this level."""
-    A = sp.csr_matrix(A, copy=True)
-    A.data[np.abs(A.data) < level] = 0
-    A.eliminate_zeros()
-    return A
-
-
-def saddle(W: Any, A: Any) -> Any:
-    """Return [[W, A'], [A, 0]]."""
-    return sp.vstack([sp.hstack([W, A.T]), sp.hstack([A, sp.csr_matrix((A.shape[0], A.shape[0]))])], "csr")

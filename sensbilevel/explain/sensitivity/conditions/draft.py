@@ -10,7 +10,7 @@ import numpy as np
 
 from sensbilevel.certify.units import finite
 from sensbilevel.explain.sensitivity.conditions.jacobians import jacobian_at
-from sensbilevel.explain.sensitivity.singular import row_sizes, scaled, without_noise
+from sensbilevel.explain.sensitivity.sparse import row_sizes, scaled, without_noise
 from sensbilevel.model.checks import Expression
 from sensbilevel.model.labels import Names
 from sensbilevel.numerics.arrays import Array
@@ -18,8 +18,8 @@ from sensbilevel.numerics.tolerances import CANCELLED
 from sensbilevel.symbolic.evaluation import buffered
 
 DIRECTIONS = 4  # Terms hardly cancel in all of so many directions, and a dense Jacobian would take thousands.
-PROBE = 1e-3  # A row's curvature is measured over this share of the lengths.
-LEVEL = 1e-6  # A row has no slope if its curvature makes up for that within this share of the lengths.
+TRIAL_SHARE = 1e-3  # A row's curvature is measured over this share of the lengths.
+VANISHING = 1e-6  # A row has no slope if its curvature makes up for that within this share of the lengths.
 
 GAINS = "the leader seems to gain by a small step"
 
@@ -182,18 +182,18 @@ class Draft:
 
         A row whose slope vanishes at the point, as that of y^2 <= 0 does, is emptied: what is left of it is an error.
         """
-        forth, back = self.changes(column)(self.probe, 0.0)
-        bend = finite(forth + back) / PROBE**2
+        forth, back = self.changes(column)(self.trial_step, 0.0)
+        curvature = finite(forth + back) / TRIAL_SHARE**2
         units = row_sizes(slopes)
         # An odd power, as in the gradient of a quartic, has a small slope that points the right way.
-        is_level = (abs(slopes) @ np.ones(slopes.shape[1]) < LEVEL * bend) & (forth * back > 0)
-        units[is_level] = bend[is_level]
-        return without_noise(scaled(slopes, ~is_level / units), CANCELLED), units
+        has_no_slope = (abs(slopes) @ np.ones(slopes.shape[1]) < VANISHING * curvature) & (forth * back > 0)
+        units[has_no_slope] = curvature[has_no_slope]
+        return without_noise(scaled(slopes, ~has_no_slope / units), CANCELLED), units
 
     @property
-    def probe(self) -> Array:
+    def trial_step(self) -> Array:
         """A short step of all unknowns, in no particular direction."""
-        return PROBE * self.lengths * np.random.default_rng(0).uniform(0.5, 1, len(self.lengths))
+        return TRIAL_SHARE * self.lengths * np.random.default_rng(0).uniform(0.5, 1, len(self.lengths))
 
     def changes(self, column: Expression) -> Callable[[Any, Any], list[Array]]:
         """Return the map from a step of the unknowns and the parameters to a column's changes, forth and back."""

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from sensbilevel.explain.sensitivity.conditions import switches
 from sensbilevel.explain.sensitivity.conditions.draft import Draft, NotStationary, Rows, entries, named, stacked, titled
 from sensbilevel.explain.sensitivity.multipliers import Balance, widest
-from sensbilevel.explain.sensitivity.singular import MOVES, scaled
+from sensbilevel.explain.sensitivity.singular import MOVES
+from sensbilevel.explain.sensitivity.sparse import scaled
 from sensbilevel.model.checks import Expression
 from sensbilevel.numerics.arrays import Array
 
@@ -124,7 +125,7 @@ def add_optimality(
 def _shifting(draft: Draft, column: Expression, A: Any, row_units: Array, balance: Balance) -> Array:
     """Mark the groups of dependent rows that the given variables can pull apart.
 
-    A group that stays dependent in all unknowns is merely redundant, and none of its priced rows can ever let go.
+    A group that stays dependent in all unknowns is merely redundant, and no row of it that has a multiplier can let go.
     """
     free = np.flatnonzero(~balance.is_unique)
     is_shifting = np.zeros(len(row_units), bool)

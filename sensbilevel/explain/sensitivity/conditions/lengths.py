@@ -11,7 +11,7 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import FEASIBLE
 
-HAIR = 1e-80  # The third derivative of a root is still finite here.
+HAIR = 1e-80  # An unknown is moved so far off a zero with an infinite slope. A root's third derivative is finite here.
 
 
 def set_lengths(draft: Draft, places: Array, bounds: Limits, integer: Array, expressions: Expression) -> None:
