@@ -32,7 +32,7 @@ _NUMBERS = frozenset({int, float, np.float64})
 
 def labelled(value: Any, axes: Dimensions) -> Any:
     """One of CasADi's own expressions, with these labels."""
-    expression = object.__new__(_CLASSES[type(value)])
+    expression: Labelled = object.__new__(_CLASSES[type(value)])
     expression._plain = value
     expression._axes = axes
     return expression
@@ -132,8 +132,8 @@ class _Expression(Labelled):
     __le__ = _operator(operator.le)
     __gt__ = _operator(operator.gt)
     __ge__ = _operator(operator.ge)
-    __eq__ = _operator(operator.eq)  # type: ignore[assignment]
-    __ne__ = _operator(operator.ne)  # type: ignore[assignment]
+    __eq__ = _operator(operator.eq)
+    __ne__ = _operator(operator.ne)
 
     def __neg__(self) -> Any:
         return labelled(-self._plain, self._axes)
