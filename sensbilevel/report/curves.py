@@ -41,6 +41,7 @@ _AROUND, _THIN = 0.04, 0.015  # How far a mark's surroundings reach, and the sha
 _GAIN = 1e-4  # A sample must beat the result by this share of F's size and range: its rows are held less tightly.
 _DECADES = 1e3  # Curves whose sizes differ by this factor get a logarithmic axis.
 _MOST_ANNOTATED = 5
+_NEAR_THE_AXIS = 0.05  # Within this share of the width, a centred number would run into the ticks.
 
 
 def draw_objective(line: Survey, axes: Axes) -> None:
@@ -49,7 +50,9 @@ def draw_objective(line: Survey, axes: Axes) -> None:
     mark_points(axes, line, [0])
     for place, one in list(cut.optima.items())[:_MOST_ANNOTATED]:
         text: dict[str, Any] = {"xytext": (0, -14 if cut.result.maximize else 10), "textcoords": "offset points"}
-        axes.annotate(number(one.objective, 5), (place[0], one.objective), fontsize=8.5, ha="center", **text)
+        is_at_the_axis = place[0] <= axes.dataLim.x0 + _NEAR_THE_AXIS * axes.dataLim.width
+        side = "left" if is_at_the_axis else "center"
+        axes.annotate(number(one.objective, 5), (place[0], one.objective), fontsize=8.5, ha=side, **text)
     _keep_poles_out(axes, line)
     level_if_constant(axes)
     _shade(axes, line)

@@ -13,7 +13,7 @@ from sensbilevel.certify.statement import Expansion, Statement
 from sensbilevel.certify.units import Units, finite, row_terms
 from sensbilevel.model.labels import Variable
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, GAIN, ROUNDING
+from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, GAIN
 
 LARGEST_NOISE = 1e-7  # A larger value is always printed, which spares most solves the tests below.
 
@@ -41,7 +41,7 @@ def find_noise(
     zero_objectives = tuple(
         level
         for level, (value, from_noise, terms) in objectives.items()
-        if 0 < abs(value) <= min(abs(from_noise) + ROUNDING * finite(terms).sum(), LARGEST_NOISE)
+        if 0 < abs(value) <= min(abs(from_noise) + CANCELLED * finite(terms).sum(), LARGEST_NOISE)
     )
     return is_noise, zero_objectives
 

@@ -1,5 +1,6 @@
 """Which variables and entries of a large result are shown. Tables and plots agree in this."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -11,7 +12,10 @@ from sensbilevel.results.emphasis import SHOWN_WHOLE
 
 MOST_VARIABLES = 30  # So many of a level fit on a screen.
 SHORT = 8  # Among so few entries, the zeros do not hide the others.
+LONGEST_SERIES = 2 * SHOWN_WHOLE  # A profile over two days is still shown whole.
 NEGLIGIBLE = 1e-6  # An entry below this share of its variable's largest may be left out, if most of them are so.
+
+_TIMESTAMP = re.compile(r"(?P<date>\d{4}-\d\d-\d\d) (?P<time>\d\d:\d\d):00")
 
 
 class Entries(NamedTuple):
@@ -71,20 +75,38 @@ def worth_showing(variables: Sequence[Variable], values: Array, tiers: Array) ->
     return by_importance(kept, values, tiers)
 
 
-def chosen_entries(variable: Variable, values: Array, tiers: Array) -> Entries:
-    """Choose among a variable's entries, given the values and the tiers of its level."""
-    own = np.abs(part(variable, values))
+def used_entries(variable: Variable, tiers: Array) -> Array:
+    """Return the entries of a long variable that the leader uses, in as many whole tiers as can be shown."""
     if variable.size > SHOWN_WHOLE:
         for tier in (2, 1, 0):
             used = np.flatnonzero(part(variable, tiers) <= tier)
-            if 0 < len(used) <= SHOWN_WHOLE:
-                return Entries(used, "used")
+            if len(used) <= SHOWN_WHOLE:
+                return used
+    return np.zeros(0, int)
+
+
+def chosen_entries(variable: Variable, values: Array, tiers: Array) -> Entries:
+    """Choose among a variable's entries, given the values and the tiers of its level."""
+    own = np.abs(part(variable, values))
+    used = used_entries(variable, tiers)
+    if used.size and variable.size > most_shown(variable):
+        return Entries(used, "used")
     nonzero = np.flatnonzero(own != 0)
     if len(nonzero) > SHOWN_WHOLE:
         nonzero = np.flatnonzero(~(own < NEGLIGIBLE * own.max()))
     if variable.size > SHORT and 2 * len(nonzero) < variable.size:
         return Entries(nonzero, "nonzero")
     return Entries(np.arange(variable.size), "all")
+
+
+def is_series(variable: Variable) -> bool:
+    """Return whether a vector's labels differ in their digits alone, as hours, dates and the stages of a column do."""
+    return not variable.shape and len({re.sub(r"\d+", "0", name) for name in variable.names}) == 1
+
+
+def most_shown(variable: Variable) -> int:
+    """Return the size up to which this variable is shown whole."""
+    return LONGEST_SERIES if is_series(variable) else SHOWN_WHOLE
 
 
 def is_compact(variable: Variable) -> bool:
@@ -95,6 +117,21 @@ def is_compact(variable: Variable) -> bool:
 def entry_label(variable: Variable, index: int) -> str:
     """Return what stands between the brackets in an entry's name."""
     return variable.entry(index)[len(variable.name) + 1 : -1]
+
+
+def abridged(labels: Sequence[str]) -> list[str]:
+    """Shorten a run of timestamps. They lose what is zero in all of them, and a date that was just given."""
+    stamps = [stamp for stamp in map(_TIMESTAMP.fullmatch, labels) if stamp]
+    if len(stamps) < len(labels):
+        return list(labels)
+    if all(stamp["time"] == "00:00" for stamp in stamps):
+        return [stamp["date"] for stamp in stamps]
+    texts = []
+    date = ""
+    for stamp in stamps:
+        texts.append(stamp["time"] if stamp["date"] == date else f"{stamp['date']} {stamp['time']}")
+        date = stamp["date"]
+    return texts
 
 
 def axis_labels(variable: Variable) -> tuple[list[str], list[str]]:

@@ -7,7 +7,16 @@ import numpy as np
 from sensbilevel.model.labels import Variable
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.results.emphasis import SHOWN_WHOLE
-from sensbilevel.results.selection import SHORT, Entries, axis_labels, entry_label, is_compact, part
+from sensbilevel.results.selection import (
+    SHORT,
+    Entries,
+    abridged,
+    axis_labels,
+    entry_label,
+    is_compact,
+    most_shown,
+    part,
+)
 from sensbilevel.tables import counted, number
 
 FEW_LINES = 4  # A variable that is not shown whole gets so many, and one more that sums up the rest.
@@ -31,7 +40,7 @@ def value_lines(variable: Variable, level: Array, chosen: Entries | None, width:
         return _grid(variable, values, width, is_cut=True) if variable.shape else _profile(variable, values, width)
 
     digits = DIGITS_OF_MANY if len(indices) > SHORT else DIGITS
-    items = [_labelled(variable, values, index, digits) for index in indices[: SHOWN_WHOLE + width].tolist()]
+    items = _labelled(variable, values, indices[: SHOWN_WHOLE + width].tolist(), digits)
     lines = wrapped(items, width)[: None if len(indices) <= SHOWN_WHOLE else FEW_LINES]
     shown = sum(map(len, lines))
     text = [", ".join(line) for line in lines]
@@ -50,19 +59,19 @@ def _in_full(variable: Variable, values: Array, width: int) -> list[str]:
         return _grid(variable, values, width, is_cut=False)
     if not variable.names:
         return _bracketed(wrapped([number(value) for value in values], width), is_closed=True)
-    items = [_labelled(variable, values, index, DIGITS) for index in range(len(values))]
+    items = _labelled(variable, values, range(len(values)), DIGITS)
     return [", ".join(line) for line in wrapped(items, width)]
 
 
 def _profile(variable: Variable, values: Array, width: int) -> list[str]:
     """Write a vector from its first entry on. If it is long, give the range of the rest."""
     digits = DIGITS_OF_MANY if len(values) > SHORT else DIGITS
-    first = range(min(len(values), SHOWN_WHOLE + width))
+    first = range(min(len(values), most_shown(variable) + width))
     if variable.names:
-        lines = wrapped([_labelled(variable, values, index, digits) for index in first], width)
+        lines = wrapped(_labelled(variable, values, first, digits), width)
     else:
         lines = wrapped([number(values[index], digits) for index in first], width)
-    if len(values) > SHOWN_WHOLE:
+    if len(values) > most_shown(variable):
         lines = lines[:FEW_LINES]
     rest = values[sum(map(len, lines)) :]
     text = [", ".join(line) for line in lines] if variable.names else _bracketed(lines, is_closed=not rest.size)
@@ -81,11 +90,11 @@ def _grid(variable: Variable, values: Array, width: int, is_cut: bool) -> list[s
     row_count = height if has_room or not is_cut else FEW_LINES
     digits = DIGITS_OF_MANY if is_cut else DIGITS
 
-    lines = ["", *row_labels[:row_count]] if variable.names else [""] * row_count
+    lines = ["", *abridged(row_labels)[:row_count]] if variable.names else [""] * row_count
     indent = max(map(len, lines))
     lines = [line.ljust(indent) for line in lines]
     column_count = 0
-    for label, column in zip(column_labels, matrix.T):
+    for label, column in zip(abridged(column_labels), matrix.T):
         cells = [number(value, digits) for value in column[:row_count]]
         if variable.names:
             cells.insert(0, label)
@@ -104,11 +113,14 @@ def _grid(variable: Variable, values: Array, width: int, is_cut: bool) -> list[s
     return lines
 
 
-def _labelled(variable: Variable, values: Array, index: int, digits: int) -> str:
-    label = entry_label(variable, index)
-    if variable.shape or not variable.names or "," in label:
-        label = f"[{label}]"
-    return f"{label}={number(values[index], digits)}"
+def _labelled(variable: Variable, values: Array, indices: Sequence[int], digits: int) -> list[str]:
+    """Write these entries as label=value. A position, or a label of several parts, stands in brackets."""
+    items = []
+    for index, label in zip(indices, abridged([entry_label(variable, index) for index in indices])):
+        needs_brackets = not variable.names or "," in label
+        text = f"[{label}]" if needs_brackets else label
+        items.append(f"{text}={number(values[index], digits)}")
+    return items
 
 
 def _summed_up(values: Array) -> str:

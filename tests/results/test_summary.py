@@ -12,6 +12,7 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
 from sensbilevel.results.noise import find_noise
+from sensbilevel.results.selection import abridged
 from sensbilevel.results.summary import result_tables
 from sensbilevel.tables import as_text, shortened
 
@@ -75,7 +76,7 @@ def printed_point(result):
     return re.split("Binding constraints|Certificate", str(result))[0].partition("Verified solution")[2]
 
 
-@pytest.mark.parametrize("count", [24, 200])
+@pytest.mark.parametrize("count", [24, 48, 200])
 def test_a_profile_keeps_its_order(count):
     model = Model()
     hours = [f"h{hour}" for hour in range(count)]
@@ -83,11 +84,14 @@ def test_a_profile_keeps_its_order(count):
     load = model.follower.variable("load", names=hours)
     model.follower.minimize(ca.sumsqr(load - scale * (2 + np.sin(np.arange(count)))))
     model.leader.minimize(ca.sum1(load))
-    text = printed_point(solve(model))
+    result = solve(model)
+    (curve,) = plot(result, kind="point").axes[-1].lines
+    assert curve.get_ydata() == pytest.approx(2 + np.sin(np.arange(count)))
+    text = printed_point(result)
     shown = re.findall(r"(h\d+)=([\d.]+)", text)
     assert [hour for hour, _ in shown] == hours[: len(shown)] and len(shown) >= min(count, 12)
     assert [float(value) for _, value in shown] == pytest.approx(2 + np.sin(np.arange(len(shown))), abs=1e-4)
-    assert (len(shown) == 24) if count == 24 else f"{count - len(shown)} more, from 1 to 3" in text
+    assert (len(shown) == count) if count <= 48 else f"{count - len(shown)} more, from 1 to 3" in text
 
 
 @pytest.mark.parametrize("is_one_vector", [True, False])
@@ -180,3 +184,10 @@ def test_prices_print_in_the_order_of_their_periods():
 def test_the_values_are_laid_out_for_a_narrow_screen():
     point = result_tables(solve("PowerMarket"), columns=80)[1]
     assert max(map(len, as_text([point]).splitlines())) <= 80
+
+
+def test_timestamps_give_each_date_once():
+    hours = ["2030-01-01 23:00:00", "2030-01-02 00:00:00", "2030-01-02 01:30:00"]
+    assert abridged(hours) == ["2030-01-01 23:00", "2030-01-02 00:00", "01:30"]
+    assert abridged(["2030-01-02 00:00:00", "2030-01-03 00:00:00"]) == ["2030-01-02", "2030-01-03"]
+    assert abridged([*hours, "2030-01-02 01:30:15"])[2] == hours[2]

@@ -18,13 +18,16 @@ from sensbilevel.results.emphasis import SHOWN_WHOLE
 from sensbilevel.results.result import Result
 from sensbilevel.results.selection import (
     SHORT,
+    abridged,
     axis_labels,
     chosen_entries,
     entry_label,
     is_compact,
+    is_series,
     level_tiers,
     level_values,
     part,
+    used_entries,
     worth_showing,
 )
 from sensbilevel.tables import number
@@ -51,16 +54,19 @@ def _level_panels(result: Result, level: str) -> list[Panel]:
     tiers = level_tiers(result, level)
     variables = [variable for variable in result.variables if variable.level == level]
     candidates = worth_showing(variables, values, tiers)
-    used = [variable for variable in candidates if np.isfinite(part(variable, tiers)).any()]
+    uses_some = np.isfinite(tiers).any()
 
     bars: list[int] = []
     profiles = []
-    for variable in used or candidates:
+    for variable in candidates:
+        is_wanted = not uses_some or np.isfinite(part(variable, tiers)).any()
         chosen = chosen_entries(variable, values, tiers)
-        is_series = chosen.reason == "all" or is_compact(variable)
-        if len(chosen.indices) > MOST_BARS or (variable.size > SHORT and is_series):
+        is_whole = chosen.reason == "all" or is_compact(variable) or len(chosen.indices) > MOST_BARS
+        is_profile = variable.size > SHORT and (is_series(variable) or (is_wanted and is_whole))
+        if is_profile:
             profiles.append(variable)
-        else:
+            bars += (variable.start + used_entries(variable, tiers)).tolist()
+        elif is_wanted:
             bars += (variable.start + chosen.indices).tolist()
     drawn = sorted(profiles[:MOST_PROFILES], key=lambda variable: variable.start)
 
@@ -68,8 +74,7 @@ def _level_panels(result: Result, level: str) -> list[Panel]:
     panels: list[Panel] = []
     if bars or not drawn:
         shown = sorted(bars[:MOST_BARS]) or list(range(min(len(values), MOST_BARS)))
-        among = len(values) - sum(variable.size for variable in drawn)
-        title = f"{owner} variables{_reason(shown, among, values, tiers, drawn)}"
+        title = f"{owner} variables{_reason(shown, values, tiers, drawn)}"
         panels.append(partial(_bars, title, variables, values, shown))
     for variable in drawn:
         draw = _matrix if variable.shape else _profile
@@ -77,19 +82,18 @@ def _level_panels(result: Result, level: str) -> list[Panel]:
     return panels
 
 
-def _reason(shown: Sequence[int], among: int, values: Array, tiers: Array, drawn: Sequence[Variable]) -> str:
-    """Say for a title which of the entries have bars, if not all do."""
-    if len(shown) == among:
-        return ""
+def _reason(shown: Sequence[int], values: Array, tiers: Array, drawn: Sequence[Variable]) -> str:
+    """Say for a title which of the entries have bars, if some are neither among those nor `drawn`."""
     is_hidden = np.ones(len(values), bool)
     is_hidden[shown] = False
     for variable in drawn:
         part(variable, is_hidden)[:] = False
+    if not is_hidden.any():
+        return ""
     if not values[is_hidden].any():
-        return f": the other {among - len(shown)} are 0"
-    if np.isfinite(tiers[shown]).all():
-        return f": {len(shown)} of {among}, used by the leader"
-    return f": {len(shown)} of {among}"
+        return f": the other {is_hidden.sum()} are 0"
+    remark = ", used by the leader" if np.isfinite(tiers[shown]).all() else ""
+    return f": {len(shown)} of {len(values)}{remark}"
 
 
 def _bars(title: str, variables: Sequence[Variable], values: Array, shown: Sequence[int], axes: Axes) -> None:
@@ -147,7 +151,7 @@ def _steps(axes: Axes, values: Array, colour: str, name: str) -> None:
 def _ticks(axis: Axis, labels: Sequence[str]) -> None:
     """Label evenly spaced entries. Long labels along the bottom are slanted."""
     places = range(0, len(labels), -(-len(labels) // MOST_TICKS))
-    texts = [literal(labels[place], 20) for place in places]
+    texts = [literal(text, 20) for text in abridged([labels[place] for place in places])]
     if axis is axis.axes.xaxis and max(map(len, texts)) * len(texts) > 3 * MOST_TICKS:
         axis.set_ticks(places, texts, fontsize=8, rotation=45, ha="right", rotation_mode="anchor")
     else:
