@@ -14,6 +14,7 @@ from sensbilevel.results.cases import cases_table
 from sensbilevel.results.emphasis import SHOWN_WHOLE
 from sensbilevel.results.selection import (
     MOST_VARIABLES,
+    Entries,
     chosen_entries,
     level_objective,
     level_tiers,
@@ -95,6 +96,7 @@ def _point(result: Any, verbose: bool, columns: int) -> Table:
         if level == "leader" and math.isfinite(result.bound) and _speaks_of_a_proof(result):
             rows += _bound_rows(result)
         rows += _every_variable(result, level, room) if verbose else _chosen_variables(result, level, room)
+    rows += _named_prices(result, room, verbose)
     if result.success:
         title = "Verified solution"
     else:
@@ -105,9 +107,10 @@ def _point(result: Any, verbose: bool, columns: int) -> Table:
 
 def _room_for_values(result: Any, columns: int) -> int:
     """Return the characters that the names and the units leave in a line."""
+    variables = (*result.variables, *result._prices.variables)
     objective = "objective (maximised)" if result.maximize else "lower bound"
-    names = max(map(len, [objective, *(variable.name for variable in result.variables)]))
-    units = max((len(variable.unit) for variable in result.variables), default=0)
+    names = max(map(len, [objective, *(variable.name for variable in variables)]))
+    units = max((len(variable.unit) for variable in variables), default=0)
     return min(max(columns - _MARGINS - names - units, _NARROW), _WIDE)
 
 
@@ -146,6 +149,18 @@ def _chosen_variables(result: Any, level: str, width: int) -> list[list[str]]:
         elif np.isfinite(tiers).any() and not any(np.isfinite(part(variable, tiers)).any() for variable in hidden):
             remark = "which the leader does not use"
         rows.append(["", f"... {len(hidden)} more", remark, ""])
+    return rows
+
+
+def _named_prices(result: Any, width: int, verbose: bool) -> list[list[str]]:
+    """Give the rows of the prices that the model holds as variables, as a Pyomo model does."""
+    rows = []
+    values = result._prices.values(result._multipliers)
+    for variable in result._prices.variables:
+        chosen = None if verbose else Entries(np.arange(variable.size), "all")
+        rows += _variable_rows(variable, value_lines(variable, values, chosen, width))
+    if rows:
+        rows[0][0] = "prices"
     return rows
 
 

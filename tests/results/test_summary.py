@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from sensbilevel import BilevelProblem, Model, Result, plot, solve
+from sensbilevel import BilevelProblem, Model, Result, from_pyomo, plot, solve
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.verification import blank_certificate
@@ -191,3 +191,17 @@ def test_timestamps_give_each_date_once():
     assert abridged(hours) == ["2030-01-01 23:00", "2030-01-02 00:00", "01:30"]
     assert abridged(["2030-01-02 00:00:00", "2030-01-03 00:00:00"]) == ["2030-01-02", "2030-01-03"]
     assert abridged([*hours, "2030-01-02 01:30:15"])[2] == hours[2]
+
+
+def test_a_pyomo_price_is_printed_under_its_own_name():
+    pe = pytest.importorskip("pyomo.environ")
+    model = pe.ConcreteModel()
+    model.offer = pe.Var(bounds=(0, 4))
+    model.price = pe.Var()
+    model.market = pe.Block()
+    model.market.rival = pe.Var(bounds=(0, None))
+    model.market.balance = pe.Constraint(expr=model.market.rival + model.offer == 10)
+    model.market.cost = pe.Objective(expr=model.market.rival**2 / 2)
+    model.profit = pe.Objective(expr=model.price * model.offer, sense=pe.maximize)
+    result = solve(from_pyomo(model, follower=model.market, prices={model.price: model.market.balance}))
+    assert ["prices", "price", "6"] in [line.split() for line in str(result).splitlines()]
