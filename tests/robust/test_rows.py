@@ -252,3 +252,14 @@ def test_kinks_in_both_the_row_and_the_set_are_climbed_exactly():
     given = dict(size=30, lower=-1, upper=1, rows=lambda u: [ca.norm_1(u) <= 3])
     (worst, *_) = RowAdversary(constraint(lambda u: ca.norm_1(weights * u), **given)).search(np.zeros(1), [])
     assert np.abs(worst.values) == pytest.approx(1.0 * (weights >= 27), abs=1e-12)
+
+
+def test_the_rounding_of_huge_terms_in_one_case_excuses_no_peak_in_another():
+    """The terms are 1e12 at u = 1, where the row binds. It fails by 0.99 near u = 0, where they are of order one."""
+    model = Model("Huge")
+    x = model.leader.variable("x")
+    model.leader.minimize(x)
+    cases = model.for_all("cases")
+    u = cases.variable("u", **UNIT)
+    cases.require(1e12 * x * u**8 + (u - 1) / 100 + bump(u, 0.012345, 1e-6) <= 1e12 * u**8)
+    assert not RowAdversary(model.build()._robust[0]).judge(np.ones(1), TOLERANCE, False).is_proof

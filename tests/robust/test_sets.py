@@ -8,7 +8,9 @@ import pytest
 from scipy.spatial import HalfspaceIntersection
 
 from sensbilevel import Model
+from sensbilevel.numerics.limits import Limits
 from sensbilevel.robust.sets import CaseSet
+from sensbilevel.robust.sets.listing import vertices
 
 
 @pytest.fixture(autouse=True)
@@ -115,3 +117,14 @@ def test_a_set_that_is_hard_to_find_is_not_called_empty():
     island = region(lambda u, x: [ca.exp(-1e8 * (u - 0.31234) ** 2) >= x / 2], lower=0, upper=1)
     assert not island.is_empty
     assert not region(lambda u, x: [u <= ca.sqrt(x)], -1.0, lower=0, upper=1).is_empty
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_dependent_equalities_far_from_the_origin_keep_their_vertices(seed):
+    """They leave a segment along (0.7, 0.7 / 1.1, 1) through the middle of the box."""
+    lower = 1e6 * np.random.default_rng(seed).uniform(1, 2, 3)
+    A = np.array([[1, -1.1, 0], [0, 1.1, -0.7], [1, 0, -0.7]])
+    sides = A @ (lower + 0.5)
+    offsets = vertices(A, Limits(sides, sides), Limits(lower, lower + 1), 100) - lower - 0.5
+    half = np.array([0.7, 0.7 / 1.1, 1]) / 2
+    assert np.array([offsets.min(axis=0), offsets.max(axis=0)]) == pytest.approx(np.array([-half, half]), abs=1e-6)

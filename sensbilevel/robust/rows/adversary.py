@@ -51,6 +51,7 @@ MOST_LISTED = 4096  # A search evaluates all members of a set that has no more.
 MOST_LISTED_TO_JUDGE = 200_000  # A verdict does so up to this number, unless each evaluation runs a solver.
 LISTED_PEAKS = 3  # So many of them are returned for each row.
 KNOWN_STARTS = 4  # A row also climbs from so many known cases, since samples may not show their peaks.
+SIZED_SAMPLES = 16  # Where a row's terms are very large at its peak, they are also measured at about so many members.
 NEAREST_CASES = 50  # Beside the cases that fail, only so many are returned.
 
 # The work of a verdict, which its rows share. A unit of intervals takes about ten nanoseconds.
@@ -279,8 +280,20 @@ class RowAdversary:
         return Case(peak.point.copy(), NO_RECOURSE, index, float(excess))
 
     def _allowance(self, design: Array, tolerance: float, index: int, peak: Peak) -> float:
-        """Return the largest value with which the row holds at this peak."""
-        return tolerance * float(self._requirements.evaluate(design, peak.point, NO_RECOURSE)[1][index])
+        """Return the value up to which a proof takes the row as met, if this is its highest peak.
+
+        The rounding of very large terms excuses the peak's own value, but no higher peak where the terms are small.
+        """
+        size = self._size(design, index, peak.point)
+        if size <= 1:
+            return tolerance * size
+        members = self._set.at(design).samples(SIZED_SAMPLES)
+        least = min((self._size(design, index, member) for member in members), default=size)
+        return min(tolerance * size, max(tolerance * max(least, 1.0), peak.value))
+
+    def _size(self, design: Array, index: int, point: Array) -> float:
+        _, sizes = self._requirements.evaluate(design, point, NO_RECOURSE)
+        return float(sizes[index])
 
     def _fails(self, design: Array, tolerance: float, index: int, finding: Finding) -> bool:
         return any(peak.value > 0 and self._case(design, index, peak).excess > tolerance for peak in finding.peaks)

@@ -8,7 +8,7 @@ import numpy as np
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
-from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE
+from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE, ROUNDING
 from sensbilevel.runtime import clock
 
 MOST_ENTRIES = 4_000_000  # No array of candidates grows beyond so many numbers.
@@ -71,11 +71,13 @@ def vertices(A: Array, limits: Limits, box: Limits, most: int) -> Array | None:
     free = np.flatnonzero(widths > 0)
     size = len(free)
     # From here on the box is the unit cube, and each row has unit length.
+    rounding = ROUNDING * (np.abs(A) @ np.abs(box.lower))  # Far from the origin, this pulls dependent rows apart.
     limits = limits.minus(A @ box.lower)
     A = A[:, free] * widths[free]
     lengths = np.linalg.norm(A, axis=1)
     A = A[lengths > 0] / lengths[lengths > 0, None]
     limits = limits.at(lengths > 0).over(lengths[lengths > 0])
+    play = CANCELLED + rounding[lengths > 0] / lengths[lengths > 0]
     has_upper = np.isfinite(limits.upper)
     has_lower = np.isfinite(limits.lower) & (limits.lower < limits.upper)
     normals = np.vstack([A[has_upper], A[has_lower]])
@@ -88,7 +90,7 @@ def vertices(A: Array, limits: Limits, box: Limits, most: int) -> Array | None:
         return None
     found = np.vstack([_basic_points(normals, sides, rank) for rank in ranks])
     values = found @ A.T
-    is_inside = ((values <= limits.upper + CANCELLED) & (values >= limits.lower - CANCELLED)).all(axis=1)
+    is_inside = ((values <= limits.upper + play) & (values >= limits.lower - play)).all(axis=1)
     found = found[is_inside & ((found >= -CANCELLED) & (found <= 1 + CANCELLED)).all(axis=1)]
     found = found[np.unique(found.round(SAME_DIGITS) + 0.0, axis=0, return_index=True)[1]]
     if len(found) > most:

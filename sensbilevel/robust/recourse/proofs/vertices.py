@@ -84,7 +84,11 @@ class VertexProof:
         if not self._is_convex(polytope.bounds.lower, self._inquiry.rows.start):
             return NOT_CONVEX
         vertices = self._vertices(polytope)
-        return TOO_MANY if vertices is None else by_listing(self._inquiry, vertices, self._tolerance)
+        if vertices is None:
+            return TOO_MANY
+        if not (len(vertices) or self._inquiry.region.integer.any()):  # The set has a member, and so a vertex.
+            return Outcome(obstacle="its vertices are lost in rounding")
+        return by_listing(self._inquiry, vertices, self._tolerance)
 
     def _in_parts(self, polytope: QuadraticProgram) -> Outcome:
         inquiry = self._inquiry
