@@ -1,6 +1,7 @@
 """`confidence`, against closed forms: each follower here has a reply that is linear in x, or that SciPy can fit."""
 
 import pickle
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,8 @@ from fit_intervals import demand, isomers, score
 from scipy import stats
 
 from sensbilevel import Model, OptionError, Result, confidence, solve
+from sensbilevel.explain.confidence.estimate import linearised_estimate
+from sensbilevel.explain.confidence.notes import notes
 
 T = np.linspace(1, 4, 8)
 NOISE = 0.05 * np.random.default_rng(0).standard_normal(len(T))
@@ -299,3 +302,20 @@ def test_refusals():
     plain.leader.minimize(ca.sumsqr(tracking(plain, a + b * T) - MEASURED))
     with pytest.raises(OptionError, match="least_squares"):
         confidence(plain, result)
+
+
+@pytest.mark.parametrize("errors_away, is_noted", [(0.1, False), (3.0, True)])
+def test_a_fit_that_stopped_short_is_noted_however_correlated_its_entries_are(errors_away, is_noted):
+    design = np.column_stack([np.ones(len(T)), 300 + T])
+    best = np.linalg.lstsq(design, MEASURED, rcond=None)[0]
+    stopped = best + np.array([errors_away * 0.05 / np.sqrt(len(T)), 0.0])  # Far less than either entry's own error.
+    model = Model()
+    x = model.leader.variable(
+        "x", size=2, lower=model.parameter("lower", stopped), upper=model.parameter("upper", stopped)
+    )
+    model.leader.least_squares(tracking(model, ca.DM(design) @ x) - MEASURED, sigma=0.05)
+    result = solve(model)
+    free = model.build().with_parameters({"lower": [-1e4, -1e4], "upper": [1e4, 1e4]})
+    estimate = linearised_estimate(free, free._fit, result)
+    assert estimate.remaining_fall == pytest.approx(errors_away**2, rel=1e-4)
+    assert any("still falls" in note for note in notes(free, replace(result, binding=()), estimate, 0.95)) == is_noted

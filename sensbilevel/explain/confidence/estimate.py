@@ -35,7 +35,7 @@ class Estimate:
         has_hidden_freedom: Whether the leader's choice among tied replies has changed the sum of squares. It then acts
             as further parameters, whose number is not known.
         variance: That of a residual over its sigma. It is inf if it was not given and cannot be estimated.
-        remaining_step: The Gauss-Newton step from the result, with zero for what is rounding.
+        remaining_fall: How far a Gauss-Newton step would lower the sum of squares, or zero if that step is rounding.
     """
 
     covariance: Array
@@ -48,7 +48,7 @@ class Estimate:
     has_sigma: bool
     has_hidden_freedom: bool
     variance: float
-    remaining_step: Array
+    remaining_fall: float
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -113,8 +113,7 @@ def linearised_estimate(problem: Problem, fit: Fit, result: Result) -> Estimate:
     matrix[is_unbounded, is_unbounded] = np.inf
 
     step = -found.matrix @ (kept @ J)
-    remaining_step = np.zeros(problem.n)
-    remaining_step[free] = np.where(np.abs(step) > TOLERANCE * slopes.lengths, step, 0.0)
+    is_rounding = (np.abs(step) <= TOLERANCE * slopes.lengths).all()
     return Estimate(
         covariance=matrix,
         is_undetermined=is_undetermined,
@@ -126,7 +125,7 @@ def linearised_estimate(problem: Problem, fit: Fit, result: Result) -> Estimate:
         has_sigma=fit.sigma is not None,
         has_hidden_freedom=has_hidden_freedom,
         variance=variance,
-        remaining_step=remaining_step,
+        remaining_fall=0.0 if is_rounding else float(np.square(J @ step).sum()),
     )
 
 

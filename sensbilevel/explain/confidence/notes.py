@@ -15,7 +15,7 @@ from sensbilevel.tables import counted, number, vector
 
 MOST_NAMED = 6  # A note names so many entries, and counts the rest.
 IMPLAUSIBLE = 1e-3  # A sum of squares that sigma would exceed so seldom speaks against sigma, or against the model.
-UNFINISHED = 0.2  # A Gauss-Newton step of so many standard errors would move an interval visibly.
+UNFINISHED = 0.2  # A Gauss-Newton step of so many standard errors, along its own direction, shows in the intervals.
 
 
 def notes(problem: Problem, result: Result, estimate: Estimate, level: float) -> list[str]:
@@ -83,7 +83,7 @@ def _about_the_point(problem: Problem, result: Result, estimate: Estimate, level
         found.append("No for_all is used to narrow any interval.")
 
     is_unconstrained = not (binding or problem._robust or estimate.left_out)
-    if is_unconstrained and (np.abs(estimate.remaining_step) > UNFINISHED * estimate.standard_errors).any():
+    if is_unconstrained and estimate.remaining_fall > UNFINISHED**2 * estimate.variance:
         found.append("The sum of squares still falls beside this point, so it may not be the best fit.")
 
     rival = _rival(result, estimate, level)
