@@ -168,3 +168,32 @@ def test_the_worst_of_many_local_maxima_on_a_sphere_is_found():
     worst = judge(model, shortfalls.max() - 1e-4).cases[0]
     assert worst.excess > 1e-6
     assert np.array_equal(worst.values > 1e-3, subsets[shortfalls.argmax()])
+
+
+def switched_deviations(size, most, seed):
+    """At most so many entries deviate, each behind a big M. Also return the largest square, by enumeration."""
+    generator = np.random.default_rng(seed)
+    A = generator.normal(size=(4, size))
+    b = generator.normal(size=4)
+    reach = generator.uniform(0.5, 2, size)
+    model, limit, cases = with_limit()
+    u = cases.variable("u", size=size, lower=-reach, upper=reach)
+    on = cases.variable("on", size=size, binary=True)
+    cases.subject_to(u <= 100 * on, u >= -100 * on, ca.sum1(on) <= most)
+    cost = cases.recourse("cost")
+    cases.require(cost >= ca.sumsqr(ca.DM(A) @ u + b), cost <= limit)
+    signs = np.array(list(itertools.product([-1, 1], repeat=most)))
+    chosen = map(list, itertools.combinations(range(size), most))
+    return model, max(np.square((signs * reach[places]) @ A[:, places].T + b).sum(axis=1).max() for places in chosen)
+
+
+def test_the_search_moves_a_switch_together_with_the_entry_that_it_frees():
+    model, worst = switched_deviations(20, 2, seed=7)
+    (first, *_) = adversary_of(model).search(np.array([0.999 * worst]), [])
+    assert first.excess > 1e-6
+
+
+def test_entries_that_are_switched_off_cost_the_proof_no_vertices():
+    model, worst = switched_deviations(8, 2, seed=2)
+    assert judge(model, worst).is_proof
+    assert judge(model, 0.999 * worst).cases[0].excess > 1e-6

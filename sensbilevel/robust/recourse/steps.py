@@ -84,7 +84,14 @@ class ProximalSteps:
 
 
 def whole_moves(region: Region, case: Array, slope: Array) -> Iterator[Array]:
-    """Yield the members that differ from the case in one integer or by a swap, the most promising first."""
+    """Yield the members that differ from the case in one integer or by a swap, the most promising first.
+
+    Where integers switch the other entries, the member that is furthest along the slope comes before them.
+    """
+    furthest = region.furthest(slope) if region.has_switches else None
+    if furthest is not None:
+        yield furthest
+
     lower, upper = region.box
     moves = []
     for sign, room in ((1, upper - case), (-1, case - lower)):

@@ -76,11 +76,21 @@ class Climber:
                 break
             if not integer.all():
                 peak = self._with_integers_held(peak, units)
-            stepped = self._best_of(_integer_steps(peak.point, integer), peak) if integer.any() else peak
+            stepped = self._with_other_integers(peak) if integer.any() else peak
             if stepped is peak:
                 break
             peak = stepped
         return peak
+
+    def _with_other_integers(self, peak: Peak) -> Peak:
+        """Try steps of the integers and, where they switch the other entries, the member furthest along the slope."""
+        region = self.region
+        points = _integer_steps(peak.point, region.integer)
+        if region.has_switches:
+            furthest = region.furthest(self.row.slope(self.design, peak.point))
+            if furthest is not None and (furthest != peak.point)[region.integer].any():
+                points = np.vstack([points, furthest])
+        return self._best_of(points, peak)
 
     def _with_integers_held(self, peak: Peak, units: Array) -> Peak:
         region = self.region

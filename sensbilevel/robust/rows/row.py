@@ -90,6 +90,15 @@ class Row:
         """The expression, for many cases."""
         return Batched(self.description.design, self.description.case, self.expression)
 
+    def slope(self, design: Array, case: Array) -> Array:
+        """Return the gradient in the case."""
+        return self._gradient(design, case)[0].copy()
+
+    @cached_property
+    def _gradient(self) -> Buffered:
+        case = self.description.case
+        return buffered([self.description.design, case], [ca.densify(ca.gradient(self.expression, case))])
+
     @cached_property
     def nodes(self) -> int:
         """The number of operations in the row, which is taken to be large if it holds dense data or calls."""

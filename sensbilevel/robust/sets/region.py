@@ -146,6 +146,25 @@ class Region:
         """Return a new solver for linear functions over the `relaxation`."""
         return Extremes(self.relaxation, self.outer_box)
 
+    @cached_property
+    def has_switches(self) -> bool:
+        """Whether a linear row ties continuous entries to integers, as one with a big M does.
+
+        A move of the integers alone then leaves the set or gains nothing, and a move of the others stays confined.
+        """
+        if self.integer.all() or not self.integer.any():
+            return False
+        magnitudes = abs(self.relaxation.A)
+        integer = self.relaxation.integer
+        return bool(((magnitudes @ integer > 0) & (magnitudes @ ~integer > 0)).any())
+
+    def furthest(self, slope: Array) -> Array | None:
+        """Return a member at or near the point of the `relaxation` that lies furthest along this slope, or None."""
+        if not (np.isfinite(slope).all() and slope.any()):
+            return None
+        extreme = self.extremes().furthest(slope)
+        return self.nearest(extreme.point) if extreme.status == "optimal" else None
+
     # Boxes
 
     @cached_property
@@ -258,6 +277,8 @@ class Region:
         outside = points[~is_member]
         if not len(outside):
             return samples.distinct(members)
+        if self.has_switches:
+            members = np.vstack([members, *self._ends_of_axes(count)])
         if len(members) < ENOUGH * count:
             wanted = min(SOUGHT_MEMBERS + count // SAMPLES_PER_SOUGHT, MOST_SOUGHT)
             members = samples.distinct(np.vstack([members, self._sought(outside, wanted)]))
@@ -268,6 +289,13 @@ class Region:
             outside = outside[: count // 4]
             members = np.vstack([members, samples.towards_boundary(members, outside, self.integer, self.members)])
         return samples.distinct(members)
+
+    def _ends_of_axes(self, count: int) -> list[Array]:
+        """Return the members at which a continuous entry is least or greatest, with the integers that this takes."""
+        places = np.flatnonzero(~self.integer)
+        axes = np.eye(len(self.integer))[places[: min(count, MOST_SOUGHT) // 2]]
+        ends = [self.furthest(sign * axis) for axis in axes for sign in (1, -1)]
+        return [end for end in ends if end is not None]
 
     def _sought(self, outside: Array, count: int) -> Array:
         """Return members that engines find: extreme points of a polyhedron, or else those nearest to these points."""

@@ -60,7 +60,8 @@ class VertexProof:
         assignments = listing.whole_points(integers_first, box.at(places), self._solves_left // PART_COST)
         if assignments is None or len(assignments) * PART_COST > self._solves_left:
             return None
-        return (polytope.within(polytope.limits.holding(places, assignment)) for assignment in assignments)
+        held = (polytope.within(polytope.limits.holding(places, assignment)) for assignment in assignments)
+        return map(_with_rows_as_bounds, held) if region.has_switches else held
 
     def _vertices(self, polytope: QuadraticProgram) -> Array | None:
         """Return the vertices, and charge for them. None if they are more than can be solved."""
@@ -135,3 +136,24 @@ class VertexProof:
             if inquiry.judged(vertex, response, keeps_integers=True).excess > self._tolerance:
                 unserved.append((vertex, response))
         return max(unserved, key=lambda pair: pair[1].level, default=None)
+
+
+def _with_rows_as_bounds(polytope: QuadraticProgram) -> QuadraticProgram:
+    """Turn each row that has one free variable into its bounds, so that an entry that is switched off is fixed.
+
+    Bounds that would cross meet instead, and their rows stay to decide whether the polytope is empty.
+    """
+    A = polytope.A.toarray()
+    lower, upper = np.array(polytope.bounds)
+    is_free = lower < upper
+    limits = polytope.row_limits.minus(A @ np.where(is_free, 0.0, lower))
+    free_part = A * is_free
+    is_single = np.count_nonzero(free_part, axis=1) == 1
+    rows, places = np.nonzero(free_part * is_single[:, None])
+    sides = np.sort(np.array(limits.at(rows)) / A[rows, places], axis=0)
+    np.maximum.at(lower, places, sides[0])
+    np.minimum.at(upper, places, sides[1])
+    is_kept = ~is_single
+    is_kept[rows] = (lower > upper)[places]
+    bounds = Limits(*np.clip([np.minimum(lower, upper), upper], *polytope.bounds))
+    return polytope.within(bounds.followed_by(polytope.row_limits)).part(slice(None), is_kept)
