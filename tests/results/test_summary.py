@@ -203,5 +203,6 @@ def test_a_pyomo_price_is_printed_under_its_own_name():
     model.market.balance = pe.Constraint(expr=model.market.rival + model.offer == 10)
     model.market.cost = pe.Objective(expr=model.market.rival**2 / 2)
     model.profit = pe.Objective(expr=model.price * model.offer, sense=pe.maximize)
-    result = solve(from_pyomo(model, follower=model.market, prices={model.price: model.market.balance}))
+    prices = pe.ComponentMap([(model.price, model.market.balance)])
+    result = solve(from_pyomo(model, follower=model.market, prices=prices))
     assert ["prices", "price", "6"] in [line.split() for line in str(result).splitlines()]
