@@ -26,21 +26,12 @@ def has_examples(page):
 def test_the_examples_print_what_they_state(page, tmp_path):
     done = subprocess.run([sys.executable, RUNNER, page], cwd=tmp_path, capture_output=True, text=True)
     complaints = re.sub(r"(?m)^INFO:.*\n", "", done.stdout + done.stderr)  # A page may switch the log on.
-    if done.returncode and page.stem in ("pyomo", "results", "command-line", "proofs", "solve", "stability", "stages"):
-        pytest.xfail(complaints)  # These pages are still to be converted.
     if done.returncode or complaints:
         pytest.fail(f"{page.relative_to(ROOT)}\n{complaints}", pytrace=False)
 
 
 def test_links_lead_somewhere():
     links = [(page, target) for page in PAGES for target in re.findall(r"\]\((?!http)([^)#\s]+)", text(page))]
-    coming = (
-        "data.md",
-        "api.md",
-        "glossary.md",
-        *(f"methods/{n}.md" for n in ("integers", "pessimistic", "robust", "questions")),
-    )
-    links = [(page, target) for page, target in links if not target.endswith(coming)]
     assert [(page.name, target) for page, target in links if not (page.parent / target).exists()] == []
 
 
