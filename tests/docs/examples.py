@@ -6,7 +6,7 @@ The `python` blocks of a page run in order, as one script, in the current folder
 
 - The comment at the end of a `print(...)` statement holds what it prints.
 - So do the comment lines directly below it.
-- A `text` block directly below a `python` block holds all that the block prints.
+- A `text` block that is the next block after a `python` one holds all that this prints.
 - In a `console` block, each `$ sensbilevel ...` is run, and the lines below it hold what it prints.
 
 Words and numbers must agree, in order. Spaces and punctuation are free, and `...` stands for anything. A number with a
@@ -37,22 +37,15 @@ FENCE = re.compile(r"^```(\w*)[^\n]*\n(.*?)^```\n?", re.DOTALL | re.MULTILINE)
 
 @dataclass
 class Block:
-    """A fenced block. `line` is that of its first line of text, and `adjoins` says that no prose precedes it."""
+    """A fenced block. `line` is the number of its first line of text."""
 
     language: str
     text: str
     line: int
-    adjoins: bool
 
 
 def blocks(page):
-    found = []
-    end = 0
-    for fence in FENCE.finditer(page):
-        line = page.count("\n", 0, fence.start(2)) + 1
-        found.append(Block(fence[1], fence[2], line, adjoins=not page[end : fence.start()].strip()))
-        end = fence.end()
-    return found
+    return [Block(fence[1], fence[2], page.count("\n", 0, fence.start(2)) + 1) for fence in FENCE.finditer(page)]
 
 
 def same_token(stated, printed):
@@ -98,8 +91,7 @@ def states_a_value(statement, comment):
     """Whether a comment beside a statement that prints nothing reads as that statement's value."""
     if re.fullmatch(rf"(?:{NUMBER}|True|False|None|inf|nan|\"[^\"]*\"|\W)+", comment):
         return True
-    is_bare_value = isinstance(statement, ast.Expr) and not isinstance(statement.value, ast.Call)
-    return is_bare_value and bool(re.search(r"\d|True|False|\"", comment))
+    return isinstance(statement, ast.Expr) and bool(re.search(r"\d|True|False|\"", comment))
 
 
 class Script:
@@ -160,7 +152,7 @@ def faults(page, name="page"):
             yield from script.faults(block)
         elif block.language == "console":
             yield from session_faults(block)
-        elif block.language == "text" and block.adjoins and previous and previous.language == "python":
+        elif block.language == "text" and previous and previous.language == "python":
             yield from compared(block.line, block.text, script.printed_in(previous.line, block.line))
         previous = block
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from sensbilevel.cli import _commands
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RUNNER = Path(__file__).with_name("examples.py")
@@ -33,6 +35,16 @@ def test_the_examples_print_what_they_state(page, tmp_path):
 def test_links_lead_somewhere():
     links = [(page, target) for page in PAGES for target in re.findall(r"\]\((?!http)([^)#\s]+)", text(page))]
     assert [(page.name, target) for page, target in links if not (page.parent / target).exists()] == []
+
+
+def test_shell_examples_use_options_that_exist():
+    """They state no output and may take long, so they are not run."""
+    scripts = [block.text for page in PAGES for block in EXAMPLES["blocks"](text(page)) if block.language == "sh"]
+    calls = re.findall(r"\bsensbilevel ([a-z-]+)([^|&#\n]*)", "".join(scripts))
+    assert len(calls) > 10
+    for name, arguments in calls:
+        options = {option for one in _commands.commands[name].params for option in one.opts + one.secondary_opts}
+        assert set(re.findall(r"(?<= )--?[a-z][a-z-]*", arguments)) <= options, arguments
 
 
 @pytest.mark.parametrize(
@@ -65,8 +77,10 @@ def test_a_true_statement_passes(example):
         "print(1, 2)  # ... 1",
         "if False:\n    print(1)  # 1",
         "1 + 1  # about 2",
+        "abs(-2)  # about 2",
         "total = 1 + 1  # 2",
         "print(1)\n```\n\n```text\n2",
+        "print(1)\n```\n\nThis prints:\n\n```text\n2",
         "```\n\n```console\n$ echo 1\n1",
     ],
 )
