@@ -30,6 +30,7 @@ markdown_extensions:
   - pymdownx.superfences
 
 validation:
+  omitted_files: warn
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn

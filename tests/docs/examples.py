@@ -2,7 +2,8 @@
 
     python tests/docs/examples.py docs/tutorial.md
 
-The `python` blocks of a page run in order, as one script, in the current folder. Output is stated in four ways:
+The `python` blocks of a page run in order, as one script, in the current folder. So the command above, run from
+docs/images with the paths to match, redraws the tutorial's pictures. Output is stated in four ways:
 
 - The comment at the end of a `print(...)` statement holds what it prints.
 - So do the comment lines directly below it.
