@@ -29,9 +29,7 @@ class Variable:
     unit: str = ""
     shape: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
-    _indexes: tuple[Index, ...] = field(
-        default=(), repr=False
-    )  # For each dimension, unless all names were plain texts.
+    indexes: tuple[Index, ...] = field(default=(), repr=False)  # One for each dimension, unless all names were texts.
 
     def entry(self, index: int) -> str:
         """The name of one entry, such as "flow[3]"."""
@@ -48,7 +46,7 @@ class Variable:
 
     def _document(self, lossless: bool) -> dict[str, Any]:
         """Its fields for JSON. Only a saved result needs the indexes."""
-        return {name.lstrip("_"): value for name, value in vars(self).items() if lossless or name != "_indexes"}
+        return {name: value for name, value in vars(self).items() if lossless or name != "indexes"}
 
 
 class Names(Sequence[str]):

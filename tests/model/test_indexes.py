@@ -75,7 +75,7 @@ def test_other_shapes_come_back(results):
 
 
 def test_damaged_labels_are_refused(results, tmp_path):
-    document = json.loads(results[3].read_text().replace('"int:2040",', ""))
+    document = json.loads(results[3].read_text().replace("int:2040", "int:many"))
     (tmp_path / "damaged.json").write_text(json.dumps(document))
     with pytest.raises(OptionError, match="labels of 'years' cannot be restored"):
         Result.load(tmp_path / "damaged.json").to_pandas("years")
