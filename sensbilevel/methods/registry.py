@@ -137,5 +137,10 @@ def _typed(key: str, value: Any, hint: Any) -> Any:
             return int(float(value))
         if float in allowed:
             return float(value)
-    wanted = "a number" if float in allowed else "a whole number" if int in allowed else "true or false"
+    if float in allowed:
+        wanted = "a number"
+    elif int in allowed:
+        wanted = "a whole number"
+    else:
+        wanted = "true or false"
     raise OptionError(f"The option {key} must be {wanted}, not {value!r}.")

@@ -17,6 +17,7 @@ from sensbilevel.numerics.tolerances import CANCELLED
 ROW_REGULARISATION = 1e-8  # In a test of curvature, this leaves half the digits to the rows and half to H.
 DENSE_ROOTS = 2.0  # A row is dense from so many times the square root of the size.
 LAST_RESORT = 2.0**-27  # A dense row gets this weight, so that it is a pivot only where no other row will do.
+TINY_DIAGONAL = 1e-300  # It stands for one that is not positive, so that any entry in its row becomes huge.
 PIVOT_THRESHOLD = 0.1  # A diagonal entry is kept as the pivot down to this share of its column, which limits the fill.
 CLEAR_MARGIN = 1e-6  # The square of this singular value is still well above the rounding of A A'.
 POWER_STEPS = 4  # The power method only has to tell a singular value near zero from one well above the margin.
@@ -178,7 +179,7 @@ def is_semidefinite(matrix: Any, margin: float = CANCELLED / 10) -> bool:
     if sp.issparse(matrix) and matrix.shape[0] <= sizes.LARGEST_DENSE_MATRIX:
         matrix = matrix.toarray()
     diagonal = matrix.diagonal()
-    weights = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1e-300))
+    weights = 1 / np.sqrt(np.where(diagonal > 0, diagonal, TINY_DIAGONAL))
     if sp.issparse(matrix):
         scaled = sp.diags(weights) @ matrix @ sp.diags(weights)
     else:

@@ -39,6 +39,7 @@ SETUP_NODES = 10.0  # To begin a branch and bound costs as much as so many of it
 REFINEMENTS = 3  # Each round gains about six digits.
 MAGNIFICATION = 2.0**20  # A round of refinement multiplies the errors by this, a power of two.
 LARGEST_COST = 2.0**40  # Beyond this the dual simplex method gives up.
+NOISE_FACTOR = 10  # A violation or a slack counts if it is so many times the error that it may be due to.
 NEGLIGIBLE = 1e-17  # Even the magnified program would pass a violation of this size.
 
 # The codes of HiGHS's interface.
@@ -206,12 +207,12 @@ class LinearSolver:
         for rounds in range(REFINEMENTS + 1):
             values = program.activities(v)
             outside = program.limits.excess(values)
-            roundoff = ROUNDING / 10 * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])
-            is_infeasible = (outside > 10 * roundoff + NEGLIGIBLE).any()
+            roundoff = ROUNDING / NOISE_FACTOR * np.concatenate([np.abs(v), magnitudes @ np.abs(v)])
+            is_infeasible = (outside > NOISE_FACTOR * roundoff + NEGLIGIBLE).any()
 
             # A multiplier whose constraint is slack has the wrong sign, which a cost far below the others can hide.
             slack = np.where(lam > 0, upper - values, values - lower)
-            is_slack = (slack > CANCELLED * (1 + np.abs(values)) + 10 * outside.max()) & (lower < upper)
+            is_slack = (slack > CANCELLED * (1 + np.abs(values)) + NOISE_FACTOR * outside.max()) & (lower < upper)
             terms = np.abs(program.c) + transposed @ np.abs(lam[size:])
             noise = np.append(CANCELLED * terms, np.full(len(lam) - size, TOKEN))
             has_wrong_sign = (is_slack & (np.abs(lam) > noise)).any()

@@ -104,7 +104,7 @@ def meet(cut, points):
 
 SEEDS = 12
 WITH_DOMINANCE = ["none", "amounts", "two switches", "second use"]
-WITHOUT_PACKING = ["cover", "helper"]
+WITHOUT_PACKING = ["cover", "negative item"]
 MISSES = [*WITH_DOMINANCE, *WITHOUT_PACKING, "shared", "capacity", "unopposed", "seen"]
 
 
@@ -117,7 +117,7 @@ def knapsack(seed, miss="none"):
     most = np.ones(2 * n)
     if miss == "amounts":
         most[n : n + 2] = 2
-    if miss == "helper":
+    if miss == "negative item":
         weights[0, 0] = -2
         profits[0] = -1
     switched = np.column_stack([np.diag(most[n:]), np.identity(n), most[n:]])

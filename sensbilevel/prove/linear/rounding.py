@@ -11,7 +11,7 @@ from sensbilevel.prove.linear.follower import LinearFollower
 from sensbilevel.prove.linear.problem import LinearBilevel, tightening_directions
 
 FIRST_WAIT = 4  # In nodes. Each trial solves the follower, so the wait after a failure is longer than the last.
-WAIT_GROWTH = 1.5
+WAIT_GROWTH = 1.5  # The number of failures then grows only with the logarithm of the number of nodes.
 
 
 class Rounding:

@@ -12,6 +12,7 @@ from sensbilevel.prove.parametric.form import ParametricBilevel
 from sensbilevel.prove.parametric.rows import BilinearRows
 
 SMALL_SHARE = 0.1  # So large a share of a period's numbers may be far below the others, and not move its unit.
+ROUGH_FIT = 1e-4  # The fit of the logarithms need not be exact, since each unit is rounded to a power of two.
 
 
 def equilibrated(form: ParametricBilevel, typical: Array) -> tuple[ParametricBilevel, Array]:
@@ -62,7 +63,8 @@ def _geometric_units(A: Any, is_integer: Array) -> tuple[Array, Array]:
     places = np.arange(entries.nnz)
     of_rows = sp.csr_matrix((np.ones(entries.nnz), (places, entries.row)), (entries.nnz, row_count))
     of_columns = sp.csr_matrix((is_integer[entries.col] - 1.0, (places, entries.col)), (entries.nnz, size))
-    logarithms = lsqr(sp.hstack([of_rows, of_columns], "csr"), np.log2(entries.data), atol=1e-4, btol=1e-4)[0]
+    incidence = sp.hstack([of_rows, of_columns], "csr")
+    logarithms = lsqr(incidence, np.log2(entries.data), atol=ROUGH_FIT, btol=ROUGH_FIT)[0]
     units = np.exp2(np.round(logarithms))
     return units[:row_count], units[row_count:]
 

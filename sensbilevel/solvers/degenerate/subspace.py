@@ -10,14 +10,12 @@ from scipy.linalg import lapack
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import EXACT, ROUNDING
+from sensbilevel.solvers.daqp_codes import NO_CUTOFF, NO_LIMIT, SOLVED, ZERO_TOLERANCE
 
 OWN_CURVATURE = 1e-8  # Directions may cancel in the curved variables, so each gets this share more of its curvature.
 PARALLEL_DIGITS = 11  # Two rows are parallel if their products with two random vectors have one ratio to these digits.
 TOLERANCES = (EXACT, 1e-10, 1e-8)  # Where DAQP cycles, it starts afresh with the next tolerance on the limits,
 MORE_DAMPING = 100.0  # and with a QP that is conditioned better by this factor.
-ZERO_TOLERANCE = 1e-20  # DAQP takes smaller squared lengths for zero. A row in R t is short where Q is stiff.
-OPEN = 1e30  # This is DAQP's infinity.
-SOLVED = 1  # This is DAQP's flag for success.
 
 
 class SubspaceStep(NamedTuple):
@@ -59,8 +57,8 @@ class Subspace:
         A rough step may miss the limits by more. Return None if DAQP finds no solution.
         """
         ends = np.array(self._limits.minus(entries[self._entries])) / self._rates
-        low = np.full(len(self._A), -OPEN)
-        high = np.full(len(self._A), OPEN)
+        low = np.full(len(self._A), -NO_LIMIT)
+        high = np.full(len(self._A), NO_LIMIT)
         np.maximum.at(low, self._groups, ends.min(axis=0))
         np.minimum.at(high, self._groups, ends.max(axis=0))
         Q = (self._Z.T @ (H @ self._Z)).toarray()
@@ -88,7 +86,7 @@ class Subspace:
             np.eye(len(c)), transformed[0], transformed[1:], limits.upper, limits.lower,
             np.zeros(len(self._A), np.intc), dual_start=self._multipliers,
             primal_tol=tolerance, dual_tol=ROUNDING, zero_tol=ZERO_TOLERANCE, progress_tol=-1.0, eps_prox=0.0,
-            fval_bound=1e300, iter_limit=100 + 2 * len(c),
+            fval_bound=NO_CUTOFF, iter_limit=100 + 2 * len(c),
         )  # fmt: skip
         if flag != SOLVED:
             return None

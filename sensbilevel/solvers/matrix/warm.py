@@ -10,15 +10,12 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram
 from sensbilevel.numerics.tolerances import CANCELLED, FAR, POLISHED_TOLERANCE
 from sensbilevel.runtime import clock
+from sensbilevel.solvers.daqp_codes import EQUALITY, NO_LIMIT
 from sensbilevel.solvers.highs import LinearSolver
 
 LEAST_CURVATURE = 1e-5  # A flat direction gets this share of the largest curvature, as a proximal term.
 PROXIMAL_STEPS = 6  # An exact solve takes so many, each of which gains several digits.
 ITERATIONS_PER_CONSTRAINT = 20  # Beyond this, DAQP is cycling.
-
-# The codes of DAQP's interface.
-EQUALITY = 5
-NO_BOUND = 1e30
 
 
 class WorkModel(NamedTuple):
@@ -100,7 +97,7 @@ class WarmQP:
 
     def _new_model(self, limits: Limits, tolerance: float) -> Any:
         """Return DAQP's model, or None if it refuses the data."""
-        lower, upper = np.clip(limits, -NO_BOUND, NO_BOUND)
+        lower, upper = np.clip(limits, -NO_LIMIT, NO_LIMIT)
         kinds = np.where(lower == upper, EQUALITY, 0).astype(np.intc)
         iterations = ITERATIONS_PER_CONSTRAINT * len(lower)
         model = daqp.Model()

@@ -20,7 +20,7 @@ MOST_HOPS = 12  # A hop can cross many wells at once, so few are needed.
 MOST_ENTRIES = 4_000_000  # All the sample points of a step together hold at most so many numbers, or 32 MB.
 
 SHELLS = 16  # Across a scaled box, successive radii then differ by a factor of about 1.6.
-SAMPLES_PER_SHELL = 32
+SAMPLES_PER_SHELL = 32  # All the shells together then take about 500 evaluations.
 NEAREST = 1e-3  # The radius of the innermost shell. The descent has looked at anything nearer.
 FARTHEST = 100 * FAR  # The outermost shell on an open side is far enough out to show an unbounded objective.
 RUGGED = 5  # With so many minima known, neighbouring wells are tried even if no sample in them is better.

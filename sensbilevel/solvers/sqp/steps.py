@@ -13,11 +13,9 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array, max_norm
 from sensbilevel.numerics.tolerances import ACTIVE, CANCELLED, FEASIBLE, ROUNDING
+from sensbilevel.solvers.daqp_codes import INFEASIBLE, NO_CUTOFF, SOLVED, ZERO_TOLERANCE
 from sensbilevel.solvers.sqp.convexify import FLAT, Convexified, convexify, least_pivot
 from sensbilevel.solvers.sqp.point import DensePoint, Measures
-
-SOLVED = 1  # DAQP's exit flag for an optimum.
-INFEASIBLE = (-1, -6)  # Its flags for constraints that conflict.
 
 FIRM = 1e-2  # The usual proximal weight of flat directions, as a share of the gradient. It keeps the QP exact.
 LIGHT = 1e-9  # The weight falls towards this share while the steps show that it holds the iterates back.
@@ -34,8 +32,8 @@ def _solve_qp(H: Array, gradient: Array, A: Array, low: Array, high: Array) -> t
     count = len(low)
     step, _, flag, info = daqp.solve(
         H, gradient, A, high, low, np.zeros(count, np.intc),
-        primal_tol=CANCELLED, dual_tol=ROUNDING, zero_tol=1e-20, progress_tol=-1.0, eps_prox=0.0,
-        fval_bound=1e300, iter_limit=50 + 2 * count,
+        primal_tol=CANCELLED, dual_tol=ROUNDING, zero_tol=ZERO_TOLERANCE, progress_tol=-1.0, eps_prox=0.0,
+        fval_bound=NO_CUTOFF, iter_limit=50 + 2 * count,
     )  # fmt: skip
     return step, info["lam"], flag
 

@@ -22,18 +22,18 @@ from sensbilevel.solvers.highs import LinearSolver
 SAMPLES = 12  # A search without slopes begins with at least so many points, however few the starts.
 
 # The approach to a jump
-BISECTIONS = 30
+BISECTIONS = 30  # They locate it to a billionth of the way.
 LOCATED = 0.01  # The infimum is found to this share of the gap.
 LOSSES = (0.1, 0.3, 0.8)  # The shares of the gap to stay above it by. Too near, a coarser solver is on the far side.
 DOWNHILL_STEP = 2e-4  # In scaled units. It is beyond the margins by which the exact engine keeps off a jump.
 
 # The compass search, in scaled units
-SCANNED_AXES = 24
+SCANNED_AXES = 24  # Each scan costs `SAMPLES` tries, so further axes get the steps alone.
 SCAN_REACH = 4.0  # How far a scan goes on an open side.
-FIRST_STEP = 0.125
-LAST_STEP = 1e-5
+FIRST_STEP = 0.125  # It is a little more than the distance between the samples of a scan.
+LAST_STEP = 1e-5  # At a slope of one, a shorter step gains less than a tenth of the usual gap.
 SHORTENING = 4  # A step is divided by this when no direction helps.
-MOST_STEPS = 120
+MOST_STEPS = 120  # Each is a try. This ends a search that creeps along a ridge with one small gain after another.
 LEAST_TRIES = 24  # The scans, and the steps since the last gain, may each try so many points whatever the budget.
 REPLIES_PER_TRY = 2  # A try solves the follower, and then chooses among its optimal replies.
 

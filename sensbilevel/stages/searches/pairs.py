@@ -46,7 +46,7 @@ TEMPERATURE = 0.002  # A point that is worse by about this share of the value is
 HOPELESS = 0.03  # A path that gets worse by this share is dropped.
 
 # Exact solves for a part of the pairs
-PART_NODES = 400
+PART_NODES = 400  # A part whose tree needs more is too large.
 PART_PATIENCE = 12  # After so many parts that were too large or whole, it ends.
 FIRST_PART = 40.0  # The first part has so many pairs. Later ones stay near the size for which the nodes suffice.
 PART_SHRINKING = 0.9  # After a part that was too large, the next is smaller by this factor.

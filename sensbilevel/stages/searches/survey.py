@@ -26,7 +26,7 @@ from sensbilevel.status import Status
 
 SAMPLES = 24  # They cost about as much as two runs do.
 PROBED_ENTRIES = 12  # So many entries of x are tried at their bounds, where an on-off policy would have them.
-MOST_RUNS = 3
+MOST_RUNS = 3  # With the samples, the whole survey then costs about as much as five starts.
 NEIGHBOURHOOD = 0.25  # In scaled units. A sample this near to a lower point is taken to lie in that point's basin.
 
 

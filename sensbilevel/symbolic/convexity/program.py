@@ -327,8 +327,8 @@ class Convexity:
         self, quadratics: list[int], terms: EntrywiseCurvature, data: Array, margin: float
     ) -> bool:
         """Whether the sum of these terms has a semidefinite Hessian, by itself or with the convex quadratic terms."""
-        helpers = np.flatnonzero(terms.convex & (terms.degree == 2)).tolist()  # as a ridge helps a Gram matrix
-        selections = [quadratics, quadratics + helpers] if helpers else [quadratics]
+        convex = np.flatnonzero(terms.convex & (terms.degree == 2)).tolist()  # as a ridge helps a Gram matrix
+        selections = [quadratics, quadratics + convex] if convex else [quadratics]
         for selection in selections:
             hessian = self._symbolic.once(_quadratic_hessian, tuple(selection), 0)
             if hessian is not None and self._is_semidefinite(hessian, data, margin):

@@ -11,8 +11,8 @@ from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.tolerances import CANCELLED, FEASIBLE
 from sensbilevel.prove.parametric.rows import Products
 from sensbilevel.runtime import clock
+from sensbilevel.solvers.daqp_codes import EQUALITY, NO_LIMIT
 from sensbilevel.solvers.highs import STATUSES, HighsModel
-from sensbilevel.solvers.matrix.warm import EQUALITY, NO_BOUND
 from sensbilevel.solvers.solution import Verdict
 
 CALL_WORK = 0.25  # The overhead of a solve, in nodes of a small tree.
@@ -126,7 +126,7 @@ class AffineQP:
         clock.check()
         self.work += self._work_per_solve
         A = self._matrix.dense_at(x)
-        lower, upper = np.clip(limits, -NO_BOUND, NO_BOUND)
+        lower, upper = np.clip(limits, -NO_LIMIT, NO_LIMIT)
         kinds = np.where(lower == upper, EQUALITY, 0).astype(np.intc)
         y, _, flag, info = daqp.solve(
             self._Q, cost, A, upper, lower, kinds, primal_tol=CANCELLED, eta_prox=PROXIMAL_ACCURACY
