@@ -55,7 +55,7 @@ def _may_be_zero(statement: Statement) -> Array:
 
 
 def _surroundings(statement: Statement, at: Expansion, variables: Sequence[Variable]) -> Array:
-    """Return for each entry the size of what it was computed with: its own variable, and the terms of its rows."""
+    """Return for each entry the size of what it was computed with: its range, its variable, and its rows' terms."""
     pattern = statement.pattern
     magnitudes = finite(at.values[: statement.n + statement.m])
     sizes = np.zeros(len(magnitudes))
@@ -63,6 +63,7 @@ def _surroundings(statement: Statement, at: Expansion, variables: Sequence[Varia
         first = variable.start + (statement.n if variable.level == "follower" else 0)
         own = slice(first, first + variable.size)
         sizes[own] = magnitudes[own].max(initial=0.0)
+    sizes = np.maximum(sizes, np.minimum(finite(statement.widths), 1.0))  # A wider range may be a loose bound.
     row_sizes = statement.row_sums(row_terms(statement, at))
     with np.errstate(divide="ignore", invalid="ignore"):
         np.maximum.at(sizes, pattern.columns, finite(row_sizes[pattern.rows] / at.entries))

@@ -206,3 +206,12 @@ def test_a_pyomo_price_is_printed_under_its_own_name():
     prices = pe.ComponentMap([(model.price, model.market.balance)])
     result = solve(from_pyomo(model, follower=model.market, prices=prices))
     assert ["prices", "price", "6"] in [line.split() for line in str(result).splitlines()]
+
+
+def test_a_value_that_rounding_has_lifted_off_its_bound_is_noise():
+    x = ca.SX.sym("x")
+    y = ca.SX.sym("y")
+    problem = BilevelProblem(x=x, y=y, F=x + y, f=(y - 2) ** 2, x_bounds=(0, 0.5))
+    site = Site(statement_of(problem), np.array([3e-19, 2]), 1e-6)
+    is_noise, _ = find_noise(site.statement, site.at, site.units, problem.labels.variables, blank_certificate(problem))
+    assert is_noise.tolist() == [True, False]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from sensbilevel.explain.confidence.slopes import fitted_point
+from sensbilevel.explain.point import point_of
 from sensbilevel.model.compiled.fit import Fit
 from sensbilevel.model.labels import Variable
 from sensbilevel.model.problem import Problem
@@ -34,7 +34,7 @@ def residual_panels(result: Result, problem: Problem | None) -> list[Panel]:
     if problem is None or problem._fit is None:
         return []
     fit = problem._fit
-    residuals = fit.residuals(fitted_point(problem, result))
+    residuals = fit.residuals(point_of(problem, result))
     if not np.isfinite(residuals).any():
         return []
     entries = _measured_entries(fit)
