@@ -87,6 +87,7 @@ class KeptCase:
         motion: It is None if the case stays where it is.
         following: It is None unless the row is that of the local maximum which the case is.
         exits: It is None if the rows are imposed whatever the design is.
+        has_defined_walls: False if a design may put it out of the set by leaving a wall undefined.
         backoff: The inequalities must hold with so much to spare. It is one number, or one for each row.
         excess: By how much it failed at the design where it was found.
     """
@@ -100,6 +101,7 @@ class KeptCase:
     motion: Motion | None = None
     following: Following | None = None
     exits: Exits | None = None
+    has_defined_walls: bool = True
     backoff: Array | float = 0.0
     excess: float = 0.0
 
@@ -120,8 +122,9 @@ class KeptCase:
 
     @property
     def may_be_undefined_outside(self) -> bool:
-        """Whether its rows have no value even at the fallback, and so may rule out designs whose sets leave it out."""
-        return self.exits is not None and self.exits.fallback is not None and self.excess == np.inf
+        """Whether it may rule out designs whose sets leave it out, since a wall or a row has no value there."""
+        has_fallback = self.exits is not None and self.exits.fallback is not None
+        return not self.has_defined_walls or (has_fallback and self.excess == np.inf)
 
     @property
     def is_as_written(self) -> bool:

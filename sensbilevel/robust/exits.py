@@ -22,12 +22,13 @@ from sensbilevel.symbolic.domains import DOUBTFUL, enclose_with_domains, has_rul
 from sensbilevel.symbolic.evaluation import buffered, inline
 from sensbilevel.symbolic.intervals import enclose
 from sensbilevel.symbolic.quadratic import read_program
-from sensbilevel.symbolic.tape import Tape
+from sensbilevel.symbolic.tape import Tape, named, operations_on
 
 INSIDE = 1e-7  # A case that is beyond a wall by this share of the wall's terms is still inside, but for rounding.
 CLEARANCE = 2e-5  # This share of a wall's range is more than a nearly whole binary can buy, and less than the gap.
-LEAST_SIZE = 1e-3  # The size of a wall is at least this share of its range.
+LEAST_SHARE = 1e-3  # The size of a wall is at least this share of its range.
 NODES = 200  # SCIP gets so many to show that a case stays within a curved wall.
+_PARTIAL = named("SQRT LOG LOG1P POW CONSTPOW ASIN ACOS ACOSH ATANH")  # Each can be undefined on a whole interval.
 
 
 class ExitFinder:
@@ -42,7 +43,7 @@ class ExitFinder:
         constraint = case.constraint
         if not constraint.set_moves:
             return None
-        places = np.append(constraint.x_places, self._statement.n + constraint.y_places)
+        places = self._places(case)
         box = self._bounds.at(places)
         d = constraint.symbol.sym("design", len(places))
         values = constraint.symbol(case.at(d))
@@ -50,7 +51,7 @@ class ExitFinder:
         lowest, highest = _ranges(walls, d, box)
         # A wall whose terms vanish at this design takes its size from how far the designs can move it.
         sizes = _sizes(case, design)
-        sizes = np.maximum(sizes, LEAST_SIZE * np.nan_to_num(highest - lowest, posinf=0.0))
+        sizes = np.maximum(sizes, LEAST_SHARE * np.nan_to_num(highest - lowest, posinf=0.0))
         sizes[sizes == 0] = 1.0
         can_be_left = [
             wall
@@ -77,6 +78,28 @@ class ExitFinder:
             ranges=_ranges(rows, both, of_both),
             fallback=None if _is_defined(rows, both, of_both) else design,
         )
+
+    def has_defined_walls(self, case: KeptCase) -> bool:
+        """Return False if a design may put the case out of the set by leaving a wall undefined, which no exit states.
+
+        A wall that is undefined whatever the case does not count, since no such design is accepted.
+        """
+        constraint = case.constraint
+        if not constraint.set_moves:
+            return True
+        d, u, _, set_rows, _ = constraint.written()
+        if isinstance(u, ca.SX):
+            on_the_case = {step[0] for step in Tape(set_rows, u, d).steps}
+        else:
+            on_the_case = operations_on(set_rows, u, d)
+        if not on_the_case & _PARTIAL:
+            return True
+        (walls,) = inline(constraint.walls, d, constraint.symbol(case.at(d)))
+        return _is_defined(walls, d, self._bounds.at(self._places(case)))
+
+    def _places(self, case: KeptCase) -> Array:
+        """Return the places of the case's design in (x, y)."""
+        return np.append(case.constraint.x_places, self._statement.n + case.constraint.y_places)
 
     def _can_pass(self, wall: Any, d: Any, places: Array, design: Array, size: float) -> bool:
         """Return False only if a bound shows that the wall stays below zero, which intervals could not."""

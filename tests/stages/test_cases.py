@@ -359,3 +359,16 @@ def test_a_requirement_need_not_be_defined_in_a_case_that_has_left_the_set(symbo
     result = solve(model, prove=True)
     assert result.objective == pytest.approx(0, abs=1e-6)
     assert result.bound <= 1e-6
+
+
+def test_a_case_that_can_leave_the_domain_of_its_set_gives_no_bound():
+    """The root confines u to at most x, so the optimum is 0. The first case is u = 10, and crosses no wall."""
+    model = Model("Domain")
+    x = model.leader.variable("x", lower=0, upper=10, start=10, integer=True)
+    level = model.leader.variable("level", lower=-50, upper=50)
+    model.leader.minimize(level)
+    cases = model.for_all("cases")
+    u = cases.variable("u", lower=0, upper=10, integer=True)
+    cases.subject_to(ca.sqrt(x - u) <= 100)
+    cases.require(u <= level)
+    assert solve(model, prove=True).bound <= 1e-6

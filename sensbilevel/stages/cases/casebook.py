@@ -119,7 +119,9 @@ class Casebook:
         return has_changed
 
     def _add(self, opponent: Opponent, case: KeptCase, design: Array) -> None:
-        opponent.kept.append(replace(case, exits=self._exit_finder.exits(case, design)))
+        finder = self._exit_finder
+        exits = finder.exits(case, design)
+        opponent.kept.append(replace(case, exits=exits, has_defined_walls=finder.has_defined_walls(case)))
 
     def keep_first(self, found: Sequence[Found]) -> None:
         """Keep the cases that fail at the start and the worst of each row. A master with none is often unbounded."""

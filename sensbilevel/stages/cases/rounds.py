@@ -32,6 +32,10 @@ LOCAL_PATIENCE = 2  # They end sooner if the best point is a local optimum, and 
 
 _OUT_OF_ROUNDS = "new cases kept coming up. Give a time limit to go on"
 _NO_MINIMUM = "no minimum was found over finitely many cases. Check that the variables have bounds"
+_MAYBE_UNDEFINED = (
+    "a row of a for_all may be undefined in a case that a design leaves out of its set. Keep the arguments of its "
+    "roots and logarithms positive within the bounds"
+)
 _NO_PROGRESS = "the problem over finitely many cases could not be solved accurately enough. Check its scaling"
 
 
@@ -165,3 +169,5 @@ class Rounds:
             as_written = [case.as_written() for case in cases if not case.may_be_undefined_outside]
             master = AtCases(self._pool.problem, as_written, relaxes=True)
             yield from solve_master(self._pool, master, self._planner, self._settings, (x, y))
+            if len(as_written) < len(cases):
+                yield Obstacle(_MAYBE_UNDEFINED)
