@@ -21,7 +21,6 @@ QUIET = {
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
     "ipopt.option_file_name": "",  # A stray ipopt.opt in the working directory must not change results.
-    "ipopt.check_derivatives_for_naninf": "yes",  # MUMPS can loop for ever on such a matrix.
     "ipopt.bound_relax_factor": 0.0,  # The default of 1e-8 breaks logarithms at a bound.
 }
 

@@ -9,12 +9,12 @@ from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import SymbolicStatement, statement_of
 from sensbilevel.certify.units import finite
 from sensbilevel.loop.bounds import Bound
-from sensbilevel.loop.findings import Findings, NearMiss, Undecided
+from sensbilevel.loop.findings import Findings, Finds, NearMiss, Undecided
 from sensbilevel.loop.points import Proposal
 from sensbilevel.loop.pool import Pool
 from sensbilevel.numerics.arrays import Array, max_norm, rounded
 from sensbilevel.numerics.limits import Limits
-from sensbilevel.numerics.quadratic import QuadraticProgram
+from sensbilevel.numerics.quadratic import WIDEST_ROW, QuadraticProgram
 from sensbilevel.numerics.tolerances import EXACT, FAR, TOLERANCE
 from sensbilevel.runtime import clock
 from sensbilevel.solvers.formulation import Formulation
@@ -64,10 +64,23 @@ def _is_linear_in(statement: SymbolicStatement, free: tuple[int, ...]) -> bool:
 
 
 def linear_program(pool: Pool) -> Findings:
-    """Let HiGHS solve the `linear_form`. The point comes from an LP with the integers held, since that is exact."""
+    """Let HiGHS solve the `linear_form` in scaled units.
+
+    If those leave a row with coefficients far apart, they may be wrong, and HiGHS may lose the small ones. It then
+    solves in the user's units too, and only the lower of the two bounds counts.
+    """
     written = linear_form(pool)
     assert written is not None
     units = np.where(written.integer, 1.0, pool.scaled.units.entries[: written.size])
+    bound = yield from _solve_in_units(pool, written, units)
+    smallest, largest = written.in_units(units).coefficient_ranges()
+    if (largest > WIDEST_ROW * smallest).any():
+        bound = min(bound, (yield from _solve_in_units(pool, written, np.ones(written.size))))
+    yield Bound(bound, LINEAR_PROGRAM) if bound > -math.inf else Undecided(NO_MINIMUM)
+
+
+def _solve_in_units(pool: Pool, written: QuadraticProgram, units: Array) -> Finds[float]:
+    """Propose the optimum, and return the bound. The point comes from an LP with the integers held, which is exact."""
     program = written.in_units(units).balanced()
     costs = np.abs(program.c[program.c != 0])
     unit = max(costs.min(), costs.max() / WIDEST_COSTS) if costs.size else 1.0
@@ -77,20 +90,16 @@ def linear_program(pool: Pool) -> Findings:
     if program.integer.any():
         mixed = solve_mixed(program, node_limit())
         if mixed.status != "optimal":
-            yield Bound(math.inf, LINEAR_PROGRAM) if mixed.status == "infeasible" else Undecided(NO_MINIMUM)
-            return
+            return math.inf if mixed.status == "infeasible" else -math.inf
         bound = mixed.bound
         places = np.flatnonzero(program.integer)
         program = program.within(program.limits.holding(places, np.round(mixed.v[places])))
 
     solution = _simplex(program)
     if solution.optimal:
-        bound = min(bound, solution.value)
         yield from _propose(pool, solution.v * units)
-    elif solution.status != "infeasible":
-        yield Undecided(NO_MINIMUM)
-        return
-    yield Bound(bound * unit, LINEAR_PROGRAM)
+        return min(bound, solution.value) * unit
+    return bound * unit if solution.status == "infeasible" else -math.inf
 
 
 def _simplex(program: QuadraticProgram) -> Solution:

@@ -10,6 +10,10 @@ import pytest
 from scipy.optimize import linprog
 
 from sensbilevel import Model, Result, compare, solve, verify
+from sensbilevel.follower.workspace import rescaled
+from sensbilevel.model.several.forms import as_solved
+from sensbilevel.reformulations.cases import AtCases
+from sensbilevel.robust.cases import Case
 from sensbilevel.robust.opponent import Opponent
 from sensbilevel.stages.cases import descent, rounds
 
@@ -372,3 +376,21 @@ def test_a_case_that_can_leave_the_domain_of_its_set_gives_no_bound():
     cases.subject_to(ca.sqrt(x - u) <= 100)
     cases.require(u <= level)
     assert solve(model, prove=True).bound <= 1e-6
+
+
+def test_a_master_whose_units_are_set_by_rounding_is_not_called_infeasible():
+    """A right side that is mere rounding can give x a minute unit, as it has here."""
+    model = Model()
+    x = model.leader.variable("x")
+    model.leader.minimize(x)
+    cases = model.for_all("cases")
+    u = cases.variable("u", lower=0, upper=1)
+    z = cases.recourse("z")
+    k = cases.recourse("k", binary=True)
+    cases.require(z >= 2 * u + 6e-10 - 1e6 * k, z >= 3 * u + 6e-10 - 1e6 * (1 - k), z <= x)
+    problem = as_solved(model.build())
+    opponent = Opponent(problem._robust[0])
+    kept = [opponent.as_kept(np.zeros(1), Case(np.array([value]), np.zeros(2), 0, 0.0)) for value in (0.0, 1.0)]
+    master = AtCases(problem, kept).apply()
+    result = solve(rescaled(master, master.x0, master.y0, np.array([1e6, 1, 1e6, 1, 1e-13, 1])))
+    assert result.objective == pytest.approx(2, abs=1e-5) and result.bound <= 2 + 1e-6
