@@ -28,14 +28,15 @@ from sensbilevel.numerics.arrays import Array, frozen, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.plan.plans import scrutinies
 from sensbilevel.plan.refusals import check_class, check_has_follower
+from sensbilevel.results.result import Result
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.threads import numerics
 
 
 def verify(
     problem: Source,
-    x: Point,
-    y: Point = None,
+    x: Point | Result,
+    y: Point | Result = None,
     *,
     parameters: Mapping[str, Any] | None = None,
     tolerance: float = TOLERANCE,
@@ -50,7 +51,7 @@ def verify(
     Args:
         problem: whatever `solve` takes.
         x, y: the variables of the leader and of the follower: all entries in order, or a mapping by name. A model
-            without a follower needs no `y`.
+            without a follower needs no `y`. Nor does a `Result`, which gives both by name.
         parameters: values for the model's parameters.
         tolerance: the bound on each violation and on the follower's gap, both in the user's units and relative to the
             size of that constraint or objective.
@@ -66,6 +67,8 @@ def verify(
         raise OptionError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_switch("prove", prove)
     loaded, carrying = _loaded(problem, parameters, pessimistic)
+    if isinstance(x, Result) and y is None:
+        y = x
     x = padded(as_point(x, loaded, "x"), carrying)
     y = as_point(y, loaded, "y")
     if not loaded.m:
