@@ -5,6 +5,7 @@ import itertools
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 from sensbilevel import Model
 from sensbilevel.robust.recourse import RecourseAdversary
@@ -196,4 +197,16 @@ def test_the_search_moves_a_switch_together_with_the_entry_that_it_frees():
 def test_entries_that_are_switched_off_cost_the_proof_no_vertices():
     model, worst = switched_deviations(8, 2, seed=2)
     assert judge(model, worst).is_proof
+    assert judge(model, 0.999 * worst).cases[0].excess > 1e-6
+
+
+@SYMBOLS
+def test_a_global_search_of_the_limiting_rows_finds_what_no_step_of_the_integers_reaches(symbol):
+    gains = np.random.default_rng(1).uniform(size=(9, 9))
+    worst = np.exp(gains[linear_sum_assignment(-gains)].sum() / 5)
+    model, limit, cases = with_limit(symbol)
+    assigned = cases.variable("assigned", size=(9, 9), binary=True)
+    cases.subject_to(ca.sum1(assigned) == 1, ca.sum2(assigned) == 1)
+    cost = cases.recourse("cost")
+    cases.require(cost >= ca.exp(ca.dot(ca.DM(gains), assigned) / 5), cost <= limit)
     assert judge(model, 0.999 * worst).cases[0].excess > 1e-6

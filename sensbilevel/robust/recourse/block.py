@@ -19,6 +19,7 @@ from sensbilevel.robust.recourse.operator import Operator
 from sensbilevel.robust.recourse.proofs.choice import Proofs
 from sensbilevel.robust.recourse.rows import RecourseRows
 from sensbilevel.robust.recourse.steps import ProximalSteps
+from sensbilevel.robust.recourse.weighted import peaks_of_weighted_rows
 from sensbilevel.robust.requirements import Requirements
 from sensbilevel.robust.sets import CaseSet
 
@@ -44,6 +45,7 @@ THOROUGH = Effort(samples=256, climbs=12, neighbours=200, directions=2000)  # Th
 FOCUSED = Effort(samples=24, climbs=2, neighbours=60)  # This is spent on each of the rows that are searched alone.
 KNOWN_CLIMBS = 4  # A quick search climbs from so many of the known cases.
 MOST_FAILURES = 12  # An alternation adds up to so many failing cases.
+WEIGHTED_SUMS = 3  # So many sums of limiting rows are searched globally. Each may take a second or two.
 FOCUSED_ROWS = 12  # So many rows are searched alone, since the nearest to failing hides the others' peaks.
 LOWEST_MARGIN = -1e6  # In the unit of the finest row. It stops a recourse that could leave any room.
 
@@ -125,7 +127,13 @@ class BlockAdversary:
     def _thorough_searches(self, inquiry: Inquiry) -> Iterator[list[Case]]:
         """Yield what each search finds. The last ones look at the room in the states' bounds, or in one row."""
         rows = self._rows
-        yield _from_samples(inquiry, inquiry.operator, THOROUGH)
+        cases = _from_samples(inquiry, inquiry.operator, THOROUGH)
+        yield cases
+        if not rows.iterates:
+            peaks = [Peak(case.values, inquiry.operator.local(case.values, case.recourse)) for case in cases]
+            for peak in inquiry.differently_limited(peaks)[:WEIGHTED_SUMS]:
+                starts = peaks_of_weighted_rows(inquiry, peak)
+                yield inquiry.ranked(inquiry.climbed(starts, inquiry.operator, THOROUGH.neighbours))
         if rows.integer.any() and not inquiry.region.integer.all():
             yield inquiry.ranked(inquiry.climbed(gaps_on_chords(inquiry), inquiry.operator, THOROUGH.neighbours))
         if len(rows.states) and not rows.is_linear:

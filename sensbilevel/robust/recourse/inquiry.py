@@ -132,15 +132,22 @@ class Inquiry:
     def promising(self, peaks: Sequence[Peak], count: int) -> list[Peak]:
         """Return so many of the highest: first those that different rows limit, and then those that lie apart."""
         ranked = sorted(peaks, key=lambda peak: -peak.response.level)
-        by_rows: dict[bytes, Peak] = {}
-        for peak in ranked:
-            is_limiting = np.abs(peak.response.multipliers) * self.units.rows > FEASIBLE
-            by_rows.setdefault(is_limiting.tobytes(), peak)
-        chosen = list(by_rows.values())[: (count + 1) // 2]
+        chosen = self.differently_limited(ranked)[: (count + 1) // 2]
         for peak in ranked:
             if len(chosen) < count and not any(self._are_near(peak.case, other.case, APART) for other in chosen):
                 chosen.append(peak)
         return chosen
+
+    def differently_limited(self, peaks: Iterable[Peak]) -> list[Peak]:
+        """Return the first of the peaks for each set of limiting rows."""
+        by_rows: dict[bytes, Peak] = {}
+        for peak in peaks:
+            by_rows.setdefault(self.limiting_rows(peak.response).tobytes(), peak)
+        return list(by_rows.values())
+
+    def limiting_rows(self, response: Response) -> Array:
+        """Mark the rows that have a multiplier."""
+        return np.asarray(np.abs(response.multipliers) * self.units.rows > FEASIBLE)
 
     def climbed(self, starts: Iterable[Peak], operator: Operator, neighbours: int) -> list[Case]:
         """Return the judged end of a climb from each start."""
