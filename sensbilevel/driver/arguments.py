@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sensbilevel.errors import ModelError, OptionError
-from sensbilevel.model.alignment import aligned, are_names, as_series, axes_of, is_labelled, variable_axes
+from sensbilevel.model.alignment import aligned, are_names, as_series, axes_of, is_pandas_data, variable_axes
 from sensbilevel.model.labels import Variable, find_variable, unknown_variable
 from sensbilevel.model.numbers import as_numbers, as_vector, flattened
 from sensbilevel.model.problem import Problem, symbol_names
@@ -177,9 +177,9 @@ def _point_of_result(result: Result, own: Sequence[Variable], name: str) -> Arra
 
 def _by_label(value: Any, problem: Problem, own: Sequence[Variable], name: str) -> Any:
     """A level's point that pandas has labelled: as numbers in order, or as a mapping from the variables' names."""
-    if len(own) == 1 and not (is_labelled(value) and value.ndim == 1) and own[0].shape:
+    if len(own) == 1 and not (is_pandas_data(value) and value.ndim == 1) and own[0].shape:
         return aligned(value, variable_axes(own[0]), name)
-    if not is_labelled(value):
+    if not is_pandas_data(value):
         return value
     entries = problem.labels.x if name.startswith("x") else problem.labels.y
     if value.ndim == 2:

@@ -34,17 +34,17 @@ def are_exchanged(titles: Sequence[str | None], others: Sequence[str | None]) ->
     return are_distinct and set(titles) == set(others) and titles != others
 
 
-def is_labelled(value: Any) -> bool:
+def is_pandas_data(value: Any) -> bool:
     """Whether `value` is a Series or a DataFrame."""
     return is_pandas(value, "Series", "DataFrame")
 
 
 def axes_of(value: Any) -> Axes:
     """The labels of a Series, a DataFrame, or a list of Series that are a matrix's rows. Anything else has none."""
-    if is_labelled(value):
+    if is_pandas_data(value):
         return tuple(() if _is_plain(index) else Titled(_texts(index), index.names) for index in value.axes)
     if isinstance(value, list | tuple):
-        return next((((), axes_of(row)[0]) for row in value if is_labelled(row) and row.ndim == 1), ())
+        return next((((), axes_of(row)[0]) for row in value if is_pandas_data(row) and row.ndim == 1), ())
     return ()
 
 
@@ -83,9 +83,9 @@ def aligned(value: Any, axes: Axes, what: str) -> Any:
     """
     if not any(axes):
         return value
-    if isinstance(value, list | tuple) and any(map(is_labelled, value)):
+    if isinstance(value, list | tuple) and any(map(is_pandas_data, value)):
         return [aligned(row, axes[-1:], what) for row in value]
-    if not is_labelled(value):
+    if not is_pandas_data(value):
         return value
     if value.ndim == 1:
         return _aligned_series(value, axes, what)
@@ -111,7 +111,7 @@ def have_crossed_titles(axes: Axes, others: Axes) -> bool:
 
 def in_order_of(first: Any, value: Any) -> Any:
     """A Series or DataFrame with its labels in the order of `first`, along each axis on which both have the same."""
-    if is_labelled(first) and is_labelled(value):
+    if is_pandas_data(first) and is_pandas_data(value):
         for axis, (labels, names) in enumerate(zip(axes_of(value), axes_of(first))):
             if displaced(labels, names):
                 value = value.take(order_of_labels(value.axes[axis], names, "The new value"), axis=axis)
@@ -138,7 +138,7 @@ def displaced(labels: Sequence[str], names: Sequence[str]) -> list[int]:
 
 def check_same_order(values: Mapping[str, Any]) -> None:
     """Refuse values that go by position although their own labels disagree. The keys say what each one is."""
-    labelled = [(what, axes_of(value)) for what, value in values.items() if is_labelled(value)]
+    labelled = [(what, axes_of(value)) for what, value in values.items() if is_pandas_data(value)]
     for position, (what, axes) in enumerate(labelled):
         for other, other_axes in labelled[:position]:
             if any(map(displaced, axes, other_axes)):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.errors import ModelError, OptionError, suggestion
-from sensbilevel.model.alignment import Axes, aligned, is_labelled
+from sensbilevel.model.alignment import Axes, aligned, is_pandas_data
 from sensbilevel.numerics.arrays import Array, frozen
 
 OPEN = 1e20  # by the convention of IPOPT and most solvers, a bound this large is no bound
@@ -46,7 +46,7 @@ def as_vector(value: Any, size: int, what: str, missing: float = np.nan) -> Arra
 
 def as_pair(bounds: Any, what: str) -> tuple[Any, Any]:
     """The lower and the upper bound, each as it was given."""
-    if is_labelled(bounds) and bounds.ndim == 2:  # Unpacking it would give the labels of its columns.
+    if is_pandas_data(bounds) and bounds.ndim == 2:  # Unpacking it would give the labels of its columns.
         raise ModelError(f"The bounds of {what} must be a pair (lower, upper), not a DataFrame. Give its two columns.")
     try:
         low, high = (None, None) if bounds is None else bounds
@@ -60,7 +60,8 @@ def as_bounds(pair: Any, names: Sequence[str], what: str) -> tuple[Array, Array]
     low, high = as_pair(pair, what)
     lower = as_vector(-np.inf if low is None else low, len(names), f"The lower bound of {what}", -np.inf)
     upper = as_vector(np.inf if high is None else high, len(names), f"The upper bound of {what}", np.inf)
-    lower, upper = np.where(lower <= -OPEN, -np.inf, lower), np.where(upper >= OPEN, np.inf, upper)
+    lower = np.where(lower <= -OPEN, -np.inf, lower)
+    upper = np.where(upper >= OPEN, np.inf, upper)
     if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         i = int(crossed.argmax())
         raise ModelError(

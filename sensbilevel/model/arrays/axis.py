@@ -11,7 +11,7 @@ from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import Titled, are_exchanged, label_key, mismatch, order_of_labels, titles_of
 
 
-class Source(Enum):
+class LabelSource(Enum):
     """Where labels come from, which decides how far they bind. The firmest comes first."""
 
     VARIABLE = auto()  # the names of a variable
@@ -34,7 +34,7 @@ class Axis:
     """
 
     names: Sequence[str]
-    source: Source
+    source: LabelSource
     levels: Sequence[Sequence[str]] = ()
     rival: Sequence[str] = ()
     index: Any = None
@@ -59,17 +59,17 @@ class Axis:
                 places.setdefault(label_key(part), set()).add(place)
         return found
 
-    def taken(self, places: Sequence[int], source: Source) -> "Axis | None":
+    def taken(self, places: Sequence[int], source: LabelSource) -> "Axis | None":
         """The labels of these entries."""
-        if self.source is Source.PAIRING:
-            source = Source.PAIRING
+        if self.source is LabelSource.PAIRING:
+            source = LabelSource.PAIRING
         levels = [[level[place] for place in places] for level in self.levels]
         names = Titled((self.names[place] for place in places), titles_of(self.names))
         return Axis(names, source, levels, misuses=self.misuses) if places else None
 
     def loosened(self) -> "Axis":
         """The same labels, for entries that they may no longer describe."""
-        return replace(self, source=Source.PAIRING)
+        return replace(self, source=LabelSource.PAIRING)
 
 
 class Pairing(NamedTuple):
@@ -88,23 +88,23 @@ def paired(left: Axis | None, right: Axis | None) -> Pairing:
     """
     if left is None or right is None:
         only = left or right
-        is_data = only is not None and only.source in (Source.DATA, Source.PANDAS)
+        is_data = only is not None and only.source in (LabelSource.DATA, LabelSource.PANDAS)
         return Pairing(only.loosened() if only is not None and is_data else only)
     if left.source.value > right.source.value:
         axis, right_order, left_order = paired(right, left)
         return Pairing(axis, left_order, right_order)
     if left is right:
         return Pairing(left)
-    if right.source is Source.PANDAS:
+    if right.source is LabelSource.PANDAS:
         return _with_pandas(left, right)
     return _of_expressions(left, right)
 
 
 def _with_pandas(own: Axis, data: Axis) -> Pairing:
-    if own.source is Source.PAIRING:
+    if own.source is LabelSource.PAIRING:
         _refuse_another_order(own, data)
         return Pairing(own)
-    if own.source is Source.POSITIONS and set(own.keys).isdisjoint(data.keys):  # as in angle[ends] * susceptance
+    if own.source is LabelSource.POSITIONS and set(own.keys).isdisjoint(data.keys):  # as in angle[ends] * susceptance
         return Pairing(data.loosened())
     if own.keys == data.keys and not are_exchanged(titles_of(own.names), titles_of(data.names)):
         return Pairing(own)
@@ -114,26 +114,30 @@ def _with_pandas(own: Axis, data: Axis) -> Pairing:
 def _of_expressions(firmer: Axis, other: Axis) -> Pairing:
     sources = {firmer.source, other.source}
     titles = titles_of(firmer.names), titles_of(other.names)
-    if are_exchanged(*titles) and Source.POSITIONS not in sources:
+    if are_exchanged(*titles) and LabelSource.POSITIONS not in sources:
         raise ModelError(
             f"Two operands have the levels of their labels in different orders, {titles[0]} and {titles[1]}. Put them "
             "in one order, as with reorder_levels."
         )
     if firmer.keys == other.keys:
         return Pairing(firmer)
-    if sources == {Source.DATA, Source.POSITIONS}:
+    if sources == {LabelSource.DATA, LabelSource.POSITIONS}:
         _refuse_another_order(firmer, other)
-    if Source.POSITIONS in sources or sources == {Source.LABELS}:  # as in stock[1:] - stock[:-1]
+    if LabelSource.POSITIONS in sources or sources == {LabelSource.LABELS}:  # as in stock[1:] - stock[:-1]
         return Pairing(None)
-    if Source.DATA in sources and Source.PAIRING not in sources and not set(firmer.keys).isdisjoint(other.keys):
-        is_data_first = other.source is not Source.DATA
+    if (
+        LabelSource.DATA in sources
+        and LabelSource.PAIRING not in sources
+        and not set(firmer.keys).isdisjoint(other.keys)
+    ):
+        is_data_first = other.source is not LabelSource.DATA
         own, data = (other, firmer) if is_data_first else (firmer, other)
         if not set(own.keys) == set(data.keys) or len(set(data.keys)) < len(data.keys):
             raise ModelError(f"The data in this expression {mismatch(data.names, own.names)}")
         order = [data.places[key] for key in own.keys]
         return Pairing(own, left=order) if is_data_first else Pairing(own, right=order)
     _refuse_another_order(firmer, other)
-    return Pairing(replace(firmer, source=Source.PAIRING, rival=other.names))
+    return Pairing(replace(firmer, source=LabelSource.PAIRING, rival=other.names))
 
 
 def _refuse_another_order(first: Axis, second: Axis) -> None:

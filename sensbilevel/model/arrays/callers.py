@@ -8,7 +8,7 @@ from types import FrameType
 from typing import Any
 
 from sensbilevel.model.alignment import axes_of, label_key
-from sensbilevel.model.arrays.axis import Source
+from sensbilevel.model.arrays.axis import LabelSource
 from sensbilevel.model.arrays.index import is_pandas
 from sensbilevel.model.arrays.operands import Labelled
 
@@ -53,7 +53,7 @@ def record_misuse(expression: Labelled, frame: FrameType) -> None:
     function = frame.f_code.co_name
     if function not in PAIRING_FUNCTIONS or _module(frame) != "casadi.casadi":
         return
-    axes = [axis for axis in expression._axes or () if axis is not None and axis.source is not Source.POSITIONS]
+    axes = [axis for axis in expression._axes or () if axis is not None and axis.source is not LabelSource.POSITIONS]
     for argument in frame.f_locals.get("args", ()):
         labels = _data_labels(argument)
         keys = list(map(label_key, labels))
@@ -75,7 +75,7 @@ def _data_labels(argument: Any) -> Any:
         return axes_of(argument)[0]
     if isinstance(argument, Labelled) and argument._axes is not None:
         rows, columns = argument._axes
-        if rows is not None and rows.source is Source.DATA and argument._plain.is_column() and columns is None:
+        if rows is not None and rows.source is LabelSource.DATA and argument._plain.is_column() and columns is None:
             return rows.names
     return ()
 

@@ -5,9 +5,9 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import axes_of, is_labelled, variable_axes
-from sensbilevel.model.arrays.axis import Axis, Source
-from sensbilevel.model.arrays.index import Index, described, level_texts
+from sensbilevel.model.alignment import axes_of, is_pandas_data, variable_axes
+from sensbilevel.model.arrays.axis import Axis, LabelSource
+from sensbilevel.model.arrays.index import Index, describe_index, level_texts
 from sensbilevel.model.arrays.operands import Dimensions, Labelled, Operand, plain
 from sensbilevel.model.arrays.operations import matched
 from sensbilevel.model.labels import Variable
@@ -20,7 +20,7 @@ def variable_dimensions(variable: Variable, misuses: list[str]) -> Dimensions:
     axes: list[Axis | None] = [None, None]
     for dimension, names in enumerate(variable_axes(variable)):
         index = variable.indexes[dimension] if variable.indexes else ()
-        axes[dimension] = Axis(names, Source.VARIABLE, _levels(index), misuses=misuses)
+        axes[dimension] = Axis(names, LabelSource.VARIABLE, _levels(index), misuses=misuses)
     return axes[0], axes[1]
 
 
@@ -31,8 +31,8 @@ def parameter_dimensions(shape: tuple[int, ...], value: Any, misuses: list[str])
     axes: list[Axis | None] = [None, None]
     for dimension, names in enumerate(axes_of(value)):
         if names:
-            index = described(value.axes[dimension], ()) if is_labelled(value) else ()
-            axes[dimension] = Axis(names, Source.DATA, _levels(index), misuses=misuses)
+            index = describe_index(value.axes[dimension], ()) if is_pandas_data(value) else ()
+            axes[dimension] = Axis(names, LabelSource.DATA, _levels(index), misuses=misuses)
     return axes[0], axes[1]
 
 

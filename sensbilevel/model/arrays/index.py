@@ -47,7 +47,7 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
-def described(source: Any, labels: Sequence[Any]) -> Index:
+def describe_index(source: Any, labels: Sequence[Any]) -> Index:
     """Describe the labels along one axis. `source` is what they were listed from, and may be a pandas object."""
     if is_pandas(source, "Series"):
         source = sys.modules["pandas"].Index(source)

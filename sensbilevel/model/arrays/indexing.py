@@ -10,7 +10,7 @@ import numpy as np
 
 from sensbilevel.errors import ModelError, suggestion
 from sensbilevel.model.alignment import aligned, label_key
-from sensbilevel.model.arrays.axis import Axis, Source
+from sensbilevel.model.arrays.axis import Axis, LabelSource
 from sensbilevel.model.arrays.index import is_pandas, label_text
 from sensbilevel.model.arrays.operands import UNLABELLED, Dimensions, Operand
 
@@ -131,7 +131,7 @@ def _place(label: Any, axis: Axis) -> int | None:
 
 
 def _position_of(label: Any, axis: Axis | None) -> int:
-    if axis is None or axis.source is Source.PAIRING:
+    if axis is None or axis.source is LabelSource.PAIRING:
         raise ModelError(
             f"No entry is named {label!r}, since these entries have no names of their own. Declare the variable with "
             "names=, or index by position."
@@ -149,14 +149,14 @@ def _unknown(label: Any, axis: Axis) -> ModelError:
 
 def _sliced(key: slice, axis: Axis | None, length: int) -> _Choice:
     """As in pandas, a slice between two labels includes both."""
-    source = Source.POSITIONS
+    source = LabelSource.POSITIONS
     if _has_label(key):
         if key.step is not None and key.step < 0:
             raise ModelError("A slice between labels runs forwards. Reverse it afterwards, with [::-1].")
         start = _position_of(key.start, axis) if _has_label(key.start) else key.start
         stop = _position_of(key.stop, axis) + 1 if _has_label(key.stop) else key.stop
         key = slice(start, stop, key.step)
-        source = Source.LABELS
+        source = LabelSource.LABELS
     return _Choice(key, axis and axis.taken(range(length)[key], source))
 
 
@@ -171,7 +171,7 @@ def _listed(key: Any, axis: Axis | None, length: int) -> _Choice:
         if len(mask) != length:
             raise ModelError(f"The mask has {len(mask)} entries, but there are {length} to choose from.")
         positions = np.flatnonzero(mask).tolist()
-        return _Choice(positions, axis and axis.taken(positions, Source.LABELS))
+        return _Choice(positions, axis and axis.taken(positions, LabelSource.LABELS))
     is_label = [
         _has_label(item) or (axis is not None and isinstance(item, tuple)) or _is_fraction_label(item, axis)
         for item in items
@@ -182,7 +182,9 @@ def _listed(key: Any, axis: Axis | None, length: int) -> _Choice:
         _position_of(item, axis) if labelled else _position(item, axis, length)
         for item, labelled in zip(items, is_label)
     ]
-    return _Choice(positions, axis and axis.taken(positions, Source.LABELS if any(is_label) else Source.POSITIONS))
+    return _Choice(
+        positions, axis and axis.taken(positions, LabelSource.LABELS if any(is_label) else LabelSource.POSITIONS)
+    )
 
 
 def _by_parts(key: tuple[Any, ...], axis: Axis) -> _Choice:
@@ -201,5 +203,5 @@ def _by_parts(key: tuple[Any, ...], axis: Axis) -> _Choice:
     kept = [[parts[place] for place in positions] for level, parts in enumerate(axis.levels) if level not in given]
     names = [",".join(parts) for parts in zip(*kept)]
     return _Choice(
-        positions, Axis(names, Source.DATA, kept if len(kept) > 1 else (), misuses=axis.misuses) if names else None
+        positions, Axis(names, LabelSource.DATA, kept if len(kept) > 1 else (), misuses=axis.misuses) if names else None
     )

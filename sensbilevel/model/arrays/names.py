@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.arrays.index import described, is_pandas, label_text
+from sensbilevel.model.arrays.index import describe_index, is_pandas, label_text
 from sensbilevel.model.labels import Variable
 
 MAX_ENTRIES = 10_000_000  # The symbols alone of such a variable take over a gigabyte, and no method could solve for it.
@@ -38,7 +38,7 @@ def laid_out(name: str, level: Any, size: Any, names: Any, unit: Any) -> Variabl
     sizes = sizes or counts
     axes = [_texts(name, along) for along in labels]
     entries = tuple(",".join(reversed(entry)) for entry in product(*reversed(axes))) if axes else ()
-    indexes = tuple(map(described, sources, labels))
+    indexes = tuple(map(describe_index, sources, labels))
     shape = sizes if len(sizes) == 2 else ()
     return Variable(name, level, 0, math.prod(sizes), not sizes, unit, shape, entries, indexes if any(indexes) else ())
 

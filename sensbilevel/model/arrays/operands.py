@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import axes_of, is_labelled
-from sensbilevel.model.arrays.axis import Axis, Source
+from sensbilevel.model.alignment import axes_of, is_pandas_data
+from sensbilevel.model.arrays.axis import Axis, LabelSource
 from sensbilevel.model.arrays.index import is_pandas
 
 # The labels of the rows and of the columns. A scalar has no axes at all, and so differs from a vector of one entry.
@@ -71,7 +71,7 @@ def as_operand(value: Any) -> Operand | None:
         return Operand(ca.DM(float(value)), None)
     if isinstance(value, list | tuple) and value and all(is_pandas(row, "Series") for row in value):
         value = sys.modules["pandas"].DataFrame([row.rename(None) for row in value])
-    if is_labelled(value):
+    if is_pandas_data(value):
         return _of_pandas(value)
     if is_sparse(value):
         return _of_array(value.toarray()) if value.ndim == 1 else Operand(_sparse_matrix(value), UNLABELLED)
@@ -85,7 +85,7 @@ def as_operand(value: Any) -> Operand | None:
 def as_data(axes: tuple[Axis | None, Axis | None]) -> tuple[Axis | None, Axis | None]:
     """These axes for the result of an operation, which is no pandas object any more."""
     rows, columns = (
-        replace(axis, source=Source.DATA) if axis is not None and axis.source is Source.PANDAS else axis
+        replace(axis, source=LabelSource.DATA) if axis is not None and axis.source is LabelSource.PANDAS else axis
         for axis in axes
     )
     return rows, columns
@@ -96,7 +96,8 @@ def _of_pandas(data: Any) -> Operand:
         label = data.index[np.argwhere(data.isna().to_numpy())[0][0]]
         raise ModelError(f"The pandas data in this expression holds NaN at {label!r}. Give a number, as with fillna.")
     axes = [
-        Axis(names, Source.PANDAS, index=index) if names else None for names, index in zip(axes_of(data), data.axes)
+        Axis(names, LabelSource.PANDAS, index=index) if names else None
+        for names, index in zip(axes_of(data), data.axes)
     ]
     return _of_array(data.to_numpy())._replace(axes=(axes[0], axes[1] if data.ndim == 2 else None))
 

@@ -7,7 +7,7 @@ import casadi as ca
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import Axes, entry_labels, have_crossed_titles
-from sensbilevel.model.arrays.axis import Axis, Source, paired
+from sensbilevel.model.arrays.axis import Axis, LabelSource, paired
 from sensbilevel.model.arrays.operands import Operand, as_data
 
 
@@ -70,7 +70,8 @@ def total(operand: Operand, axis: Any = None) -> Operand:
 
 def _product(left: Operand, right: Operand, left_shape: tuple[int, int]) -> Operand:
     """`left_shape` is that which the user gave."""
-    own, other = left.labels[1], right.labels[0]
+    own = left.labels[1]
+    other = right.labels[0]
     for flipped, inner in ((left, other), (right.T, own)):
         if _same_labels(flipped.labels[0], inner) and not _same_labels(own, other) and _is_pandas(flipped):
             raise ModelError("The DataFrame in this product has its labels along the other axis. Transpose it with .T.")
@@ -86,7 +87,7 @@ def _product(left: Operand, right: Operand, left_shape: tuple[int, int]) -> Oper
 
 
 def _is_pandas(operand: Operand) -> bool:
-    return any(axis is not None and axis.source is Source.PANDAS for axis in operand.labels)
+    return any(axis is not None and axis.source is LabelSource.PANDAS for axis in operand.labels)
 
 
 def _same_labels(first: Axis | None, second: Axis | None) -> bool:
@@ -114,7 +115,7 @@ def _oriented(operand: Operand, other: Operand) -> Operand:
     row_axis, column_axis = other.labels
     if own is not None and row_axis is not None and column_axis is not None and own.index.nlevels > 1 and not fits_rows:
         entries = entry_labels(row_axis.names, column_axis.names)
-        by_column = operand.taken(0, paired(Axis(entries, Source.VARIABLE), own).right)
+        by_column = operand.taken(0, paired(Axis(entries, LabelSource.VARIABLE), own).right)
         return Operand(ca.reshape(by_column.value, rows, columns), other.axes)
     return operand
 
@@ -123,12 +124,13 @@ def _is_repeated(operand: Operand, other: Operand, dimension: int) -> bool:
     """Whether one row or column stands for all of the other operand's. It does not if it is labelled as one of them."""
     if operand.value.shape[dimension] != 1 or other.value.shape[dimension] == 1:
         return False
-    own, others = operand.labels[dimension], other.labels[dimension]
-    if own is None or others is None or own.source in (Source.LABELS, Source.POSITIONS):
+    own = operand.labels[dimension]
+    others = other.labels[dimension]
+    if own is None or others is None or own.source in (LabelSource.LABELS, LabelSource.POSITIONS):
         return True
-    if own.source is Source.PANDAS and operand.is_flat:
+    if own.source is LabelSource.PANDAS and operand.is_flat:
         return False
-    is_data = Source.PANDAS in (own.source, others.source)
+    is_data = LabelSource.PANDAS in (own.source, others.source)
     return not (is_data and own.keys[0] in others.places)
 
 

@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.alignment import Axes, aligned, are_names, axes_of, displaced, is_labelled, variable_axes
-from sensbilevel.model.arrays.axis import Source
+from sensbilevel.model.alignment import Axes, aligned, are_names, axes_of, displaced, is_pandas_data, variable_axes
+from sensbilevel.model.arrays.axis import LabelSource
 from sensbilevel.model.arrays.operands import Labelled
 from sensbilevel.model.checks import Expression, as_expression, compile_function, is_comparison
 from sensbilevel.model.numbers import as_numbers
@@ -93,11 +93,11 @@ def read_residuals(residuals: Any, sigma: Any, symbol: Any, variables: Sequence[
         raise ModelError(f"{RESIDUALS} holds a comparison. Give the difference: predicted - measured.")
     if sigma is None:
         return Residuals(ca.vec(values), None)
-    if is_labelled(residuals) and any(axes_of(residuals)):
+    if is_pandas_data(residuals) and any(axes_of(residuals)):
         sigma = aligned(sigma, axes_of(residuals), SIGMA)
-    elif is_labelled(sigma) and _has_labels_of(residuals, sigma):
+    elif is_pandas_data(sigma) and _has_labels_of(residuals, sigma):
         sigma = aligned(sigma, _labels(residuals)[: sigma.ndim], SIGMA)
-    elif is_labelled(sigma):
+    elif is_pandas_data(sigma):
         sigma = _by_variable_names(sigma, values, variables)
     return Residuals(ca.vec(values), _one_for_each(sigma, values.shape, symbol))
 
@@ -129,7 +129,7 @@ def compile_fit(residuals: Residuals, inputs: Sequence[Expression], prices: Pric
 def _labels(residuals: Any) -> Axes:
     """The labels of an expression's rows and columns, as far as they are known to describe its entries."""
     axes = residuals._axes if isinstance(residuals, Labelled) else None
-    return tuple(() if axis is None or axis.source is Source.PAIRING else axis.names for axis in axes or ())
+    return tuple(() if axis is None or axis.source is LabelSource.PAIRING else axis.names for axis in axes or ())
 
 
 def _has_labels_of(residuals: Any, sigma: Any) -> bool:
@@ -154,7 +154,7 @@ def _of_parts(parts: Sequence[Any], sigma: Any, symbol: Any, variables: Sequence
 
 def _as_matrix(value: Any, symbol: Any, what: str) -> Expression:
     """A dense matrix of this kind of symbol. A table of expressions keeps its shape."""
-    if is_labelled(value):
+    if is_pandas_data(value):
         value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 2:
         return ca.reshape(as_expression(value.ravel("F"), symbol, what), *value.shape)
@@ -162,7 +162,7 @@ def _as_matrix(value: Any, symbol: Any, what: str) -> Expression:
 
 
 def _is_symbolic(value: Any) -> bool:
-    if is_labelled(value):
+    if is_pandas_data(value):
         value = value.to_numpy()
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = list(value.flat)
@@ -221,7 +221,7 @@ def _check_positive(sigma: Array) -> None:
 def _by_variable_names(sigma: Any, residuals: Expression, variables: Sequence[Any]) -> Any:
     """Put a Series or DataFrame whose labels are a variable's names in the order of the residuals of that variable.
 
-    Expressions have no labels, so a residual takes the name of the one entry that it depends on. If the labels are no
+    These residuals have no labels, so each takes the name of the one entry that it depends on. If the labels are no
     variable's names, sigma goes by position.
     """
     labels = axes_of(sigma)

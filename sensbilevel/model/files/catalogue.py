@@ -65,7 +65,8 @@ def find_entry(name: str) -> Entry | None:
 
 def find_file(name: str) -> Path | None:
     """The model file with this name or alias, ignoring case, `_` and `-`."""
-    key, files = _plain(name), list(_files())
+    key = _plain(name)
+    files = list(_files())
     for stem, path in files:
         if _plain(stem) == key:
             return Path(path)

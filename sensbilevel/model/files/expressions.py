@@ -17,7 +17,7 @@ from sensbilevel.errors import ModelError, suggestion
 from sensbilevel.model.comparisons import NEVER, STRICT, Rows, row_note, stack_sides
 from sensbilevel.model.files.tokens import Token, plain, tokenize
 
-MAX_NESTING = 200
+MAX_NESTING = 200  # The parser recurses for each bracket, and must stay within Python's limit.
 MAX_EXPONENT = 10_000
 MAX_OPERATIONS = 5_000_000  # scalar operations in one file, counting each entry of a vector
 
@@ -36,7 +36,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., ca.SX], int, float]] = {
     "max": (lambda *v: reduce(ca.fmax, v) if v[1:] else ca.mmax(v[0]), 1, math.inf),
 }
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
-_SUM, _PRODUCT, _POWER = 1, 2, 3
+_SUM, _PRODUCT, _POWER = range(1, 4)  # The precedence of the operators, the loosest first.
 # SX.binary skips the overload search of the Python operators, which would be most of the time to read a file.
 _BINARY: dict[str, tuple[int, Callable[[Any, Any], ca.SX]]] = {
     "+": (_SUM, partial(ca.SX.binary, ca.OP_ADD)),
@@ -80,7 +80,8 @@ class Reader:
     def constraint(self, text: str) -> list[Rows]:
         """The rows of a comparison, or of a chain such as 0 <= y <= x."""
         self._begin(text)
-        sides, signs = [self._binary(_SUM)], []
+        sides = [self._binary(_SUM)]
+        signs = []
         while self._token.text in _COMPARISONS:
             if self._token.text == "!=":
                 self._fail("the solver cannot enforce !=. Use <=, >= or ==.")
@@ -97,7 +98,8 @@ class Reader:
         for left, right in pairwise(sides):
             if signs[0] == ">=":
                 left, right = right, left
-            difference, equality = self._apply(operator.sub, left, right), signs[0] == "=="
+            difference = self._apply(operator.sub, left, right)
+            equality = signs[0] == "=="
             for row, entry in enumerate(ca.DM(difference).full().ravel("F") if difference.is_constant() else ()):
                 if entry > 0 or (equality and entry < 0):
                     self._fail(f"this{row_note(row, difference.shape)} {NEVER}")
@@ -111,7 +113,8 @@ class Reader:
 
     def _begin(self, text: str) -> None:
         self._text = plain(text)
-        self._tokens, self._depth = tokenize(self._text), 0
+        self._tokens = tokenize(self._text)
+        self._depth = 0
         self._before, self._token, self._after = Token("end", "", 0), next(self._tokens), next(self._tokens)
 
     def _take(self) -> Token:
@@ -169,7 +172,8 @@ class Reader:
     def _shadow_price(self) -> ca.SX:
         """A constraint's name may be any text, so it is read up to the closing bracket."""
         self._take()
-        first, depth = self._take().at + 1, 1
+        first = self._take().at + 1
+        depth = 1
         while depth and self._token.kind != "end":
             depth += {"(": 1, ")": -1}.get(self._take().text, 0)
         if depth:
@@ -242,14 +246,20 @@ class Reader:
 
     def _selection(self, size: int) -> slice:
         """An index or a range first:after, as in Python, but never beyond the ends."""
-        first, after = self._integer(), None
+        first = self._integer()
+        after = None
         if ranged := self._token.text == ":":
             self._take()
             after = self._integer()
         elif first is None:
             self._fail("an index must be a whole number, as in x[0], or a range, as in x[1:3].")
         start = (first or 0) + size * ((first or 0) < 0)
-        stop = (size if after is None else after + size * (after < 0)) if ranged else start + 1
+        if not ranged:
+            stop = start + 1
+        elif after is None:
+            stop = size
+        else:
+            stop = after + size if after < 0 else after
         if not 0 <= start < stop <= size:
             self._fail(f"the index is out of range. Entries count from 0, so here they run from 0 to {size - 1}.")
         return slice(start, stop)
@@ -291,7 +301,8 @@ class Reader:
 
     def _expect(self, closing: str) -> None:
         """Take the bracket `closing`, or check for the end if that is empty."""
-        token, before = self._token, self._before
+        token = self._token
+        before = self._before
         if token.text == closing:
             self._take()
         elif token.kind == "number" == before.kind:

@@ -34,8 +34,8 @@ def is_instance(path: Path) -> bool:
 def read_instance(path: Path) -> Problem:
     """Return the problem of the pair of which `path` is either file."""
     # These need SciPy, which loading any other kind of model does without.
+    from sensbilevel.model.files.lp.dialects import as_modelled
     from sensbilevel.model.files.lp.lp_file import read_lp
-    from sensbilevel.model.files.lp.writers import as_modelled
     from sensbilevel.model.files.mps.aux_file import AuxFile
     from sensbilevel.model.files.mps.levels import as_bilevel, split_into_levels
     from sensbilevel.model.files.mps.mps_file import read_mps

@@ -32,7 +32,8 @@ class PythonFile:
     """
 
     def __init__(self, path: Path) -> None:
-        self._shown, self._path = path, path.absolute()
+        self._shown = path
+        self._path = path.absolute()
         self._given: dict[str, Any] = {}
         self._namespace: dict[str, Any] | None = None
         self._last: Problem | None = None  # as the model gave it for these values
@@ -158,9 +159,11 @@ class PythonFile:
         about_data = stack[-1] in frames or any(frame.name == "read_columns" for frame in stack)
         if isinstance(error, SensbilevelError) and about_data:
             return str(error)  # the file's own check of its input: the fault is not in that line
-        line, text = frames[-1].lineno if frames else None, str(error).strip()
+        line = frames[-1].lineno if frames else None
+        text = str(error).strip()
         if isinstance(error, SyntaxError) and error.filename == str(self._path):
-            line, text = error.lineno, error.msg
+            line = error.lineno
+            text = error.msg
         if "truth value" in text and any(word in text.lower() for word in ("casadi", "mx", "sx")):
             text = (
                 f"a symbol was used as true or false. {CHAINED} "

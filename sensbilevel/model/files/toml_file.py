@@ -61,7 +61,8 @@ class _ModelFile:
         _check_format(tables.get("format", FORMAT))
         tables = _keyed(tables, "", _FILE_KEYS)
         _check_about(tables)
-        self.model, self._reader = Model(tables.get("name", stem)), Reader()
+        self.model = Model(tables.get("name", stem))
+        self._reader = Reader()
         levels = list(self._levels(tables))
         for_alls = list(self._for_alls(tables))
         groups = [(level, f"{key}.variables", table.get("variables", {})) for level, key, table in (*levels, *for_alls)]
@@ -93,7 +94,8 @@ class _ModelFile:
             self._fill(level, key, table)
         for for_all, key, table in for_alls:
             self._fill_for_all(for_all, key, table)
-        self._reader.owner, self._reader.price = "", self._price
+        self._reader.owner = ""
+        self._reader.price = self._price
         self._reader.withheld = dict.fromkeys(map(plain, definitions), "is not defined yet. Move its definition up.")
         self._define(with_prices, defer=False)
         self._fill(*levels[0])
@@ -284,7 +286,8 @@ def _spelt(word: str) -> str:
 
 def _keyed(value: Any, key: str, known: Sequence[str]) -> dict[str, Any]:
     """A table with its keys in their standard spelling. Unknown ones are refused."""
-    table, place = {}, f"{key}: " if key else ""
+    table = {}
+    place = f"{key}: " if key else ""
     for written, entry in _table(value, key).items():
         word = _spelt(written)
         if word in table:
@@ -347,7 +350,8 @@ def _check_sizes(variables: Sequence[tuple[_Declarer, str, str, dict[str, Any]]]
     """Refuse too many variables before any is made."""
     total = 0
     for _, key, _, fields in variables:
-        size, names = fields.get("size"), fields.get("names")
+        size = fields.get("size")
+        names = fields.get("names")
         sizes = [
             int(one) if isinstance(one, float) and one.is_integer() else one
             for one in (size if isinstance(size, list) else [size])

@@ -100,7 +100,8 @@ def _repaired(text: str, path: Path) -> str:
     dots = joined = values = 0
     last, last_at = "\n", 0  # the latest piece that is neither a space nor a comment
     for found in _PIECE.finditer(text):
-        kind, piece = found.lastgroup, found[0]
+        kind = found.lastgroup
+        piece = found[0]
         in_table = brackets[-1:] == ["{"]
         if kind in ("space", "comment"):
             pieces.append(" " * len(piece) if kind == "space" else "")
@@ -115,7 +116,8 @@ def _repaired(text: str, path: Path) -> str:
             joined += 1
             continue
         elif piece == "\n" and not brackets:
-            piece, joined = "\n" * (1 + joined), 0
+            piece = "\n" * (1 + joined)
+            joined = 0
         elif piece in ("[", "{"):
             brackets.append(piece)
         elif piece in ("]", "}") and brackets:
@@ -128,7 +130,8 @@ def _repaired(text: str, path: Path) -> str:
         if fault := _beyond_limits(max(dots, len(brackets)), len(piece) if kind == "word" else 0, values):
             line = text.count("\n", 0, found.start()) + 1
             raise ModelError(f"{path}, line {line}: {fault}")
-        last, last_at = piece[:1], len(pieces)
+        last = piece[:1]
+        last_at = len(pieces)
         pieces.append(piece)
     return "".join(pieces)
 

@@ -98,8 +98,8 @@ def compile_for_all(quantified: Quantified, x: Input, y: Input, p: Input) -> Rob
     symbol = type(x.symbols)
     players = quantified.adversary, quantified.operator
     case, recourse = map(_column_of, players)
-    u, z = (column(symbol, (declared.symbol for declared in player.variables)) for player in players)
-    inputs = [x, y, Input(u, case.names), Input(z, recourse.names), p]
+    u, r = (column(symbol, (declared.symbol for declared in player.variables)) for player in players)
+    inputs = [x, y, Input(u, case.names), Input(r, recourse.names), p]
     set_left, set_right, set_names = _rows(quantified.adversary, inputs, f"{quantified.name}.set")
     left, right, requirement_names = _rows(quantified.operator, inputs, f"{quantified.name}.require")
 

@@ -33,7 +33,7 @@ _BOUND_TYPES: dict[str, dict[str, float | None]] = {
     "PL": {"upper": math.inf},
 }
 _INTEGER_BOUND_TYPES = ("BV", "LI", "UI")
-_MOST_FIELDS = 5
+_MOST_FIELDS = 5  # The longest line has a name, and two pairs of a row and a number.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _SIGNS = dict.fromkeys(("MIN", "MINIMIZE", "MINIMISE"), 1.0) | dict.fromkeys(("MAX", "MAXIMIZE", "MAXIMISE"), -1.0)
 # PuLP leaves the objective as it is, and by default states its sense in this comment alone.
@@ -208,7 +208,8 @@ class _Reader:
 
     def _row(self, words: Sequence[str]) -> None:
         self._check_fields(words, (2,), "a type and a name")
-        kind, name = words[0].upper(), words[1]
+        kind = words[0].upper()
+        name = words[1]
         if kind not in ("N", "L", "G", "E"):
             raise LineFault(f"The type of a row is N, L, G or E, not {reprlib.repr(words[0])}.")
         if name in self.rows:

@@ -20,7 +20,7 @@ from sensbilevel.model.files.pyomo.parameters import Parameters
 from sensbilevel.model.files.pyomo.parties import Parties, Party
 from sensbilevel.model.files.pyomo.prices import Added, Price, Pricing, read_prices
 from sensbilevel.model.files.pyomo.rows import Row, bound_rows
-from sensbilevel.model.files.pyomo.variables import Settings, StandIns, declare, free_settings, held_settings
+from sensbilevel.model.files.pyomo.variables import Declaration, StandIns, declare, free_settings, held_settings
 from sensbilevel.model.problem import Problem
 
 
@@ -173,7 +173,7 @@ class _Conversion:
         party.constraints = []  # They are now in its operator, or among the restrictions.
         return equilibrium
 
-    def _settings(self, one: Any, party: Party, equilibrium: Equilibrium | None) -> Settings:
+    def _settings(self, one: Any, party: Party, equilibrium: Equilibrium | None) -> Declaration:
         if not self._stand_ins.is_used(one):
             if equilibrium is not None:
                 self._operators[party].append(0.0)
@@ -191,7 +191,7 @@ class _Conversion:
         self._more_rows[self._leader] += bound_rows(name, pair.value, own_lower, own_upper)
         lower, upper = self._impose(party, name, pair)
         start = declared.start if is_finite(one.value) else ca.fmin(ca.fmax(lower, declared.start), upper)
-        return Settings(lower, upper, start, declared.integer)
+        return Declaration(lower, upper, start, declared.integer)
 
     def _impose(self, party: Party, name: str, pair: Pair) -> tuple[Any, Any]:
         """Give the next variable of an equilibrium its operator, and return its bounds. A limit that moves is a row."""

@@ -26,7 +26,9 @@ def _ordered(strict: Sequence[bool], sides: Sequence[Value]) -> Value:
 
 def _either(condition: Value, then: Value, otherwise: Value) -> Value:
     if isinstance(condition, float):  # the other branch may well be undefined
-        return condition if math.isnan(condition) else then if condition else otherwise
+        if math.isnan(condition):
+            return condition
+        return then if condition else otherwise
     return math.nan if _undefined((then, otherwise), True) else ca.if_else(condition, then, otherwise)
 
 
@@ -81,7 +83,8 @@ class Translator(pyomo.StreamBasedExpressionVisitor):
 
     def __init__(self, variable: Callable[[Any], Value], parameter: Callable[[Any], Value]) -> None:
         super().__init__()
-        self._variable, self._parameter = variable, parameter
+        self._variable = variable
+        self._parameter = parameter
         self._known: dict[int, tuple[Any, Value]] = {}  # holding the node keeps its id from being used again
 
     def convert(self, expression: Any, what: str) -> Value:

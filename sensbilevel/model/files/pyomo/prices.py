@@ -122,7 +122,7 @@ class Added(NamedTuple):
         The shadow price of an equality is that rate for its right side. That of an inequality is a rate of
         improvement, so the objective rises with the right side at -sense times the price.
         """
-        return [(row.limit if row.equality else -self.sense * row.limit, added) for row, added in self.rows]
+        return [(row.limit_side if row.equality else -self.sense * row.limit_side, added) for row, added in self.rows]
 
     def price(self) -> list[Term]:
         """Its shadow price, which is never negative for one inequality, and is otherwise the dual."""

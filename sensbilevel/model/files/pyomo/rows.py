@@ -15,7 +15,7 @@ class Row(NamedTuple):
     """The row `left` <= `right`, or `left` == `right`.
 
     Attributes:
-        limit: 1 if Pyomo takes the right side for the constraint's limit, and -1 if the left. Its dual is the
+        limit_side: 1 if Pyomo takes the right side for the constraint's limit, and -1 if the left. Its dual is the
             derivative of the optimal objective in that limit.
     """
 
@@ -23,7 +23,7 @@ class Row(NamedTuple):
     left: Any
     right: Any
     equality: bool = False
-    limit: float = 1.0
+    limit_side: float = 1.0
 
 
 def rows_of(constraint: Any, name: str, convert: Callable[[Any, str], Any]) -> list[Row]:
@@ -46,7 +46,7 @@ def rows_of(constraint: Any, name: str, convert: Callable[[Any, str], Any]) -> l
     elif ca.is_equal(ca.SX(sides[0]), ca.SX(sides[2])):
         rows = [Row(name, sides[1], sides[2], True)]
     else:
-        rows = [Row(f"{name} (lower)", sides[0], sides[1], limit=-1.0), Row(f"{name} (upper)", sides[1], sides[2])]
+        rows = [Row(f"{name} (lower)", sides[0], sides[1], limit_side=-1.0), Row(f"{name} (upper)", sides[1], sides[2])]
     rows = [row for row in rows if is_needed(row, what)]
     return [rows[0]._replace(name=name)] if len(rows) == 1 else rows
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from sensbilevel.errors import ModelError
-from sensbilevel.model.arrays.index import Index, described
+from sensbilevel.model.arrays.index import Index, describe_index
 from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.builder import Level
 from sensbilevel.model.checks import Expression
@@ -73,7 +73,7 @@ class StandIns:
         return ca.vertsplit(ca.substitute(ca.vertcat(ca.SX(0, 1), *expressions), old, new))
 
 
-class Settings(NamedTuple):
+class Declaration(NamedTuple):
     """How one entry is declared. The first three are numbers, or expressions of parameters."""
 
     lower: Any
@@ -93,7 +93,7 @@ def fixed_value(one: Any) -> float:
     return float(value)
 
 
-def held_settings(one: Any) -> Settings:
+def held_settings(one: Any) -> Declaration:
     """The settings of an entry that is fixed or unused. Left free, it would make the follower's reply ambiguous."""
     if one.fixed and one.value is not None:
         value = fixed_value(one)
@@ -103,10 +103,10 @@ def held_settings(one: Any) -> Settings:
             value = max(value, one.lb)
         if one.ub is not None:
             value = min(value, one.ub)
-    return Settings(float(value), float(value), float(value))
+    return Declaration(float(value), float(value), float(value))
 
 
-def free_settings(one: Any, convert: Callable[[Any, str], Any]) -> Settings:
+def free_settings(one: Any, convert: Callable[[Any, str], Any]) -> Declaration:
     """The settings of an entry that is used. `convert` translates its bounds."""
     first, _, step = one.domain.get_interval()
     if step not in (0, 1) or (step and (first or 0) % 1):
@@ -118,7 +118,7 @@ def free_settings(one: Any, convert: Callable[[Any, str], Any]) -> Settings:
     lower = -math.inf if one.lower is None else convert(one.lower, what)
     upper = math.inf if one.upper is None else convert(one.upper, what)
     start = float(one.value) if is_finite(one.value) else ca.fmin(ca.fmax(lower, 0.0), upper)
-    return Settings(lower, upper, start, step == 1)
+    return Declaration(lower, upper, start, step == 1)
 
 
 def name_and_labels(entries: Sequence[Any], source: Any) -> tuple[str, list[str] | None]:
@@ -133,7 +133,7 @@ def name_and_labels(entries: Sequence[Any], source: Any) -> tuple[str, list[str]
 def indexes_of(entries: Sequence[Any]) -> tuple[Index, ...]:
     """The index of a whole Var with the types of its labels, for `result.to_pandas`."""
     keys = [one.index() for one in entries]
-    index = described(keys, keys)
+    index = describe_index(keys, keys)
     return (index,) if index else ()
 
 
@@ -143,7 +143,7 @@ def unit_of(one: Any) -> str:
     return "" if units is None else str(units)
 
 
-def declare(level: Level, entries: Sequence[Any], settings: Sequence[Settings], source: Any) -> list[Expression]:
+def declare(level: Level, entries: Sequence[Any], settings: Sequence[Declaration], source: Any) -> list[Expression]:
     """Declare a whole Var, or a single entry of one, and return a symbol for each entry."""
     name, labels = name_and_labels(entries, source)
     lower, upper, start, integer = map(list, zip(*settings))
