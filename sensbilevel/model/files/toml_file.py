@@ -13,6 +13,7 @@ from typing import Any
 import casadi as ca
 
 from sensbilevel.errors import ModelError, suggestion
+from sensbilevel.model.arrays import operands
 from sensbilevel.model.builder import Follower, ForAll, Level, Model, _Declarer
 from sensbilevel.model.comparisons import Constraint
 from sensbilevel.model.declared import DISCRETE_KEYS, VARIABLE_KEYS, unknown_variable_key
@@ -80,7 +81,8 @@ class _ModelFile:
         constants = Reader()
         for name, value in _table(tables.get("parameters", {}), "parameters").items():
             with _at(f"parameters.{name}"):
-                self._reader.define(_name(name), self.model.parameter(_name(name), _constant(value, constants)))
+                symbol = self.model.parameter(_name(name), _constant(value, constants))
+                self._reader.define(_name(name), operands.plain(symbol))
         self._define_variables(variables)
 
         # A follower's constraint may use definitions, and a definition that constraint's price.
@@ -149,7 +151,7 @@ class _ModelFile:
         if not found:
             hint = suggestion(name, self._named) or 'Name it, as in subject_to.balance = "sum(y) == 100".'
             raise ModelError(f"no constraint of a follower is named {name[:80]!r}. {hint}")
-        return found[0].shadow_price
+        return operands.plain(found[0].shadow_price)
 
     def _levels(self, tables: dict[str, Any]) -> Iterator[tuple[Level, str, dict[str, Any]]]:
         if "leader" not in tables:
@@ -193,10 +195,10 @@ class _ModelFile:
                     fields[field] = self._datum(fields[field])
         test_name = fields.pop("test_point", None)
         with _at(key):
-            symbol = level.variable(_name(name), **fields)
+            symbol = operands.plain(level.variable(_name(name), **fields))
             yield name, symbol
             if test_name is not None and isinstance(level, Follower):
-                yield _name(test_name), level.test_point(symbol, test_name)
+                yield _name(test_name), operands.plain(level.test_point(symbol, test_name))
 
     def _datum(self, value: Any) -> Any:
         """A bound or a start: a number, an expression of the parameters, or a list of these."""
