@@ -27,7 +27,8 @@ from sensbilevel.model.numbers import check_parameter_names
 from sensbilevel.model.problem import BilevelProblem, Problem
 from sensbilevel.plan.methods import check_accepts, form_for
 from sensbilevel.plan.refusals import check_class
-from sensbilevel.results.ledger import COLUMNS, Ledger, Row, fingerprint, same_run
+from sensbilevel.results.fingerprint import fingerprint, same_run
+from sensbilevel.results.ledger import COLUMNS, Ledger, Row
 from sensbilevel.runtime.clock import interruptible
 from sensbilevel.runtime.output import FilePath
 from sensbilevel.runtime.pool import run_tasks
@@ -186,7 +187,8 @@ def _problems(sources: Any, parameters: Mapping[str, Any]) -> dict[str, Problem 
             # A bundled problem is not the user's mistake: it may need an optional extra.
             if not (isinstance(source, str) and (path := find_file(source))):
                 raise
-            problem, name = error, path.stem
+            problem = error
+            name = path.stem
         label = name = name if given is None else str(given)
         for repeat in range(2, len(pairs) + 2):
             if label not in problems:
@@ -217,7 +219,8 @@ def _fingerprint(problem: Problem | ModelError, settings: Mapping[str, Any], opt
 
 def _resumable(runs: list[_Run], ledger: Ledger) -> dict[tuple[str, str], Row]:
     """The saved rows that need no new run. Those without a time never ran to an end, and get another chance."""
-    rows, unchecked = {}, 0
+    rows = {}
+    unchecked = 0
     for run in runs:
         saved = ledger.rows.get(run.key)
         if saved is None or math.isnan(saved["time"]):
@@ -275,7 +278,8 @@ def _execute(run: _Run) -> Row:
 @cache
 def _warm_up() -> None:
     """Load the solver libraries, once per process, so that the first run's time does not include that."""
-    x, y = ca.SX.sym("x"), ca.SX.sym("y")
+    x = ca.SX.sym("x")
+    y = ca.SX.sym("y")
     problem = BilevelProblem(x=x, y=y, F=(x - 1) ** 2 + y**2, f=ca.cos(y - x), y_bounds=(0, 4))
     for method in ("alm", "kkt"):
         if solve(problem, method=method).status == Status.INTERRUPTED:
