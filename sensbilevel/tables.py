@@ -39,7 +39,7 @@ def vector(values: Any, digits: int = 7, limit: int = 6, width: int | None = 60)
     if len(values) == 1:
         return entries[0]
     while True:
-        text = f"[{', '.join(entries)}{f', ... {len(values) - len(entries)} more' * (len(values) > len(entries))}]"
+        text = f"[{_with_the_rest_counted(entries, len(values))}]"
         if width is None or len(text) <= width or len(entries) == 1:
             return text
         entries.pop()
@@ -74,7 +74,12 @@ def listed(items: Sequence[str], width: int | None) -> str:
     """The items with commas between. Those beyond the width are counted, but the first is always shown."""
     ends = accumulate(len(item) + 2 for item in items)
     count = len(items) if width is None else max(sum(end <= width for end in ends), 1)
-    return ", ".join(items[:count]) + f", ... {len(items) - count} more" * (count < len(items))
+    return _with_the_rest_counted(items[:count], len(items))
+
+
+def _with_the_rest_counted(shown: Sequence[str], total: int) -> str:
+    text = ", ".join(shown)
+    return f"{text}, ... {total - len(shown)} more" if len(shown) < total else text
 
 
 def shortened(text: str, width: int) -> str:
@@ -97,7 +102,13 @@ def printable(text: str) -> str:
     """`text` with control characters spelt out, so that a name cannot move the cursor or recolour a terminal."""
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in text)
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    return " " if character.isspace() else ascii(character)[1:-1]
 
 
 def _broken(paragraph: str) -> list[str]:

@@ -142,7 +142,7 @@ class Certificate:
         return self.follower_optimality == "search" or WORST_SEARCHED in self.message or has_searched_cases
 
     @property
-    def has_follower(self) -> bool:
+    def _has_follower(self) -> bool:
         """Whether the problem has a follower. A `for_all` may stand without one."""
         return bool(self.follower_multipliers.bounds.size)
 
@@ -160,21 +160,21 @@ class Certificate:
 
 def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
     """Tabulate the verdict and its evidence. Standing `alone`, it also gives what a result's own tables would."""
-    subject = "bilevel-feasible" if certificate.has_follower else "feasible"
+    subject = "bilevel-feasible" if certificate._has_follower else "feasible"
     rows = [(subject, f"{'yes' if certificate.feasible else 'no'} (tolerance {certificate.tolerance:g})")]
     if alone:
         rows.append(("objective", number(certificate.objective)))
-    if alone and certificate.has_follower:
+    if alone and certificate._has_follower:
         rows.append(("follower objective", number(certificate.follower_objective)))
     violation = _error(certificate, certificate.leader_violation)
-    if certificate.has_follower:
+    if certificate._has_follower:
         violation = f"leader {violation}, follower {_error(certificate, certificate.follower_violation)}"
     rows.append(("largest violation", violation))
     rows += [("violated", text) for text in certificate.violated[:_MOST_VIOLATED]]
     if len(certificate.violated) > _MOST_VIOLATED:
         rows.append(("violated", f"... {len(certificate.violated) - _MOST_VIOLATED} more"))
     rows += [(f"for all {evidence.name}", evidence.verdict) for evidence in certificate.for_all]
-    if certificate.has_follower:
+    if certificate._has_follower:
         gap = f"{_error(certificate, certificate.follower_gap)} ({_OPTIMALITY[certificate.follower_optimality]})"
         rows.append(("follower gap", "unknown" if math.isnan(certificate.follower_gap) else gap))
     if certificate.better_reply is not None:
@@ -185,7 +185,7 @@ def certificate_table(certificate: Certificate, *, alone: bool = True) -> Table:
         rows.append(("stationarity", _STATIONARITY[certificate.stationarity]))
     if (
         certificate.feasible
-        and certificate.has_follower
+        and certificate._has_follower
         and not math.isnan(certificate.follower_multipliers.bounds.sum())
     ):
         conditions = {

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from sensbilevel.cli.terminal import note
 from sensbilevel.errors import OptionError
 
-CONNECT_SECONDS = 5
+CONNECT_SECONDS = 5  # A wrong address should be reported at once, and not after Dask's own long wait.
 
 
 @contextmanager

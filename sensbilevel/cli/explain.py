@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sensbilevel.cli.arguments import json_flag, parameters_flag, vector
-from sensbilevel.cli.solve import pessimistic_flag
+from sensbilevel.cli.arguments import json_flag, parameters_flag, pessimistic_flag, vector
 from sensbilevel.cli.terminal import SUCCESS, UNVERIFIED, interrupted_code, is_terminal, note, print_json, print_tables
 from sensbilevel.errors import OptionError
 from sensbilevel.runtime.output import results_only

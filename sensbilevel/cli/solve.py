@@ -170,7 +170,8 @@ def verify_command(
         loaded = load(problem, parameters)
         _check_length("--x", x, loaded, "leader")
         _check_length("--y", y, loaded, "follower")
-        x, y = as_point(x, loaded, "x").tolist(), as_point(y, loaded, "y").tolist()
+        x = as_point(x, loaded, "x").tolist()
+        y = as_point(y, loaded, "y").tolist()
         certificate = verify(loaded, x, y, tolerance=tolerance, prove=prove, pessimistic=pessimistic)
     if as_json:
         print_json({"problem": loaded.name, "success": certificate.feasible, "x": x, "y": y, **plain(certificate)})

@@ -12,7 +12,11 @@ from sensbilevel.errors import OptionError
 from sensbilevel.runtime import signals
 from sensbilevel.tables import PROSE_WIDTH, Table, as_text, printable
 
-SUCCESS, UNVERIFIED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+# The exit codes
+SUCCESS = 0
+UNVERIFIED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 def interrupted_code() -> int:
@@ -79,8 +83,10 @@ def _styled(tables: Sequence[Table], verdict: bool | None) -> str:
             if index:
                 console.line()
             if table.title:
-                colour = "" if index or verdict is None else " green" if verdict else " red"
-                console.print(printable(table.title), style=f"bold{colour}")
+                style = "bold"
+                if index == 0 and verdict is not None:
+                    style = "bold green" if verdict else "bold red"
+                console.print(printable(table.title), style=style)
             for line in table.note.splitlines():
                 console.print(printable(line))
             indent = 2 if table.title else 0

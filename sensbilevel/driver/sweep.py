@@ -89,7 +89,7 @@ def sweep(
     rows += [dict(zip(headings, point.values())) | not_started for point in points[len(rows) :]]
     table = _table(rows, headings, with_proofs=bool(settings.get("prove")))
     table.attrs["units"] = _units(first, headings)
-    table.attrs["used"] = used_names(starts.nearest) if starts.nearest else []
+    table.attrs["_used"] = used_names(starts.nearest) if starts.nearest else []  # This is for `plot` alone.
     return table
 
 

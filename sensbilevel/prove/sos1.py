@@ -46,7 +46,7 @@ def best_on_pairs(
     program = problem.program
     unit = _objective_size(problem, cutoff)
     scaled_cutoff = cutoff / unit - LEAST_GAIN
-    curved_count = np.count_nonzero(np.diff(program.Q.indptr))
+    curved_count = int(np.count_nonzero(np.diff(program.Q.indptr)))
     model = sos1_model(problem, unit, held, as_squares=problem.convex and curved_count > FEW_CURVED)
     scip = model.scip
     scip.addObjoffset(model.offset)

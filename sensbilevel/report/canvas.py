@@ -17,15 +17,25 @@ from sensbilevel.tables import printable
 Panel = Callable[[Axes], None]
 
 # The Okabe-Ito palette, which readers with colour-blindness can tell apart.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
 PALETTE = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
-GREY, PALE = "#666666", "#E3E3E3"
+GREY = "#666666"
+PALE = "#E3E3E3"
 
-BEST, OTHER, BETTER = "best verified point", "other local optimum", "better than the result"
+BEST = "best verified point"
+OTHER = "other local optimum"
+BETTER = "better than the result"
 ROUNDED = 1e-6  # A range below this share of a value's size is rounding error.
+LEAST_SIZE = 1e-3  # A smaller value counts as this large, so that noise around zero is seen as such.
 
 _MARKS = {BEST: ("*", RED, 14), OTHER: ("o", ORANGE, 7), BETTER: ("P", PINK, 9)}
-_PANEL_WIDTH, _PANEL_HEIGHT = 4.4, 3.5  # Inches.
+_PANEL_WIDTH = 4.4  # Inches.
+_PANEL_HEIGHT = 3.5  # Inches.
 _NOTE_HEIGHT = 9.5  # Points.
 _DPI = 130
 
@@ -93,7 +103,7 @@ def label(axes: Axes, title: str, across: str, up: str, *, crowded: bool = False
 
     `notes` go under the title, a line each, and say what the panel cannot be trusted for.
     """
-    lift = _NOTE_HEIGHT if notes and _has_multiplier(axes) else 0.0
+    lift = _NOTE_HEIGHT if notes and _has_offset_text(axes) else 0.0
     axes.set_title(title, fontsize=10.5, loc="left", y=1.0 if notes else None, pad=6 + lift + _NOTE_HEIGHT * len(notes))
     if notes:
         where: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 4 + lift), "textcoords": "offset points"}
@@ -105,7 +115,7 @@ def label(axes: Axes, title: str, across: str, up: str, *, crowded: bool = False
         axes.legend(entries.values(), entries.keys(), fontsize=8, framealpha=0.9, **place)
 
 
-def _has_multiplier(axes: Axes) -> bool:
+def _has_offset_text(axes: Axes) -> bool:
     """Whether something like 1e6 will stand above the vertical axis."""
     formatter = axes.yaxis.get_major_formatter()
     formatter.set_locs(list(axes.get_yticks()))

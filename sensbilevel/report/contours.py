@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from sensbilevel.numerics.arrays import Array
-from sensbilevel.report.canvas import PALE, PINK, ROUNDED, label, whole_numbers
+from sensbilevel.report.canvas import LEAST_SIZE, PALE, PINK, ROUNDED, label, whole_numbers
 from sensbilevel.report.curves import (
     BLOCKED,
     COARSE,
@@ -29,12 +29,13 @@ from sensbilevel.report.curves import (
 from sensbilevel.report.refinement import Survey
 from sensbilevel.report.triangles import areas, outline, region, sides
 
-_LEVELS = 14
-_FADED, _FADED_KEY = 0.7, "#CDE3E1"  # The opacity of the white over a blocked area, and how that looks.
+_LEVELS = 14  # More shades than this cannot be told apart.
+_FADED = 0.7  # The opacity of the white over a blocked area.
+_FADED_KEY = "#CDE3E1"  # The colour that stands for such an area in the legend.
 _CLUTTER = 0.3  # If the triangles that kinks cross cover this share of the plane, the kinks are not resolved.
 _OFF_LEVEL = 1e-4  # In levels: a plateau that lay on one would be speckled by its rounding errors.
 _HAIR = 1e-9  # In a row's size: the contours on either side of where an equality holds.
-_MOST_EQUALITIES = 3
+_MOST_EQUALITIES = 3  # So many of the leader's equalities are drawn as curves.
 _TRACE = (1e-7, 0.02)  # Shares of the largest value that a linear scale cannot tell apart, and that are not zero.
 _MOSTLY = 0.3  # If this share of the plane has such values, the scale is logarithmic.
 
@@ -42,7 +43,8 @@ _MOSTLY = 0.3  # If this share of the plane has such values, the scale is logari
 def draw_plane(plane: Survey, column: int, axes: Axes) -> None:
     """One column of the samples' values: 0 is the leader's objective, whose panel explains the marks."""
     cut = plane.slice
-    colours = "cividis" if column else "viridis_r" if cut.result.maximize else "viridis"
+    of_objective = "viridis_r" if cut.result.maximize else "viridis"
+    colours = "cividis" if column else of_objective
     notes = (_markers if cut.whole.any() else _surface)(axes, plane, column, colours)
     mark_points(axes, plane)
     heading = title(cut, "Follower's reply" if column else "Leader's objective")
@@ -60,9 +62,8 @@ def _levels(values: Array, weights: Array, may_be_logarithmic: bool) -> tuple[Ar
     if may_be_logarithmic and even[0] > 0 and np.mean((low < even) & (even < high)) > _MOSTLY:
         return np.arange(np.floor(np.log10(max(even[0], low))), np.log10(even[-1]) + 0.5, 0.5), True
     least, most = bulk(even)
-    return np.asarray(
-        MaxNLocator(_LEVELS).tick_values(least, max(most, least + ROUNDED * max(abs(least), 1e-3)))
-    ), False
+    most = max(most, least + ROUNDED * max(abs(least), LEAST_SIZE))
+    return np.asarray(MaxNLocator(_LEVELS).tick_values(least, most)), False
 
 
 def _no_reply(plane: Survey) -> str:
@@ -77,7 +78,9 @@ def _colour_bar(axes: Axes, drawn: Any, name: str, logarithmic: bool = False) ->
 
 def _markers(axes: Axes, plane: Survey, column: int, colours: str) -> list[str]:
     """Nothing lies between whole numbers, so each sample is drawn by itself."""
-    cut, (across, up), values = plane.slice, plane.places.T, plane.values[:, column]
+    cut = plane.slice
+    across, up = plane.places.T
+    values = plane.values[:, column]
     counts = [len(np.unique(axis)) for axis in (across, up)]
     size = float(np.clip(130 / max(counts), 4, 16)) ** 2
     known = np.isfinite(values)
@@ -101,12 +104,17 @@ def _markers(axes: Axes, plane: Survey, column: int, colours: str) -> list[str]:
             whole_numbers(axis)
     axes.margins(*(0.5 / max(count - 1, 2) for count in counts))
     skipped = any(whole and count <= np.ptp(ends) for whole, count, ends in zip(cut.whole, counts, cut.ends))
-    return [coarse_note(plane)] if not plane.finished else ["Not every whole number is drawn."] if skipped else []
+    if not plane.finished:
+        return [coarse_note(plane)]
+    return ["Not every whole number is drawn."] if skipped else []
 
 
 def _surface(axes: Axes, plane: Survey, column: int, colours: str) -> list[str]:
-    cut, triangles, values = plane.slice, plane.triangles, plane.values[:, column]
-    sizes, known = areas(plane.shares[triangles]), np.isfinite(values)
+    cut = plane.slice
+    triangles = plane.triangles
+    values = plane.values[:, column]
+    sizes = areas(plane.shares[triangles])
+    known = np.isfinite(values)
     mesh = Triangulation(plane.places[:, 0], plane.places[:, 1], triangles)
     if known.any():
         weights = np.bincount(triangles.ravel(), np.repeat(sizes, 3), len(values))
@@ -153,7 +161,9 @@ def _extended(values: Array, pairs: Array) -> Array:
 
 def _kinks(axes: Axes, plane: Survey, column: int) -> bool:
     """Outline the pieces of the reply. False if they are too small for that."""
-    triangles, samples, shares = plane.triangles, plane.samples, plane.shares
+    triangles = plane.triangles
+    samples = plane.samples
+    shares = plane.shares
     pairs = sides(triangles)
     bent = plane.bends(pairs)[:, column] | plane.leaps(pairs)[:, column]
     # A piece that holds only on the frame is itself a kink, so a sample there needs a like one inside.

@@ -32,15 +32,20 @@ from sensbilevel.tables import number
 BLOCKED = "leader's constraints fail"
 COARSE = 0.02  # Gaps beyond this share of an axis show.
 
-NO_REPLY = {"infeasible": "follower infeasible", "unbounded": "follower unbounded", "failed": "no reply found"}
-NO_REPLY["undecided"] = "for_all not decided"
+NO_REPLY = {
+    "infeasible": "follower infeasible",
+    "unbounded": "follower unbounded",
+    "failed": "no reply found",
+    "undecided": "for_all not decided",
+}
 _BLOCKED_COLOUR = "#FBE3D3"
 _UNBALANCED = "leader's equalities fail"
 _NEAR = 1e-3  # Events within this share of the axis look like one.
-_AROUND, _THIN = 0.04, 0.015  # How far a mark's surroundings reach, and the share of them that is hard to see.
+_AROUND = 0.04  # The surroundings of a mark reach this share of an axis.
+_THIN = 0.015  # A feasible part that covers less than this share of them is hard to see.
 _GAIN = 1e-4  # A sample must beat the result by this share of F's size and range: its rows are held less tightly.
 _DECADES = 1e3  # Curves whose sizes differ by this factor get a logarithmic axis.
-_MOST_ANNOTATED = 5
+_MOST_ANNOTATED = 5  # The values of more optima would overlap.
 _NEAR_THE_AXIS = 0.05  # Within this share of the width, a centred number would run into the ticks.
 
 
@@ -56,13 +61,15 @@ def draw_objective(line: Survey, axes: Axes) -> None:
     _keep_poles_out(axes, line)
     level_if_constant(axes)
     _shade(axes, line)
-    across, notes = axis_name(cut, 0), [*_coarseness(line), *narrowness(line)]
+    across = axis_name(cut, 0)
+    notes = [*_coarseness(line), *narrowness(line)]
     label(axes, title(cut, "Leader's objective"), across, value_name(cut, 0), crowded=True, notes=notes)
 
 
 def draw_replies(line: Survey, columns: Sequence[int], among: int, axes: Axes) -> None:
     """These columns of the samples' values, which share a unit, out of `among` that could be drawn."""
-    cut, values = line.slice, line.values[:, columns]
+    cut = line.slice
+    values = line.values[:, columns]
     for colour, column in zip(PALETTE, columns):
         name = literal(cut.problem.labels.y[cut.entries[column - 1]]) if len(columns) > 1 else None
         _curve(axes, line, column, colour, name)
@@ -87,20 +94,23 @@ def title(cut: Slice, subject: str) -> str:
 
 
 def axis_name(cut: Slice, axis: int) -> str:
-    labels, index = cut.problem.labels, cut.indices[axis]
+    labels = cut.problem.labels
+    index = cut.indices[axis]
     return with_unit(labels.x[index], unit_of(labels.variables, "leader", index))
 
 
 def value_name(cut: Slice, column: int) -> str:
     if column == 0:
         return "F(x, y(x))" if cut.problem.m else "F(x)"
-    labels, index = cut.problem.labels, cut.entries[column - 1]
+    labels = cut.problem.labels
+    index = cut.entries[column - 1]
     return with_unit(labels.y[index], unit_of(labels.variables, "follower", index))
 
 
 def mark_points(axes: Axes, found: Survey, columns: Sequence[int] = ()) -> None:
     """The optima, and a sample that beats them: at the heights of these columns or, with none, in the plane."""
-    cut, result = found.slice, found.slice.result
+    cut = found.slice
+    result = found.slice.result
 
     def put(place: Any, values: Array, meaning: str) -> None:
         across, up = (np.full(len(columns), place[0]), values[list(columns)]) if columns else place
@@ -111,7 +121,8 @@ def mark_points(axes: Axes, found: Survey, columns: Sequence[int] = ()) -> None:
     last = None if result.certificate.feasible else cut.place_of(result)
     if last is not None and np.isfinite(result.y).all():
         put(last, np.append(result.objective, result.y[cut.entries]), f"last point ({result.status})")
-    sign, objectives = cut.problem.leader_sign, found.values[:, 0]
+    sign = cut.problem.leader_sign
+    objectives = found.values[:, 0]
     costs = np.where(found.flags("feasible") & np.isfinite(objectives), sign * objectives, np.inf)
     best = int(costs.argmin())
     if result.certificate.feasible and np.isfinite(costs[best]):
@@ -125,7 +136,8 @@ def narrowness(found: Survey) -> list[str]:
     cut = found.slice
     if cut.whole.any() or not cut.optima:
         return []
-    cells, shares = found.triangles if len(cut.indices) == 2 else found.neighbours, found.shares
+    cells = found.triangles if len(cut.indices) == 2 else found.neighbours
+    shares = found.shares
     sizes = areas(shares[cells]) if len(cut.indices) == 2 else np.diff(shares[:, 0])
     allowed = found.flags("allowed")[cells].all(axis=1)
     for optimum in cut.shares(list(cut.optima)):
@@ -152,7 +164,9 @@ def _coarseness(line: Survey) -> list[str]:
 
 def _curve(axes: Axes, line: Survey, column: int, colour: str, name: str | None) -> None:
     """Solid where the leader's constraints hold, dotted where they fail, and broken at each jump."""
-    positions, values, feasible = line.places[:, 0], line.values[:, column], line.flags("feasible")
+    positions = line.places[:, 0]
+    values = line.values[:, column]
+    feasible = line.flags("feasible")
     if line.slice.whole[0]:  # Nothing lies between whole numbers.
         style: dict[str, Any] = {"color": colour, "markersize": 6 if len(positions) < 40 else 3}
         axes.plot(positions[feasible], values[feasible], "o", label=name, gid="curve", **style)
@@ -175,15 +189,18 @@ def _curve(axes: Axes, line: Survey, column: int, colour: str, name: str | None)
 
 def _breaks(line: Survey, column: int) -> tuple[list[int], list[int]]:
     """The samples after which a column has a kink, and those after which it jumps."""
-    shares, slopes = line.shares[:, 0], line.slopes[:, column, 0]
-    pairs, widths = line.neighbours, np.diff(shares)
+    shares = line.shares[:, 0]
+    slopes = line.slopes[:, column, 0]
+    pairs = line.neighbours
+    widths = np.diff(shares)
     leaping = line.leaps(pairs)[:, column] & (widths <= (_NEAR if line.finished else COARSE))
     if column and line.slice.problem.y_integer[line.slice.entries[column - 1]]:
         leaping = np.abs(np.diff(line.values[:, column])) > 0.5  # No value lies between whole numbers.
     jumps = np.flatnonzero(leaping).tolist()
     # The active set also changes at the very edge of the domain and around a jump, and neither is a kink.
     taken = [0.0, 1.0, *shares[~line.flags("replied")], *shares[jumps]]
-    kinks, extent = [], moving(line.values)[column]
+    kinks = []
+    extent = moving(line.values)[column]
     for index in np.flatnonzero(widths <= COARSE / 2).tolist():
         before, after, at = *line.samples[index : index + 2], shares[index]
         if index in jumps or before.piece == after.piece or np.abs(np.array(taken) - at).min() <= 2 * _NEAR:
@@ -197,12 +214,15 @@ def _breaks(line: Survey, column: int) -> tuple[list[int], list[int]]:
 
 
 def _obstacle(sample: Sample) -> str | None:
-    return NO_REPLY[sample.status] if not sample.replied else None if sample.allowed else BLOCKED
+    if not sample.replied:
+        return NO_REPLY[sample.status]
+    return None if sample.allowed else BLOCKED
 
 
 def _shade(axes: Axes, line: Survey) -> None:
     """From the first sample that meets an obstacle to the last, so never over one that does not."""
-    positions, whole = line.places[:, 0], line.slice.whole[0]
+    positions = line.places[:, 0]
+    whole = line.slice.whole[0]
     for reason, group in groupby(range(len(positions)), lambda index: _obstacle(line.samples[index])):
         places = positions[list(group)]
         colour = _BLOCKED_COLOUR if reason == BLOCKED else PALE
@@ -222,6 +242,7 @@ def _keep_poles_out(axes: Axes, line: Survey) -> None:
     if np.isfinite(even).any() and not line.slice.whole[0]:
         marked = [height for drawn in axes.lines if not drawn.get_clip_on() for height in np.ravel(drawn.get_ydata())]
         heights = [*bulk(even[np.isfinite(even)]), *filter(np.isfinite, marked)]
-        low, high = min(heights), max(heights)
+        low = min(heights)
+        high = max(heights)
         if 0 < 2 * (high - low) < np.nanmax(values) - np.nanmin(values):
             axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))

@@ -20,7 +20,7 @@ from sensbilevel.results.summary import mapping_table
 from sensbilevel.solvers.spatial.scalars import in_scalar_form
 from sensbilevel.tables import Table, counted, number, vector
 
-_MOST_ROWS = 20
+_MOST_ROWS = 20  # A longer table would not fit on a screen.
 _SEVERAL = {
     BilevelProblem: "several independent problems",
     ChainProblem: "a chain of problems, one after the other",

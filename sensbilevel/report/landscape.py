@@ -26,11 +26,12 @@ Names = str | Sequence[str] | None
 Over = Names | Mapping[str, tuple[float, float] | None]
 Ranges = dict[int, tuple[float, float]]
 
-_MOST_SLICES = 3
+_MOST_SLICES = 3  # So many are drawn unless `over` names them.
 _MOST_TRIED = 6  # Slices that are sampled to find those that show something.
-_MOST_REPLY_PANELS = 2
+_MOST_REPLY_PANELS = 2  # So many are drawn for a slice unless `show` names them.
 _ALIKE = 0.95  # A correlation.
-_PILOT_SHARE, _PILOT_SAMPLES = 0.5, 200  # What a first look at a plane may take of the time, and in all.
+_PILOT_SHARE = 0.5  # A first look at a plane may take this share of the time.
+_PILOT_SAMPLES = 200  # It ends after so many samples.
 _CORNER = 0.25  # A plane is cropped if its replies fit in this share of it.
 _MARGIN = 0.25  # Around those replies, as a share of their extent.
 _MOST_KEPT = 200  # Entries of y that each sample keeps, to choose among.
@@ -77,7 +78,8 @@ def _cropped_survey(cut: Slice, seconds: float) -> Survey:
     """If the follower has replies in a corner of the plane only, that corner is drawn."""
     began = time.monotonic()
     pilot = survey(cut, _PILOT_SHARE * seconds, most=_PILOT_SAMPLES)
-    replied, cropped = pilot.flags("replied"), False
+    replied = pilot.flags("replied")
+    cropped = False
     if replied.sum() > len(cut.optima) and cut.place_of(cut.result) in cut.optima:
         places = pilot.places[replied]
         margin = _MARGIN * np.ptp(places, axis=0)
@@ -97,7 +99,8 @@ def _ranges(result: Result, problem: Problem, over: Over) -> Ranges:
             free = free[np.argsort((whole & (upper - lower < 2))[free], kind="stable")]
         ranges = {int(index): span(problem, result, index) for index in free[:_MOST_TRIED]}
     names = list(problem.labels.x) if over is not None else []
-    for name in [over] if isinstance(over, str) else () if over is None else over:
+    wanted = () if over is None else over
+    for name in [wanted] if isinstance(wanted, str) else wanted:
         if name not in names:
             raise OptionError(f"over: the leader has no variable {name!r}. {suggestion(name, names)}".strip())
         index = names.index(name)

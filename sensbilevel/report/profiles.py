@@ -25,7 +25,8 @@ def _profile(ratios: pd.DataFrame, measure: str, axes: Axes) -> None:
         factors = np.unique([1.0, *own[np.isfinite(own)], end])
         shares = [np.mean(own <= factor) if len(own) else 0.0 for factor in factors]
         name = f"{literal(method)} ({np.isfinite(own).sum()} of {len(own)})"
-        colour, dashes = PALETTE[index % len(PALETTE)], _DASHES[index % len(_DASHES)]
+        colour = PALETTE[index % len(PALETTE)]
+        dashes = _DASHES[index % len(_DASHES)]
         axes.step(factors, shares, where="post", color=colour, linestyle=dashes, linewidth=2, label=name)
     axes.set_xscale("log", base=2)
     axes.set(xlim=(1, end), ylim=(-0.02, 1.03))

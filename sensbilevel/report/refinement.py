@@ -27,14 +27,13 @@ _PIXEL = 4e-3  # The spacing to which a plane's edges are located.
 _SLIVER = 5e-4  # The thinnest feasible strip that is sought between two constraints.
 _NEAR = 0.05  # The reach of an optimum's pull on the samples.
 _PULL = 8.0  # How much more a place at an optimum counts than one far away.
-_BORDER, _BREAK = (
-    20.0,
-    4.0,
-)  # How much more an edge of the feasible set, and a kink or a jump, count than a smooth part.
-_HIDDEN = 100.0  # And a place between two different failing rows, where the shade may cover a feasible strip.
+_BREAK = 4.0  # A kink or a jump counts so many times as much as a smooth part.
+_BORDER = 20.0  # The same for an edge of the feasible set.
+_HIDDEN = 100.0  # The same for a place between two different failing rows, where the shade may cover a feasible strip.
 _BATCH = 0.15  # The share of the samples that is added before the priorities are worked out again.
 _MOST_SAMPLES = 4000  # More cannot be told apart in a panel.
-_MOST_BRIDGED, _LAST_BRIDGES = 3, 8  # Optima that are joined to the feasible set, and rounds of that at the end.
+_MOST_BRIDGED = 3  # So many optima are joined to the feasible set by samples.
+_LAST_BRIDGES = 8  # The sampling ends with up to so many rounds of that.
 _REFINING = 0.95  # The share of the time that comes before those rounds.
 _EVEN = 0.4  # The share that the even grids may take.
 _MOST_MARKERS = 33  # Along each axis of a plane with whole numbers.
@@ -90,13 +89,17 @@ class Survey:
 
     def bends(self, pairs: Array) -> Array:
         """For each pair and each value, whether its slopes differ, or are unknown."""
-        ranges, slopes = moving(self.values), self.slopes
+        ranges = moving(self.values)
+        slopes = self.slopes
         return ~(np.abs(slopes[pairs[:, 0]] - slopes[pairs[:, 1]]).max(axis=2) <= BENT * ranges) & (ranges > 0)
 
     def leaps(self, pairs: Array) -> Array:
         """For each pair and each value, whether it changes by much more than the slope at either end foretells."""
-        (first, second), values, shares = pairs.T, self.values, self.shares
-        ranges, slopes = moving(values), np.nan_to_num(self.slopes, posinf=0.0, neginf=0.0)
+        first, second = pairs.T
+        values = self.values
+        shares = self.shares
+        ranges = moving(values)
+        slopes = np.nan_to_num(self.slopes, posinf=0.0, neginf=0.0)
         step = shares[second] - shares[first]
         ahead, behind = (np.einsum("pvd,pd->pv", slopes[end], step) for end in (first, second))
         change = values[second] - values[first]
@@ -130,7 +133,9 @@ def _switches(one: Sample, other: Sample) -> bool:
 
 class _Sampler:
     def __init__(self, cut: Slice, seconds: float, pilot: Survey | None) -> None:
-        self.cut, self._seconds, self._began = cut, seconds, time.monotonic()
+        self.cut = cut
+        self._seconds = seconds
+        self._began = time.monotonic()
         self.found: dict[Place, Sample] = {}
         for place, sample in zip(pilot.places, pilot.samples) if pilot else ():
             if np.all((cut.ends[:, 0] <= place) & (place <= cut.ends[:, 1])):
@@ -160,7 +165,8 @@ class _Sampler:
 
     def refine_line(self, known: Survey, count: int) -> None:
         pairs = known.neighbours
-        widths, weights = np.diff(known.shares[:, 0]), self._weights(known, pairs)
+        widths = np.diff(known.shares[:, 0])
+        weights = self._weights(known, pairs)
         wide = widths > np.where(weights > 1, _FINEST, _SMOOTH)
         if self.cut.whole[0]:
             wide &= np.diff(known.places[:, 0]) > 1
@@ -170,11 +176,13 @@ class _Sampler:
                 self._between(*known.places[pairs[pair]])
 
     def refine_plane(self, known: Survey, count: int) -> None:
-        triangles, shares = known.triangles, known.shares
+        triangles = known.triangles
+        shares = known.shares
         pairs = sides(triangles)
         lengths = np.linalg.norm(shares[pairs[:, 0]] - shares[pairs[:, 1]], axis=1).reshape(-1, 3)
         weights = self._weights(known, pairs).reshape(-1, 3)
-        rows, side = np.arange(len(triangles)), np.argmax(lengths * weights, axis=1)
+        rows = np.arange(len(triangles))
+        side = np.argmax(lengths * weights, axis=1)
         urgency = areas(shares[triangles]) * weights[rows, side] * self._pull(shares[triangles].mean(axis=1))
         # An edge is wanted to the pixel, far more finely than its mere weight would have it.
         wide = (urgency * weights[rows, side] ** 0.5 > _SMOOTH_AREA) & (lengths[rows, side] > _PIXEL)
@@ -189,13 +197,16 @@ class _Sampler:
 
         Returns whether that added any.
         """
-        allowed, shares, pairs = known.flags("allowed"), known.shares, sides(known.triangles)
+        allowed = known.flags("allowed")
+        shares = known.shares
+        pairs = sides(known.triangles)
         links = pairs[allowed[pairs].all(axis=1)]
         graph = sp.coo_array((np.ones(len(links)), links.T), shape=(len(allowed),) * 2)
         parts = connected_components(graph, directed=False)[1]
         for optimum in self._optima[:_MOST_BRIDGED]:
             joined = parts == parts[np.abs(shares - optimum).max(axis=1).argmin()]
-            own, others = np.flatnonzero(joined), np.flatnonzero(allowed & ~joined)
+            own = np.flatnonzero(joined)
+            others = np.flatnonzero(allowed & ~joined)
             if others.size:
                 distances, nearest = KDTree(shares[others]).query(shares[own])
                 one, other = known.places[[own[distances.argmin()], others[nearest[distances.argmin()]]]]
@@ -208,7 +219,8 @@ class _Sampler:
         imbalance = np.array([sample.imbalance for sample in known.samples])
         breaks = (known.switches(pairs) & known.bends(pairs).any(axis=1)) | known.leaps(pairs).any(axis=1)
         breaks |= (imbalance[pairs].prod(axis=1) < 0).any(axis=1)  # An equality of the leader holds in between.
-        borders, blocked = known.borders(pairs), known.flags("replied") & ~known.flags("allowed")
+        borders = known.borders(pairs)
+        blocked = known.flags("replied") & ~known.flags("allowed")
         return np.select([borders & blocked[pairs].all(axis=1), borders, breaks], [_HIDDEN, _BORDER, _BREAK], 1.0)
 
     def _pull(self, shares: Array) -> Array:

@@ -38,10 +38,12 @@ class Relevance:
 
     def ranked(self, entries: Array, ranges: Array) -> Array:
         """The order of `entries`, by the share that a move over its range has in the change of any one function."""
-        slopes, moves = self._slopes, np.zeros(self._slopes.shape[1])
+        slopes = self._slopes
+        moves = np.zeros(self._slopes.shape[1])
         moves[entries] = ranges
         effects = slopes.data * moves[slopes.col]
-        largest, scores = np.zeros(slopes.shape[0]), np.zeros(slopes.shape[1])
+        largest = np.zeros(slopes.shape[0])
+        scores = np.zeros(slopes.shape[1])
         np.maximum.at(largest, slopes.row, effects)
         shares = effects / np.where(largest > 0, largest, 1.0)[slopes.row]
         np.maximum.at(scores, slopes.col, np.maximum(shares, _LEVEL) * self._weights[slopes.row])

@@ -32,7 +32,8 @@ from sensbilevel.tables import counted, number
 
 _RESIDUALS = ("stationarity", "feasibility", "complementarity")
 _MOST_LINES = len(PALETTE)
-_MOST_NAMED_OPTIMA = 4
+_MOST_NAMED_OPTIMA = 4  # The starts that reached any further ones are drawn as one group.
+_LEAST_SHARE = 1e-17  # A residual below this share of the largest is drawn next to zero.
 _BAND = 0.25  # The width of the band for the stage after the method, as a share of the iterations.
 
 
@@ -52,7 +53,8 @@ def convergence_panels(result: Result, problem: Problem | None) -> list[Panel]:
     def column(name: str) -> Array:
         return pd.to_numeric(history[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
-    run, panels = _Run(result, steps), list[Panel]()
+    run = _Run(result, steps)
+    panels = list[Panel]()
     if residuals := {name: column(name) for name in (*_RESIDUALS, "residual") if name in history}:
         panels.append(partial(run.residuals, residuals))
     if "objective" in history and (run.went_on or not residuals):
@@ -71,7 +73,8 @@ class _Run:
     """Draws a method's iterations and, in a band to their right, the result that a later stage made of them."""
 
     def __init__(self, result: Result, steps: Array) -> None:
-        self.result, self.steps = result, steps
+        self.result = result
+        self.steps = steps
         self.went_on = result.stage not in ("", "method")
         self.band = max(1.0, _BAND * float(steps[-1] - steps[0]))
         self.end = steps[-1] + self.band
@@ -82,9 +85,11 @@ class _Run:
             residuals = {name: values for name, values in residuals.items() if name != "residual"}
         residuals = {name: values for name, values in residuals.items() if values.any()} or residuals
         everything = np.concatenate(list(residuals.values()))
-        certificate, last = self.result.certificate, max(values[-1] for values in residuals.values())
+        certificate = self.result.certificate
+        last = max(values[-1] for values in residuals.values())
         stationary = certificate.feasible and certificate.stationarity != "none"
-        notes, mended = [], stationary and last > STATIONARY
+        notes = []
+        mended = stationary and last > STATIONARY
         if mended:
             # The judge keeps no residual, only the verdict that it is within this tolerance.
             everything = np.append(everything, STATIONARY)
@@ -107,7 +112,8 @@ class _Run:
         level_if_constant(axes)
 
     def multipliers(self, multipliers: Array, names: list[str], axes: Axes) -> None:
-        count, own = multipliers.shape[1], self.result.leader_multipliers
+        count = multipliers.shape[1]
+        own = self.result.leader_multipliers
         names = names if len(names) == count else [f"constraint {index}" for index in range(count)]
         final = np.append(own.inequalities, own.equalities)
         final = final if self.went_on and len(final) == count else np.full(count, np.nan)
@@ -143,7 +149,8 @@ class _Run:
             axes.plot(steps, values, "o-", color=colour, markersize=4 if len(steps) < 50 else 0, label=name)
         whole_numbers(axes.xaxis)
         if self.went_on if banded is None else banded:
-            left, right = self.end - self.band / 2, self.end + self.band / 2
+            left = self.end - self.band / 2
+            right = self.end + self.band / 2
             axes.axvspan(left, right, color=PALE, linewidth=0, zorder=0)
             ticks = [
                 tick for tick in MaxNLocator(6, integer=True).tick_values(steps[0], steps[-1] + 1) if tick % 1 == 0
@@ -160,7 +167,7 @@ def _scale_for_residuals(axes: Axes, residuals: Array) -> None:
     positive = residuals[(residuals > 0) & np.isfinite(residuals)]
     if positive.size and (residuals == 0).any():
         # Logarithmic, but with a place for residuals that are exactly zero.
-        floor = 10 ** np.floor(np.log10(max(positive.min(), 1e-17 * positive.max())))
+        floor = 10 ** np.floor(np.log10(max(positive.min(), _LEAST_SHARE * positive.max())))
         decades = max(np.log10(positive.max() / floor), 1.0)
         axes.set_yscale("symlog", linthresh=floor, linscale=decades / 6)
         axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]

@@ -16,7 +16,7 @@ from sensbilevel.model.several.forms import as_solved
 from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.tolerances import TOLERANCE
 from sensbilevel.report.answers.robustness import Screen
-from sensbilevel.report.canvas import ROUNDED
+from sensbilevel.report.canvas import LEAST_SIZE, ROUNDED
 from sensbilevel.results.result import Result
 
 Place = tuple[float, ...]
@@ -71,7 +71,8 @@ def span(problem: Problem, result: Result, index: int) -> tuple[float, float]:
     lower, upper = (float(bound[index]) for bound in problem.x_bounds)
     seen = [one.x[index] for one in (result, *result.local_optima) if math.isfinite(one.x[index])]
     seen = seen or [float(np.clip(problem.x0[index], lower, upper))]
-    least, most = min(seen), max(seen)
+    least = min(seen)
+    most = max(seen)
     margin = max(0.5 * (most - least), abs(least), abs(most), 1.0)
     far = _STAND_IN * margin
     return lower if least - lower < far else least - margin, upper if upper - most < far else most + margin
@@ -81,8 +82,8 @@ def moving(values: Array) -> Array:
     """The range of each column of `Sample.values`, row by row; 0 if it is constant but for rounding."""
     ranges = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
     sizes = np.nan_to_num(np.fmax.reduce(np.abs(values)))
-    floors = np.maximum(ROUNDED * sizes, _NOISE * max(sizes[1:].max(initial=0.0), 1e-3))
-    floors[0] = _NOISE * max(sizes[0], 1e-3)  # An objective may have a large constant term, and has its own unit.
+    floors = np.maximum(ROUNDED * sizes, _NOISE * max(sizes[1:].max(initial=0.0), LEAST_SIZE))
+    floors[0] = _NOISE * max(sizes[0], LEAST_SIZE)  # An objective may have a large constant, and has its own unit.
     return np.where(ranges > floors, ranges, 0.0)
 
 
@@ -104,8 +105,11 @@ class Slice:
         entries: Array,
         screen: Screen,
     ) -> None:
-        self.problem, self.result, self.entries = problem, result, entries
-        self.indices, self.ends = list(ranges), np.array(list(ranges.values()), dtype=float)
+        self.problem = problem
+        self.result = result
+        self.entries = entries
+        self.indices = list(ranges)
+        self.ends = np.array(list(ranges.values()), dtype=float)
         self.whole = problem.x_integer[self.indices]
         centre = np.where(np.isfinite(result.x), result.x, np.clip(problem.x0, *problem.x_bounds))
         self._centre = rounded(centre, problem.x_integer)
@@ -144,7 +148,8 @@ class Slice:
         )
         if (one := self.optima.get(place)) is None:
             return self._screened(sample, reply)
-        values, imbalance = np.append(one.objective, one.y[self.entries]), np.zeros_like(sample.imbalance)
+        values = np.append(one.objective, one.y[self.entries])
+        imbalance = np.zeros_like(sample.imbalance)
         return replace(sample, status="optimal", broken=frozenset(), imbalance=imbalance, values=values)
 
     def _screened(self, sample: Sample, reply: Response) -> Sample:

@@ -5,7 +5,8 @@ import pandas as pd
 
 MEASURES = ("time", "evaluations", "iterations")
 
-_RELATIVE, _ABSOLUTE = 1e-3, 1e-6
+_RELATIVE = 1e-3  # A run has solved its problem if it is within this share of the best objective.
+_ABSOLUTE = 1e-6  # This serves where that objective is near zero.
 _LEAST_COST = {"time": 1e-6, "evaluations": 1.0, "iterations": 1.0}  # A cost of zero has no ratio.
 
 

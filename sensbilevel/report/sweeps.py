@@ -12,10 +12,10 @@ from sensbilevel.numerics.arrays import Array
 from sensbilevel.report.canvas import PALE, PALETTE, ROUNDED, Panel, label, level_if_constant, literal, with_unit
 from sensbilevel.tables import number
 
-_MOST_VARIABLES = 4
+_MOST_VARIABLES = 4  # With the objective and the multipliers, they fill two rows of panels.
 _MOST_USED = 2  # So many of those panels go to what the leader uses of a large follower.
 _MOST_CURVES = 4  # If one of two parameters has no more values, each is a curve, which is easier to read than a colour.
-_NO_PRICE = 1e-9  # A multiplier below this share of the largest is zero.
+_NEGLIGIBLE = 1e-9  # A multiplier below this share of the largest is zero.
 _GEOMETRIC_SPAN = 100  # Values that span this factor get a logarithmic axis, if it spaces them more evenly.
 _UNSOLVED = "no verified solution"
 
@@ -33,19 +33,19 @@ def sweep_panels(table: pd.DataFrame) -> list[Panel]:
     variables = [name for name in numeric if name not in (*RUN_COLUMNS, *multipliers)]
     ranges = numeric.max() - numeric.min()
     variables = [name for name in variables if ranges[name] > ROUNDED * numeric[name].abs().max()] or variables
-    used = [name for name in table.attrs.get("used", ()) if name in variables][:_MOST_USED]
+    used = [name for name in table.attrs.get("_used", ()) if name in variables][:_MOST_USED]
     variables = [*used, *(name for name in variables if name not in used)]
     titles = {"objective": "Objective"} | {name: literal(name) for name in variables[:_MOST_VARIABLES]}
     sizes = table.loc[table["success"].eq(True), multipliers].abs().max()
-    binding = list(sizes[sizes > _NO_PRICE * sizes.max()].nlargest(len(PALETTE)).index)
-    priced = {name: literal(name.removeprefix(MULTIPLIER_PREFIX), 32) for name in binding}
+    binding = list(sizes[sizes > _NEGLIGIBLE * sizes.max()].nlargest(len(PALETTE)).index)
+    row_names = {name: literal(name.removeprefix(MULTIPLIER_PREFIX), 32) for name in binding}
 
     if len(swept) == 1:
         panels: list[Panel] = [partial(_curves, table, swept[0], {name: ""}, title) for name, title in titles.items()]
-        if priced:
-            panels.append(partial(_curves, table, swept[0], priced, "Leader's multipliers"))
+        if row_names:
+            panels.append(partial(_curves, table, swept[0], row_names, "Leader's multipliers"))
         return panels
-    titles |= {name: f"Multiplier of {priced[name]}" for name in binding[:1]}
+    titles |= {name: f"Multiplier of {row_names[name]}" for name in binding[:1]}
     first, second = swept
     counts = [len(_Axis(table[name]).ticks) for name in swept]
     if min(counts) > _MOST_CURVES:

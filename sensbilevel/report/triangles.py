@@ -4,7 +4,7 @@ import numpy as np
 
 from sensbilevel.numerics.arrays import Array
 
-_SWEEPS = 60
+_SWEEPS = 60  # So many times, each point of a line is moved along its side to smooth the line.
 _CLEARANCE = 0.03  # A line keeps this share of a side away from either end of it.
 
 
@@ -20,7 +20,8 @@ def sides(triangles: Array) -> Array:
 
 def outline(points: Array, triangles: Array, crossed: Array) -> list[Array]:
     """The segments of the lines that cross these sides."""
-    places, crossed = _crossings(points, triangles, crossed).reshape(-1, 3, 2), crossed.reshape(-1, 3)
+    places = _crossings(points, triangles, crossed).reshape(-1, 3, 2)
+    crossed = crossed.reshape(-1, 3)
     stars = (places[row, crossed[row]] for row in np.flatnonzero(crossed.sum(axis=1) > 1))
     return [np.array([end, ends.mean(axis=0)]) for ends in stars for end in ends]
 
@@ -38,15 +39,19 @@ def region(points: Array, triangles: Array, inside: Array) -> list[Array]:
 def _crossings(points: Array, triangles: Array, crossed: Array) -> Array:
     """Where on each side the line passes. Through the midpoints it would zigzag, so it is pulled taut."""
     edges, edge_of = np.unique(np.sort(sides(triangles), axis=1), axis=0, return_inverse=True)
-    edge_of, crossed = edge_of.reshape(-1, 3), crossed.reshape(-1, 3)
+    edge_of = edge_of.reshape(-1, 3)
+    crossed = crossed.reshape(-1, 3)
     simple = crossed.sum(axis=1) == 2
     links = edge_of[simple][crossed[simple]].reshape(-1, 2)
     links = np.vstack([links, links[:, ::-1]])
     links = links[np.argsort(links[:, 0], kind="stable")]
     (first,) = (links[:-1, 0] == links[1:, 0]).nonzero()
-    own, before, after = links[first, 0], links[first, 1], links[first + 1, 1]
+    own = links[first, 0]
+    before = links[first, 1]
+    after = links[first + 1, 1]
 
-    origins, along = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
+    origins = points[edges[:, 0]]
+    along = points[edges[:, 1]] - points[edges[:, 0]]
     shares = np.full(len(edges), 0.5)
     for _ in range(_SWEEPS):
         places = origins + shares[:, None] * along

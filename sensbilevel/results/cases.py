@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 MOST_CASES = 8  # So many are printed for each `for_all`.
 NOISE = 1e-10  # Where a `for_all` holds, a smaller margin is put down to rounding.
-MARGINS = 17  # The characters for the indent, the margin and the gaps between the columns.
+PADDING = 17  # The characters for the indent, the margin and the gaps between the columns.
 SHOWN_CHARACTERS = 160  # The values of one case, or its recourse, get about so many.
 NAME_WIDTH = 28  # The characters for a requirement that has no name, and is shown as it was written.
 
@@ -62,7 +62,7 @@ def _room_for_values(certificate: Certificate, columns: int) -> int:
     title = max(len("for all"), *(len(evidence.name) for evidence in certificate.for_all))
     names = [name for evidence in certificate.for_all for case in evidence.cases for name in case.requirements]
     tightest = min(max(map(len, ["... 1 more", *names])), NAME_WIDTH)
-    return max(columns - MARGINS - title - tightest, NAME_WIDTH)
+    return max(columns - PADDING - title - tightest, NAME_WIDTH)
 
 
 def _lines(opening: str, values: Mapping[str, float], width: int, verbose: bool) -> list[str]:

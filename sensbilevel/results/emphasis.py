@@ -16,7 +16,7 @@ class Emphasis:
 
     Attributes:
         in_objective, in_binding_rows, in_other_rows: The entries of y that the leader uses, each under the first of
-            these that holds it. They are left empty if y is short enough to be shown whole.
+            these that it appears in. They are left empty if y is short enough to be shown whole.
         noise: The places in (x, y) of values that differ from zero by rounding alone.
         zero_objectives: The levels whose objective differs from zero by rounding alone.
         price_count: So many of the follower's binding rows, from the first, have a price that the leader uses.
@@ -46,10 +46,10 @@ def used_by_leader(statement: Statement, at: Expansion, is_binding: Array) -> li
     pattern = statement.pattern
     in_a_row = (pattern.rows < statement.leader_row_count) & (at.entries != 0)
     tiers = np.full(statement.n + statement.m, -1)
-    # A slope may vanish at the optimum, as that of a perfect fit does. With a kink, every entry counts as held.
-    is_held = statement.symbolic.in_leader
-    if not is_held.all():
-        tiers[is_held] = 2
+    # A slope may vanish at the optimum, as that of a perfect fit does. With a kink, every entry counts as used.
+    is_in_leader = statement.symbolic.in_leader
+    if not is_in_leader.all():
+        tiers[is_in_leader] = 2
     tiers[pattern.columns[in_a_row]] = 2
     tiers[pattern.columns[in_a_row & is_binding[pattern.rows]]] = 1
     tiers[at.leader_slope != 0] = 0

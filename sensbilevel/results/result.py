@@ -215,7 +215,8 @@ class Result:
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, ca.SX | ca.MX):
-            symbols, multipliers = self._problem._symbols if self._problem else Symbols(), self.follower_multipliers
+            symbols = self._problem._symbols if self._problem else Symbols()
+            multipliers = self.follower_multipliers
             return symbols.evaluate(key, self.x, self.y, np.append(multipliers.inequalities, multipliers.equalities))
         if not (isinstance(key, str) and (variable := find_variable(self._named, key))):
             raise KeyError(unknown_variable(self._named, key))

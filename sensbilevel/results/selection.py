@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from sensbilevel.model.alignment import entry_labels, variable_axes
 from sensbilevel.model.labels import Variable, entry_names
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.results.emphasis import SHOWN_WHOLE
@@ -135,16 +136,12 @@ def abridged(labels: Sequence[str]) -> list[str]:
 
 
 def axis_labels(variable: Variable) -> tuple[list[str], list[str]]:
-    """Return the labels of a matrix's rows and of its columns. An entry's label joins the two with a comma."""
+    """Return the labels of a matrix's rows and of its columns. Without names they are the positions."""
+    if variable.names and "," in variable.names[0]:
+        rows, columns = variable_axes(variable)
+        if entry_labels(rows, columns) == list(variable.names):  # An edited file may hold any names.
+            return list(rows), [column.strip() for column in columns]
     height, width = variable.shape
-    in_first_column = [entry_label(variable, row) for row in range(height)]
-    in_first_row = [entry_label(variable, column * height) for column in range(width)]
-    first = in_first_row[0]
-    for cut in (place for place, character in enumerate(first) if character == ","):  # A label may hold commas too.
-        row, column = first[: cut + 1], first[cut:]
-        if all(one.endswith(column) for one in in_first_column) and all(one.startswith(row) for one in in_first_row):
-            rows = [one.removesuffix(column) for one in in_first_column]
-            return rows, [one.removeprefix(row).strip() for one in in_first_row]
     return [str(row) for row in range(height)], [str(column) for column in range(width)]
 
 

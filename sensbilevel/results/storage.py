@@ -40,9 +40,9 @@ def plain(value: Any) -> Any:
 def _encode(value: Any, lossless: bool) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else {_FLOAT_TAG: repr(value)} if lossless else None
-    if value is None or isinstance(value, int | str):
+    if isinstance(value, float) and not math.isfinite(value):
+        return {_FLOAT_TAG: repr(value)} if lossless else None
+    if value is None or isinstance(value, float | int | str):
         return value
     if isinstance(value, list | tuple):
         return [_encode(item, lossless) for item in value]
@@ -100,7 +100,8 @@ def _untagged(value: Any) -> Any:
 
 def _decode(kind: Any, value: Any, place: str) -> Any:
     """`value` as the annotated type `kind`, so that the classes themselves are the file's schema."""
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if kind == Array:
         expect(type(value) is list and all(type(item) in (int, float) for item in value), place, "a list of numbers")
         return frozen(value)

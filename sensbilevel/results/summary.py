@@ -25,13 +25,17 @@ from sensbilevel.results.selection import (
 from sensbilevel.results.values import value_lines
 from sensbilevel.tables import PROSE_WIDTH, Table, counted, number, shortened, vector
 
-GAP_OPEN, NO_BETTER, NOT_INFEASIBLE = "The gap is open", "No point is better", "Infeasibility is not proved"
+# A message that has one of these phrases speaks of a proof.
+GAP_OPEN = "The gap is open"
+NO_BETTER = "No point is better"
+NOT_INFEASIBLE = "Infeasibility is not proved"
+
 _LINES_OF_MANY = 20  # A level with too many variables to list gets about so many lines.
-_MOST_OPTIMA = 10
+_MOST_OPTIMA = 10  # Any further ones are counted.
 _MOST_BINDING = 8  # So many rows of each level are printed, or all the prices that the leader uses.
 _WIDE = 54  # The most characters for a line of values, or for the name of a row.
 _NARROW = 28  # The fewest. So many are also given to each of x and y in the list of optima.
-_MARGINS = 16  # The indent, the level and the gaps between the columns of the point.
+_PADDING = 16  # The indent, the level and the gaps between the columns of the point.
 _CLOSED = 1e-10  # A smaller gap is rounding error.
 _SAME = 1e-6  # relative: optima whose objectives agree to this share a row
 
@@ -46,7 +50,8 @@ def result_tables(result: Any, *, verbose: bool = False, columns: int = PROSE_WI
     tables = [Table(title, note="\n".join(paragraphs), is_prose=True)]
     if result.certificate.feasible or np.isfinite(result.y if result.y.size else result.x).any():
         tables.append(_point(result, verbose, columns))
-        tables += [_binding(result, verbose)] if result.binding else []
+        if result.binding:
+            tables.append(_binding(result, verbose))
         if any(evidence.cases for evidence in result.certificate.for_all):
             tables.append(cases_table(result.certificate, verbose, columns))
         if result.local_optima and result.multistart > 1 and (len(result._starts) > 1 or len(result.local_optima) > 1):
@@ -111,7 +116,7 @@ def _room_for_values(result: Any, columns: int) -> int:
     objective = "objective (maximised)" if result.maximize else "lower bound"
     names = max(map(len, [objective, *(variable.name for variable in variables)]))
     units = max((len(variable.unit) for variable in variables), default=0)
-    return min(max(columns - _MARGINS - names - units, _NARROW), _WIDE)
+    return min(max(columns - _PADDING - names - units, _NARROW), _WIDE)
 
 
 def _variable_rows(variable: Variable, lines: Sequence[str]) -> list[list[str]]:
@@ -201,28 +206,27 @@ def _bound_rows(result: Any) -> list[list[str]]:
 
 def _optima(result: Any, verbose: bool) -> Table:
     # The first entries of a long y seldom tell optima apart, and would push the counts off the screen.
-    alone = not 0 < len(result.y) <= 3 and len(result.x) > 0
+    omits_y = not 0 < len(result.y) <= 3 and len(result.x) > 0
     groups: list[list[Any]] = []
     for one in result.local_optima:
-        if (
-            verbose
-            or not groups
-            or not math.isclose(one.objective, groups[-1][0].objective, rel_tol=_SAME, abs_tol=_SAME**2)
-        ):
+        is_equal = groups and math.isclose(one.objective, groups[-1][0].objective, rel_tol=_SAME, abs_tol=_SAME**2)
+        if verbose or not is_equal:
             groups.append([])
         groups[-1].append(one)
     rows = []
     for first, *others in groups[: None if verbose else _MOST_OPTIMA]:
-        width = _WIDE if alone else _NARROW
+        width = _WIDE if omits_y else _NARROW
         x, y = (vector(level_values(first, level), 6, limit=4, width=width) for level in ("leader", "follower"))
-        status = str(first.status) + f", +{counted(len(others), 'equal point')}" * bool(others)
+        status = str(first.status)
+        if others:
+            status += f", +{counted(len(others), 'equal point')}"
         hits = sum(one.hits for one in (first, *others))
         rows.append((number(level_objective(first, "leader")), x, y, status, str(hits)))
     if hidden := groups[len(rows) :]:
         rows.append(("", f"... {len(hidden)} more", "", "", str(sum(one.hits for group in hidden for one in group))))
     missed = Counter(str(row["status"]) for row in result._starts if row["optimum"] is None)
     rows += [("-", "-", "-", status, str(count)) for status, count in missed.most_common()]
-    columns = [0, 1, 3, 4] if alone else [0, 1, 2, 3, 4]
+    columns = [0, 1, 3, 4] if omits_y else [0, 1, 2, 3, 4]
     header, *body = ([row[i] for i in columns] for row in (("objective", "x", "y", "status", "starts"), *rows))
     # The best point heads the list even if it is only where a run stopped.
     is_a_mere_stop = len(groups) == 1 and result.certificate.stationarity_applies and result.status == "stalled"
@@ -246,7 +250,9 @@ def _cost(result: Any) -> str:
     starts = counted(result.multistart, "start")
     if 0 < len(result._starts) < result.multistart:
         starts = f"{len(result._starts)} of {starts}"
-    setting = f"{result.method}{'' if result.polish else ' without polish'}{', pessimistic' * result.pessimistic}"
+    setting = result.method if result.polish else f"{result.method} without polish"
+    if result.pessimistic:
+        setting += ", pessimistic"
     if not (result.iterations or result.evaluations):  # an engine of its own did the work
         return f"Method {setting}: {result.time:.2f} s"
     work = f"{counted(result.iterations, 'iteration')}, {counted(result.evaluations, 'evaluation')}"

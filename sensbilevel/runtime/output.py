@@ -12,7 +12,8 @@ from sensbilevel.errors import OptionError
 
 FilePath = str | os.PathLike[str]
 
-_STDOUT, _STDERR = 1, 2
+_STDOUT = 1
+_STDERR = 2
 _MAX_LINKS = 40  # Linux takes a longer chain for a loop
 _DESCRIPTOR_PATH = re.compile(r"(?:/dev|/proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d{1,9})")
 

@@ -81,7 +81,8 @@ def run_tasks(
             if not running:
                 return
             clock.check()
-            ended, done = [], wait(running, 0.05, FIRST_COMPLETED).done
+            ended = []
+            done = wait(running, 0.05, FIRST_COMPLETED).done
             for future in [future for future in running if future in done]:
                 entry, lane, pool = running.pop(future)
                 error = RuntimeError("the task was cancelled") if future.cancelled() else future.exception()

@@ -27,7 +27,7 @@ _MARKERS = "osD^vP"  # One for each colour, so that the cases can be told apart 
 _SPREAD = 0.6  # The cases of one entry are spread over this share of a row, since they often coincide.
 _GAP = 0.04  # A number stands this share of a bar away from what it labels.
 _SMALL: dict[str, Any] = {"va": "center", "fontsize": 7.5}
-_OPEN_MARGIN = 0.6  # An open range is drawn so far beyond the cases, as a share of the rest of it.
+_OPEN_REACH = 0.6  # An open range is drawn so far beyond the cases, as a share of the rest of it.
 
 
 class _Entries(NamedTuple):
@@ -120,7 +120,7 @@ def _bars(axes: Axes, entries: _Entries, shown: Array, styles: Sequence[Mapping[
     most = values.max(axis=0)
     extent = np.where(np.isfinite(upper), upper, most) - np.where(np.isfinite(lower), lower, least)
     extent[extent <= TOLERANCE * np.abs(most)] = 0.0
-    beyond = _OPEN_MARGIN * np.where(extent > 0, extent, np.maximum(np.abs(most), 1.0))
+    beyond = _OPEN_REACH * np.where(extent > 0, extent, np.maximum(np.abs(most), 1.0))
     low = np.where(np.isfinite(lower), lower, least - beyond)
     high = np.where(np.isfinite(upper), upper, most + beyond)
     widths = np.where(high > low, high - low, 1.0)

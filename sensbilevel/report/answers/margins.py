@@ -17,7 +17,7 @@ from sensbilevel.runtime.threads import numerics
 
 _CURVE_POINTS = 600  # This is about one for each pixel.
 _PLANE_POINTS = 90  # There are so many along each axis.
-_LEVELS = 12
+_LEVELS = 12  # The number of shades in a plane.
 _MOST_ROWS = 200  # With more requirements, the grid would take longer than the rest of the picture.
 
 

@@ -131,7 +131,8 @@ def _matrix(title: str, variable: Variable, values: Array, axes: Axes) -> None:
         _ticks(axes.yaxis, rows)
         label(axes, title, *(("", "") if variable.names else ("column", "row")))
         return
-    across, curve = "row", "column"
+    across = "row"
+    curve = "column"
     if len(columns) > len(rows):
         matrix = matrix.T
         rows, columns = columns, rows
