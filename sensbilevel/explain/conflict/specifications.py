@@ -8,6 +8,7 @@ import numpy as np
 from sensbilevel.certify.site import Site
 from sensbilevel.certify.statement import statement_of
 from sensbilevel.certify.units import finite
+from sensbilevel.explain.point import used_prices
 from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import as_solved
@@ -101,8 +102,7 @@ def violations(problem: Problem, result: Result, chosen: Iterable[Specification]
     A row that is undefined there counts as violated by its own size. A requirement would take a search to measure, so
     it counts as just met, and its amount is only the size of its sides in one case.
     """
-    multipliers = result.follower_multipliers
-    prices = np.append(multipliers.inequalities, multipliers.equalities)[problem.priced]
+    prices = used_prices(problem, result)
     solved = as_solved(problem)
     x = np.nan_to_num(result.x[: problem.n])
     y = np.nan_to_num(result.y) if problem.m else solved.y0

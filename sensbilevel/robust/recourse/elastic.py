@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.numerics.quadratic import QuadraticProgram, linear_program
 from sensbilevel.numerics.tolerances import FEASIBLE
@@ -118,8 +118,7 @@ class LinearElastic:
         solution = solve_mixed(program)
         if solution.status != "optimal":
             return None
-        whole = np.where(self._integer, np.round(solution.v) + 0.0, solution.v)
-        return self._recourse(whole, self._rows.bounds)
+        return self._recourse(rounded(solution.v, self._integer), self._rows.bounds)
 
     def _matrix(self, case: Array) -> Any:
         units = self._units

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sensbilevel.model.for_all.constraint import RobustConstraint
-from sensbilevel.numerics.arrays import Array
+from sensbilevel.numerics.arrays import Array, rounded
 from sensbilevel.robust.sets.batches import Batched
 from sensbilevel.solvers.formulation import Formulation
 from sensbilevel.symbolic.convexity import Convexity, SymbolicConvexity
@@ -51,7 +51,7 @@ class RecourseRows:
 
     def admissible(self, recourse: Array) -> Array:
         """Return the nearest recourse within the bounds whose integers are whole."""
-        return np.clip(np.where(self.integer, np.round(recourse) + 0.0, recourse), *self.bounds)
+        return np.clip(rounded(recourse, self.integer), *self.bounds)
 
     def values(self, design: Array, case: Array, recourse: Array) -> Array:
         """Return the value of each row."""

@@ -49,6 +49,7 @@ SPARING = 3  # The same holds where each evaluation runs a solver.
 MOST_SAMPLED_ENTRIES = 500_000  # Samples times the entries and rows of each, beyond which there are fewer samples.
 MOST_LISTED = 4096  # A search evaluates all members of a set that has no more.
 MOST_LISTED_TO_JUDGE = 200_000  # A verdict does so up to this number, unless each evaluation runs a solver.
+MOST_JUDGED_ENTRIES = 5_000_000  # Members times rows, beyond which a verdict lists fewer.
 LISTED_PEAKS = 3  # So many of them are returned for each row.
 KNOWN_STARTS = 4  # A row also climbs from so many known cases, since samples may not show their peaks.
 SIZED_SAMPLES = 16  # Where a row's terms are very large at its peak, they are also measured at about so many members.
@@ -141,8 +142,7 @@ class RowAdversary:
                 if not cases:
                     return Verdict([], False, NO_MEMBER, is_decided=False)
                 obstacle = finding.obstacle or "the engine's bound is above the tolerance"
-                is_budgeted = not prove and obstacle.endswith("budget")
-                advice = ". prove=True allows more" if is_budgeted else ""
+                advice = ". prove=True allows more" if finding.wants_more_work and not prove else ""
                 return Verdict(cases, False, f"for {self._names[index]!r}, {obstacle}{advice}")
         return Verdict(cases, True)
 
@@ -189,7 +189,7 @@ class RowAdversary:
             findings = self._affine.findings(region, design, is_verdict)
         left = self._without(findings)
         if points is None and left and is_verdict and not self._all_rows.iterates:
-            points = region.whole_points(min(MOST_LISTED_TO_JUDGE, PROVED * MOST_SAMPLED_ENTRIES // self._count))
+            points = region.whole_points(min(MOST_LISTED_TO_JUDGE, MOST_JUDGED_ENTRIES // self._count))
         if points is not None and len(points):
             values = heights(region, points, self._all_rows(design, points))
             for index in left:
@@ -301,9 +301,9 @@ class RowAdversary:
     def _is_proved(self, design: Array, tolerance: float, index: int, finding: Finding) -> bool:
         if finding.bound <= 0:
             return True
-        return bool(finding.peaks) and finding.bound <= PROVED * self._allowance(
-            design, tolerance, index, finding.peaks[0]
-        )
+        if not finding.peaks:
+            return False
+        return finding.bound <= PROVED * self._allowance(design, tolerance, index, finding.peaks[0])
 
 
 def _means(row_count: int, prove: bool) -> Means:

@@ -108,4 +108,5 @@ def _branched(search: BranchAndBound, budget: Budget, known_bound: float) -> tup
     peaks, bound, is_defined = search.run(budget)
     if not is_defined:
         return Finding(peaks, obstacle=MAYBE_UNDEFINED), False
-    return Finding(peaks, min(bound, known_bound), "its intervals had not closed within their budget"), True
+    obstacle = "its intervals had not closed within their budget"
+    return Finding(peaks, min(bound, known_bound), obstacle, wants_more_work=True), True

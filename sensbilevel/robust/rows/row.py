@@ -32,11 +32,13 @@ class Finding(NamedTuple):
         peaks: The highest points that were found, the highest first.
         bound: No member of the set has a higher value.
         obstacle: What kept the bound from being lower, with the remedy.
+        wants_more_work: Whether that was only the budget.
     """
 
     peaks: Sequence[Peak]
     bound: float = np.inf
     obstacle: str = ""
+    wants_more_work: bool = False
 
 
 def highest_first(peaks: Sequence[Peak]) -> list[Peak]:

@@ -52,7 +52,7 @@ def by_scip(climber: Climber, peaks: list[Peak], gap: float, nodes: int) -> Find
             if value - gap <= bound <= gap:
                 return Finding(peaks, max(bound, value))
             if run.nodes > nodes or run.iterations > ITERATIONS_PER_NODE * nodes:
-                return Finding(peaks, obstacle="SCIP had not closed its gap within its budget")
+                return Finding(peaks, obstacle="SCIP had not closed its gap within its budget", wants_more_work=True)
             if candidate is not None and -model.unscaled(model.scip.getPrimalbound()) > gap:
                 break  # That point owes its value to SCIP's tolerances, and keeps the bound from falling.
     untranslated = sorted(program.algebra.unknown.values())

@@ -28,8 +28,9 @@ class Proofs:
     """The proofs for one robust constraint.
 
     A proof shows that in every case some recourse within its bounds violates no requirement by more than twice the
-    tolerance times its size (see `Requirements`), in floating point. Two of them say a little less:
+    tolerance times its size (see `Requirements`), in floating point. Three of them say a little less:
 
+    * With the cover, the recourse may pass a bound by as much, which a steep row can magnify.
     * With vertices, the size is a row's largest at a vertex.
     * The MILP shows 2e-8, or at worst 2e-6, of a row's unit: how far the continuous variables can move that row.
     """
