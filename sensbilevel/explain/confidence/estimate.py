@@ -9,7 +9,8 @@ from scipy.special import ndtri, stdtrit
 from sensbilevel.certify.units import finite
 from sensbilevel.explain.answer import another_model
 from sensbilevel.explain.confidence.covariance import covariance
-from sensbilevel.explain.confidence.slopes import Slopes, fitted_point, total_slopes
+from sensbilevel.explain.confidence.slopes import Slopes, total_slopes
+from sensbilevel.explain.point import point_of
 from sensbilevel.model.compiled.fit import Fit
 from sensbilevel.model.problem import Problem
 from sensbilevel.numerics.arrays import Array
@@ -76,7 +77,7 @@ def linearised_estimate(problem: Problem, fit: Fit, result: Result) -> Estimate:
     """
     lower, upper = problem.x_bounds
     free = np.flatnonzero((lower < upper) & ~problem.x_integer)
-    point = fitted_point(problem, result)
+    point = point_of(problem, result)
     residuals = fit.residuals(point)
     _check_same_objective(residuals, fit, point, result)
     slopes = total_slopes(problem, fit, result, free)

@@ -1,7 +1,8 @@
 """The total derivatives of a fit's residuals, and of the leader's equalities, through the follower's response.
 
-They come from system (14). Where the follower is not regular, that system describes one piece of the response at
-best, so the follower is solved again a small step to either side of each variable, which shows kinks and jumps.
+They come from the follower's linearised KKT conditions, which are system (14) in `solvers/sensitivity.py`. Where the
+follower is not regular, that system describes one piece of the response at best, so the follower is solved again a
+small step to either side of each variable, which shows kinks and jumps.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 
 from sensbilevel.certify.site import Site
 from sensbilevel.errors import OptionError
+from sensbilevel.explain.point import point_of
 from sensbilevel.lower.base import Reply
 from sensbilevel.lower.kinds import lower_level
 from sensbilevel.lower.replies import optimal_reply, worst_reply
@@ -61,17 +63,11 @@ class _Linear(NamedTuple):
     matrix: Array
 
 
-def fitted_point(problem: Problem, result: Result) -> Array:
-    """Return the result as the point (x, multipliers, y) that a `Fit` takes."""
-    multipliers = np.append(result.follower_multipliers.inequalities, result.follower_multipliers.equalities)
-    return np.concatenate([result.x, multipliers[problem.priced], result.y])
-
-
 def total_slopes(problem: Problem, fit: Fit, result: Result, free: Array) -> Slopes:
     """Differentiate in the entries `free` of x. The follower's integers are held, as long as its reply keeps them."""
     rows = _Rows(as_solved(problem), fit, result, free)
     lower = lower_level(_with_integers_held(rows.problem, result.y))
-    point = np.append(fitted_point(problem, result), np.zeros(rows.problem.m - problem.m))  # An idle follower's y is 0.
+    point = np.append(point_of(problem, result), np.zeros(rows.problem.m - problem.m))  # An idle follower's y is 0.
     reply = lower.judged(Site(lower.statement, point, result.certificate.tolerance))
     if not reply.optimal:
         raise OptionError("The result's y is not this follower's reply at its x. Pass the problem that was solved.")
