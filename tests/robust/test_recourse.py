@@ -210,3 +210,29 @@ def test_a_global_search_of_the_limiting_rows_finds_what_no_step_of_the_integers
     cost = cases.recourse("cost")
     cases.require(cost >= ca.exp(ca.dot(ca.DM(gains), assigned) / 5), cost <= limit)
     assert judge(model, 0.999 * worst).cases[0].excess > 1e-6
+
+
+@SYMBOLS
+def test_a_spike_in_a_table_is_found_behind_a_tighter_row_and_no_table_is_proved(symbol):
+    knots = np.linspace(0, 1, 2001)
+    heights = np.where(np.arange(len(knots)) == 777, 5.0, 1 + knots)
+    model, limit, cases = with_limit(symbol)
+    u = cases.variable("u", size=2, lower=0, upper=1)
+    duty = cases.recourse("duty", lower=0, upper=100)
+    table = ca.interpolant("table", "linear", [knots], heights)
+    cases.require(duty >= table(u[0]), duty >= 2 + ca.sum1(u) / 2, duty <= limit)
+    assert judge(model, 4.0).cases[0].values[0] == pytest.approx(knots[777], abs=2e-4)
+    verdict = judge(model, 6.0)
+    assert not verdict.is_proof
+    assert "tables" in verdict.obstacle
+
+
+@pytest.mark.parametrize("steepness, height", [(1e4, 1e-2), (1e7, 1.0)])
+def test_a_steep_equality_cannot_hide_a_peak_beyond_a_bound_of_the_recourse(steepness, height):
+    model, limit, cases = with_limit()
+    u = cases.variable("u", size=2, lower=0, upper=1)
+    opening = cases.recourse("opening", lower=0, upper=1)
+    peak = height * ca.exp(-ca.sumsqr(u - ca.DM([0.371, 0.642])) / 1e-6)
+    cases.require(steepness * (opening - 1) == peak - limit)
+    assert judge(model, height / 10).cases[0].excess > 1e-6
+    assert judge(model, height).is_proof

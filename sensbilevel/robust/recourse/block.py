@@ -129,11 +129,7 @@ class BlockAdversary:
         rows = self._rows
         cases = _from_samples(inquiry, inquiry.operator, THOROUGH)
         yield cases
-        if not rows.iterates:
-            peaks = [Peak(case.values, inquiry.operator.local(case.values, case.recourse)) for case in cases]
-            for peak in inquiry.differently_limited(peaks)[:WEIGHTED_SUMS]:
-                starts = peaks_of_weighted_rows(inquiry, peak)
-                yield inquiry.ranked(inquiry.climbed(starts, inquiry.operator, THOROUGH.neighbours))
+        yield from _from_weighted_rows(inquiry, inquiry.operator, cases, WEIGHTED_SUMS)
         if rows.integer.any() and not inquiry.region.integer.all():
             yield inquiry.ranked(inquiry.climbed(gaps_on_chords(inquiry), inquiry.operator, THOROUGH.neighbours))
         if len(rows.states) and not rows.is_linear:
@@ -141,9 +137,11 @@ class BlockAdversary:
         giving = np.flatnonzero(inquiry.operator.gives.rows)
         if len(giving) > 1:
             for row in giving[np.unique(np.linspace(0, len(giving) - 1, FOCUSED_ROWS).astype(int))]:
-                yield _from_samples(
-                    inquiry, inquiry.operator_with(Gives(1.0 * (np.arange(rows.count) == row))), FOCUSED
-                )
+                operator = inquiry.operator_with(Gives(1.0 * (np.arange(rows.count) == row)))
+                cases = _from_samples(inquiry, operator, FOCUSED)
+                yield cases
+                if not (rows.is_jointly_linear or self._proofs.has_intervals):
+                    yield from _from_weighted_rows(inquiry, operator, cases, 1)
 
     def _inquiry(self, design: Array, member: Array | None = None) -> Inquiry | None:
         """Return a new inquiry, or None if no member of the set is known or found."""
@@ -176,6 +174,18 @@ def _from_samples(inquiry: Inquiry, operator: Operator, effort: Effort, known: S
     return inquiry.ranked(
         inquiry.climbed(inquiry.promising(peaks, effort.climbs), operator, effort.neighbours), failures
     )
+
+
+def _from_weighted_rows(
+    inquiry: Inquiry, operator: Operator, cases: Sequence[Case], count: int
+) -> Iterator[list[Case]]:
+    """Yield the ends of the climbs after a global search of the rows that limit this operator, in so many cases."""
+    if inquiry.rows.iterates:
+        return
+    peaks = [Peak(case.values, operator.local(case.values, case.recourse)) for case in cases]
+    for peak in inquiry.differently_limited(peaks)[:count]:
+        starts = peaks_of_weighted_rows(inquiry, peak)
+        yield inquiry.ranked(inquiry.climbed(starts, inquiry.operator, THOROUGH.neighbours))
 
 
 def _confirmed(inquiry: Inquiry, cases: Sequence[Case], tolerance: float) -> list[Case]:

@@ -101,6 +101,7 @@ class Check:
     def __init__(self, inquiry: Inquiry, enclosures: Enclosures, tolerance: float) -> None:
         rows = inquiry.rows
         constraint = rows.constraint
+        self._rows = rows
         self._design = inquiry.design
         self._requirements = inquiry.requirements
         self._enclosures = enclosures
@@ -139,10 +140,17 @@ class Check:
         )
 
     def allowed(self, case: Array, recourse: Array) -> Array:
-        """Return by how much each row may be violated around this point. A bound's size is found like a row's."""
+        """Return by how much each row may be violated around this point.
+
+        A bound's size is found like a row's. It is less where a steep row would turn its excess into a violation.
+        """
         _, sizes = self._requirements.evaluate(self._design, case, recourse)
         terms = np.maximum(np.abs(self._sides), self._recourse_units[self.bounded])
         of_bounds = np.maximum(np.minimum(terms, 1.0), terms * CANCELLED / TOLERANCE)
+        slopes = self._rows.in_recourse(self._design, case, recourse).tocoo()
+        steepest = np.zeros(len(recourse))
+        np.fmax.at(steepest, slopes.col, np.abs(slopes.data) / sizes[slopes.row])
+        of_bounds /= np.clip(steepest[self.bounded] * of_bounds, 1.0, FAR_OFF)
         return SLACK * self._tolerance * np.concatenate([sizes, np.zeros(len(self.set_rows)), of_bounds])
 
     def follow_equalities(self, boxes: Boxes) -> None:

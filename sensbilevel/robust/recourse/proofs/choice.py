@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from sensbilevel.robust.recourse.inquiry import Inquiry
@@ -30,7 +29,7 @@ class Proofs:
     A proof shows that in every case some recourse within its bounds violates no requirement by more than twice the
     tolerance times its size (see `Requirements`), in floating point. Three of them say a little less:
 
-    * With the cover, the recourse may pass a bound by as much, which a steep row can magnify.
+    * With the cover, the recourse may pass a bound by what changes a row, to first order, by as much again.
     * With vertices, the size is a row's largest at a vertex.
     * The MILP shows 2e-8, or at worst 2e-6, of a row's unit: how far the continuous variables can move that row.
     """
@@ -79,7 +78,11 @@ class Proofs:
         if cases is not None:
             yield by_listing(inquiry, cases, tolerance)
 
+    @property
+    def has_intervals(self) -> bool:
+        """Whether interval arithmetic can follow the rows, which is what finds their narrow peaks."""
+        return self._enclosures is not None
+
     @cached_property
     def _enclosures(self) -> Enclosures | None:
-        constraint = self._rows.constraint
-        return Enclosures(self._rows) if constraint.symbol is ca.SX and not self._rows.iterates else None
+        return Enclosures.of(self._rows)

@@ -41,6 +41,15 @@ class Enclosures:
         self._tape = Tape(both, v, design)
         self.operations = len(self._tape.steps)
 
+    @classmethod
+    def of(cls, rows: RecourseRows) -> "Enclosures | None":
+        """Return the enclosures, or None if the rows are MX, or a table or a call acts on the case or the recourse."""
+        if rows.constraint.symbol is not ca.SX or rows.iterates:
+            return None
+        enclosures = cls(rows)
+        has_table = any(operation == ca.OP_CALL for operation, _, _ in enclosures._tape.steps)
+        return None if has_table else enclosures
+
     def at(self, design: Array, points: Array) -> Linearised:
         """Return the rows at these points."""
         pattern = self._pattern
