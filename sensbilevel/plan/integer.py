@@ -49,7 +49,7 @@ def assignments_to_try(structure: Structure, settings: Settings) -> Assignments:
     return Assignments(structure, usual * (1 + settings.multistart // 10))
 
 
-def integer_searches(structure: Structure, settings: Settings, assignments: Assignments) -> list[Step]:
+def integer_searches(structure: Structure, assignments: Assignments) -> list[Step]:
     """Return the searches over the leader's integers, and over its continuous variables if no slope leads there."""
     if structure.has_integer_follower:
         search = Step(
@@ -84,7 +84,7 @@ def branch_and_cut_plan(structure: Structure, settings: Settings, proofs: Proofs
         search = IntegerSearch(assignments, by_the_reply, structure.list_is_a_proof, relaxations=None, finals=None)
         searches = [Step(search)]
     else:
-        searches = integer_searches(structure, settings, assignments)
+        searches = integer_searches(structure, assignments)
     if proofs.uses_the_dual:
         turns = _dual_turns(settings, proofs, proof, warm, searches)
     elif warm:
@@ -175,7 +175,7 @@ def integer_chain_plan(structure: Structure, settings: Settings, stand_in: Plann
     `stand_in` plans the problem with copies.
     """
     assignments = assignments_to_try(structure, settings)
-    searches = integer_searches(structure, settings, assignments)
+    searches = integer_searches(structure, assignments)
     copies = [Step(SolveWithCopies(WithCopies, stand_in))]
     steps = searches + copies if assignments.listed is not None else copies + searches
     steps = [replace(step, unless=(rules.GAP_CLOSED, *step.unless)) for step in steps]

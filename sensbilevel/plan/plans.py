@@ -46,7 +46,7 @@ def plan(structure: Structure, settings: Settings) -> Plan:
     if settings.branch_and_cut:
         return branch_and_cut_plan(structure, settings, proofs)
     if structure.has_integers:
-        steps = integer_searches(structure, settings, assignments_to_try(structure, settings))
+        steps = integer_searches(structure, assignments_to_try(structure, settings))
         return Plan(structure, settings, _then_a_proof(steps, settings, proofs), seeks_stationarity=False)
     steps = continuous.continuous_steps(structure, settings)
     return Plan(structure, settings, _then_a_proof(steps, settings, proofs), continuous.watchers(settings))

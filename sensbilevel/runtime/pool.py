@@ -11,6 +11,7 @@ from sensbilevel.runtime.progress import bars_paused
 from sensbilevel.runtime.worker import Forked, Spawned, may_fork, may_have_workers
 
 _UNKNOWN_WIDTH = 64  # tasks kept in flight on an executor that does not tell its size
+_POLL_SECONDS = 0.05  # A wait ends so often, so that the time limit and Ctrl-C are noticed.
 
 
 def width(workers: int, executor: Executor | None) -> int:
@@ -82,7 +83,7 @@ def run_tasks(
                 return
             clock.check()
             ended = []
-            done = wait(running, 0.05, FIRST_COMPLETED).done
+            done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
             for future in [future for future in running if future in done]:
                 entry, lane, pool = running.pop(future)
                 error = RuntimeError("the task was cancelled") if future.cancelled() else future.exception()
