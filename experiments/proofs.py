@@ -1,4 +1,4 @@
-"""Count proofs and wrong bounds against known optima, for the table of docs/methods/proofs.md.
+"""Count proofs and wrong bounds against known optima, for the table of docs/methods/benchmarks.md.
 
 python experiments/proofs.py [--only TEXT] [--count 60] [--seconds 10]
 

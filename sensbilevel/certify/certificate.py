@@ -136,7 +136,7 @@ class Certificate:
     for_all: tuple[ForAllEvidence, ...] = ()
 
     @property
-    def rests_on_a_search(self) -> bool:
+    def _rests_on_a_search(self) -> bool:
         """Whether any part of the verdict is the evidence of a search, and no proof."""
         has_searched_cases = not all(evidence.is_proof for evidence in self.for_all)
         return self.follower_optimality == "search" or WORST_SEARCHED in self.message or has_searched_cases

@@ -231,7 +231,7 @@ class Pool:
         """
         if not self.has_verified_point:
             return self.gap_is_closed
-        return self.gap_is_closed and not self.best.certificate.rests_on_a_search
+        return self.gap_is_closed and not self.best.certificate._rests_on_a_search
 
     @property
     def is_solved(self) -> bool:

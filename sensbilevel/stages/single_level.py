@@ -121,7 +121,7 @@ def local_solves(pool: Pool, count: int) -> Findings:
         form = Formulation.of(statement.symbolic.relaxation[0], statement.coefficients)
     units = pool.scaled.units
     entries = units.entries.copy()
-    # In the flat tail of a peak, a row's slope is far below its size.
+    # In the flat tail of a peak, a row's slope is far below its size. In such units MUMPS can loop for ever.
     sizes = finite(statement.expand(statement.start).values)
     entries[form.n :] = np.maximum(entries, FLATTEST * sizes)[form.n :]
     program = Program(form, Scale(entries, units.F, NO_PARAMETER))

@@ -104,7 +104,7 @@ class ProofOverCases(_OverCases):
         """Try to prove the verdict on the best point, until one stands. Return whether that has brought new cases."""
         has_new_cases = False
         with numerics():
-            while pool.has_verified_point and pool.best.certificate.rests_on_a_search:
+            while pool.has_verified_point and pool.best.certificate._rests_on_a_search:
                 best = pool.best
                 certificate = yield GlobalCheck(best)
                 if certificate.feasible:
