@@ -26,10 +26,13 @@ NOT_VERIFIED = Rule("there is no verified point", lambda pool: not pool.has_veri
 
 
 def has_one_level(structure: Structure, settings: Settings) -> bool:
-    """Return whether these steps serve. Kinks, and a method that the caller has named, get the plan for two levels."""
+    """Return whether these steps serve. A method that the caller has named gets the plan for two levels.
+
+    So do kinks, which that plan can round, unless there are integers: it would take too long for each assignment.
+    """
     if not (structure.has_idle_follower and settings.method_is_optional):
         return False
-    return not operations(structure.problem.leader) & ALL_KINKS
+    return structure.has_integers or not operations(structure.problem.leader) & ALL_KINKS
 
 
 def starts_for(structure: Structure, settings: Settings) -> int:

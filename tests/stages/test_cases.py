@@ -190,6 +190,21 @@ def test_the_largest_disc_in_a_triangle(size):
     assert result.status == "converged" and result.objective == pytest.approx(2 - math.sqrt(2))
 
 
+def test_designs_beyond_the_walls_of_the_kept_cases_are_found():
+    def load(u):
+        return np.sin(2.2 * u + 1) + 0.05 * u
+
+    model = Model()
+    x = model.leader.variable("x", lower=0, upper=7, integer=True)
+    level = model.leader.variable("level", lower=-5, upper=5)
+    model.leader.minimize(level)
+    cases = model.for_all("window")
+    u = cases.variable("u", lower=0, upper=10, integer=True)
+    cases.subject_to(ca.fabs(u - x - 1) <= 0.5)
+    cases.require(load(u) <= level)
+    assert solve(model).objective == pytest.approx(load(np.arange(1, 9)).min())
+
+
 @pytest.mark.parametrize(("centre", "width"), [(0.65, 1e-3), (0.54, 1e-2), (0.3, 1e-5)])
 def test_a_window_ends_on_the_flank_of_a_narrow_peak(centre, width):
     model = Model()

@@ -17,7 +17,10 @@ from sensbilevel.stages.cases.casebook import Casebook
 from sensbilevel.stages.cases.descent import FINER_AIM, Descents
 from sensbilevel.stages.cases.master import MasterSolution, for_a_search, submit
 from sensbilevel.stages.cases.rounds import Rounds
+from sensbilevel.stages.integer.rounding import whole_starts
 from sensbilevel.status import Status
+
+SAMPLED_DESIGNS = 8  # A descent costs about as much as one master with exits.
 
 
 class _OverCases(Stage):
@@ -48,6 +51,8 @@ class CaseGeneration(_OverCases):
             yield from descents.to_an_optimum(x, y, found)
         failed = yield from self._take_rounds(pool, descents, x, y)
         yield from self._change_valleys(pool, descents)
+        if any(case.exits is not None for case in self._casebook.cases) and pool.settings.searches:
+            yield from self._descend_from_samples(pool, descents)
         if pool.has_verified_point and pool.best.status == Status.STALLED:
             yield from self._close_in(pool, descents, failed)
 
@@ -65,6 +70,16 @@ class CaseGeneration(_OverCases):
                 if not self._casebook.find_other_valleys(pool.best.x, pool.best.y):
                     return
             yield from self._take_rounds(pool, descents, pool.best.x, pool.best.y)
+
+    def _descend_from_samples(self, pool: Pool, descents: Descents) -> Findings:
+        """A master's local solves seldom cross the walls of its cases, so the designs beyond them are sampled."""
+        for x, y in whole_starts(pool, 1 + max(pool.settings.multistart, SAMPLED_DESIGNS))[1:]:
+            if pool.gap_is_closed:
+                return
+            with numerics():
+                found = self._casebook.search(x, y)
+                self._casebook.keep_first(found)
+            yield from descents.to_an_optimum(x, y, found)
 
     def _close_in(self, pool: Pool, descents: Descents, failed: Sequence[MasterSolution]) -> Findings:
         """Go from a best point that is not stationary towards the last better solution of a master."""
