@@ -19,10 +19,10 @@ from sensbilevel.model.for_all.constraint import RobustConstraint
 from sensbilevel.model.labels import Names
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.forms import ChainProblem
-from sensbilevel.model.several.links import Fragment, Links
 from sensbilevel.numerics.arrays import Array, frozen
 from sensbilevel.numerics.limits import Limits
 from sensbilevel.reformulations.base import Reformulation
+from sensbilevel.reformulations.chain import with_longer_x
 from sensbilevel.symbolic.evaluation import inline
 
 
@@ -189,7 +189,7 @@ class AtCases(Reformulation):
             _recipe=None,
         )
         if isinstance(problem, ChainProblem):
-            return master._replace(_links=_with_longer_x(problem._links, added))
+            return master._replace(_links=with_longer_x(problem._links, in_front=added))
         return master
 
     def lift(self, reformulated: Problem, x: Array, y: Array) -> tuple[Array, Array]:
@@ -304,15 +304,6 @@ def _unless(is_off: Any, rows: Any, highest: Array) -> Any:
         return rows
     is_known = np.isfinite(highest)
     return rows - is_off * (ca.DM(np.where(is_known, np.maximum(highest, 0.0), 0.0)) + ca.DM(1.0 * ~is_known) * rows)
-
-
-def _with_longer_x(links: Links, added: int) -> Links:
-    """Return the links of a chain whose x has so many new entries in front."""
-    source = links.source.fragment
-    parameters, x = source.new_symbols()
-    extended = type(x).sym("own", added + x.numel())
-    function = ca.Function("source", [parameters, extended], inline(source.function, parameters, extended[added:, 0]))
-    return replace(links, source=links.source._replace(fragment=Fragment(function)))
 
 
 def _variable_name(own: Sequence[str], added: int, index: int) -> str:

@@ -1,11 +1,16 @@
-"""A chain of followers as a problem with one follower; see `model/several/decoupled.py`."""
+"""Reformulations of a chain of followers. That with one follower is described in `model/several/decoupled.py`."""
 
+from dataclasses import replace
+
+import casadi as ca
 import numpy as np
 
 from sensbilevel.model.problem import Problem
 from sensbilevel.model.several.decoupled import decoupled, passed_on
+from sensbilevel.model.several.links import Fragment, Links
 from sensbilevel.numerics.arrays import Array
 from sensbilevel.reformulations.base import Reformulation, Relation
+from sensbilevel.symbolic.evaluation import inline
 
 
 class WithCopies(Reformulation):
@@ -27,3 +32,13 @@ class WithCopiesForAPessimist(WithCopies):
     """A pessimist's equalities must hold for all optimal replies. That leaves out each x at which the chain forks."""
 
     relation = "restriction"
+
+
+def with_longer_x(links: Links, in_front: int = 0, behind: int = 0) -> Links:
+    """Return the links of a chain whose x has so many new entries, which no follower uses."""
+    source = links.source.fragment
+    parameters, x = source.new_symbols()
+    extended = type(x).sym("own", in_front + x.numel() + behind)
+    own = extended[in_front : in_front + x.numel(), 0]
+    function = ca.Function("source", [parameters, extended], inline(source.function, parameters, own))
+    return replace(links, source=links.source._replace(fragment=Fragment(function)))

@@ -11,8 +11,8 @@ from sensbilevel.model.compiled.levels import Levels
 from sensbilevel.model.for_all.constraint import RobustConstraint, RowNames
 from sensbilevel.model.labels import Variable, entry_names
 from sensbilevel.model.problem import Problem
-from sensbilevel.model.several.links import Fragment, Links
 from sensbilevel.numerics.arrays import frozen
+from sensbilevel.reformulations.chain import with_longer_x
 from sensbilevel.symbolic.coefficients import compiled
 from sensbilevel.symbolic.evaluation import inline
 
@@ -57,7 +57,7 @@ def with_slack(problem: Problem) -> Problem:
     }
     links = getattr(problem, "_links", None)
     if links is not None:
-        changes["_links"] = _links_with_slack(links)
+        changes["_links"] = with_longer_x(links, behind=1)
     return problem._replace(**changes)
 
 
@@ -119,12 +119,3 @@ def _levels_with_slack(levels: Levels) -> Levels:
         levels.coefficient_count,
         levels.is_reused,
     )
-
-
-def _links_with_slack(links: Links) -> Links:
-    source = links.source.fragment.function
-    parameters, own = _symbols_for(source)
-    x = type(own).sym("x", own.numel() + 1)
-    decisions, _ = ca.vertsplit(x, [0, own.numel(), x.numel()])
-    function = ca.Function("source", [parameters, x], inline(source, parameters, decisions))
-    return replace(links, source=links.source._replace(fragment=Fragment(function)))
