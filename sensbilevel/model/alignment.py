@@ -1,5 +1,6 @@
 """Matching a pandas Series or DataFrame, by its labels, to the names of a variable's or a parameter's entries."""
 
+import re
 import reprlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.errors import ModelError, suggestion
-from sensbilevel.model.arrays.index import is_pandas, label_text
+from sensbilevel.model.arrays.doubts import warn_of_default_index
+from sensbilevel.model.arrays.index import is_default_index, is_pandas, label_text
 from sensbilevel.model.labels import Variable
 
 # The names along each axis: one axis for a vector, and two for a matrix. An axis without names is empty.
 Axes = tuple[Sequence[str], ...]
+
+_QUOTED_PART = re.compile(r"(?<![^,])'(.*?)'(?![^,])")  # A single mark, as in A', belongs to the name.
 
 
 class Titled(list[str]):
@@ -42,7 +46,7 @@ def is_pandas_data(value: Any) -> bool:
 def axes_of(value: Any) -> Axes:
     """The labels of a Series, a DataFrame, or a list of Series that are a matrix's rows. Anything else has none."""
     if is_pandas_data(value):
-        return tuple(() if _is_plain(index) else Titled(_texts(index), index.names) for index in value.axes)
+        return tuple(() if is_default_index(index) else Titled(_texts(index), index.names) for index in value.axes)
     if isinstance(value, list | tuple):
         return next((((), axes_of(row)[0]) for row in value if is_pandas_data(row) and row.ndim == 1), ())
     return ()
@@ -126,14 +130,14 @@ def as_series(frame: Any, names: Sequence[str]) -> Any:
 
 def are_names(labels: Iterable[Any], names: Iterable[str]) -> bool:
     """Whether the labels are these names, in any order."""
-    return sorted(map(label_key, _texts(labels))) == sorted(map(label_key, names))
+    return sorted(label_keys(_texts(labels))) == sorted(label_keys(names))
 
 
 def displaced(labels: Sequence[str], names: Sequence[str]) -> list[int]:
     """If the labels are the names in another order, the positions at which the two differ; otherwise none."""
     if len(labels) != len(names) or not are_names(labels, names):
         return []
-    return [place for place, (label, name) in enumerate(zip(labels, names)) if label_key(label) != label_key(name)]
+    return [place for place, (label, name) in enumerate(zip(label_keys(labels), label_keys(names))) if label != name]
 
 
 def check_same_order(values: Mapping[str, Any]) -> None:
@@ -162,7 +166,8 @@ def _aligned_series(series: Any, axes: Axes, what: str) -> Any:
 
 def order_of_labels(index: Any, names: Sequence[str], what: str) -> Any:
     """For each name, the position of its label."""
-    if not names or _is_plain(index):
+    if not names or is_default_index(index):
+        warn_of_default_index(index, names)
         return np.arange(len(index))
     titles = titles_of(Titled((), index.names))
     if are_exchanged(titles, titles_of(names)):
@@ -201,18 +206,23 @@ def mismatch(labels: Sequence[str], names: Sequence[str]) -> str:
     return f"has labels that differ only in their spelling. Write them as in {reprlib.repr(list(names))}."
 
 
-def _is_plain(index: Any) -> bool:
-    return is_pandas(index, "RangeIndex") and index.start == 0 and index.step == 1
-
-
 def _texts(labels: Iterable[Any]) -> list[str]:
     return list(map(label_text, labels))
 
 
 def label_key(name: str) -> str:
     """Without what depends on a label's type: the .0 of a float, a date's midnight, and the quotes that Pyomo adds."""
-    parts = (part.strip(" '").removesuffix(" 00:00:00") for part in name.split(","))
+    if "'" in name:
+        name = _QUOTED_PART.sub(r"\1", name)
+    parts = (part.strip(" ").removesuffix(" 00:00:00") for part in name.split(","))
     return ",".join(part.removesuffix(".0") for part in parts)
+
+
+def label_keys(names: Iterable[str]) -> list[str]:
+    """The key of each name. If two names would get one key, as "1" and "1.0" do, all keep their own spelling."""
+    spellings = list(names)
+    keys = list(map(label_key, spellings))
+    return keys if len(set(keys)) == len(set(spellings)) else spellings
 
 
 def entry_labels(rows: Sequence[str], columns: Sequence[str]) -> Titled:

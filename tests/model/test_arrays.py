@@ -80,7 +80,7 @@ def check(text, reference, kind):
 SPELLINGS = """
 c @ u; u @ c; u @ u; A @ u; u @ A.T; c @ (y - x); A @ (2 * u); c * u; c / u; 2 ** -u; [1, 2, 3] @ u; u @ [1, 2, 3]
 c @ Y; Y @ c[:2]; A @ Y.T.T; Y * c[None, :2]; np.dot(c, u); np.dot(A, u); np.dot(u, c); np.sum(u); np.mean(u)
-sum(u); u.sum(); u.dot(c); np.sum(Y, axis=0); Y.sum(axis=1); np.mean(Y, 0); np.transpose(Y); np.float64(2) * u
+sum(u); u.sum(); u.dot(c); np.sum(Y, axis=0).T; Y.sum(axis=1); np.mean(Y, 0); np.transpose(Y); np.float64(2) * u
 x * c; c * x; c <= u - 14; u >= 3 * c; np.maximum(u, 3 * c); u[c > 0]; u[[True, False, True]]; u[1:] - u[:-1]
 c @ np.log(u); np.array([x, 2 * x, x * x]) @ u; np.array([x, 2 * x, 1]) * u; sum(a * b for a, b in zip(c, u))
 abs(c * u); u * len(u); s * y; y * s; y - s; s - y; s / y; y ** s; s @ y; y @ s; s.dot(y); s @ (y - z)
@@ -171,7 +171,7 @@ def test_repeated_entries_of_a_sparse_matrix_add_up():
         ("s @ Y", "numpy.dot"),
         ("Y * D.T", "Transpose it"),
         ("y @ D.T", "Transpose it"),
-        ("D.T @ y", r"numpy.dot\(table, y\)"),
+        ("D.T @ y", r"numpy.dot\(data, y\)"),
         ("c[:2] @ u", "a vector of 2 by a vector of 3"),
         ("A.T @ u", "a 3-by-2 matrix by a vector of 3"),
         ("c[:2] * u", "a vector of 2 with a vector of 3"),
@@ -203,8 +203,6 @@ def test_labels_that_could_be_read_in_two_ways_are_refused():
         level.variable("trade", names=[PLANTS, PLANTS]) * ROTATED
     with pytest.raises(ModelError, match=r"always a position.*'1,0'"):
         level.variable("flow", names=[(1, 0), (0, 1), (1, 2)])[1, 0]
-    with pytest.raises(ModelError, match="different orders"):
-        level.variable("exports", names=PLANTS) - level.variable("imports", names=ROTATED.index)
 
 
 @kinds

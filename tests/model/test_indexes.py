@@ -122,7 +122,6 @@ def test_two_arcs_are_no_matrix(settings, shape):
     ("settings", "message"),
     [
         ({"names": tuple(ARCS)}, r"Add size=2 for the first, or size=\(2, 2\)"),
-        ({"names": [("a", "b", 1), ("b", "c", 1)]}, "Add size=2"),
         ({"names": set(ARCS)}, "must be a list"),
         ({"size": 10**12}, "limit of 10,000,000 entries"),
         ({"size": 1e12}, "limit"),

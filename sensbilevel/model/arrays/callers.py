@@ -7,8 +7,8 @@ CasADi's functions go by position unseen, as they do for its own symbols.
 from types import FrameType
 from typing import Any
 
-from sensbilevel.model.alignment import axes_of, label_key
-from sensbilevel.model.arrays.axis import LabelSource
+from sensbilevel.model.alignment import axes_of, label_keys
+from sensbilevel.model.arrays.axis import BY_POSITION, LabelSource
 from sensbilevel.model.arrays.index import is_pandas
 from sensbilevel.model.arrays.operands import Labelled
 
@@ -38,9 +38,10 @@ def is_scipy_sparse(frame: FrameType) -> bool:
     return _module(frame).startswith("scipy.sparse.")
 
 
-def pandas_factor(frame: FrameType) -> Any:
-    """The Series or DataFrame on the left of @, if the frame is that of its product, and otherwise None."""
-    if frame.f_code.co_name == "dot" and _module(frame).startswith("pandas."):
+def pandas_factor(expression: Labelled, frame: FrameType) -> Any:
+    """The Series or DataFrame on the left of @, if the frame is that of its product with this expression, or None."""
+    is_product = frame.f_code.co_name == "dot" and _module(frame).startswith("pandas.")
+    if is_product and frame.f_locals.get("other") is expression:
         return frame.f_locals.get("self")
     return None
 
@@ -53,10 +54,10 @@ def record_misuse(expression: Labelled, frame: FrameType) -> None:
     function = frame.f_code.co_name
     if function not in PAIRING_FUNCTIONS or _module(frame) != "casadi.casadi":
         return
-    axes = [axis for axis in expression._axes or () if axis is not None and axis.source is not LabelSource.POSITIONS]
+    axes = [axis for axis in expression._axes or () if axis is not None and axis.source not in BY_POSITION]
     for argument in frame.f_locals.get("args", ()):
         labels = _data_labels(argument)
-        keys = list(map(label_key, labels))
+        keys = label_keys(labels)
         if argument is expression or any(axis.keys == keys for axis in axes):
             continue
         for axis in axes:

@@ -9,20 +9,24 @@ Nothing behind the builder meets them: it keeps the plain expression, which `ope
 """
 
 import inspect
+import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import casadi as ca
 import numpy as np
 
 from sensbilevel.errors import ModelError
 from sensbilevel.model.arrays import callers
+from sensbilevel.model.arrays.axis import BY_POSITION
+from sensbilevel.model.arrays.doubts import warn_of_default_index
+from sensbilevel.model.arrays.index import is_pandas
 from sensbilevel.model.arrays.indexing import located
 from sensbilevel.model.arrays.numpy_functions import BINARY, FUNCTIONS, UNARY, left_to_casadi
 from sensbilevel.model.arrays.operands import UNLABELLED, Dimensions, Labelled, Operand, as_operand, is_sparse, plain
-from sensbilevel.model.arrays.operations import entrywise, matched, product, total
+from sensbilevel.model.arrays.operations import entrywise, matched, mean, product, total
 
 PANDAS_PRIORITY = 5000  # A DataFrame has 4000, and leaves an operator to an operand that has more.
 
@@ -49,15 +53,24 @@ def _combined(operation: Operation, left: Any, right: Any) -> Any:
         if type(result) not in _CLASSES:
             return result
         return labelled(result, None if result.is_scalar() else UNLABELLED)
+    _check_default_index(left, operands[1])
+    _check_default_index(right, operands[0])
     if operation is operator.matmul:
         return _of(product(operands[0], operands[1]))
     is_matrix_class = isinstance(left, np.matrix) or (is_sparse(left) and sys.modules["scipy.sparse"].isspmatrix(left))
-    if operation is operator.mul and is_matrix_class and operands[1].axes is not None:
+    if operation is operator.mul and is_matrix_class and left.shape[1] > 1 and operands[1].axes is not None:
         raise ModelError(
             f"For a {type(left).__name__}, A * y means the matrix product, but for an expression it goes entry by "
             "entry. Write A @ y for the first, or y * A for the second."
         )
     return _of(entrywise(operation, operands[0], operands[1]))
+
+
+def _check_default_index(data: Any, other: Operand) -> None:
+    if is_pandas(data, "Series", "DataFrame"):
+        for index, axis in itertools.product(data.axes, filter(None, other.labels)):
+            if axis.source not in BY_POSITION:
+                warn_of_default_index(index, axis.names)
 
 
 def _operator(operation: Operation) -> Operation:
@@ -148,6 +161,10 @@ class _Expression(Labelled):
         """The sum of all entries, or the vector of the sums down the columns (0) or along the rows (1)."""
         return _of(total(self._operand, axis))
 
+    def mean(self, axis: int | None = None) -> Any:
+        """The mean of all entries, or the vector of the means down the columns (0) or along the rows (1)."""
+        return _of(mean(self._operand, axis))
+
     def __getitem__(self, key: Any) -> Any:
         if type(key) is int and 0 <= key < self._plain.size1():
             return labelled(self._plain[key], None)
@@ -206,7 +223,7 @@ class _Expression(Labelled):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         caller = sys._getframe(1)
-        factor = callers.pandas_factor(caller)
+        factor = callers.pandas_factor(self, caller)
         if factor is not None:
             return self._entries_for(factor)
         if not (self._plain.is_scalar() or callers.is_scipy_sparse(caller)):
@@ -225,8 +242,9 @@ class _Expression(Labelled):
         if data is None or factor.ndim == 2 or self._axes is None or not self._plain.is_column():
             raise ModelError(
                 f"pandas does not hand over this product of a {type(factor).__name__} with an expression. Write "
-                "numpy.dot(table, y) for table @ y, which matches the labels."
+                "numpy.dot(data, y) for data @ y, which matches the labels."
             )
+        _check_default_index(factor, self._operand)
         product(data, self._operand)  # This refuses labels and lengths that do not match.
         _, places = matched(self._operand, data._replace(value=ca.DM(range(len(factor)))))
         entries = np.empty(len(factor), object)
@@ -252,6 +270,8 @@ class _Expression(Labelled):
             operands = list(map(as_operand, arguments[:count]))
             fits = count <= len(arguments) <= count + len(known) and set(settings) <= set(known)
             if fits and not any(operand is None for operand in operands):
+                for argument, other in zip(arguments, reversed(operands)):
+                    _check_default_index(argument, cast(Operand, other))
                 return _of(compute(*operands, *arguments[count:], **settings))
         return self._left_to_casadi(function, function.__name__, arguments, settings)
 

@@ -38,6 +38,11 @@ def is_pandas(value: Any, *classes: str) -> bool:
     return pandas is not None and isinstance(value, tuple(getattr(pandas, name) for name in classes))
 
 
+def is_default_index(index: Any) -> bool:
+    """Whether this is the index 0, 1, 2, ... that pandas gives to data without labels."""
+    return is_pandas(index, "RangeIndex") and index.start == 0 and index.step == 1
+
+
 def label_text(label: Any) -> str:
     """A label as names are written, so that the label ("a", 1) of a MultiIndex is "a,1"."""
     if isinstance(label, tuple):

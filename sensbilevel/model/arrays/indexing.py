@@ -10,7 +10,7 @@ import numpy as np
 
 from sensbilevel.errors import ModelError, suggestion
 from sensbilevel.model.alignment import aligned, label_key
-from sensbilevel.model.arrays.axis import Axis, LabelSource
+from sensbilevel.model.arrays.axis import NOT_NAMES, Axis, LabelSource
 from sensbilevel.model.arrays.index import is_pandas, label_text
 from sensbilevel.model.arrays.operands import UNLABELLED, Dimensions, Operand
 
@@ -36,8 +36,8 @@ def located(operand: Operand, key: Any) -> tuple[Any, Dimensions]:
     if isinstance(key, tuple) and is_column and row_axis is not None and _is_one_label(key, row_axis):
         choice = _by_parts(key, row_axis)
     elif isinstance(key, tuple) and len(key) == 2:
-        row = _chosen(key[0], row_axis, rows)
-        column = _chosen(key[1], column_axis, columns)
+        row = _chosen_in_matrix(key[0], row_axis, rows)
+        column = _chosen_in_matrix(key[1], column_axis, columns)
         axes = None if row.is_single and column.is_single else (row.axis, column.axis)
         return (row.positions, column.positions), axes
     elif is_column:
@@ -91,6 +91,13 @@ def _is_first(key: Any) -> bool:
     return _is_position(key) and key in (0, -1)
 
 
+def _chosen_in_matrix(key: Any, axis: Axis | None, length: int) -> _Choice:
+    """A whole row or column keeps its labels as they are, whereas y[:] asks for position."""
+    if isinstance(key, slice) and key == EVERYTHING:
+        return _Choice(key, axis)
+    return _chosen(key, axis, length)
+
+
 def _chosen(key: Any, axis: Axis | None, length: int) -> _Choice:
     """What a key chooses along a dimension of this length."""
     if isinstance(key, slice):
@@ -131,7 +138,7 @@ def _place(label: Any, axis: Axis) -> int | None:
 
 
 def _position_of(label: Any, axis: Axis | None) -> int:
-    if axis is None or axis.source is LabelSource.PAIRING:
+    if axis is None or axis.source in NOT_NAMES:
         raise ModelError(
             f"No entry is named {label!r}, since these entries have no names of their own. Declare the variable with "
             "names=, or index by position."
@@ -171,7 +178,7 @@ def _listed(key: Any, axis: Axis | None, length: int) -> _Choice:
         if len(mask) != length:
             raise ModelError(f"The mask has {len(mask)} entries, but there are {length} to choose from.")
         positions = np.flatnonzero(mask).tolist()
-        return _Choice(positions, axis and axis.taken(positions, LabelSource.LABELS))
+        return _Choice(positions, axis and axis.taken(positions, axis.source))
     is_label = [
         _has_label(item) or (axis is not None and isinstance(item, tuple)) or _is_fraction_label(item, axis)
         for item in items

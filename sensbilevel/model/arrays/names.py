@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.doubts import warn
 from sensbilevel.model.arrays.index import describe_index, is_pandas, label_text
 from sensbilevel.model.labels import Variable
 
@@ -103,10 +104,13 @@ def _are_two_labels(name: str, names: Any, sizes: tuple[int, ...]) -> bool:
         return False
     # Arcs are pairs and come in a list, and a matrix has its two axes in a tuple. A mixture of the two is in doubt.
     if (length == 2) == isinstance(names, tuple):
-        raise ModelError(
+        doubt = (
             f"The names of {name!r}, {reprlib.repr(names)}, could be two labels such as arcs, or the rows and the "
             f"columns of a matrix. Add size=2 for the first, or size=({length}, {length}) for the second."
         )
+        if length == 2:
+            raise ModelError(doubt)
+        warn(f"{doubt} They are read as a matrix.")
     return length == 2
 
 

@@ -10,13 +10,17 @@ import numpy as np
 from sensbilevel.errors import ModelError
 from sensbilevel.model.alignment import axes_of
 from sensbilevel.model.arrays.operands import UNLABELLED, Labelled, Operand, plain
-from sensbilevel.model.arrays.operations import product, total
+from sensbilevel.model.arrays.operations import mean, product, total
 
 UNARY: dict[Any, Callable[[Any], Any]] = {
     **{getattr(np, name): getattr(ca, name) for name in ("exp", "expm1", "log", "log10", "log1p", "sqrt", "fabs")},
     **{getattr(np, name): getattr(ca, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "sign")},
     **{getattr(np, f"arc{name}"): getattr(ca, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     np.absolute: ca.fabs,
+    np.floor: ca.floor,
+    np.ceil: ca.ceil,
+    np.log2: lambda value: ca.log(value) / np.log(2),
+    np.reciprocal: lambda value: 1 / value,
     np.negative: operator.neg,
     np.square: lambda value: value**2,
 }
@@ -40,16 +44,17 @@ BINARY: dict[Any, Callable[[Any, Any], Any]] = {
 }
 
 
-def _mean(operand: Operand, axis: Any = None) -> Operand:
+def _sum(operand: Operand, axis: Any = None) -> Operand:
+    """The sums down the columns form a row, as they do when NumPy is given CasADi's own matrices."""
     summed = total(operand, axis)
-    return summed._replace(value=summed.value / (operand.value.numel() / summed.value.numel()))
+    return summed.T if axis == 0 else summed
 
 
 # For each function, what computes it, how many operands that takes, and which settings may follow them.
 FUNCTIONS: dict[Any, tuple[Callable[..., Operand], int, tuple[str, ...]]] = {
     np.dot: (product, 2, ()),
-    np.sum: (total, 1, ("axis",)),
-    np.mean: (_mean, 1, ("axis",)),
+    np.sum: (_sum, 1, ("axis",)),
+    np.mean: (mean, 1, ("axis",)),
     np.transpose: (operator.attrgetter("T"), 1, ()),
 }
 

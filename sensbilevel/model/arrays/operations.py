@@ -68,6 +68,12 @@ def total(operand: Operand, axis: Any = None) -> Operand:
     return Operand(ca.sum2(operand.value), (operand.labels[0], None))
 
 
+def mean(operand: Operand, axis: Any = None) -> Operand:
+    """The mean of the entries that `total` adds."""
+    summed = total(operand, axis)
+    return summed._replace(value=summed.value / (operand.value.numel() / summed.value.numel()))
+
+
 def _product(left: Operand, right: Operand, left_shape: tuple[int, int]) -> Operand:
     """`left_shape` is that which the user gave."""
     own = left.labels[1]
