@@ -227,3 +227,21 @@ def test_faulty_prices():
 def test_variables_and_prices_come_out_with_their_pyomo_index(cleared):
     assert cleared.to_pandas("price").to_dict() == pytest.approx({"day": 1000, "night": 50})
     assert cleared.to_pandas("market.output").unstack().loc["day", "gas"] == pytest.approx(40)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_price_whose_sides_python_has_swapped_gives_a_warning():
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Var(bounds=(3, 4))
+    m.price = pyo.Var([1])
+    m.market = pyo.Block()
+    q = m.market.q = pyo.Var([1])
+    m.market.cost = pyo.Objective(expr=q[1] ** 2)
+    m.market.balance = pyo.Constraint([1], rule=lambda _, t: q[t] == m.demand)
+    m.least = pyo.Objective(expr=m.demand)
+    with pytest.warns(UserWarning, match=r"swapped the sides of 'market.balance\[1\]'"):
+        from_pyomo(m, follower=m.market, prices={m.price: m.market.balance})
+
+    m.market.balance[1] = q[1] - m.demand == 0
+    result = solve(from_pyomo(m, follower=m.market, prices={m.price: m.market.balance}))
+    assert result["price[1]"] == pytest.approx(6)

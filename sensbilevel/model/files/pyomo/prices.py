@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from sensbilevel.errors import ModelError
+from sensbilevel.model.arrays.doubts import warn
 from sensbilevel.model.arrays.operands import plain
 from sensbilevel.model.builder import Level
 from sensbilevel.model.checks import Expression
@@ -20,7 +21,7 @@ from sensbilevel.model.files.pyomo.components import (
     listed_variables,
     name_of,
 )
-from sensbilevel.model.files.pyomo.rows import Row
+from sensbilevel.model.files.pyomo.rows import Row, has_variables
 from sensbilevel.model.files.pyomo.variables import indexes_of, name_and_labels, unit_of
 from sensbilevel.model.labels import MultiplierSums, Variable, consecutive
 from sensbilevel.model.symbols import placed_constraints
@@ -82,7 +83,25 @@ def _paired(variable: Any, constraint: Any, source: Any) -> Iterator[Price]:
         raise ModelError(f"The constraint {constraint.name!r} in prices is not part of this model. Give its own.")
     if not any(map(_is_in_force, present)):
         raise ModelError(f"The constraint {constraint.name!r} is deactivated or empty, so it sets no price.")
+    swapped = next(filter(_may_be_swapped, filter(_is_in_force, present)), None)
+    if swapped is not None:
+        left, right = swapped.expr.args
+        warn(
+            f"Python may have swapped the sides of {swapped.name!r}, and with them the sign of its price. That is "
+            f"taken as the rate at which the objective rises with {str(right)[:60]}. If {str(left)[:60]} is meant, or "
+            "to be sure, write the constraint as supply - demand == 0."
+        )
     yield from pairs
+
+
+def _may_be_swapped(constraint: Any) -> bool:
+    """Python asks a subclass first, so `indexed[1] == scalar` reaches Pyomo as `scalar == indexed[1]`."""
+    from pyomo.core.expr import EqualityExpression
+
+    if not isinstance(constraint.expr, EqualityExpression):
+        return False
+    left, right = constraint.expr.args
+    return type(left) is not type(right) and isinstance(left, type(right)) and has_variables(right)
 
 
 def _at(constraint: Any, index: Any, price: Any) -> Any:

@@ -40,7 +40,7 @@ def rows_of(constraint: Any, name: str, convert: Callable[[Any, str], Any]) -> l
             sides.append(convert(side, what))
 
     if len(sides) == 2:
-        is_limit_left = _has_variables(written[1]) and not _has_variables(written[0])
+        is_limit_left = has_variables(written[1]) and not has_variables(written[0])
         equality = isinstance(constraint.expr, EqualityExpression)
         rows = [Row(name, sides[0], sides[1], equality, -1.0 if is_limit_left else 1.0)]
     elif ca.is_equal(ca.SX(sides[0]), ca.SX(sides[2])):
@@ -51,7 +51,7 @@ def rows_of(constraint: Any, name: str, convert: Callable[[Any, str], Any]) -> l
     return [rows[0]._replace(name=name)] if len(rows) == 1 else rows
 
 
-def _has_variables(side: Any) -> bool:
+def has_variables(side: Any) -> bool:
     """Whether a side has a Var, even a fixed one. That is how Pyomo tells a constraint's body from its limit."""
     return hasattr(side, "is_potentially_variable") and side.is_potentially_variable()
 
