@@ -21,7 +21,6 @@ HOMES = {
     "Constraint": "model.comparisons",
     "Problem": "model.problem",
     "Variable": "model.labels",
-    "IndexLevel": "model.arrays.index",
     "Binding": "results.result",
     "ForAllEvidence": "certify.certificate",
     "WorstCase": "certify.certificate",

@@ -55,9 +55,9 @@ def axes_of(value: Any) -> Axes:
 def variable_axes(variable: Variable) -> Axes:
     """The names of a vector's entries, or those of a matrix's rows and of its columns."""
     axes = _untitled_axes(variable)
-    if not variable.indexes:
+    if not variable._indexes:
         return axes
-    return tuple(Titled(names, (level.name for level in index)) for names, index in zip(axes, variable.indexes))
+    return tuple(Titled(names, (level.name for level in index)) for names, index in zip(axes, variable._indexes))
 
 
 def _untitled_axes(variable: Variable) -> Axes:

@@ -29,7 +29,7 @@ class Variable:
     unit: str = ""
     shape: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
-    indexes: tuple[Index, ...] = field(default=(), repr=False)  # One for each dimension, unless all names were texts.
+    _indexes: tuple[Index, ...] = field(default=(), repr=False)  # One for each dimension, unless all names were texts.
 
     def entry(self, index: int) -> str:
         """The name of one entry, such as "flow[3]"."""
@@ -46,7 +46,7 @@ class Variable:
 
     def _document(self, lossless: bool) -> dict[str, Any]:
         """Its fields for JSON. Only a saved result needs the indexes."""
-        return {name: value for name, value in vars(self).items() if lossless or name != "indexes"}
+        return {name.lstrip("_"): value for name, value in vars(self).items() if lossless or name != "_indexes"}
 
 
 class Names(Sequence[str]):

@@ -61,7 +61,7 @@ def _check_variables(result: Any, level: str, place: str) -> int:
         fits = variable.start == end and variable.size >= 0 and (variable.size == 1 or not variable.scalar)
         fits &= math.prod(variable.shape or [variable.size]) == variable.size and len(variable.shape) in (0, 2)
         fits &= min(variable.shape, default=1) > 0 and len(variable.names) in (0, variable.size)
-        for index, length in zip(variable.indexes, variable.shape or [variable.size]):
+        for index, length in zip(variable._indexes, variable.shape or [variable.size]):
             fits &= all(len(one.labels) == length for one in index)
         expect(fits, f"the variable {variable.name!r} of {place}", "consistent in its start, size, shape and names")
         end += variable.size

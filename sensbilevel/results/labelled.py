@@ -63,7 +63,7 @@ def _indexes(variable: Variable) -> list[Any]:
     if not variable.names:
         return list(map(pd.RangeIndex, lengths))
     try:
-        described = variable.indexes or [()] * len(lengths)
+        described = variable._indexes or [()] * len(lengths)
         indexes = list(map(restored, described, variable_axes(variable)))
         if tuple(map(len, indexes)) != lengths:
             raise ValueError("their number is wrong")

@@ -19,7 +19,7 @@ def variable_dimensions(variable: Variable, misuses: list[str]) -> Dimensions:
         return None
     axes: list[Axis | None] = [None, None]
     for dimension, names in enumerate(variable_axes(variable)):
-        index = variable.indexes[dimension] if variable.indexes else ()
+        index = variable._indexes[dimension] if variable._indexes else ()
         axes[dimension] = Axis(names, LabelSource.VARIABLE, _levels(index), misuses=misuses)
     return axes[0], axes[1]
 

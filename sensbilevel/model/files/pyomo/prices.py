@@ -205,7 +205,9 @@ class Pricing:
         unit = unit_of(entries[0])
         if labels is None:
             return Variable(name, "follower", 0, 1, True, unit)
-        return Variable(name, "follower", 0, len(labels), False, unit, names=tuple(labels), indexes=indexes_of(entries))
+        return Variable(
+            name, "follower", 0, len(labels), False, unit, names=tuple(labels), _indexes=indexes_of(entries)
+        )
 
     def _dual_variable(self, entries: Sequence[Any]) -> Variable:
         whole = entries[0].parent_component()

@@ -151,5 +151,5 @@ def declare(level: Level, entries: Sequence[Any], settings: Sequence[Declaration
     symbol = level.variable(name, names=labels, lower=lower, upper=upper, start=start, integer=integer, unit=unit)
     if labels is not None:  # The entries keep Pyomo's names, which put quotes around some labels.
         declared = level._player.variables[-1]
-        declared.variable = replace(declared.variable, indexes=indexes_of(entries))
+        declared.variable = replace(declared.variable, _indexes=indexes_of(entries))
     return ca.vertsplit(plain(symbol))
