@@ -19,9 +19,11 @@ from sensbilevel.symbolic.tape import operations
 
 LEAST_STARTS = 6  # Each case can cut the feasible set into further pieces, and a local solve costs little.
 MANY_VARIABLES = 200  # Beyond so many it costs more, and a few starts cover nothing.
+LAST_RESORT_NODES = 2000  # They take about a second.
 
 NOT_LINEAR = Rule("the problem is not linear", lambda pool: linear_form(pool) is None)
 LINEAR = Rule("the problem is linear", lambda pool: linear_form(pool) is not None)
+VERIFIED = Rule("there is a verified point", lambda pool: pool.has_verified_point)
 NOT_VERIFIED = Rule("there is no verified point", lambda pool: not pool.has_verified_point)
 
 
@@ -43,10 +45,13 @@ def starts_for(structure: Structure, settings: Settings) -> int:
 def single_level_steps(structure: Structure, settings: Settings) -> list[Step]:
     """Return HiGHS for an LP or a MILP, SCIP for a MIQP, and otherwise local solves under a search for integers."""
     steps = _steps(structure, settings, starts_for(structure, settings))
-    if structure.has_integers:
-        return steps
-    unless = (LINEAR, NOT_VERIFIED, rules.NONCONVEX_RELAXATION)
-    return [*steps, Step(Search("high-point relaxation", high_point_bound), unless)]
+    if not structure.has_integers:
+        unless = (LINEAR, NOT_VERIFIED, rules.NONCONVEX_RELAXATION)
+        steps.append(Step(Search("high-point relaxation", high_point_bound), unless))
+    if structure.problem.n <= MANY_VARIABLES:  # Before the cases are given up as infeasible, SCIP has a short look.
+        last_resort = Proofs(structure, settings).proof(LAST_RESORT_NODES, is_silent=True)
+        steps.append(Step(last_resort, [LINEAR, VERIFIED, rules.GAP_CLOSED]))
+    return steps
 
 
 def from_one_start(structure: Structure, settings: Settings) -> Plan:
@@ -55,7 +60,7 @@ def from_one_start(structure: Structure, settings: Settings) -> Plan:
 
 
 def _from_several_starts(structure: Structure, settings: Settings) -> Plan:
-    return Plan(structure, settings, [Phase(single_level_steps(structure, settings))])
+    return Plan(structure, settings, [Phase(_steps(structure, settings, starts_for(structure, settings)))])
 
 
 def _steps(structure: Structure, settings: Settings, starts: int) -> list[Step]:

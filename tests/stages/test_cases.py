@@ -164,7 +164,7 @@ def test_infeasible_requirements_name_a_failing_case(distance):
     cases = model.for_all("both ends")
     t = cases.variable("t", lower=0, upper=1)
     cases.require(distance(x - t) <= 0.2, distance(t - x) <= 0.2)
-    result = solve(model, prove=True)
+    result = solve(model)
     assert result.status == "infeasible" and result.proved and "conflict" in result.message
     assert result.worst_cases["margin"].min() < -0.2
 
