@@ -145,9 +145,11 @@ def _slopes_around(statement: Statement, at: Expansion, lengths: Array, felt_sha
         # The length of an x near zero is a guess. If that is far too long, it must not inflate the follower's slopes.
         is_guessed = (np.arange(size) < statement.n) & (np.abs(point) < PROBE * lengths)
         if is_guessed.any() and not (changes[of_follower] <= INFLATED * np.abs(at.follower_slope)).all():
-            held = change_at(share * inward * np.where(is_guessed, NEARLY_HELD, 1.0))[of_follower]
+            held = change_at(share * inward * ~is_guessed)[of_follower]
             is_inflated = (held > 0) & ~(changes[of_follower] <= INFLATED * held)
-            changes[of_follower] = np.where(is_inflated, held, changes[of_follower])
+            if is_inflated.any():
+                nearly_held = change_at(share * inward * np.where(is_guessed, NEARLY_HELD, 1.0))[of_follower]
+                changes[of_follower] = np.where(is_inflated, nearly_held, changes[of_follower])
         return changes
 
     for _ in range(SHORTENINGS):
