@@ -19,7 +19,7 @@ from sensbilevel.solvers.solution import Scale
 PROBE = 2.0**-5  # A slope may vanish at the point, so it is also taken this share of a length away.
 EXPLOSIVE = 2.0**40  # No polynomial of a model has a slope that grows so much over one probe.
 INFLATED = 2.0**10  # A slope of f that x changes so much more than y does says nothing of what y can gain.
-NEARLY_HELD = 2.0**-15  # Such an x is then probed over this share of its step, which still covers its rounding.
+NEARLY_HELD = 2.0**-15  # The effect of such an x is then taken to first order, from this share of its step.
 SHORTENINGS = 5  # A length with explosive growth is shortened by the factor PROBE at most so many times.
 LOOSE = 1e4  # A box this much wider than the point's own size says nothing about where the solution is.
 LEAST_OBJECTIVE = 1e-15  # In the tail of a bell curve, the slope says nothing about the objective's size.
@@ -149,7 +149,8 @@ def _slopes_around(statement: Statement, at: Expansion, lengths: Array, felt_sha
             is_inflated = (held > 0) & ~(changes[of_follower] <= INFLATED * held)
             if is_inflated.any():
                 nearly_held = change_at(share * inward * np.where(is_guessed, NEARLY_HELD, 1.0))[of_follower]
-                changes[of_follower] = np.where(is_inflated, nearly_held, changes[of_follower])
+                to_first_order = held + np.abs(nearly_held - held) / NEARLY_HELD
+                changes[of_follower] = np.fmin(changes[of_follower], np.where(is_inflated, to_first_order, np.inf))
         return changes
 
     for _ in range(SHORTENINGS):

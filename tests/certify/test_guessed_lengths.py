@@ -15,3 +15,7 @@ def test_a_follower_that_explodes_in_x_is_judged_by_its_own_moves(unit):
     model.follower.minimize(ca.cosh(y - x / unit - 3))
     assert not verify(model, [0], [0]).feasible
     assert verify(model, [0], [3]).feasible
+
+
+def test_an_x_that_is_zero_but_for_a_solvers_error_still_leaves_a_tie():
+    assert verify("KleniatiAdjiman2014Ex3", [-1e-9], [1]).feasible
